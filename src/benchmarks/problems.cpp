@@ -1,0 +1,192 @@
+#include "problems.hpp"
+
+#include "support.hpp"
+
+#include <petscdmda.h>
+#include <zlib.h>
+
+#include <algorithm>
+#include <cmath>
+#include <cstring>
+#include <memory>
+#include <numeric>
+#include <random>
+#include <sstream>
+#include <vector>
+
+namespace harness {
+namespace {
+
+using sstepcg::Owned;
+using sstepcg::OwnedVec;
+using sstepcg::OwnedViewer;
+
+struct Entry {
+  PetscInt    row, column;
+  PetscScalar value;
+};
+
+PetscErrorCode assemble(MPI_Comm comm, PetscInt size, const std::vector<Entry> &entries, Mat *A)
+{
+  PetscInt rows = PETSC_DECIDE, end;
+
+  PetscFunctionBeginUser;
+  PetscCall(PetscSplitOwnership(comm, &rows, &size));
+  PetscCallMPI(MPI_Scan(&rows, &end, 1, MPIU_INT, MPI_SUM, comm));
+  const PetscInt        begin = end - rows;
+  const auto            mine  = [&](PetscInt index) { return begin <= index && index < end; };
+  std::vector<PetscInt> inside(rows + 1), outside(rows + 1);
+  for (const Entry &entry : entries)
+    if (mine(entry.row)) ++(mine(entry.column) ? inside : outside)[entry.row - begin];
+  PetscCall(MatCreate(comm, A));
+  PetscCall(MatSetSizes(*A, rows, rows, size, size));
+  PetscCall(MatSetFromOptions(*A));
+  PetscCall(MatXAIJSetPreallocation(*A, 1, inside.data(), outside.data(), nullptr, nullptr));
+  for (const Entry &entry : entries)
+    if (mine(entry.row)) PetscCall(MatSetValue(*A, entry.row, entry.column, entry.value, ADD_VALUES));
+  PetscCall(MatAssemblyBegin(*A, MAT_FINAL_ASSEMBLY));
+  PetscCall(MatAssemblyEnd(*A, MAT_FINAL_ASSEMBLY));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// Every rank reads the whole file, which suits small matrices only.
+PetscErrorCode loadMatrixMarket(MPI_Comm comm, const char *path, Mat *A)
+{
+  const std::unique_ptr<gzFile_s, int (*)(gzFile)> file(gzopen(path, "rb"), gzclose);
+  char                                             line[1024] = "";
+  std::vector<Entry>                               entries;
+  PetscInt                                         size = 0, columns = 0, count = 0;
+
+  PetscFunctionBeginUser;
+  PetscCheck(file && gzgets(file.get(), line, sizeof line) && std::strstr(line, "coordinate"), comm, PETSC_ERR_FILE_READ, "%s is not a coordinate Matrix Market file", path);
+  const bool complex = std::strstr(line, "complex"), mirrored = !std::strstr(line, "general");
+  if (complex && !PetscDefined(USE_COMPLEX)) PetscFunctionReturn(PETSC_SUCCESS);
+  while (gzgets(file.get(), line, sizeof line) && line[0] == '%') {}
+  std::istringstream(line) >> size >> columns >> count;
+  for (PetscInt k = 0; k < count; ++k) {
+    PetscInt  row = 0, column = 0;
+    PetscReal real = 0, imaginary = 0;
+    if (gzgets(file.get(), line, sizeof line)) std::istringstream(line) >> row >> column >> real >> imaginary;
+    PetscCheck(std::min(row, column) > 0 && std::max(row, column) <= size, comm, PETSC_ERR_FILE_READ, "%s has a bad or missing entry", path);
+    const PetscScalar value = real + imaginary * PetscSqrtScalar(PetscScalar(complex ? -1 : 0));
+    entries.push_back({row - 1, column - 1, value});
+    if (mirrored && row != column) entries.push_back({column - 1, row - 1, PetscConj(value)});
+  }
+  PetscCall(assemble(comm, size, entries, A));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+} // namespace
+
+double noise(unsigned long long key)
+{
+  for (int round = 0; round < 3; ++round) key = ((key ^ key >> 31) + 1) * 0x9e3779b97f4a7c15;
+  return std::ldexp(static_cast<double>(key >> 11), -53);
+}
+
+PetscErrorCode createPoisson(MPI_Comm comm, int points, PetscInt size, bool varying, Mat *A)
+{
+  Owned<DM, DMDestroy> grid;
+  DMDALocalInfo        info;
+  const auto           root = [&](PetscInt i, PetscInt j, PetscInt k) { // of the coefficient
+    return varying ? 1 + 9 * noise(((k + 1) * (size + 2ULL) + j + 1) * (size + 2) + i + 1) : 1;
+  };
+
+  PetscFunctionBeginUser;
+  PetscCall(DMDACreate3d(comm, DM_BOUNDARY_NONE, DM_BOUNDARY_NONE, DM_BOUNDARY_NONE, points == 7 ? DMDA_STENCIL_STAR : DMDA_STENCIL_BOX, size, size, size,
+                         PETSC_DECIDE, PETSC_DECIDE, PETSC_DECIDE, 1, 1, nullptr, nullptr, nullptr, grid.put()));
+  PetscCall(DMSetFromOptions(grid));
+  PetscCall(DMSetUp(grid));
+  PetscCall(DMSetMatrixPreallocateOnly(grid, PETSC_TRUE));
+  PetscCall(DMCreateMatrix(grid, A));
+  PetscCall(DMDAGetLocalInfo(grid, &info));
+  for (PetscInt point = 0; point < info.xm * info.ym * info.zm; ++point) {
+    const MatStencil row{info.zs + point / (info.xm * info.ym), info.ys + point / info.xm % info.ym, info.xs + point % info.xm, 0};
+    MatStencil       columns[27];
+    PetscScalar      values[27], diagonal = 0;
+    int              count = 0, centre = 0;
+    for (int offset = 0; offset < 27; ++offset) {
+      const int        dk = offset / 9 - 1, dj = offset / 3 % 3 - 1, di = offset % 3 - 1, distance = di * di + dj * dj + dk * dk;
+      const MatStencil other{row.k + dk, row.j + dj, row.i + di, 0};
+      if (points == 7 && distance > 1) continue;
+      const double weight = root(row.i, row.j, row.k) * root(other.i, other.j, other.k);
+      if (distance) diagonal += weight;
+      else centre = count;
+      if (std::min({other.i, other.j, other.k}) < 0 || std::max({other.i, other.j, other.k}) >= size) continue;
+      columns[count]  = other;
+      values[count++] = -weight;
+    }
+    values[centre] = diagonal;
+    PetscCall(MatSetValuesStencil(*A, 1, &row, count, columns, values, INSERT_VALUES));
+  }
+  PetscCall(MatAssemblyBegin(*A, MAT_FINAL_ASSEMBLY));
+  PetscCall(MatAssemblyEnd(*A, MAT_FINAL_ASSEMBLY));
+  PetscCall(MatSetOption(*A, MAT_SPD, PETSC_TRUE));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode loadMatrix(MPI_Comm comm, const char *path, Mat *A)
+{
+  OwnedViewer viewer;
+
+  PetscFunctionBeginUser;
+  *A = nullptr;
+  if (std::strstr(path, ".mtx")) PetscCall(loadMatrixMarket(comm, path, A));
+  else {
+    PetscCall(PetscViewerBinaryOpen(comm, path, FILE_MODE_READ, viewer.put()));
+    PetscCall(MatCreate(comm, A));
+    PetscCall(MatSetFromOptions(*A));
+    PetscCall(MatLoad(*A, viewer));
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode shuffle(Mat *A)
+{
+  Owned<IS, ISDestroy> rows;
+  PetscInt             size, begin, end;
+  Mat                  shuffled;
+
+  PetscFunctionBeginUser;
+  PetscCall(MatGetSize(*A, &size, nullptr));
+  PetscCall(MatGetOwnershipRange(*A, &begin, &end));
+  std::vector<PetscInt> order(size);
+  std::iota(order.begin(), order.end(), 0);
+  std::shuffle(order.begin(), order.end(), std::mt19937(size));
+  PetscCall(ISCreateGeneral(PetscObjectComm(sstepcg::object(*A)), end - begin, order.data() + begin, PETSC_COPY_VALUES, rows.put()));
+  PetscCall(ISSetPermutation(rows));
+  PetscCall(MatPermute(*A, rows, rows, &shuffled));
+  PetscCall(MatDestroy(A));
+  *A = shuffled;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode fillWithNoise(Vec v, unsigned seed)
+{
+  PetscInt     begin, end;
+  PetscScalar *values;
+
+  PetscFunctionBeginUser;
+  PetscCall(VecGetOwnershipRange(v, &begin, &end));
+  PetscCall(VecGetArray(v, &values));
+  for (PetscInt i = begin; i < end; ++i) values[i - begin] = noise((static_cast<unsigned long long>(seed) << 40) + i) - 0.5;
+  PetscCall(VecRestoreArray(v, &values));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode relativeResidual(Mat A, Vec b, Vec x, PetscReal *residual)
+{
+  OwnedVec  r;
+  PetscReal scale;
+
+  PetscFunctionBeginUser;
+  PetscCall(VecDuplicate(b, r.put()));
+  PetscCall(MatMult(A, x, r));
+  PetscCall(VecAYPX(r, -1.0, b));
+  PetscCall(VecNorm(r, NORM_2, residual));
+  PetscCall(VecNorm(b, NORM_2, &scale));
+  if (scale > 0) *residual /= scale;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+} // namespace harness

@@ -1,0 +1,28 @@
+// The matrices of the benchmarks and the tests.
+#pragma once
+
+#include <petscmat.h>
+
+namespace harness {
+
+// Poisson's equation on a cube of size^3 points with Dirichlet boundaries, on a 3D process grid, with a
+// stencil of 7 or 27 points. Constant coefficients give the paper's matrix; varying ones are rough, from 1 to 100.
+PetscErrorCode createPoisson(MPI_Comm comm, int points, PetscInt size, bool varying, Mat *A);
+
+// A coordinate Matrix Market file, gzipped or not, or a PETSc binary file. Gives null for a complex
+// matrix in a real build.
+PetscErrorCode loadMatrix(MPI_Comm comm, const char *path, Mat *A);
+
+// Renumbers rows and columns alike, at random
+PetscErrorCode shuffle(Mat *A);
+
+// A number in [0, 1) that depends on the key alone
+double noise(unsigned long long key);
+
+// Noise in [-0.5, 0.5) that does not depend on the number of ranks
+PetscErrorCode fillWithNoise(Vec v, unsigned seed);
+
+// |b - Ax| / |b|
+PetscErrorCode relativeResidual(Mat A, Vec b, Vec x, PetscReal *residual);
+
+} // namespace harness

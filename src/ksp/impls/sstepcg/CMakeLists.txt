@@ -1,0 +1,42 @@
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
+
+# The mathematics that needs no Vec and no MPI, which the tests also link alone
+add_library(
+  sstepcg_dense OBJECT
+  dense/block.cpp dense/gram.cpp dense/lanczos.cpp
+  control/drift.cpp control/forecast.cpp control/health.cpp control/interval.cpp control/tuner.cpp)
+target_include_directories(sstepcg_dense PUBLIC ${PROJECT_SOURCE_DIR}/include INTERFACE .)
+target_link_libraries(sstepcg_dense PUBLIC PETSc::PETSc)
+
+add_library(
+  sstepcg SHARED
+  $<TARGET_OBJECTS:sstepcg_dense>
+  interface.cpp nullspace.cpp options.cpp register.cpp solver.cpp sstepcg.cpp start.cpp stopping.cpp view.cpp
+  backends/backend.cpp backends/select.cpp backends/system.cpp
+  backends/vec/vec.cpp
+  backends/host/host.cpp
+  backends/fused/csr.cpp backends/fused/fused.cpp backends/fused/halo.cpp backends/fused/ordering.cpp
+  backends/fused/policy.cpp backends/fused/schedule.cpp backends/fused/sliced.cpp)
+add_library(sstepcg::sstepcg ALIAS sstepcg)
+target_include_directories(sstepcg PUBLIC $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include>)
+target_link_libraries(sstepcg PUBLIC PETSc::PETSc PRIVATE ${PETSc_LAPACK_LIBRARIES})
+target_link_libraries(sstepcg_dense PUBLIC ${PETSc_LAPACK_LIBRARIES})
+set_target_properties(sstepcg PROPERTIES VERSION ${PROJECT_VERSION} SOVERSION ${PROJECT_VERSION_MAJOR})
+
+function(add_kernels name)
+  add_library(sstepcg_${name} OBJECT backends/host/kernels.cpp)
+  target_compile_definitions(sstepcg_${name} PRIVATE SSTEPCG_KERNELS=${name}Kernels)
+  target_compile_options(sstepcg_${name} PRIVATE -O3 -ffp-contract=fast $<$<CXX_COMPILER_ID:GNU>:-fcx-limited-range -fno-tree-vectorize> ${ARGN})
+  target_include_directories(sstepcg_${name} PRIVATE ${PROJECT_SOURCE_DIR}/include)
+  target_link_libraries(sstepcg_${name} PRIVATE PETSc::PETSc)
+  target_sources(sstepcg PRIVATE $<TARGET_OBJECTS:sstepcg_${name}>)
+endfunction()
+
+add_kernels(baseline)
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+  add_kernels(avx2 -mavx2 -mfma)
+  add_kernels(avx512 -mavx512f -mfma)
+  target_compile_definitions(sstepcg PRIVATE SSTEPCG_HAVE_X86_KERNELS)
+endif()

@@ -1,0 +1,221 @@
+#include "fused.hpp"
+
+#include <algorithm>
+
+namespace sstepcg {
+
+PetscErrorCode FusedBackend::view(PetscViewer viewer) const
+{
+  PetscFunctionBegin;
+  PetscCall(HostBackend::view(viewer));
+  PetscCall(PetscViewerASCIIPrintf(viewer, "  fused matrix powers kernel: %s, as %s\n", loaded_ ? "used" : "not used", policy_.reason()));
+  if (loaded_) {
+    const auto bytes = static_cast<double>(localSlices_.bytes() + haloSlices_.bytes());
+    PetscCall(PetscViewerASCIIPrintf(viewer, "    on the first rank: rows in %s order, %.1f bytes a nonzero\n", ordering_.natural() ? "their own" : "a banded",
+                                     bytes / std::max(entries_, 1.0)));
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode FusedBackend::begin(const System &system, const Settings &settings)
+{
+  PetscFunctionBegin;
+  approved_ = loaded_ = engaged_ = pending_ = false;
+  PetscCall(HostBackend::begin(system, settings));
+  PetscCall(policy_.begin(system, settings.fused));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode FusedBackend::prepare(const Outlook &outlook, Ballot &ballot)
+{
+  PetscFunctionBegin;
+  PetscCall(policy_.vote(system_.A, outlook, analysed_ ? &fingerprint_.pattern : nullptr, ballot));
+  approved_ = policy_.approve(outlook);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode FusedBackend::analyse(const AijRows &rows)
+{
+  std::vector<Index> sent;
+
+  PetscFunctionBegin;
+  analysed_ = false;
+  ordering_ = SlicedMatrix::mostlyDiagonal(rows.local) ? Ordering{} : bandOrdering(rows.local);
+  PetscCall(localSlices_.analyse(rows.local, ordering_, ordering_, roundUpToSlices(rows_)));
+  PetscCall(haloSlices_.analyse(rows.halo, ordering_, {}, rows.halo.columns));
+  PetscCall(halo_.setUp(system_.A, rows));
+  for (const PetscInt row : halo_.sentRows()) sent.push_back(ordering_.positionOf(row));
+  schedule_ = makeSchedule(localSlices_, haloSlices_, sent, layout_.s);
+  PetscCall(scaling_.allocate(roundUpToSlices(rows_)));
+  entries_     = static_cast<PetscLogDouble>(rows.local.entries() + rows.halo.entries());
+  fingerprint_ = rows.fingerprint();
+  analysed_    = true;
+  ++(*system_.counts)[KSP_SSTEPCG_COUNT_ANALYSES];
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// Brings the slices and the preconditioner's diagonal up to date
+PetscErrorCode FusedBackend::load()
+{
+  AijRows rows;
+
+  PetscFunctionBegin;
+  PetscCall(PetscLogEventBegin(events.fusedSetUp, system_.ksp, 0, 0, 0));
+  PetscCall(rows.open(system_.A));
+  const bool newValues = policy_.needsAnalysis() || fingerprint_.values != policy_.fingerprint().values;
+  if (policy_.needsAnalysis()) PetscCall(analyse(rows));
+  else fingerprint_ = policy_.fingerprint();
+  if (newValues) {
+    localSlices_.fill(rows.local, ordering_);
+    haloSlices_.fill(rows.halo, ordering_);
+  }
+  if (!layout_.identityPC) { // inv(M) times ones is the diagonal, for every variant of Jacobi
+    PetscCall(VecSet(column(layout_.scratch()), 1.0));
+    PetscCall(PCApply(system_.ksp->pc, column(layout_.scratch()), column(layout_.image())));
+    for (Index row = 0; row < roundUpToSlices(rows_); ++row) scaling_.data()[row] = row < rows_ ? array(layout_.image())[ordering_.originalOf(row)] : Scalar(0);
+  }
+  loaded_ = true;
+  PetscCall(PetscLogEventEnd(events.fusedSetUp, system_.ksp, 0, 0, 0));
+  PetscCall(PetscInfo(system_.ksp, "Switched to the fused kernel, as %s\n", policy_.reason()));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// Reorders the columns that outlive a block, by way of one that does not
+void FusedBackend::permute(bool toOriginal)
+{
+  if (ordering_.natural()) return;
+  const std::vector<std::int32_t> &source = toOriginal ? ordering_.position : ordering_.original;
+  const auto                       reorder = [&](int index) {
+    Scalar *values = array(index), *copy = array(layout_.image());
+    std::copy_n(values, rows_, copy);
+    for (Index row = 0; row < rows_; ++row) values[row] = copy[source[row]];
+  };
+  reorder(layout_.residual());
+  reorder(layout_.basis());
+  for (int j = 0; j < history_; ++j) {
+    reorder(layout_.direction(j));
+    reorder(layout_.directionImage(j));
+  }
+}
+
+PetscErrorCode FusedBackend::engage()
+{
+  PetscFunctionBegin;
+  if (!loaded_) PetscCall(load());
+  permute(false);
+  std::fill_n(correction(), rows_, Scalar(0));
+  for (int j = 0; j < layout_.size(); ++j) std::fill(array(j) + rows_, array(j) + roundUpToSlices(rows_), Scalar(0));
+  engaged_ = true;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// Stage 0: the update that was held back, then z(0) = inv(M) r
+void FusedBackend::startRows(Index begin, Index end)
+{
+  if (pending_) kernels_->update(begin, end, arrays(), update_, correction());
+  if (!preconditioned_) kernels_->scale(begin, end, layout_.identityPC ? nullptr : scaling_.data(), array(layout_.residual()), array(layout_.basis()));
+}
+
+// Accounts for stage 0 on all rows
+PetscErrorCode FusedBackend::finishStart()
+{
+  PetscFunctionBegin;
+  if (pending_) PetscCall(PetscLogFlops(updateFlops(update_.shape)));
+  if (!preconditioned_ && !layout_.identityPC) ++(*system_.counts)[KSP_SSTEPCG_COUNT_PCAPPLIES];
+  pending_        = false;
+  preconditioned_ = true;
+  PetscCall(touch(0, layout_.size()));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// With a diagonal M the recurrence can run on z itself, and zp is not needed.
+Level FusedBackend::level(int stage, int width, const Chebyshev &basis, bool rim) const
+{
+  const int  j    = stage - 1;
+  const bool last = stage == width;
+  return {localSlices_.view(),
+          rim ? haloSlices_.view() : SlicedView{},
+          halo_.ghosts(),
+          layout_.identityPC ? nullptr : scaling_.data(),
+          array(layout_.basis(std::max(j - 1, 0))),
+          array(layout_.basis(j)),
+          array(layout_.image(j)),
+          last ? nullptr : array(layout_.basis(stage)),
+          last ? Recurrence{} : basis.step(j)};
+}
+
+PetscErrorCode FusedBackend::buildBlock(Shape shape, const Chebyshev &basis, Scalar *products)
+{
+  PetscFunctionBegin;
+  history_ = shape.history;
+  if (!approved_) {
+    PetscCall(HostBackend::buildBlock(shape, basis, products));
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+  if (!engaged_) PetscCall(engage());
+
+  PetscCall(PetscLogEventBegin(events.fused, system_.ksp, 0, 0, 0));
+  clearProducts(shape);
+  for (const Task &task : schedule_) {
+    if (task.stage > shape.width) continue;
+    if (task.kind == Task::kSend) PetscCall(halo_.begin(array(layout_.basis(task.stage - 1)), ordering_));
+    else if (task.kind == Task::kReceive) PetscCall(halo_.end());
+    else if (task.stage == 0) startRows(task.begin, task.end);
+    else {
+      kernels_->level(task.begin, task.end, level(task.stage, shape.width, basis, task.kind == Task::kRimRows));
+      if (task.stage == shape.width) addProducts(task.begin, task.end, shape);
+    }
+  }
+  collectProducts(shape, products);
+  PetscCall(finishStart());
+
+  Counts &counts = *system_.counts;
+  ++counts[KSP_SSTEPCG_COUNT_FUSED_BLOCKS];
+  counts[KSP_SSTEPCG_COUNT_MATMULTS] += shape.width;
+  if (!layout_.identityPC) counts[KSP_SSTEPCG_COUNT_PCAPPLIES] += shape.width - 1;
+  PetscCall(PetscLogFlops(2 * entries_ * shape.width + recurFlops({1, 1, 1}) * (shape.width - 1) + productFlops(shape)));
+  PetscCall(PetscLogEventEnd(events.fused, system_.ksp, 0, 0, 0));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode FusedBackend::update(const Update &update)
+{
+  if (!engaged_) return HostBackend::update(update);
+  update_  = update;
+  pending_ = true;
+  history_ = update.newHistory();
+  residualChanged();
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode FusedBackend::settle(bool solution)
+{
+  PetscFunctionBegin;
+  if (!engaged_) PetscFunctionReturn(PETSC_SUCCESS);
+  if (pending_) {
+    PetscCall(PetscLogEventBegin(events.update, system_.ksp, 0, 0, 0));
+    startRows(0, roundUpToSlices(rows_));
+    PetscCall(finishStart());
+    PetscCall(PetscLogEventEnd(events.update, system_.ksp, 0, 0, 0));
+  }
+  if (solution) {
+    Scalar *x;
+    PetscCall(VecGetArray(system_.x(), &x));
+    for (Index row = 0; row < rows_; ++row) x[ordering_.originalOf(row)] += std::exchange(correction()[row], Scalar(0));
+    PetscCall(VecRestoreArray(system_.x(), &x));
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode FusedBackend::release()
+{
+  PetscFunctionBegin;
+  if (!engaged_) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(settle(true));
+  permute(true);
+  engaged_ = false;
+  PetscCall(touch(0, layout_.size()));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+} // namespace sstepcg

@@ -1,0 +1,129 @@
+#include "policy.hpp"
+
+#include "sliced.hpp"
+
+#include <algorithm>
+#include <limits>
+
+namespace sstepcg {
+namespace {
+
+enum Question {
+  kUnfit,        // this rank cannot use the kernel
+  kShare,        // its entries, over the number of ranks
+  kStale,        // its pattern is not the analysed one
+  kReorders,     // it would need a new order of its rows
+  kExcessPadding, // padding beyond kMaxPadding
+  kExcessHalo    // off-process entries beyond kMaxHaloShare
+};
+
+// The steps that repay a copy of the values, an analysis, and an analysis with a new order of the
+// rows. These cost about 3, 10 and 25 of CG's steps, and the kernel saves 40% of a step or more.
+constexpr Real kStepsToCopy = 6, kStepsToAnalyse = 24, kStepsToReorder = 60;
+// An analysis also has a fixed cost, with a reduction: as much as the kernel saves on this many entries.
+constexpr Real kFixedCost = 3e5;
+// Beyond these shares of the entries, the slices are larger than the matrix, or no row is blocked for cache.
+constexpr Real kMaxPadding = 0.2, kMaxHaloShare = 0.25;
+
+// With their padding, slices must have room in 16 bits for a count and in 32 for a position.
+constexpr PetscInt kMaxRowLength = std::numeric_limits<std::uint16_t>::max() / 2;
+constexpr Real     kMaxEntries   = std::numeric_limits<std::int32_t>::max();
+
+// A bound on the zeros that even out the slices, once each window of rows is sorted by length
+Real padding(const Csr &matrix, PetscInt *longest)
+{
+  Real zeros = 0;
+  for (Index first = 0; first < matrix.rows; first += kSortWindow) {
+    PetscInt least = matrix.length(first), most = least;
+    for (Index row = first; row < std::min<Index>(matrix.rows, first + kSortWindow); ++row) {
+      least = std::min(least, matrix.length(row));
+      most  = std::max(most, matrix.length(row));
+    }
+    zeros += (kSliceRows - 1) * static_cast<Real>(most - least);
+    *longest = std::max(*longest, most);
+  }
+  return zeros;
+}
+
+} // namespace
+
+void FusedPolicy::refuse(const char *reason)
+{
+  state_  = State::kRefused;
+  reason_ = reason;
+}
+
+PetscErrorCode FusedPolicy::begin(const System &system, KSPSStepCGFused choice)
+{
+  PetscBool diagonal, aij;
+
+  PetscFunctionBegin;
+  PetscCall(PetscObjectTypeCompareAny(object(system.ksp->pc), &diagonal, PCNONE, PCJACOBI, ""));
+  PetscCall(PetscObjectTypeCompareAny(object(system.A), &aij, MATSEQAIJ, MATMPIAIJ, ""));
+  state_  = State::kUnasked;
+  forced_ = choice == KSP_SSTEPCG_FUSED_ON;
+  reason_ = "the solve was too short to repay its set-up";
+  if (choice == KSP_SSTEPCG_FUSED_OFF) refuse("it is switched off");
+  else if (!diagonal) refuse("the preconditioner is not none or jacobi");
+  else if (!aij) refuse("the matrix is not seqaij or mpiaij");
+  else if (system.hasNullSpace) refuse("the matrix has a null space");
+  else if (system.ksp->transpose_solve) refuse("the solve is transposed");
+  else if (PetscDefined(USE_COMPLEX) && !forced_) refuse("it has no SIMD form for complex scalars");
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode FusedPolicy::vote(Mat A, const Outlook &outlook, const std::uint64_t *analysed, Ballot &ballot)
+{
+  AijRows  rows;
+  bool     plain   = false;
+  PetscInt longest = 0;
+  PetscMPIInt ranks;
+
+  PetscFunctionBegin;
+  if (state_ != State::kUnasked) PetscFunctionReturn(PETSC_SUCCESS);
+  if (!forced_ && (outlook.steps < kStepsToCopy || (!analysed && forgone_ + outlook.steps < kStepsToAnalyse))) PetscFunctionReturn(PETSC_SUCCESS);
+  state_ = State::kVoting;
+  PetscCall(AijRows::isPlainAij(A, &plain));
+  ballot[kUnfit] = 1;
+  if (!plain) PetscFunctionReturn(PETSC_SUCCESS);
+
+  PetscCallMPI(MPI_Comm_size(PetscObjectComm(object(A)), &ranks));
+  PetscCall(rows.open(A));
+  const Real outside = static_cast<Real>(rows.halo.entries()), entries = static_cast<Real>(rows.local.entries()) + outside;
+  const Real zeros = padding(rows.local, &longest) + padding(rows.halo, &longest);
+  if (analysed) fingerprint_ = rows.fingerprint();
+  ballot[kUnfit]         = rows.local.rows != rows.local.columns || longest > kMaxRowLength || entries + zeros > kMaxEntries;
+  ballot[kShare]         = entries / ranks;
+  ballot[kStale]         = !analysed || *analysed != fingerprint_.pattern;
+  ballot[kReorders]      = !SlicedMatrix::mostlyDiagonal(rows.local);
+  ballot[kExcessPadding] = zeros - kMaxPadding * entries;
+  ballot[kExcessHalo]    = outside - kMaxHaloShare * entries;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+void FusedPolicy::tally(const Ballot &ballot)
+{
+  if (state_ != State::kVoting) return;
+  state_    = State::kEligible;
+  stale_    = ballot[kStale] > 0;
+  stepsToRepay_ = (ballot[kReorders] > 0 ? kStepsToReorder : kStepsToAnalyse) + kFixedCost / std::max<Real>(1, ballot[kShare]);
+  if (ballot[kUnfit] > 0) refuse("the matrix has a product of its own, or rows that slices cannot hold");
+  else if (!forced_ && ballot[kExcessPadding] > 0) refuse("the rows differ too much in length");
+  else if (!forced_ && ballot[kExcessHalo] > 0) refuse("too many entries lie in other ranks' columns");
+}
+
+bool FusedPolicy::approve(const Outlook &outlook)
+{
+  if (state_ == State::kEligible) {
+    const bool repaid = !stale_ || (outlook.trusted && forgone_ + outlook.steps >= stepsToRepay_);
+    if (forced_ || (repaid && outlook.steps >= kStepsToCopy)) {
+      state_   = State::kApproved;
+      reason_  = forced_ ? "it is switched on" : "the solve is long enough to repay it";
+      forgone_ = 0;
+    }
+  }
+  if (state_ != State::kApproved && state_ != State::kRefused && outlook.steps >= kStepsToCopy) forgone_ += outlook.width;
+  return state_ == State::kApproved;
+}
+
+} // namespace sstepcg

@@ -1,0 +1,192 @@
+#include "schedule.hpp"
+
+#include <algorithm>
+#include <numeric>
+#include <cstdlib>
+
+namespace sstepcg {
+namespace {
+
+// Dependencies are tracked between chunks of this many rows.
+constexpr Index kChunkSlices = 4, kChunkRows = kChunkSlices * kSliceRows;
+// A batch is long enough for the hardware's prefetchers to get going, and short against the second-level cache.
+const Index kBatchRows = getenv("BATCH") ? atoi(getenv("BATCH")) : 512;
+// The rows between the first stage and the last should fit one core's share of the cache.
+const Index kCacheBytes = (getenv("CACHE") ? atoi(getenv("CACHE")) : 4096) * Index{1024};
+
+using Chunk  = std::int32_t;
+using Chunks = std::vector<Chunk>;
+
+// Lists of chunks, one for each chunk
+struct Graph {
+  std::vector<std::size_t> start{0};
+  Chunks                   target;
+
+  struct Range {
+    const Chunk *first, *last;
+    const Chunk *begin() const { return first; }
+    const Chunk *end() const { return last; }
+  };
+  Range operator[](Chunk chunk) const { return {target.data() + start[chunk], target.data() + start[chunk + 1]}; }
+  Chunk size() const { return static_cast<Chunk>(start.size() - 1); }
+};
+
+// What each chunk reads, itself included
+Graph readGraph(const SlicedMatrix &matrix)
+{
+  const auto count = static_cast<Chunk>((matrix.slices() + kChunkSlices - 1) / kChunkSlices);
+  Graph      graph;
+  Chunks     lastReader(count, -1);
+  for (Chunk chunk = 0; chunk < count; ++chunk) {
+    const auto note = [&](Index column) {
+      const auto other = static_cast<Chunk>(static_cast<std::size_t>(column) / kChunkRows);
+      if (std::exchange(lastReader[other], chunk) != chunk) graph.target.push_back(other);
+    };
+    note(chunk * kChunkRows);
+    for (Index slice = chunk * kChunkSlices; slice < std::min(matrix.slices(), (chunk + 1) * kChunkSlices); ++slice) matrix.forEachColumn(slice, note);
+    graph.start.push_back(graph.target.size());
+  }
+  return graph;
+}
+
+Graph transposed(const Graph &graph)
+{
+  Graph result{std::vector<std::size_t>(graph.start.size()), Chunks(graph.target.size())};
+  for (const Chunk target : graph.target) ++result.start[target];
+  std::partial_sum(result.start.begin(), result.start.end(), result.start.begin());
+  for (Chunk chunk = graph.size() - 1; chunk >= 0; --chunk)
+    for (const Chunk target : graph[chunk]) result.target[--result.start[target]] = chunk;
+  return result;
+}
+
+// The batches of stage 0, as ranges of chunks. Where the planes of a banded matrix are too large for
+// the cache, they are cut into strips, and each strip is taken through all the planes before the next.
+std::vector<std::pair<Chunk, Chunk>> batches(const SlicedMatrix &matrix, int depth)
+{
+  const Index rows = matrix.slices() * kSliceRows;
+  std::vector<std::pair<Chunk, Chunk>> ranges;
+  if (!rows) return ranges;
+
+  const Index rowBytes  = static_cast<Index>(matrix.bytes() / rows + (4 * depth + 3) * sizeof(Scalar));
+  const Index stripRows = std::max(kBatchRows, kCacheBytes / (rowBytes * (depth + 1)));
+  const bool  cut       = matrix.period() > stripRows;
+  const Index period = cut ? matrix.period() : rows, strips = cut ? (period + stripRows - 1) / stripRows : 1;
+  const auto  chunkAt = [&](Index row) { return static_cast<Chunk>((std::min(row, rows) + kChunkRows - 1) / kChunkRows); };
+
+  for (Index strip = 0; strip < strips; ++strip) {
+    for (Index plane = 0; plane < rows; plane += period) {
+      const Index begin = plane + strip * period / strips, length = plane + (strip + 1) * period / strips - begin;
+      const Index parts = std::max<Index>(1, length / kBatchRows);
+      for (Index part = 0; part < parts; ++part) ranges.emplace_back(chunkAt(begin + part * length / parts), chunkAt(begin + (part + 1) * length / parts));
+    }
+  }
+  return ranges;
+}
+
+class Scheduler {
+public:
+  Scheduler(const SlicedMatrix &local, const SlicedMatrix &halo, int depth) :
+    rows_(local.slices() * kSliceRows), depth_(depth), reads_(readGraph(local)), readers_(transposed(reads_)), isRim_(reads_.size()), stages_(depth + 1)
+  {
+    for (Index slice = 0; slice < halo.slices(); ++slice)
+      if (halo.slice(slice).slots) isRim_[slice / kChunkSlices] = true;
+    for (Stage &stage : stages_) {
+      stage.claimed.resize(reads_.size());
+      stage.waiting.resize(reads_.size());
+      for (Chunk chunk = 0; chunk < reads_.size(); ++chunk) stage.waiting[chunk] = static_cast<Chunk>(reads_[chunk].end() - reads_[chunk].begin());
+    }
+  }
+
+  Chunks rim() const
+  {
+    Chunks chunks;
+    for (Chunk chunk = 0; chunk < reads_.size(); ++chunk)
+      if (isRim_[chunk]) chunks.push_back(chunk);
+    return chunks;
+  }
+
+  // Runs a stage on some chunks now, after whatever they need
+  void demand(const Chunks &chunks, int stage)
+  {
+    for (const Chunk chunk : chunks) claim(chunk, stage);
+    for (int earlier = stage - 1; earlier >= 0; --earlier)
+      for (const Chunk chunk : stages_[earlier + 1].due)
+        for (const Chunk other : reads_[chunk]) claim(other, earlier);
+    for (int next = 0; next <= stage; ++next) emit(next);
+  }
+
+  // Runs stage 0 on a batch, then all that has become possible without a ghost
+  void advance(Chunk begin, Chunk end)
+  {
+    for (Chunk chunk = begin; chunk < end; ++chunk) claim(chunk, 0);
+    for (int stage = 0; stage <= depth_; ++stage) {
+      for (const Chunk chunk : stages_[stage].ready) claim(chunk, stage);
+      stages_[stage].ready.clear();
+      emit(stage);
+    }
+  }
+
+  std::vector<Task> tasks;
+
+private:
+  struct Stage {
+    std::vector<bool> claimed; // done, or due
+    Chunks            waiting; // the number of chunks whose previous stage is still to come
+    Chunks            ready, due;
+  };
+
+  void claim(Chunk chunk, int stage)
+  {
+    if (stages_[stage].claimed[chunk]) return;
+    stages_[stage].claimed[chunk] = true;
+    stages_[stage].due.push_back(chunk);
+  }
+
+  void emit(int stage)
+  {
+    Chunks &due = stages_[stage].due;
+    std::sort(due.begin(), due.end());
+    for (const Chunk chunk : due) {
+      const Task task{stage && isRim_[chunk] ? Task::kRimRows : Task::kRows, stage, static_cast<std::int32_t>(chunk * kChunkRows),
+                      static_cast<std::int32_t>(std::min(rows_, (chunk + 1) * kChunkRows))};
+      if (!tasks.empty() && tasks.back().kind == task.kind && tasks.back().stage == stage && tasks.back().end == task.begin) tasks.back().end = task.end;
+      else tasks.push_back(task);
+      if (stage == depth_) continue;
+      Stage &next = stages_[stage + 1];
+      for (const Chunk reader : readers_[chunk])
+        if (--next.waiting[reader] == 0 && !isRim_[reader]) next.ready.push_back(reader);
+    }
+    due.clear();
+  }
+
+  Index              rows_;
+  int                depth_;
+  Graph              reads_, readers_;
+  std::vector<bool>  isRim_;
+  std::vector<Stage> stages_;
+};
+
+} // namespace
+
+// Each exchange is overlapped with an equal share of the wavefront.
+std::vector<Task> makeSchedule(const SlicedMatrix &local, const SlicedMatrix &halo, const std::vector<Index> &sent, int depth)
+{
+  Scheduler    scheduler(local, halo, depth);
+  const auto   ranges = batches(local, depth);
+  const Chunks rim    = scheduler.rim();
+  Chunks       senders;
+  for (const Index row : sent) senders.push_back(static_cast<Chunk>(row / kChunkRows));
+
+  std::size_t next = 0;
+  for (int stage = 1; stage <= depth; ++stage) {
+    scheduler.demand(senders, stage - 1);
+    scheduler.tasks.push_back({Task::kSend, stage, 0, 0});
+    for (; next < ranges.size() * stage / depth; ++next) scheduler.advance(ranges[next].first, ranges[next].second);
+    scheduler.tasks.push_back({Task::kReceive, stage, 0, 0});
+    scheduler.demand(rim, stage);
+  }
+  scheduler.advance(0, 0);
+  return std::move(scheduler.tasks);
+}
+
+} // namespace sstepcg

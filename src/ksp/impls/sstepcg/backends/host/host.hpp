@@ -1,0 +1,42 @@
+// The back end for ordinary vectors: one SIMD pass each for the recurrence, the products and the update.
+#pragma once
+
+#include "../backend.hpp"
+#include "aligned.hpp"
+#include "kernels.hpp"
+
+namespace sstepcg {
+
+class HostBackend : public Backend {
+public:
+  ~HostBackend() override { columns_.clear(); } // before the memory that they view
+
+  PetscErrorCode view(PetscViewer viewer) const override;
+  PetscErrorCode begin(const System &system, const Settings &settings) override;
+
+protected:
+  PetscErrorCode allocate(Vec model) override;
+
+  Scalar *array(int index) const { return storage_.data() + index * stride_; }
+  Columns arrays() const;
+
+  // Tells PETSc that columns were written behind its back, so that it drops their cached norms
+  PetscErrorCode touch(int first, int count);
+
+  // The products of a block: clear the sums, add ranges of rows to them, and collect the result
+  void clearProducts(Shape shape);
+  void addProducts(Index begin, Index end, Shape shape);
+  void collectProducts(Shape shape, Scalar *products) const;
+
+  const Kernels *kernels_ = &baselineKernels;
+
+private:
+  PetscErrorCode recur(const Recurrence &step, int image, int current, int previous, int next) override;
+  PetscErrorCode localProducts(Shape shape, Scalar *products) override;
+  PetscErrorCode applyUpdate(const Update &update) override;
+
+  AlignedArray<Scalar> storage_, sums_;
+  Index                stride_ = 0;
+};
+
+} // namespace sstepcg

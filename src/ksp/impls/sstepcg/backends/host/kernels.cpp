@@ -1,0 +1,307 @@
+// Compiled once for each instruction set, with SSTEPCG_KERNELS naming the table. The linker keeps one
+// copy of an inline function, which might be the AVX-512 one: so everything here has internal linkage,
+// and the build always optimises this file, which inlines the accessors of the headers.
+#include "kernels.hpp"
+
+#include <utility>
+
+#if defined(__AVX512F__)
+  #include <immintrin.h>
+#endif
+
+namespace sstepcg {
+namespace {
+
+#if defined(__AVX512F__)
+constexpr int            kRegisterBytes = 64, kRegisters = 32;
+constexpr KSPSStepCGSIMD kSIMD = KSP_SSTEPCG_SIMD_AVX512;
+#elif defined(__AVX2__)
+constexpr int            kRegisterBytes = 32, kRegisters = 16;
+constexpr KSPSStepCGSIMD kSIMD = KSP_SSTEPCG_SIMD_AVX2;
+#else
+constexpr int            kRegisterBytes = 16, kRegisters = 16;
+constexpr KSPSStepCGSIMD kSIMD = KSP_SSTEPCG_SIMD_BASELINE;
+#endif
+
+// A register of consecutive rows. Each kernel runs on Pack, and on Scalar for the rows left over.
+#if defined(PETSC_USE_REAL_DOUBLE) && !defined(PETSC_USE_COMPLEX)
+  #define SSTEPCG_PACKED
+using Pack = double __attribute__((vector_size(kRegisterBytes)));
+#else
+using Pack = Scalar;
+#endif
+template <class T>
+constexpr int kLanes = sizeof(T) == sizeof(Scalar) ? 1 : kRegisterBytes / sizeof(Scalar);
+
+template <class T>
+inline T load(const Scalar *from)
+{
+  if constexpr (kLanes<T> == 1) return *from;
+  else {
+    T value;
+    __builtin_memcpy(&value, from, sizeof value);
+    return value;
+  }
+}
+
+template <class T>
+inline void store(Scalar *to, const T &value)
+{
+  if constexpr (kLanes<T> == 1) *to = value;
+  else __builtin_memcpy(to, &value, sizeof value);
+}
+
+// Entries at the offsets of type Offset that `bytes` holds
+template <class Offset>
+inline Pack gather(const Scalar *from, const char *bytes)
+{
+#if defined(SSTEPCG_PACKED) && defined(__AVX512F__)
+  const __m256i index = sizeof(Offset) == 2 ? _mm256_cvtepi16_epi32(_mm_loadu_si128(reinterpret_cast<const __m128i *>(bytes)))
+                                            : _mm256_loadu_si256(reinterpret_cast<const __m256i *>(bytes));
+  return _mm512_mask_i32gather_pd(Pack{}, 0xff, index, from, sizeof(Scalar));
+#else
+  const auto entry = [&](int lane) {
+    Offset offset;
+    __builtin_memcpy(&offset, bytes + lane * sizeof offset, sizeof offset);
+    return from[offset];
+  };
+  #if defined(SSTEPCG_PACKED) && defined(__AVX2__)
+  return Pack{entry(0), entry(1), entry(2), entry(3)};
+  #elif defined(SSTEPCG_PACKED)
+  return Pack{entry(0), entry(1)};
+  #else
+  return entry(0);
+  #endif
+#endif
+}
+
+// The end of the whole packs among the rows
+inline Index packedEnd(Index begin, Index end)
+{
+  return end - (end - begin) % kLanes<Pack>;
+}
+
+template <class T>
+inline T recurrence(const Recurrence &step, const T &image, const Scalar *current, const Scalar *previous)
+{
+  const T next = step.scale * image - step.shift * load<T>(current);
+  return step.back == 0 ? next : next - step.back * load<T>(previous);
+}
+
+template <class T>
+void recurRows(Index begin, Index end, Recurrence step, const Scalar *image, const Scalar *current, const Scalar *previous, Scalar *next)
+{
+  for (Index i = begin; i < end; i += kLanes<T>) store(next + i, recurrence(step, load<T>(image + i), current + i, previous + i));
+}
+
+void recur(Index rows, const Recurrence &step, const Scalar *image, const Scalar *current, const Scalar *previous, Scalar *next)
+{
+  recurRows<Pack>(0, packedEnd(0, rows), step, image, current, previous, next);
+  recurRows<Scalar>(packedEnd(0, rows), rows, step, image, current, previous, next);
+}
+
+// The products are summed in tiles whose accumulators fit the registers, over runs of rows that stay in cache.
+constexpr int   kTileColumns = 4;
+constexpr int   kTileRows    = kRegisters >= 32 ? 4 : 2;
+constexpr Index kRunRows     = 256;
+
+// Consecutive columns of V = [Q Z] from column `first`, and their images
+struct Group {
+  const Scalar *vector, *image;
+  int           first, count;
+};
+
+template <class T>
+inline void accumulate(Scalar *sums, int product, const T &value)
+{
+  Scalar *lanes = sums + static_cast<Index>(kSliceRows) * product;
+  store(lanes, load<T>(lanes) + value);
+}
+
+// The upper triangle of V'AV and V'r within one group
+template <class T, int N>
+void diagonalTile(Index begin, Index end, const Group &group, const Columns &columns, Shape shape, Scalar *sums)
+{
+  T gram[N][N] = {}, rhs[N] = {};
+  for (Index row = begin; row < end; row += kLanes<T>) {
+    const T r = load<T>(columns.residual + row);
+    T       v[N];
+    for (int j = 0; j < N; ++j) {
+      const T image = load<T>(group.image + j * columns.stride + row);
+      v[j]          = PetscConj(load<T>(group.vector + j * columns.stride + row));
+      rhs[j] += v[j] * r;
+      for (int i = 0; i < N; ++i)
+        if (i <= j) gram[j][i] += v[i] * image;
+    }
+  }
+  for (int j = 0; j < N; ++j) {
+    accumulate(sums, shape.rhs(group.first + j), rhs[j]);
+    for (int i = 0; i < N; ++i)
+      if (i <= j) accumulate(sums, Shape::gram(group.first + i, group.first + j), gram[j][i]);
+  }
+}
+
+// The part of V'AV between two groups
+template <class T, int M, int N>
+void fullTile(Index begin, Index end, const Group &left, const Group &right, Index stride, Scalar *sums)
+{
+  T gram[N][M] = {};
+  for (Index row = begin; row < end; row += kLanes<T>) {
+    T v[M];
+    for (int i = 0; i < M; ++i) v[i] = PetscConj(load<T>(left.vector + i * stride + row));
+    for (int j = 0; j < N; ++j) {
+      const T image = load<T>(right.image + j * stride + row);
+      for (int i = 0; i < M; ++i) gram[j][i] += v[i] * image;
+    }
+  }
+  for (int j = 0; j < N; ++j)
+    for (int i = 0; i < M; ++i) accumulate(sums, Shape::gram(left.first + i, right.first + j), gram[j][i]);
+}
+
+// Calls body(std::integral_constant<int, n>) for an n from 1 to Max
+template <int Max, class Body>
+inline void specialise(int n, const Body &body)
+{
+  if (n == Max) body(std::integral_constant<int, Max>{});
+  else if constexpr (Max > 1) specialise<Max - 1>(n, body);
+}
+
+inline Group groupAt(const Columns &columns, Shape shape, int first, int most)
+{
+  const bool  old    = first < shape.history;
+  const int   left   = (old ? shape.history : shape.columns()) - first;
+  const Index offset = (old ? first : first - shape.history) * columns.stride;
+  return {(old ? columns.direction : columns.basis) + offset, (old ? columns.directionImage : columns.image) + offset, first,
+          left < most ? left : most};
+}
+
+template <class T>
+void productRows(Index begin, Index end, const Columns &columns, Shape shape, const Scalar *normLeft, const Scalar *normRight, Scalar *sums)
+{
+  for (int j = 0; j < shape.columns();) {
+    const Group right = groupAt(columns, shape, j, kTileColumns);
+    specialise<kTileColumns>(right.count, [&](auto n) {
+      diagonalTile<T, n()>(begin, end, right, columns, shape, sums);
+      for (int i = 0; i < j;) {
+        const Group left = groupAt(columns, shape, i, kTileRows);
+        specialise<kTileRows>(left.count, [&](auto m) { fullTile<T, m(), decltype(n)::value>(begin, end, left, right, columns.stride, sums); });
+        i += left.count;
+      }
+    });
+    j += right.count;
+  }
+  T norm{};
+  for (Index row = begin; row < end; row += kLanes<T>) norm += PetscConj(load<T>(normLeft + row)) * load<T>(normRight + row);
+  accumulate(sums, shape.norm(), norm);
+}
+
+void products(Index begin, Index end, const Columns &columns, Shape shape, const Scalar *normLeft, const Scalar *normRight, Scalar *sums)
+{
+  const Index last = packedEnd(begin, end);
+  for (Index row = begin; row < last; row += kRunRows)
+    productRows<Pack>(row, row + kRunRows < last ? row + kRunRows : last, columns, shape, normLeft, normRight, sums);
+  if (last < end) productRows<Scalar>(last, end, columns, shape, normLeft, normRight, sums);
+}
+
+// The update of Q and x from Z and of AQ and r from AZ, in place, for a block of N columns
+template <class T, int N>
+void updateRows(Index begin, Index end, Columns columns, const Update &__restrict update, Scalar *x)
+{
+  const Index stride  = columns.stride;
+  const int   history = update.shape.history, dropped = history - update.keep;
+  for (Index row = begin; row < end; row += kLanes<T>) {
+    Scalar *Q = columns.direction + row, *AQ = columns.directionImage + row;
+    T       y[N], image[N];
+    for (int j = 0; j < N; ++j) {
+      y[j]     = load<T>(columns.basis + j * stride + row);
+      image[j] = load<T>(columns.image + j * stride + row);
+    }
+    for (int i = 0; i < history; ++i) {
+      const T q = load<T>(Q + i * stride), Aq = load<T>(AQ + i * stride);
+      for (int j = 0; j < N; ++j) {
+        y[j] += update.beta(i, j) * q;
+        image[j] += update.beta(i, j) * Aq;
+      }
+      if (i < dropped || !dropped) continue;
+      store(Q + (i - dropped) * stride, q);
+      store(AQ + (i - dropped) * stride, Aq);
+    }
+    T dx{}, dr{};
+#pragma GCC unroll 16
+    for (int j = 0; j < N; ++j) {
+      T q{}, Aq{};
+#pragma GCC unroll 16
+      for (int i = 0; i <= j; ++i) {
+        q += update.conjugator(i, j) * y[i];
+        Aq += update.conjugator(i, j) * image[i];
+      }
+      store(Q + (update.keep + j) * stride, q);
+      store(AQ + (update.keep + j) * stride, Aq);
+      dx += update.alpha[j] * y[j];
+      dr += update.alpha[j] * image[j];
+    }
+    store(x + row, load<T>(x + row) + dx);
+    store(columns.residual + row, load<T>(columns.residual + row) - dr);
+  }
+}
+
+void update(Index begin, Index end, const Columns &columns, const Update &update, Scalar *x)
+{
+  const Index last = packedEnd(begin, end);
+  specialise<kMaxS>(update.shape.width, [&](auto n) {
+    updateRows<Pack, n()>(begin, last, columns, update, x);
+    if (last < end) updateRows<Scalar, n()>(last, end, columns, update, x);
+  });
+}
+
+void scale(Index begin, Index end, const Scalar *scaling, const Scalar *in, Scalar *out)
+{
+  for (Index row = begin; row < end; row += kLanes<Pack>)
+    store(out + row, scaling ? load<Pack>(scaling + row) * load<Pack>(in + row) : load<Pack>(in + row));
+}
+
+constexpr int kSlicePacks = kSliceRows / kLanes<Pack>;
+
+template <class Offset>
+inline void multiplyGathered(int slots, const Scalar *values, const std::int32_t *indices, const Scalar *x, Pack (&sum)[kSlicePacks])
+{
+  const char *bytes = reinterpret_cast<const char *>(indices);
+  for (int slot = 0; slot < slots; ++slot)
+    for (int p = 0; p < kSlicePacks; ++p, values += kLanes<Pack>, bytes += kLanes<Pack> * sizeof(Offset))
+      sum[p] += load<Pack>(values) * gather<Offset>(x, bytes);
+}
+
+inline void multiplySlice(const SlicedView &matrix, Index row, const Scalar *x, Pack (&sum)[kSlicePacks])
+{
+  const Slice        &slice   = matrix.slices[row / kSliceRows];
+  const Scalar       *values  = matrix.values + slice.values * kSliceRows;
+  const std::int32_t *indices = matrix.indices + slice.indices;
+  if (slice.kind == Slice::kNear) multiplyGathered<std::int16_t>(slice.slots, values, indices, x + row, sum);
+  else if (slice.kind == Slice::kFar) multiplyGathered<std::int32_t>(slice.slots, values, indices, x + row, sum);
+  else
+    for (int slot = 0; slot < slice.slots; ++slot)
+      for (Index p = 0; p < kSlicePacks; ++p, values += kLanes<Pack>) sum[p] += load<Pack>(values) * load<Pack>(x + (row + indices[slot] + p * kLanes<Pack>));
+}
+
+void level(Index begin, Index end, const Level &arguments)
+{
+  const Level level = arguments; // a copy, which the stores cannot alias
+  for (Index row = begin; row < end; row += kSliceRows) {
+    Pack sum[kSlicePacks] = {};
+    multiplySlice(level.local, row, level.current, sum);
+    if (level.halo.slices) multiplySlice(level.halo, row, level.ghosts, sum);
+    for (Index p = 0; p < kSlicePacks; ++p) {
+      const Index i = row + p * kLanes<Pack>;
+      store(level.image + i, sum[p]);
+      if (!level.next) continue;
+      const Pack scaled = level.scaling ? load<Pack>(level.scaling + i) * sum[p] : sum[p];
+      store(level.next + i, recurrence(level.step, scaled, level.current + i, level.previous + i));
+    }
+  }
+}
+
+} // namespace
+
+const Kernels SSTEPCG_KERNELS = {kSIMD, recur, products, update, scale, level};
+
+} // namespace sstepcg

@@ -1,0 +1,84 @@
+// The choice of a back end.
+#include "backend.hpp"
+#include "fused/fused.hpp"
+#include "vec/vec.hpp"
+
+#if defined(SSTEPCG_HAVE_CUDA)
+  #include "cuda/cuda.hpp"
+#endif
+
+namespace sstepcg {
+namespace {
+
+PetscErrorCode resolve(KSPSStepCGBackend wanted, Vec model, KSPSStepCGBackend *kind)
+{
+  PetscBool host, cuda, bound;
+  VecType   type;
+
+  PetscFunctionBegin;
+  PetscCall(VecGetType(model, &type));
+  PetscCall(VecBoundToCPU(model, &bound));
+  PetscCall(PetscObjectTypeCompareAny(object(model), &host, VECSEQ, VECMPI, ""));
+  PetscCall(PetscObjectTypeCompareAny(object(model), &cuda, VECSEQCUDA, VECMPICUDA, ""));
+#if !defined(SSTEPCG_HAVE_CUDA)
+  cuda = PETSC_FALSE;
+#endif
+  const bool wantsDevice = wanted == KSP_SSTEPCG_BACKEND_CUDA || wanted == KSP_SSTEPCG_BACKEND_CUBLAS;
+  PetscCheck((wanted != KSP_SSTEPCG_BACKEND_HOST || host) && (!wantsDevice || cuda), PetscObjectComm(object(model)), PETSC_ERR_SUP,
+             "-ksp_sstepcg_backend %s does not work on vectors of type %s; use auto or vec", KSPSStepCGBackends[wanted], type);
+
+  if (cuda && bound) *kind = KSP_SSTEPCG_BACKEND_VEC;
+  else if (wanted != KSP_SSTEPCG_BACKEND_AUTO) *kind = wanted;
+  else if (cuda) *kind = KSP_SSTEPCG_BACKEND_CUDA;
+  else *kind = host ? KSP_SSTEPCG_BACKEND_HOST : KSP_SSTEPCG_BACKEND_VEC;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+std::unique_ptr<Backend> create(KSPSStepCGBackend kind)
+{
+  if (kind == KSP_SSTEPCG_BACKEND_VEC) return std::make_unique<VecBackend>();
+#if defined(SSTEPCG_HAVE_CUDA)
+  if (kind != KSP_SSTEPCG_BACKEND_HOST) return createCudaBackend(kind == KSP_SSTEPCG_BACKEND_CUBLAS);
+#endif
+  return std::make_unique<FusedBackend>();
+}
+
+} // namespace
+
+PetscErrorCode Backend::fits(Layout layout, Vec model, bool *answer) const
+{
+  PetscInt  rows;
+  VecType   type;
+  PetscBool sameType, bound, wasBound;
+
+  PetscFunctionBegin;
+  PetscCall(VecGetLocalSize(model, &rows));
+  PetscCall(VecGetType(model, &type));
+  PetscCall(PetscObjectTypeCompare(object(column(0)), type, &sameType));
+  PetscCall(VecBoundToCPU(model, &bound));
+  PetscCall(VecBoundToCPU(column(0), &wasBound));
+  *answer = sameType && bound == wasBound && rows == rows_ && layout.s == layout_.s && layout.identityPC == layout_.identityPC;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Backend::select(const Settings &settings, Layout layout, Vec model, std::unique_ptr<Backend> &backend)
+{
+  KSPSStepCGBackend kind = KSP_SSTEPCG_BACKEND_VEC;
+  bool              keep = false;
+
+  PetscFunctionBegin;
+  PetscCall(resolve(settings.backend, model, &kind));
+  if (backend && backend->kind_ == kind) PetscCall(backend->fits(layout, model, &keep));
+  if (keep) PetscFunctionReturn(PETSC_SUCCESS);
+
+  backend.reset();
+  std::unique_ptr<Backend> fresh = create(kind);
+  fresh->kind_                   = kind;
+  fresh->layout_                 = layout;
+  PetscCall(VecGetLocalSize(model, &fresh->rows_));
+  PetscCall(fresh->allocate(model));
+  backend = std::move(fresh);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+} // namespace sstepcg

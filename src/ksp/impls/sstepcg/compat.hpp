@@ -1,0 +1,67 @@
+// Every difference between the supported PETSc releases.
+#pragma once
+
+#include <petsc/private/kspimpl.h>
+
+#if PETSC_VERSION_LT(3, 18, 0)
+  #error "KSPSSTEPCG needs PETSc 3.18 or newer"
+#endif
+
+#if PETSC_VERSION_LT(3, 19, 0)
+  #define PETSC_SUCCESS 0
+#endif
+
+#if PETSC_VERSION_LT(3, 20, 0)
+  #define PetscAssertPointer PetscValidPointer
+#endif
+
+namespace sstepcg {
+
+#if PETSC_VERSION_LT(3, 23, 0)
+using OptionItems = PetscOptionItems *;
+#else
+using OptionItems = PetscOptionItems;
+#endif
+
+// Whether KSPCG has a trust region. TAO takes the presence of the method for that ability.
+constexpr bool kCGHasRadius = PETSC_VERSION_GE(3, 19, 0);
+
+// The reason that KSPCG gives for a direction of the wrong curvature
+inline KSPConvergedReason negativeCurvatureReason([[maybe_unused]] KSP ksp)
+{
+#if PETSC_VERSION_GE(3, 19, 0)
+  if (ksp->converged_neg_curve) return KSP_CONVERGED_NEG_CURVE;
+#endif
+  return KSP_DIVERGED_INDEFINITE_MAT;
+}
+
+inline PetscInt minimumIterations([[maybe_unused]] KSP ksp)
+{
+#if PETSC_VERSION_GE(3, 20, 0)
+  return ksp->min_it;
+#else
+  return 0;
+#endif
+}
+
+// The preconditioner's failure on this rank alone
+inline PetscErrorCode getLocalFailure(PC pc, PCFailedReason *reason)
+{
+#if PETSC_VERSION_GE(3, 22, 0)
+  return PCGetFailedReason(pc, reason);
+#else
+  return PCGetFailedReasonRank(pc, reason);
+#endif
+}
+
+// Gives back a viewer from PetscOptionsViewer()
+inline PetscErrorCode releaseOptionsViewer(PetscViewer *viewer)
+{
+#if PETSC_VERSION_GE(3, 21, 0) && PETSC_VERSION_LT(3, 22, 0)
+  return PetscOptionsRestoreViewer(viewer);
+#else
+  return PetscViewerDestroy(viewer);
+#endif
+}
+
+} // namespace sstepcg

@@ -1,0 +1,83 @@
+#include "drift.hpp"
+
+#include <algorithm>
+#include <cstdlib>
+
+namespace sstepcg {
+namespace {
+
+Real env(const char *n, Real d) { return getenv(n) ? atof(getenv(n)) : d; }
+// A drift this many times CG's costs accuracy.
+const Real kExcess = env("EXCESS", 2);
+// The model may be this far too low, against the tolerance in another norm.
+const Real kSafety = env("SAFETY", 10);
+// A replacement perturbs the residual by the drift. Waiting until that is this share of the residual
+// keeps replacements few; waiting longer would slow the convergence.
+const Real kShare = env("SHARE", 1e-10);
+// Beyond this share the moment has passed.
+const Real kLate = env("LATE", 1e-4);
+
+} // namespace
+
+// In the norm of M: p'p = rho + beta^2 p'p, and x'p = beta (x'p + alpha p'p) of the step before.
+void Drift::follow(const Step &step)
+{
+  const Real rho = PetscAbsReal(step.rho), beta = rho_ > 0 ? rho / rho_ : 0;
+  direction_ = 1 + beta * direction_;
+  overlap_ *= PetscSqrtReal(beta);
+  rho_ = rho;
+
+  const Real length = PetscAbsReal(step.alpha) * PetscSqrtReal(rho), before = solution_;
+  const Real across = PetscSqrtReal(std::max<Real>(0, direction_ - PetscSqr(overlap_)));
+  solution_         = PetscHypotReal(before + length * overlap_, length * across);
+  if (solution_ > 0) overlap_ = (before * overlap_ + length * direction_) / solution_;
+}
+
+void Drift::follow(const Block &block, const Update &update, Real rho)
+{
+  const int m = update.shape.history, width = update.shape.width, keep = update.keep;
+
+  // The covariance of an error with the coefficients u on AQ and v on AZ, with another such
+  struct Combination {
+    Small<Scalar> old, fresh, spread;
+  };
+  const auto combine = [&](const Scalar *onY, int count) {
+    Combination c{};
+    for (int j = 0; j < count; ++j) {
+      c.fresh[j] = onY[j] * (PetscSqrtReal(PetscAbsReal(rho)) * std::max<Real>(1, block.growth(j)));
+      for (int i = 0; i < m; ++i) c.old[i] += update.beta(i, j) * onY[j];
+    }
+    for (int j = 0; j < m; ++j)
+      for (int i = 0; i < m; ++i) c.spread[i] += errors_(i, j) * c.old[j];
+    return c;
+  };
+  const auto covariance = [&](const Combination &a, const Combination &b) {
+    Scalar sum = 0;
+    for (int i = 0; i < m; ++i) sum += PetscConj(a.old[i]) * b.spread[i];
+    for (int j = 0; j < width; ++j) sum += PetscConj(a.fresh[j]) * b.fresh[j];
+    return sum;
+  };
+
+  const Combination step = combine(update.alpha.entry, width);
+  gap_                   = PetscHypotReal(gap_, PetscSqrtReal(PetscAbsScalar(covariance(step, step))));
+
+  Small<Combination> directions;
+  for (int j = 0; j < width; ++j) directions[j] = combine(update.conjugator.entry[j], j + 1);
+  for (int j = 0; j < keep; ++j)
+    for (int i = 0; i < keep; ++i) errors_(i, j) = errors_(m - keep + i, m - keep + j);
+  for (int j = 0; j < width; ++j) {
+    for (int i = 0; i < keep; ++i) {
+      errors_(i, keep + j) = directions[j].spread[m - keep + i];
+      errors_(keep + j, i) = PetscConj(errors_(i, keep + j));
+    }
+    for (int i = 0; i < width; ++i) errors_(keep + i, keep + j) = covariance(directions[i], directions[j]);
+  }
+}
+
+bool Drift::due(Real residual, Real target, Real largestEigenvalue) const
+{
+  const Real drift = kEpsilon * largestEigenvalue * gap_;
+  return gap_ > kExcess * solution_ && kSafety * drift > target && drift > kShare * residual && drift < kLate * residual;
+}
+
+} // namespace sstepcg

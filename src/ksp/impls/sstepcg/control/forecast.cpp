@@ -1,0 +1,29 @@
+#include "forecast.hpp"
+
+#include <algorithm>
+
+namespace sstepcg {
+
+void Forecast::record(PetscInt step, Real rho)
+{
+  logNorm_[step % kMemory] = PetscLogReal(std::max<Real>(PetscAbsReal(rho), kTiny)) / 2;
+  latest_                  = step;
+}
+
+void Forecast::calibrate(Real norm, Real rho)
+{
+  if (rho != 0) ratio_ = norm / PetscSqrtReal(PetscAbsReal(rho));
+}
+
+Real Forecast::remaining(PetscInt step, Real tolerance) const
+{
+  if (latest_ < 1 || !(tolerance > 0 && ratio_ > 0)) return PETSC_MAX_REAL;
+  // CG speeds up as it goes, so only the latest part of the solve tells its rate.
+  const PetscInt window = std::min(latest_, std::clamp<PetscInt>(latest_ / 5, 2, kMemory - 1));
+  const Real     now = logNorm_[latest_ % kMemory], rate = (logNorm_[(latest_ - window) % kMemory] - now) / static_cast<Real>(window);
+  const Real     distance = now + PetscLogReal(ratio_) - PetscLogReal(tolerance);
+  if (!(rate > 0)) return PETSC_MAX_REAL;
+  return distance / rate - static_cast<Real>(step - latest_);
+}
+
+} // namespace sstepcg

@@ -1,0 +1,46 @@
+// Decides from the signs of trouble in each block how long the next may be.
+//
+// Where rounding delays CG itself, any larger error delays it further, and for the rest of the solve.
+// So trouble in a block of the usual length leads straight to plain CG, early, while the errors are
+// still near CG's own. Longer blocks strain their basis on any matrix, and are only cut back.
+#pragma once
+
+#include "../dense/block.hpp"
+
+namespace sstepcg {
+
+class Health {
+public:
+  // The limit that stands for plain CG, whose direction is multiplied by A afresh in every step
+  static constexpr int kPlain = 0;
+
+  void start(int s, bool adaptive);
+
+  // The number of a block's columns that are safe to use. In a solve that is `closing`, an error has no time to do harm.
+  int usable(const Block &block, bool closing) const;
+
+  // Reviews a block of which `used` of `built` columns were usable. Returns why the limit fell, or null.
+  const char *review(const Block &block, int built, int used, bool closing);
+
+  // Notes a step whose Lanczos coupling was `strain` times smaller than that of the Chebyshev
+  // polynomials. The product of these is about the cancellation that a block would meet.
+  void follow(Real strain);
+
+  // The residual was replaced, which the next blocks would take for lost conjugacy.
+  void perturbed() { pardons_ = 2; }
+
+  int limit() const { return limit_; }
+
+private:
+  void shorten(int width);
+
+  int      s_ = 1, limit_ = 1;
+  bool     adaptive_ = true;
+  int      pardons_  = 0;
+  Real     inherited_ = 0; // lost conjugacy that is already accounted for
+  Real     strain_    = 1; // of the latest steps
+  PetscInt patience_  = 0; // quiet steps to wait before lengthening
+  PetscInt quiet_     = 0;
+};
+
+} // namespace sstepcg

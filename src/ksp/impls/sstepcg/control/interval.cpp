@@ -1,0 +1,59 @@
+#include "interval.hpp"
+
+#include <algorithm>
+
+namespace sstepcg {
+namespace {
+
+// Ritz values lie inside the spectrum. Outside the interval the polynomials grow, above it most of all.
+constexpr Real kLowerMargin = 0.9, kUpperMargin = 1.05;
+// After this many steps the largest Ritz value is close to the largest eigenvalue that matters.
+constexpr PetscInt kSettledSteps = 7;
+// A given interval makes an ill-conditioned basis if Ritz values lie outside it by this share of its
+// length, or if its upper bound is this many times the largest.
+constexpr Real kOverhang = 0.02, kTooHigh = 1.5;
+
+} // namespace
+
+void Interval::start()
+{
+  given_    = basis_.known();
+  smallest_ = PETSC_MAX_REAL;
+  largest_  = 0;
+  nextLook_ = 0;
+}
+
+bool Interval::observe(PetscInt steps, Real smallest, Real largest, bool strained)
+{
+  nextLook_ = steps < kMaxS ? 0 : steps + std::min(steps, PETSC_MAX_INT - steps);
+  if (smallest == 0 && largest == 0) return false;
+
+  const bool negative = smallest + largest < 0;
+  smallest_           = std::min(smallest_, std::max<Real>(0, negative ? -largest : smallest));
+  largest_            = std::max(largest_, negative ? -smallest : largest);
+
+  const Chebyshev before = basis_;
+  const bool wasGiven = given();
+  if (given_) {
+    const Real low = negative ? -basis_.upper : basis_.lower, high = negative ? -basis_.lower : basis_.upper;
+    const Real slack = kOverhang * (high - low);
+    const bool holds = largest_ <= high + slack && smallest_ >= low - slack;
+    const bool tight = high <= kTooHigh * largest_ || (steps < kSettledSteps && !strained);
+    given_           = holds && tight && (source_ != Source::kGuess || steps == 1);
+    if (given_) return false;
+  }
+  // A lone Ritz value is a mean of the spectrum, and becomes the centre.
+  const Real lower = steps == 1 ? 0 : kLowerMargin * smallest_, upper = (steps == 1 ? 2 : kUpperMargin) * largest_;
+  set(Source::kRitz, negative ? -upper : lower, negative ? -lower : upper);
+  if (!before.known()) return false;
+  const Real change = (basis_.upper - basis_.lower) / (before.upper - before.lower);
+  return wasGiven || change > kTooHigh || change * kTooHigh < 1;
+}
+
+int Interval::trustedWidth(PetscInt steps) const
+{
+  if (!basis_.known()) return 1;
+  return given_ || steps >= kMaxS ? kMaxS : static_cast<int>(steps) + 1;
+}
+
+} // namespace sstepcg

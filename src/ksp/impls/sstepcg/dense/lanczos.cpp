@@ -1,0 +1,79 @@
+#include "lanczos.hpp"
+
+#include "../compat.hpp"
+
+#include <petscblaslapack.h>
+
+#include <algorithm>
+
+namespace sstepcg {
+namespace {
+
+// PETSc's default iteration limit. A solve that is longer and keeps every step grows the arrays.
+constexpr PetscInt kMaxReserved = 10000;
+
+// Overwrites the diagonal with the eigenvalues, ascending
+PetscErrorCode tridiagonalEigenvalues(PetscInt n, Real *diagonal, Real *offDiagonal)
+{
+  PetscBLASInt order, one = 1, info = 0;
+
+  PetscFunctionBegin;
+  PetscCall(PetscBLASIntCast(n, &order));
+  PetscCall(PetscFPTrapPush(PETSC_FP_TRAP_OFF));
+  PetscCallBLAS("LAPACKREALsteqr", LAPACKREALsteqr_("N", &order, diagonal, offDiagonal, nullptr, &one, nullptr, &info));
+  PetscCall(PetscFPTrapPop());
+  PetscCheck(!info, PETSC_COMM_SELF, PETSC_ERR_LIB, "LAPACK's steqr failed with code %d", static_cast<int>(info));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+} // namespace
+
+void Lanczos::start(bool whole, PetscInt steps)
+{
+  whole_ = whole;
+  restart();
+  for (auto *entries : {&diagonal_, &subdiagonal_}) {
+    entries->clear();
+    entries->reserve(whole ? std::min(steps, kMaxReserved) : 2 * kRecent);
+  }
+}
+
+void Lanczos::append(const Step &step)
+{
+  if (!whole_ && size() == 2 * kRecent)
+    for (auto *entries : {&diagonal_, &subdiagonal_}) entries->erase(entries->begin(), entries->begin() + kRecent);
+
+  const bool first = last_.rho == 0;
+  const Real beta  = first ? 0 : PetscAbsReal(step.rho / last_.rho);
+  diagonal_.push_back(1 / step.alpha + (first ? 0 : beta / last_.alpha));
+  subdiagonal_.push_back(first ? 0 : PetscSqrtReal(beta) / last_.alpha);
+  last_ = step;
+}
+
+PetscErrorCode Lanczos::eigenvalues(Real *values) const
+{
+  PetscFunctionBegin;
+  if (diagonal_.empty()) PetscFunctionReturn(PETSC_SUCCESS);
+  std::vector<Real> work(subdiagonal_);
+  std::copy(diagonal_.begin(), diagonal_.end(), values);
+  PetscCall(tridiagonalEigenvalues(size(), values, work.data() + 1));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Lanczos::recentExtremes(Real *smallest, Real *largest) const
+{
+  const PetscInt n = std::min<PetscInt>(size(), kRecent);
+  Real           values[kRecent] = {}, work[kRecent + 1] = {};
+  bool           finite = n > 0;
+
+  PetscFunctionBegin;
+  std::copy(diagonal_.end() - n, diagonal_.end(), values);
+  std::copy(subdiagonal_.end() - n, subdiagonal_.end(), work);
+  for (PetscInt i = 0; i < n; ++i) finite = finite && !PetscIsInfOrNanReal(values[i] + work[i]);
+  if (finite) PetscCall(tridiagonalEigenvalues(n, values, work + 1));
+  *smallest = finite ? values[0] : 0;
+  *largest  = finite ? values[n - 1] : 0;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+} // namespace sstepcg

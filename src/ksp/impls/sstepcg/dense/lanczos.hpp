@@ -1,0 +1,40 @@
+// The Lanczos matrix that CG's scalars define, and its eigenvalues: the Ritz values of inv(M) A.
+#pragma once
+
+#include "block.hpp"
+
+#include <vector>
+
+namespace sstepcg {
+
+class Lanczos {
+public:
+  // Starts a solve with room for that many steps. Unless `whole`, only the latest few are kept.
+  void start(bool whole, PetscInt steps);
+
+  void append(const Step &step);
+
+  // The next step begins a new Krylov sequence.
+  void restart() { last_ = {0, 0}; }
+
+  PetscInt size() const { return static_cast<PetscInt>(diagonal_.size()); }
+
+  // The size of the latest off-diagonal entry
+  Real coupling() const { return PetscAbsReal(subdiagonal_.back()); }
+
+  // All the Ritz values, ascending, into an array of size() entries
+  PetscErrorCode eigenvalues(Real *values) const;
+
+  // The extreme eigenvalues of the latest few rows. They interlace the Ritz values, so they too lie
+  // inside the spectrum, and their cost does not grow with the solve.
+  PetscErrorCode recentExtremes(Real *smallest, Real *largest) const;
+
+private:
+  static constexpr int kRecent = 16;
+
+  bool              whole_ = false;
+  Step              last_{0, 0};
+  std::vector<Real> diagonal_, subdiagonal_; // subdiagonal_[j] couples rows j - 1 and j
+};
+
+} // namespace sstepcg

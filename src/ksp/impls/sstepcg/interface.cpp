@@ -1,0 +1,727 @@
+// The public setters and getters. As everywhere in PETSc, a setter does nothing on a KSP of another
+// type, and a getter fails on one.
+#include "context.hpp"
+
+using namespace sstepcg;
+
+namespace {
+
+template <class Change>
+PetscErrorCode set(KSP ksp, const Change &change)
+{
+  Context *data = nullptr;
+
+  PetscFunctionBegin;
+  PetscValidHeaderSpecific(ksp, KSP_CLASSID, 1);
+  PetscTryMethod(ksp, kContextMethod, (KSP, Context **), (ksp, &data));
+  if (data) change(*data);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// A null `value` is not wanted.
+template <class Value, class Read>
+PetscErrorCode get(KSP ksp, Value *value, const Read &read)
+{
+  Context *data = nullptr;
+
+  PetscFunctionBegin;
+  PetscValidHeaderSpecific(ksp, KSP_CLASSID, 1);
+  PetscTryMethod(ksp, kContextMethod, (KSP, Context **), (ksp, &data));
+  PetscCheck(data, PetscObjectComm(object(ksp)), PETSC_ERR_ARG_WRONG, "The KSP is not of type %s", KSPSSTEPCG);
+  if (value) *value = static_cast<Value>(read(*data));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// Checks an integer, a flag or a choice, which must be the same on all ranks
+PetscErrorCode checkRange(KSP ksp, const char *key, PetscInt value, PetscInt least, PetscInt most)
+{
+  PetscFunctionBegin;
+  PetscValidHeaderSpecific(ksp, KSP_CLASSID, 1);
+  PetscValidLogicalCollectiveInt(ksp, value, 2);
+  PetscCheck(least <= value && value <= most, PetscObjectComm(object(ksp)), PETSC_ERR_ARG_OUTOFRANGE,
+             "%s must be from %" PetscInt_FMT " to %" PetscInt_FMT ", not %" PetscInt_FMT, key, least, most, value);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// Beyond this, a fixed count would look like a hang; sweeping to a tolerance is far cheaper.
+constexpr PetscInt kMaxSweeps = 1000000;
+
+} // namespace
+
+/*@
+  KSPSStepCGSetS - Sets the number of steps in a block
+
+  Logically Collective
+
+  Input Parameters:
++ ksp - the solver
+- s   - from 1 to `KSP_SSTEPCG_MAX_S`; 4 by default
+
+  Options Database Key:
+. -ksp_sstepcg_s <s> - the number of steps in a block
+
+  Level: beginner
+
+  Note:
+  A block costs one global reduction, and the solver keeps 4 s + 3 work vectors.
+
+.seealso: `KSPSSTEPCG`, `KSPSStepCGGetS()`
+@*/
+PetscErrorCode KSPSStepCGSetS(KSP ksp, PetscInt s)
+{
+  PetscFunctionBegin;
+  PetscCall(checkRange(ksp, "-ksp_sstepcg_s", s, 1, KSP_SSTEPCG_MAX_S));
+  PetscCall(set(ksp, [&](Context &data) { data.settings.s = static_cast<int>(s); data.settings.sGiven = true; }));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/*@
+  KSPSStepCGGetS - Gets the number of steps in a block
+
+  Not Collective
+
+  Input Parameter:
+. ksp - the solver
+
+  Output Parameter:
+. s - as given to `KSPSStepCGSetS()`
+
+  Level: beginner
+
+.seealso: `KSPSSTEPCG`, `KSPSStepCGSetS()`
+@*/
+PetscErrorCode KSPSStepCGGetS(KSP ksp, PetscInt *s)
+{
+  return get(ksp, s, [](const Context &data) { return data.settings.capacity(); });
+}
+
+/*@
+  KSPSStepCGSetAutoS - Sets whether each solve chooses s from the measured times of its blocks
+
+  Logically Collective
+
+  Input Parameters:
++ ksp  - the solver
+- flag - `PETSC_FALSE` by default
+
+  Options Database Key:
+. -ksp_sstepcg_auto_s <bool> - whether each solve chooses s from the measured times of its blocks
+
+  Level: intermediate
+
+  Note:
+  The choice is the same on all ranks, but may differ from run to run. An s from `KSPSStepCGSetS()` is its upper limit;
+  without one the limit is `KSP_SSTEPCG_MAX_S`, with the work vectors of that s.
+
+.seealso: `KSPSSTEPCG`, `KSPSStepCGGetAutoS()`
+@*/
+PetscErrorCode KSPSStepCGSetAutoS(KSP ksp, PetscBool flag)
+{
+  PetscFunctionBegin;
+  PetscCall(checkRange(ksp, "-ksp_sstepcg_auto_s", flag != PETSC_FALSE, 0, 1));
+  PetscCall(set(ksp, [&](Context &data) { data.settings.autoS = flag; }));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/*@
+  KSPSStepCGGetAutoS - Gets whether each solve chooses s from the measured times of its blocks
+
+  Not Collective
+
+  Input Parameter:
+. ksp - the solver
+
+  Output Parameter:
+. flag - as given to `KSPSStepCGSetAutoS()`
+
+  Level: intermediate
+
+.seealso: `KSPSSTEPCG`, `KSPSStepCGSetAutoS()`
+@*/
+PetscErrorCode KSPSStepCGGetAutoS(KSP ksp, PetscBool *flag)
+{
+  return get(ksp, flag, [](const Context &data) { return data.settings.autoS; });
+}
+
+/*@
+  KSPSStepCGSetAdaptive - Sets whether blocks may be shorter than s, for safety and near convergence
+
+  Logically Collective
+
+  Input Parameters:
++ ksp  - the solver
+- flag - `PETSC_TRUE` by default
+
+  Options Database Key:
+. -ksp_sstepcg_adaptive <bool> - whether blocks may be shorter than s, for safety and near convergence
+
+  Level: advanced
+
+  Note:
+  With `PETSC_FALSE` the block size is fixed and a given interval is never mended, as in the paper. A block is then short only
+  while Ritz values are first found, at the iteration limit, and where its basis has no full rank.
+
+.seealso: `KSPSSTEPCG`, `KSPSStepCGGetAdaptive()`
+@*/
+PetscErrorCode KSPSStepCGSetAdaptive(KSP ksp, PetscBool flag)
+{
+  PetscFunctionBegin;
+  PetscCall(checkRange(ksp, "-ksp_sstepcg_adaptive", flag != PETSC_FALSE, 0, 1));
+  PetscCall(set(ksp, [&](Context &data) { data.settings.adaptive = flag; }));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/*@
+  KSPSStepCGGetAdaptive - Gets whether blocks may be shorter than s, for safety and near convergence
+
+  Not Collective
+
+  Input Parameter:
+. ksp - the solver
+
+  Output Parameter:
+. flag - as given to `KSPSStepCGSetAdaptive()`
+
+  Level: advanced
+
+.seealso: `KSPSSTEPCG`, `KSPSStepCGSetAdaptive()`
+@*/
+PetscErrorCode KSPSStepCGGetAdaptive(KSP ksp, PetscBool *flag)
+{
+  return get(ksp, flag, [](const Context &data) { return data.settings.adaptive; });
+}
+
+/*@
+  KSPSStepCGSetResidualReplacement - Sets whether a residual that drifts further than that of `KSPCG` is replaced by b - Ax
+
+  Logically Collective
+
+  Input Parameters:
++ ksp  - the solver
+- flag - `PETSC_TRUE` by default
+
+  Options Database Key:
+. -ksp_sstepcg_residual_replacement <bool> - whether a residual that drifts further than that of `KSPCG` is replaced by b - Ax
+
+  Level: advanced
+
+.seealso: `KSPSSTEPCG`, `KSPSStepCGGetResidualReplacement()`
+@*/
+PetscErrorCode KSPSStepCGSetResidualReplacement(KSP ksp, PetscBool flag)
+{
+  PetscFunctionBegin;
+  PetscCall(checkRange(ksp, "-ksp_sstepcg_residual_replacement", flag != PETSC_FALSE, 0, 1));
+  PetscCall(set(ksp, [&](Context &data) { data.settings.replace = flag; }));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/*@
+  KSPSStepCGGetResidualReplacement - Gets whether a residual that drifts further than that of `KSPCG` is replaced by b - Ax
+
+  Not Collective
+
+  Input Parameter:
+. ksp - the solver
+
+  Output Parameter:
+. flag - as given to `KSPSStepCGSetResidualReplacement()`
+
+  Level: advanced
+
+.seealso: `KSPSSTEPCG`, `KSPSStepCGSetResidualReplacement()`
+@*/
+PetscErrorCode KSPSStepCGGetResidualReplacement(KSP ksp, PetscBool *flag)
+{
+  return get(ksp, flag, [](const Context &data) { return data.settings.replace; });
+}
+
+/*@
+  KSPSStepCGSetGramSolver - Sets the solver of the Gram systems
+
+  Logically Collective
+
+  Input Parameters:
++ ksp    - the solver
+- solver - `KSP_SSTEPCG_GRAM_FGS` (the default) or `KSP_SSTEPCG_GRAM_CHOLESKY`
+
+  Options Database Key:
+. -ksp_sstepcg_gram_solver <fgs,cholesky> - the solver of the Gram systems
+
+  Level: advanced
+
+.seealso: `KSPSSTEPCG`, `KSPSStepCGGetGramSolver()`
+@*/
+PetscErrorCode KSPSStepCGSetGramSolver(KSP ksp, KSPSStepCGGramSolver solver)
+{
+  PetscFunctionBegin;
+  PetscCall(checkRange(ksp, "-ksp_sstepcg_gram_solver", solver, 0, KSP_SSTEPCG_GRAM_CHOLESKY));
+  PetscCall(set(ksp, [&](Context &data) { data.settings.gram.solver = solver; }));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/*@
+  KSPSStepCGGetGramSolver - Gets the solver of the Gram systems
+
+  Not Collective
+
+  Input Parameter:
+. ksp - the solver
+
+  Output Parameter:
+. solver - as given to `KSPSStepCGSetGramSolver()`
+
+  Level: advanced
+
+.seealso: `KSPSSTEPCG`, `KSPSStepCGSetGramSolver()`
+@*/
+PetscErrorCode KSPSStepCGGetGramSolver(KSP ksp, KSPSStepCGGramSolver *solver)
+{
+  return get(ksp, solver, [](const Context &data) { return data.settings.gram.solver; });
+}
+
+/*@
+  KSPSStepCGSetGramSweeps - Sets a fixed number of forward Gauss-Seidel sweeps for each Gram system
+
+  Logically Collective
+
+  Input Parameters:
++ ksp    - the solver
+- sweeps - the number, or 0 (the default) to sweep until the tolerance is met
+
+  Options Database Key:
+. -ksp_sstepcg_gram_sweeps <sweeps> - a fixed number of forward Gauss-Seidel sweeps for each Gram system
+
+  Level: advanced
+
+  Note:
+  The paper uses 30, which costs steps.
+
+.seealso: `KSPSSTEPCG`, `KSPSStepCGGetGramSweeps()`
+@*/
+PetscErrorCode KSPSStepCGSetGramSweeps(KSP ksp, PetscInt sweeps)
+{
+  PetscFunctionBegin;
+  PetscCall(checkRange(ksp, "-ksp_sstepcg_gram_sweeps", sweeps, 0, kMaxSweeps));
+  PetscCall(set(ksp, [&](Context &data) { data.settings.gram.sweeps = sweeps; }));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/*@
+  KSPSStepCGGetGramSweeps - Gets a fixed number of forward Gauss-Seidel sweeps for each Gram system
+
+  Not Collective
+
+  Input Parameter:
+. ksp - the solver
+
+  Output Parameter:
+. sweeps - as given to `KSPSStepCGSetGramSweeps()`
+
+  Level: advanced
+
+.seealso: `KSPSSTEPCG`, `KSPSStepCGSetGramSweeps()`
+@*/
+PetscErrorCode KSPSStepCGGetGramSweeps(KSP ksp, PetscInt *sweeps)
+{
+  return get(ksp, sweeps, [](const Context &data) { return data.settings.gram.sweeps; });
+}
+
+/*@
+  KSPSStepCGSetGramTolerance - Sets the relative residual at which the sweeps on a Gram system stop
+
+  Logically Collective
+
+  Input Parameters:
++ ksp  - the solver
+- rtol - at least 0 and below 1; 16 times the machine epsilon by default
+
+  Options Database Key:
+. -ksp_sstepcg_gram_rtol <rtol> - the relative residual at which the sweeps on a Gram system stop
+
+  Level: advanced
+
+.seealso: `KSPSSTEPCG`, `KSPSStepCGGetGramTolerance()`
+@*/
+PetscErrorCode KSPSStepCGSetGramTolerance(KSP ksp, PetscReal rtol)
+{
+  PetscFunctionBegin;
+  PetscValidHeaderSpecific(ksp, KSP_CLASSID, 1);
+  PetscValidLogicalCollectiveReal(ksp, rtol, 2);
+  PetscCheck(rtol >= 0 && rtol < 1, PetscObjectComm(object(ksp)), PETSC_ERR_ARG_OUTOFRANGE, "-ksp_sstepcg_gram_rtol must be at least 0 and below 1, not %g", static_cast<double>(rtol));
+  PetscCall(set(ksp, [&](Context &data) { data.settings.gram.tolerance = rtol; }));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/*@
+  KSPSStepCGGetGramTolerance - Gets the relative residual at which the sweeps on a Gram system stop
+
+  Not Collective
+
+  Input Parameter:
+. ksp - the solver
+
+  Output Parameter:
+. rtol - as given to `KSPSStepCGSetGramTolerance()`
+
+  Level: advanced
+
+.seealso: `KSPSSTEPCG`, `KSPSStepCGSetGramTolerance()`
+@*/
+PetscErrorCode KSPSStepCGGetGramTolerance(KSP ksp, PetscReal *rtol)
+{
+  return get(ksp, rtol, [](const Context &data) { return data.settings.gram.tolerance; });
+}
+
+/*@
+  KSPSStepCGSetGramMonitor - Prints each block's Gram condition number, sweeps and reduced residuals
+
+  Logically Collective
+
+  Input Parameters:
++ ksp    - the solver
+. viewer - an ASCII viewer, or `NULL` to stop
+- format - `PETSC_VIEWER_ASCII_INFO_DETAIL` adds the Gram matrix
+
+  Options Database Key:
+. -ksp_sstepcg_gram_monitor [viewer] - print to that viewer
+
+  Level: advanced
+
+.seealso: `KSPSSTEPCG`, `KSPSStepCGGetGramMonitor()`
+@*/
+PetscErrorCode KSPSStepCGSetGramMonitor(KSP ksp, PetscViewer viewer, PetscViewerFormat format)
+{
+  OwnedViewer held;
+  PetscBool   ascii;
+
+  PetscFunctionBegin;
+  if (viewer) {
+    PetscCall(PetscObjectTypeCompare(object(viewer), PETSCVIEWERASCII, &ascii));
+    PetscCheck(ascii, PetscObjectComm(object(viewer)), PETSC_ERR_SUP, "-ksp_sstepcg_gram_monitor needs an ASCII viewer");
+    PetscCall(PetscObjectReference(object(viewer)));
+    *held.put() = viewer;
+  }
+  PetscCall(set(ksp, [&](Context &data) { data.gramViewer = std::move(held); data.gramFormat = format; }));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/*@
+  KSPSStepCGGetGramMonitor - Gets the viewer of the Gram monitor
+
+  Not Collective
+
+  Input Parameter:
+. ksp - the solver
+
+  Output Parameters:
++ viewer - the viewer, or `NULL`
+- format - its format
+
+  Level: advanced
+
+.seealso: `KSPSSTEPCG`, `KSPSStepCGSetGramMonitor()`
+@*/
+PetscErrorCode KSPSStepCGGetGramMonitor(KSP ksp, PetscViewer *viewer, PetscViewerFormat *format)
+{
+  PetscFunctionBegin;
+  PetscCall(get(ksp, viewer, [](const Context &data) -> PetscViewer { return data.gramViewer; }));
+  PetscCall(get(ksp, format, [](const Context &data) -> PetscViewerFormat { return data.gramFormat; }));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/*@
+  KSPSStepCGSetEstimator - Sets where the Chebyshev interval comes from
+
+  Logically Collective
+
+  Input Parameters:
++ ksp       - the solver
+- estimator - `KSP_SSTEPCG_ESTIMATOR_RITZ` (the default) or `KSP_SSTEPCG_ESTIMATOR_POWER`
+
+  Options Database Key:
+. -ksp_sstepcg_estimator <ritz,power> - where the Chebyshev interval comes from
+
+  Level: advanced
+
+  Note:
+  Ritz values come free with the solve. The paper's power method, with a lower bound of 0, takes up to 50 steps of its own.
+
+.seealso: `KSPSSTEPCG`, `KSPSStepCGGetEstimator()`
+@*/
+PetscErrorCode KSPSStepCGSetEstimator(KSP ksp, KSPSStepCGEstimator estimator)
+{
+  PetscFunctionBegin;
+  PetscCall(checkRange(ksp, "-ksp_sstepcg_estimator", estimator, 0, KSP_SSTEPCG_ESTIMATOR_POWER));
+  PetscCall(set(ksp, [&](Context &data) { if (std::exchange(data.settings.estimator, estimator) != estimator) data.forgetOperator(); }));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/*@
+  KSPSStepCGGetEstimator - Gets where the Chebyshev interval comes from
+
+  Not Collective
+
+  Input Parameter:
+. ksp - the solver
+
+  Output Parameter:
+. estimator - as given to `KSPSStepCGSetEstimator()`
+
+  Level: advanced
+
+.seealso: `KSPSSTEPCG`, `KSPSStepCGSetEstimator()`
+@*/
+PetscErrorCode KSPSStepCGGetEstimator(KSP ksp, KSPSStepCGEstimator *estimator)
+{
+  return get(ksp, estimator, [](const Context &data) { return data.settings.estimator; });
+}
+
+/*@
+  KSPSStepCGSetEigenvalues - Sets bounds on the spectrum of the preconditioned matrix, for the Chebyshev basis
+
+  Logically Collective
+
+  Input Parameters:
++ ksp  - the solver
+. emax - the upper bound
+- emin - the lower bound
+
+  Options Database Key:
+. -ksp_sstepcg_eigenvalues <emin,emax> - the bounds
+
+  Level: advanced
+
+  Note:
+  The orders are those of `KSPChebyshevSetEigenvalues()` and its option. Two zeros take the bounds back. Bounds that Ritz
+  values refute are replaced, unless `KSPSStepCGSetAdaptive()` forbids it.
+
+.seealso: `KSPSSTEPCG`, `KSPSStepCGGetInterval()`
+@*/
+PetscErrorCode KSPSStepCGSetEigenvalues(KSP ksp, PetscReal emax, PetscReal emin)
+{
+  PetscFunctionBegin;
+  PetscValidHeaderSpecific(ksp, KSP_CLASSID, 1);
+  PetscValidLogicalCollectiveReal(ksp, emax, 2);
+  PetscValidLogicalCollectiveReal(ksp, emin, 3);
+  PetscCheck((emin == 0 && emax == 0) || (emin < emax && (emin >= 0 || emax <= 0) && PetscIsNormalReal(emax - emin)), PetscObjectComm(object(ksp)), PETSC_ERR_ARG_OUTOFRANGE,
+             "-ksp_sstepcg_eigenvalues must be finite, with 0 <= emin < emax or emin < emax <= 0, not %g,%g", static_cast<double>(emin), static_cast<double>(emax));
+  PetscCall(set(ksp, [&](Context &data) {
+    if (data.settings.emin != emin || data.settings.emax != emax) data.forgetOperator();
+    data.settings.emin = emin;
+    data.settings.emax = emax;
+  }));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/*@
+  KSPSStepCGGetEigenvalues - Gets the bounds from `KSPSStepCGSetEigenvalues()`, or two zeros
+
+  Not Collective
+
+  Input Parameter:
+. ksp - the solver
+
+  Output Parameters:
++ emax - the upper bound
+- emin - the lower bound
+
+  Level: advanced
+
+.seealso: `KSPSSTEPCG`, `KSPSStepCGGetInterval()`
+@*/
+PetscErrorCode KSPSStepCGGetEigenvalues(KSP ksp, PetscReal *emax, PetscReal *emin)
+{
+  PetscFunctionBegin;
+  PetscCall(get(ksp, emax, [](const Context &data) -> PetscReal { return data.settings.emax; }));
+  PetscCall(get(ksp, emin, [](const Context &data) -> PetscReal { return data.settings.emin; }));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/*@
+  KSPSStepCGSetBackend - Sets the kernels that work on the blocks of vectors
+
+  Logically Collective
+
+  Input Parameters:
++ ksp     - the solver
+- backend - `KSP_SSTEPCG_BACKEND_AUTO` (the default) goes by the type of the solution vector
+
+  Options Database Key:
+. -ksp_sstepcg_backend <auto,vec,host,cuda,cublas> - the kernels that work on the blocks of vectors
+
+  Level: advanced
+
+  Note:
+  vec works on any vectors, host on standard ones, and cuda on `VECCUDA`. cublas is cuda with cuBLAS for blocks of every size.
+
+.seealso: `KSPSSTEPCG`, `KSPSStepCGGetBackend()`
+@*/
+PetscErrorCode KSPSStepCGSetBackend(KSP ksp, KSPSStepCGBackend backend)
+{
+  PetscFunctionBegin;
+  PetscCall(checkRange(ksp, "-ksp_sstepcg_backend", backend, 0, KSP_SSTEPCG_BACKEND_CUBLAS));
+  PetscCall(set(ksp, [&](Context &data) { data.settings.backend = backend; }));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/*@
+  KSPSStepCGGetBackend - Gets the kernels that work on the blocks of vectors
+
+  Not Collective
+
+  Input Parameter:
+. ksp - the solver
+
+  Output Parameter:
+. backend - as given to `KSPSStepCGSetBackend()`
+
+  Level: advanced
+
+.seealso: `KSPSSTEPCG`, `KSPSStepCGSetBackend()`
+@*/
+PetscErrorCode KSPSStepCGGetBackend(KSP ksp, KSPSStepCGBackend *backend)
+{
+  return get(ksp, backend, [](const Context &data) { return data.settings.backend; });
+}
+
+/*@
+  KSPSStepCGSetSIMD - Sets the instruction set of the host back end
+
+  Logically Collective
+
+  Input Parameters:
++ ksp  - the solver
+- simd - `KSP_SSTEPCG_SIMD_AUTO` (the default) takes the widest that the processor has
+
+  Options Database Key:
+. -ksp_sstepcg_simd <auto,baseline,avx2,avx512> - the instruction set of the host back end
+
+  Level: developer
+
+.seealso: `KSPSSTEPCG`, `KSPSStepCGGetSIMD()`
+@*/
+PetscErrorCode KSPSStepCGSetSIMD(KSP ksp, KSPSStepCGSIMD simd)
+{
+  PetscFunctionBegin;
+  PetscCall(checkRange(ksp, "-ksp_sstepcg_simd", simd, 0, KSP_SSTEPCG_SIMD_AVX512));
+  PetscCall(set(ksp, [&](Context &data) { data.settings.simd = simd; }));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/*@
+  KSPSStepCGGetSIMD - Gets the instruction set of the host back end
+
+  Not Collective
+
+  Input Parameter:
+. ksp - the solver
+
+  Output Parameter:
+. simd - as given to `KSPSStepCGSetSIMD()`
+
+  Level: developer
+
+.seealso: `KSPSSTEPCG`, `KSPSStepCGSetSIMD()`
+@*/
+PetscErrorCode KSPSStepCGGetSIMD(KSP ksp, KSPSStepCGSIMD *simd)
+{
+  return get(ksp, simd, [](const Context &data) { return data.settings.simd; });
+}
+
+/*@
+  KSPSStepCGSetFused - Sets when the fused matrix powers kernel is used
+
+  Logically Collective
+
+  Input Parameters:
++ ksp   - the solver
+- fused - `KSP_SSTEPCG_FUSED_AUTO` (the default), `KSP_SSTEPCG_FUSED_ON` or `KSP_SSTEPCG_FUSED_OFF`
+
+  Options Database Key:
+. -ksp_sstepcg_fused <auto,on,off> - when the fused matrix powers kernel is used
+
+  Level: intermediate
+
+  Note:
+  The kernel serves `MATAIJ` with `PCNONE` or `PCJACOBI`, and keeps its own copy of the matrix. auto uses it where it is
+  right and pays, and on wherever it is right. `KSPView()` says whether it ran, and why.
+
+.seealso: `KSPSSTEPCG`, `KSPSStepCGGetFused()`
+@*/
+PetscErrorCode KSPSStepCGSetFused(KSP ksp, KSPSStepCGFused fused)
+{
+  PetscFunctionBegin;
+  PetscCall(checkRange(ksp, "-ksp_sstepcg_fused", fused, 0, KSP_SSTEPCG_FUSED_OFF));
+  PetscCall(set(ksp, [&](Context &data) { data.settings.fused = fused; }));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/*@
+  KSPSStepCGGetFused - Gets when the fused matrix powers kernel is used
+
+  Not Collective
+
+  Input Parameter:
+. ksp - the solver
+
+  Output Parameter:
+. fused - as given to `KSPSStepCGSetFused()`
+
+  Level: intermediate
+
+.seealso: `KSPSSTEPCG`, `KSPSStepCGSetFused()`
+@*/
+PetscErrorCode KSPSStepCGGetFused(KSP ksp, KSPSStepCGFused *fused)
+{
+  return get(ksp, fused, [](const Context &data) { return data.settings.fused; });
+}
+
+/*@
+  KSPSStepCGGetInterval - Gets the Chebyshev interval that the latest solve ended with, or two zeros
+
+  Not Collective
+
+  Input Parameter:
+. ksp - the solver
+
+  Output Parameters:
++ emax - the upper bound
+- emin - the lower bound
+
+  Level: advanced
+
+.seealso: `KSPSSTEPCG`, `KSPSStepCGSetEigenvalues()`
+@*/
+PetscErrorCode KSPSStepCGGetInterval(KSP ksp, PetscReal *emax, PetscReal *emin)
+{
+  PetscFunctionBegin;
+  PetscCall(get(ksp, emax, [](const Context &data) -> PetscReal { return data.interval.basis().upper; }));
+  PetscCall(get(ksp, emin, [](const Context &data) -> PetscReal { return data.interval.basis().lower; }));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/*@
+  KSPSStepCGGetCount - Gets one of the statistics of the latest solve
+
+  Not Collective
+
+  Input Parameters:
++ ksp   - the solver
+- which - the statistic, such as `KSP_SSTEPCG_COUNT_REDUCTIONS`
+
+  Output Parameter:
+. count - its value
+
+  Level: intermediate
+
+.seealso: `KSPSSTEPCG`, `KSPGetIterationNumber()`
+@*/
+PetscErrorCode KSPSStepCGGetCount(KSP ksp, KSPSStepCGCount which, PetscInt *count)
+{
+  const auto index = static_cast<std::size_t>(which);
+
+  PetscFunctionBegin;
+  PetscCheck(index < Counts{}.size(), PETSC_COMM_SELF, PETSC_ERR_ARG_OUTOFRANGE, "%d is not a KSPSStepCGCount", static_cast<int>(which));
+  PetscCall(get(ksp, count, [&](const Context &data) { return data.counts[index]; }));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}

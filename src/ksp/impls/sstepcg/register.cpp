@@ -1,0 +1,128 @@
+// Registers the type with PETSc, after checking that this is the PETSc that it was built for.
+#include "context.hpp"
+
+#include <cstdio>
+#include <cstring>
+
+namespace sstepcg {
+
+Events events;
+
+namespace {
+
+// What decides the layout of PETSc's private structures
+struct Configuration {
+  int         major = 0, minor = 0;
+  const char *scalar    = "";
+  std::size_t indexBits = 0;
+  char        text[96]  = "";
+
+  const char *describe()
+  {
+    (void)std::snprintf(text, sizeof text, "PETSc %d.%d with %s scalars and %zu-bit indices", major, minor, scalar, indexBits);
+    return text;
+  }
+};
+
+const char *scalarName(bool complex, std::size_t realSize)
+{
+  if (realSize == sizeof(double)) return complex ? "complex" : "real";
+  return realSize < sizeof(double) ? (complex ? "single complex" : "single real") : (complex ? "quadruple complex" : "quadruple real");
+}
+
+// No argument here may depend on the size of a PetscInt or a PetscScalar.
+PetscErrorCode checkConfiguration()
+{
+  Configuration built{PETSC_VERSION_MAJOR, PETSC_VERSION_MINOR, scalarName(PetscDefined(USE_COMPLEX), sizeof(PetscReal)), 8 * sizeof(PetscInt)}, running;
+  PetscInt64    major = 0, minor = 0; // wide enough for either PetscInt
+  PetscDataType scalar, real;
+  PetscBool     found;
+  std::size_t   indexSize, realSize;
+
+  PetscFunctionBegin;
+  PetscCall(PetscGetVersionNumber(reinterpret_cast<PetscInt *>(&major), reinterpret_cast<PetscInt *>(&minor), nullptr, nullptr));
+  PetscCall(PetscDataTypeFromString("SCALAR", &scalar, &found));
+  PetscCall(PetscDataTypeFromString("REAL", &real, &found));
+  PetscCall(PetscDataTypeGetSize(real, &realSize));
+  PetscCall(PetscDataTypeGetSize(PETSC_INT, &indexSize));
+  running = {static_cast<int>(major | major >> 32), static_cast<int>(minor | minor >> 32), scalarName(scalar != real, realSize), 8 * indexSize};
+  PetscCheck(!std::strcmp(built.describe(), running.describe()), PETSC_COMM_SELF, PETSC_ERR_LIB,
+             "libsstepcg was built for %s, but this program runs %s. Build it again with this program's PETSC_DIR", built.text, running.text);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode registerEvents()
+{
+  PetscFunctionBegin;
+  PetscCall(PetscClassIdRegister("s-step CG", &events.classid));
+  PetscCall(PetscLogEventRegister("SStepCGBasis", events.classid, &events.basis));
+  PetscCall(PetscLogEventRegister("SStepCGProducts", events.classid, &events.products));
+  PetscCall(PetscLogEventRegister("SStepCGReduce", events.classid, &events.reduce));
+  PetscCall(PetscLogEventRegister("SStepCGGram", events.classid, &events.gram));
+  PetscCall(PetscLogEventRegister("SStepCGUpdate", events.classid, &events.update));
+  PetscCall(PetscLogEventRegister("SStepCGFused", events.classid, &events.fused));
+  PetscCall(PetscLogEventRegister("SStepCGFuseSetUp", events.classid, &events.fusedSetUp));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscBool cited = PETSC_FALSE;
+
+PetscErrorCode forgetRegistration()
+{
+  events = {};
+  cited  = PETSC_FALSE;
+  return PETSC_SUCCESS;
+}
+
+// -dll_append registers the type before PETSc's logging is up, so the events wait for the first object.
+PetscErrorCode create(KSP ksp)
+{
+  static const char citation[] = "@unpublished{dambra-sstep-pcg,\n"
+                                 "  title  = {Scalable $s$-step Preconditioned Conjugate Gradient with {Chebyshev} Basis and {Gauss-Seidel} {Gram} Solve},\n"
+                                 "  author = {Pasqua D'Ambra and Massimo Bernaschi and Mauro Giovanni Carrozzo and Stephen Thomas},\n"
+                                 "  note   = {Manuscript}\n"
+                                 "}\n";
+
+  PetscFunctionBegin;
+  if (!events.classid) {
+    PetscCall(registerEvents());
+    PetscCall(PetscRegisterFinalize(forgetRegistration));
+  }
+  PetscCall(PetscCitationsRegister(citation, &cited));
+  PetscCall(KSPCreate_SStepCG(ksp));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+} // namespace
+} // namespace sstepcg
+
+// What PETSc calls for -dll_append libsstepcg.so
+SSTEPCG_EXTERN PetscErrorCode PetscDLLibraryRegister_sstepcg(void)
+{
+  PetscFunctionBegin;
+  PetscCall(sstepcg::checkConfiguration());
+  PetscCall(KSPRegister(KSPSSTEPCG, sstepcg::create));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/*@C
+  KSPSStepCGRegister - Adds `KSPSSTEPCG` to the types of `KSP`, in a program that links libsstepcg
+
+  Not Collective
+
+  Level: beginner
+
+  Note:
+  Call it after `PetscInitialize()`; calling it again does no harm. The option `-dll_append path/libsstepcg.so`
+  does the same for a program that was not linked with the library.
+
+.seealso: `KSPSSTEPCG`, `KSPRegister()`
+@*/
+PetscErrorCode KSPSStepCGRegister(void)
+{
+  if (!PetscInitializeCalled) { // PETSc's error handlers need MPI
+    (void)std::fputs("KSPSStepCGRegister() must be called after PetscInitialize()\n", stderr);
+    return PETSC_ERR_ORDER;
+  }
+  return PetscDLLibraryRegister_sstepcg();
+}

@@ -1,0 +1,35 @@
+// What the user chooses, and what a solve reports back.
+#pragma once
+
+#include "dense/gram.hpp"
+
+#include <sstepcg.h>
+
+#include <array>
+
+namespace sstepcg {
+
+struct Settings {
+  static constexpr int kDefaultS = 4;
+
+  int                 s        = kDefaultS;
+  bool                sGiven   = false;
+  bool                autoS    = false;
+  bool                adaptive = true;
+  bool                replace  = true;
+  GramSettings        gram;
+  KSPSStepCGEstimator estimator = KSP_SSTEPCG_ESTIMATOR_RITZ;
+  Real                emin = 0, emax = 0; // both 0 unless the user gave bounds
+  KSPSStepCGBackend   backend = KSP_SSTEPCG_BACKEND_AUTO;
+  KSPSStepCGSIMD      simd    = KSP_SSTEPCG_SIMD_AUTO;
+  KSPSStepCGFused     fused   = KSP_SSTEPCG_FUSED_AUTO;
+
+  // The widest block that a solve may build
+  int  capacity() const { return autoS && !sGiven ? kMaxS : s; }
+  bool boundsGiven() const { return emin != emax; }
+};
+
+// Indexed by KSPSStepCGCount
+using Counts = std::array<PetscInt, KSP_SSTEPCG_COUNT_FINAL_S + 1>;
+
+} // namespace sstepcg

@@ -1,0 +1,154 @@
+// The life of a KSPSSTEPCG object.
+#include "context.hpp"
+
+#include <algorithm>
+
+namespace sstepcg {
+namespace {
+
+// The work vectors are made by the first solve, after the solution vector.
+PetscErrorCode KSPSetUp_SStepCG(KSP)
+{
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode KSPReset_SStepCG(KSP ksp)
+{
+  Context &data = context(ksp);
+
+  PetscFunctionBegin;
+  data.backend.reset();
+  data.nullSpace = {};
+  data.forgetOperator();
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode KSPComputeEigenvalues_SStepCG(KSP ksp, PetscInt room, PetscReal real[], PetscReal imaginary[], PetscInt *count)
+{
+  const Lanczos &lanczos = context(ksp).lanczos;
+
+  PetscFunctionBegin;
+  PetscCheck(room >= lanczos.size(), PetscObjectComm(object(ksp)), PETSC_ERR_ARG_SIZ, "Room for %" PetscInt_FMT " eigenvalues is needed, not %" PetscInt_FMT,
+             lanczos.size(), room);
+  *count = lanczos.size();
+  std::fill_n(imaginary, room, 0);
+  PetscCall(guarded([&] { return lanczos.eigenvalues(real); }));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode KSPComputeExtremeSingularValues_SStepCG(KSP ksp, PetscReal *largest, PetscReal *smallest)
+{
+  return guarded([&]() -> PetscErrorCode {
+    const Lanczos    &lanczos = context(ksp).lanczos;
+    std::vector<Real> values(std::max<PetscInt>(lanczos.size(), 1), 1);
+
+    PetscFunctionBegin;
+    PetscCall(lanczos.eigenvalues(values.data()));
+    *smallest = values.front();
+    *largest  = values.back();
+    PetscFunctionReturn(PETSC_SUCCESS);
+  });
+}
+
+PetscErrorCode KSPSStepCGGetContext_SStepCG(KSP ksp, Context **data)
+{
+  *data = &context(ksp);
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode KSPCGSetType_SStepCG(KSP ksp, KSPCGType type)
+{
+  context(ksp).complexSymmetric = PetscDefined(USE_COMPLEX) && type == KSP_CG_SYMMETRIC;
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode KSPCGSetRadius_SStepCG(KSP ksp, PetscReal radius)
+{
+  context(ksp).radius = radius;
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode KSPCGSetObjectiveTarget_SStepCG(KSP ksp, PetscReal target)
+{
+  context(ksp).objectiveTarget = target;
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode composeMethods(KSP ksp, bool add)
+{
+  PetscFunctionBegin;
+  PetscCall(PetscObjectComposeFunction(object(ksp), kContextMethod, add ? KSPSStepCGGetContext_SStepCG : nullptr));
+  PetscCall(PetscObjectComposeFunction(object(ksp), "KSPCGSetType_C", add ? KSPCGSetType_SStepCG : nullptr));
+  if (kCGHasRadius) {
+    PetscCall(PetscObjectComposeFunction(object(ksp), "KSPCGSetRadius_C", add ? KSPCGSetRadius_SStepCG : nullptr));
+    PetscCall(PetscObjectComposeFunction(object(ksp), "KSPCGSetObjectiveTarget_C", add ? KSPCGSetObjectiveTarget_SStepCG : nullptr));
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode KSPDestroy_SStepCG(KSP ksp)
+{
+  PetscFunctionBegin;
+  PetscCall(composeMethods(ksp, false));
+  delete &context(ksp);
+  ksp->data = nullptr;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+} // namespace
+
+/*MC
+  KSPSSTEPCG - The s-step preconditioned conjugate gradient method, with a Chebyshev basis and
+  forward Gauss-Seidel Gram solves. It takes the steps of `KSPCG` in blocks of s, with one global
+  reduction a block.
+
+  Options Database Keys:
++ -ksp_sstepcg_s <4>                       - the steps in a block, see `KSPSStepCGSetS()`
+. -ksp_sstepcg_auto_s                      - choose s by timing, see `KSPSStepCGSetAutoS()`
+. -ksp_sstepcg_adaptive <true>             - size the blocks for safety and for convergence, see `KSPSStepCGSetAdaptive()`
+. -ksp_sstepcg_residual_replacement <true> - see `KSPSStepCGSetResidualReplacement()`
+. -ksp_sstepcg_gram_solver <fgs,cholesky>  - see `KSPSStepCGSetGramSolver()`
+. -ksp_sstepcg_gram_sweeps <0>             - see `KSPSStepCGSetGramSweeps()`
+. -ksp_sstepcg_gram_rtol <rtol>            - see `KSPSStepCGSetGramTolerance()`
+. -ksp_sstepcg_gram_monitor [viewer]       - see `KSPSStepCGSetGramMonitor()`
+. -ksp_sstepcg_estimator <ritz,power>      - see `KSPSStepCGSetEstimator()`
+. -ksp_sstepcg_eigenvalues <emin,emax>     - see `KSPSStepCGSetEigenvalues()`
+. -ksp_sstepcg_backend <auto,...>          - see `KSPSStepCGSetBackend()`
+. -ksp_sstepcg_simd <auto,...>             - see `KSPSStepCGSetSIMD()`
+- -ksp_sstepcg_fused <auto,on,off>         - see `KSPSStepCGSetFused()`
+
+  Level: intermediate
+
+  Notes:
+  The matrix and the preconditioner must be symmetric or Hermitian, and definite. Preconditioning is on the left.
+
+  Iteration counts are in steps of CG. Monitors and the convergence test run at the ends of blocks.
+
+.seealso: `KSP`, `KSPCG`, `KSPPIPECG`, `KSPSStepCGRegister()`, `KSPSStepCGGetCount()`
+M*/
+PetscErrorCode KSPCreate_SStepCG(KSP ksp)
+{
+  PetscFunctionBegin;
+  ksp->data = new (std::nothrow) Context;
+  PetscCheck(ksp->data, PETSC_COMM_SELF, PETSC_ERR_MEM, "KSPSSTEPCG is out of memory");
+
+  PetscCall(KSPSetSupportedNorm(ksp, KSP_NORM_PRECONDITIONED, PC_LEFT, 3));
+  PetscCall(KSPSetSupportedNorm(ksp, KSP_NORM_UNPRECONDITIONED, PC_LEFT, 2));
+  PetscCall(KSPSetSupportedNorm(ksp, KSP_NORM_NATURAL, PC_LEFT, 2));
+  PetscCall(KSPSetSupportedNorm(ksp, KSP_NORM_NONE, PC_LEFT, 1));
+
+  ksp->ops->setup                        = KSPSetUp_SStepCG;
+  ksp->ops->solve                        = KSPSolve_SStepCG;
+  ksp->ops->reset                        = KSPReset_SStepCG;
+  ksp->ops->destroy                      = KSPDestroy_SStepCG;
+  ksp->ops->view                         = KSPView_SStepCG;
+  ksp->ops->setfromoptions               = KSPSetFromOptions_SStepCG;
+  ksp->ops->buildsolution                = KSPBuildSolutionDefault;
+  ksp->ops->buildresidual                = KSPBuildResidualDefault;
+  ksp->ops->computeeigenvalues           = KSPComputeEigenvalues_SStepCG;
+  ksp->ops->computeextremesingularvalues = KSPComputeExtremeSingularValues_SStepCG;
+  PetscCall(composeMethods(ksp, true));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+} // namespace sstepcg
