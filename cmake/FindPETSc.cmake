@@ -1,6 +1,6 @@
 # Finds PETSc through PETSC_DIR and PETSC_ARCH (variables or environment), else through pkg-config.
 # Defines the target PETSc::PETSc, which brings MPI, and PETSc_PREFIX, PETSc_VERSION, PETSc_HAVE_CUDA,
-# PETSc_HAVE_FORTRAN, PETSc_USE_COMPLEX and PETSc_LAPACK_LIBRARIES.
+# PETSc_HAVE_FORTRAN, PETSc_USE_COMPLEX, PETSc_USE_REAL_DOUBLE, PETSc_CUDA_COMPILER and PETSc_LAPACK_LIBRARIES.
 include(FindPackageHandleStandardArgs)
 find_package(PkgConfig QUIET)
 
@@ -37,9 +37,10 @@ if(NOT PETSc_FOUND)
 endif()
 
 file(READ "${PETSc_PREFIX}/include/petscconf.h" _petsc_conf)
-foreach(feature HAVE_CUDA HAVE_MPIUNI USE_COMPLEX)
+foreach(feature HAVE_CUDA HAVE_MPIUNI USE_COMPLEX USE_REAL_DOUBLE)
   string(REGEX MATCH "#define PETSC_${feature} 1" PETSc_${feature} "${_petsc_conf}")
 endforeach()
+_petsc_query(PETSc_CUDA_COMPILER --variable=cudacompiler)
 file(GLOB PETSc_HAVE_FORTRAN "${PETSc_PREFIX}/include/petscksp.mod")
 file(STRINGS "${PETSc_PREFIX}/lib/petsc/conf/petscvariables" PETSc_LAPACK_LIBRARIES REGEX "^BLASLAPACK_LIB =")
 string(REGEX REPLACE "^BLASLAPACK_LIB = *" "" PETSc_LAPACK_LIBRARIES "${PETSc_LAPACK_LIBRARIES}")

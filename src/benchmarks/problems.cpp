@@ -21,34 +21,6 @@ using sstepcg::Owned;
 using sstepcg::OwnedVec;
 using sstepcg::OwnedViewer;
 
-struct Entry {
-  PetscInt    row, column;
-  PetscScalar value;
-};
-
-PetscErrorCode assemble(MPI_Comm comm, PetscInt size, const std::vector<Entry> &entries, Mat *A)
-{
-  PetscInt rows = PETSC_DECIDE, end;
-
-  PetscFunctionBeginUser;
-  PetscCall(PetscSplitOwnership(comm, &rows, &size));
-  PetscCallMPI(MPI_Scan(&rows, &end, 1, MPIU_INT, MPI_SUM, comm));
-  const PetscInt        begin = end - rows;
-  const auto            mine  = [&](PetscInt index) { return begin <= index && index < end; };
-  std::vector<PetscInt> inside(rows + 1), outside(rows + 1);
-  for (const Entry &entry : entries)
-    if (mine(entry.row)) ++(mine(entry.column) ? inside : outside)[entry.row - begin];
-  PetscCall(MatCreate(comm, A));
-  PetscCall(MatSetSizes(*A, rows, rows, size, size));
-  PetscCall(MatSetFromOptions(*A));
-  PetscCall(MatXAIJSetPreallocation(*A, 1, inside.data(), outside.data(), nullptr, nullptr));
-  for (const Entry &entry : entries)
-    if (mine(entry.row)) PetscCall(MatSetValue(*A, entry.row, entry.column, entry.value, ADD_VALUES));
-  PetscCall(MatAssemblyBegin(*A, MAT_FINAL_ASSEMBLY));
-  PetscCall(MatAssemblyEnd(*A, MAT_FINAL_ASSEMBLY));
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
 // Every rank reads the whole file, which suits small matrices only.
 PetscErrorCode loadMatrixMarket(MPI_Comm comm, const char *path, Mat *A)
 {
@@ -72,11 +44,38 @@ PetscErrorCode loadMatrixMarket(MPI_Comm comm, const char *path, Mat *A)
     entries.push_back({row - 1, column - 1, value});
     if (mirrored && row != column) entries.push_back({column - 1, row - 1, PetscConj(value)});
   }
-  PetscCall(assemble(comm, size, entries, A));
+  PetscCall(assemble(comm, PETSC_DECIDE, size, entries, A));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 } // namespace
+
+PetscErrorCode assemble(MPI_Comm comm, PetscInt rows, PetscInt size, const std::vector<Entry> &entries, Mat *A)
+{
+  PetscInt end;
+
+  PetscFunctionBeginUser;
+  PetscCall(PetscSplitOwnership(comm, &rows, &size));
+  PetscCallMPI(MPI_Scan(&rows, &end, 1, MPIU_INT, MPI_SUM, comm));
+  const PetscInt        begin = end - rows;
+  const auto            mine  = [&](PetscInt index) { return begin <= index && index < end; };
+  std::vector<PetscInt> inside(rows + 1), outside(rows + 1);
+  for (const Entry &entry : entries)
+    if (mine(entry.row)) ++(mine(entry.column) ? inside : outside)[entry.row - begin];
+  for (PetscInt row = 0; row < rows; ++row) { // entries may repeat
+    inside[row] = std::min(inside[row], rows);
+    outside[row] = std::min(outside[row], size - rows);
+  }
+  PetscCall(MatCreate(comm, A));
+  PetscCall(MatSetSizes(*A, rows, rows, size, size));
+  PetscCall(MatSetFromOptions(*A));
+  PetscCall(MatXAIJSetPreallocation(*A, 1, inside.data(), outside.data(), nullptr, nullptr));
+  for (const Entry &entry : entries)
+    if (mine(entry.row)) PetscCall(MatSetValue(*A, entry.row, entry.column, entry.value, ADD_VALUES));
+  PetscCall(MatAssemblyBegin(*A, MAT_FINAL_ASSEMBLY));
+  PetscCall(MatAssemblyEnd(*A, MAT_FINAL_ASSEMBLY));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
 
 double noise(unsigned long long key)
 {

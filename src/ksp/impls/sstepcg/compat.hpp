@@ -15,12 +15,23 @@
   #define PetscAssertPointer PetscValidPointer
 #endif
 
+#if defined(SSTEPCG_HAVE_CUDA)
+  #include <petscdevice_cuda.h>
+#endif
+
 namespace sstepcg {
 
 #if PETSC_VERSION_LT(3, 23, 0)
 using OptionItems = PetscOptionItems *;
 #else
 using OptionItems = PetscOptionItems;
+#endif
+
+// The function that MatSetOperation() takes
+#if PETSC_VERSION_LT(3, 24, 0)
+using Operation = void (*)();
+#else
+using Operation = PetscErrorCodeFn *;
 #endif
 
 // Whether KSPCG has a trust region. TAO takes the presence of the method for that ability.

@@ -251,12 +251,18 @@ PetscErrorCode Solver::finishSteps(int steps)
   if (health_.limit() > std::exchange(limit_, health_.limit()) && ksp_->its > steps)
     PetscCall(PetscInfo(ksp_, "Step %" PetscInt_FMT ": no trouble of late; blocks are now %d steps at most\n", ksp_->its, limit_));
 
-  if (settings_.replace && ksp_->normtype != KSP_NORM_NONE && drift_.due(size, target, std::max(basis.upper, -basis.lower))) {
-    PetscCall(PetscInfo(ksp_, "Step %" PetscInt_FMT ": the residual may have drifted; replacing it by b - Ax\n", ksp_->its));
-    PetscCall(backend_->computeResidual(false));
-    drift_.replaced();
-    health_.perturbed();
-    ++counts_[KSP_SSTEPCG_COUNT_REPLACEMENTS];
+  if (!settings_.replace || ksp_->normtype == KSP_NORM_NONE) PetscFunctionReturn(PETSC_SUCCESS);
+  const Drift::Remedy remedy = drift_.remedy(size, target, std::max(basis.upper, -basis.lower));
+  if (remedy == Drift::Remedy::kNone) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(PetscInfo(ksp_, "Step %" PetscInt_FMT ": the residual may have drifted; replacing it by b - Ax\n", ksp_->its));
+  PetscCall(backend_->computeResidual(false));
+  drift_.replaced();
+  health_.perturbed();
+  ++counts_[KSP_SSTEPCG_COUNT_REPLACEMENTS];
+  if (remedy == Drift::Remedy::kReplaceAndRestart) {
+    history_  = 0;
+    complete_ = true;
+    context_.lanczos.restart();
   }
   PetscFunctionReturn(PETSC_SUCCESS);
 }

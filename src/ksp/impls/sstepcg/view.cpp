@@ -82,9 +82,9 @@ PetscErrorCode Solver::monitorGram(int width)
   if (!viewer) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(conditionNumber(width, block_.gram(), &condition));
   PetscCall(PetscViewerASCIIAddTab(viewer, object(ksp_)->tablevel));
-  PetscCall(PetscViewerASCIIPrintf(viewer, "%3" PetscInt_FMT " KSP Gram width %d condition %.3e sweeps %.0f eta_alpha %.3e eta_beta %.3e lost_conjugacy %.3e orth %.1e canc %.1e\n", ksp_->its,
+  PetscCall(PetscViewerASCIIPrintf(viewer, "%3" PetscInt_FMT " KSP Gram width %d condition %.3e sweeps %.0f eta_alpha %.3e eta_beta %.3e lost_conjugacy %.3e\n", ksp_->its,
                                    width, static_cast<double>(condition), block_.sweeps(), static_cast<double>(block_.alphaResidual()),
-                                   static_cast<double>(block_.betaResidual()), static_cast<double>(block_.lostConjugacy()), block_.lostOrthogonality(), block_.cancellation(width-1)));
+                                   static_cast<double>(block_.betaResidual()), static_cast<double>(block_.lostConjugacy())));
   if (context_.gramFormat == PETSC_VIEWER_ASCII_INFO_DETAIL) PetscCall(viewGram(width, block_.gram(), viewer));
   PetscCall(PetscViewerASCIISubtractTab(viewer, object(ksp_)->tablevel));
   PetscFunctionReturn(PETSC_SUCCESS);

@@ -14,6 +14,7 @@ PetscErrorCode resolve(KSPSStepCGBackend wanted, Vec model, KSPSStepCGBackend *k
 {
   PetscBool host, cuda, bound;
   VecType   type;
+  Vec       local = nullptr;
 
   PetscFunctionBegin;
   PetscCall(VecGetType(model, &type));
@@ -27,7 +28,11 @@ PetscErrorCode resolve(KSPSStepCGBackend wanted, Vec model, KSPSStepCGBackend *k
   PetscCheck((wanted != KSP_SSTEPCG_BACKEND_HOST || host) && (!wantsDevice || cuda), PetscObjectComm(object(model)), PETSC_ERR_SUP,
              "-ksp_sstepcg_backend %s does not work on vectors of type %s; use auto or vec", KSPSStepCGBackends[wanted], type);
 
-  if (cuda && bound) *kind = KSP_SSTEPCG_BACKEND_VEC;
+  if (cuda) PetscCall(VecGhostGetLocalForm(model, &local));
+  const bool ghosted = local && local != model; // the cuda back end's views would have no ghosts
+  if (cuda) PetscCall(VecGhostRestoreLocalForm(model, &local));
+
+  if (cuda && (bound || ghosted)) *kind = KSP_SSTEPCG_BACKEND_VEC;
   else if (wanted != KSP_SSTEPCG_BACKEND_AUTO) *kind = wanted;
   else if (cuda) *kind = KSP_SSTEPCG_BACKEND_CUDA;
   else *kind = host ? KSP_SSTEPCG_BACKEND_HOST : KSP_SSTEPCG_BACKEND_VEC;

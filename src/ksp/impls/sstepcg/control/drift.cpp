@@ -1,21 +1,19 @@
 #include "drift.hpp"
 
 #include <algorithm>
-#include <cstdlib>
 
 namespace sstepcg {
 namespace {
 
-Real env(const char *n, Real d) { return getenv(n) ? atof(getenv(n)) : d; }
 // A drift this many times CG's costs accuracy.
-const Real kExcess = env("EXCESS", 2);
+constexpr Real kExcess = 2;
 // The model may be this far too low, against the tolerance in another norm.
-const Real kSafety = env("SAFETY", 10);
+constexpr Real kSafety = 10;
 // A replacement perturbs the residual by the drift. Waiting until that is this share of the residual
 // keeps replacements few; waiting longer would slow the convergence.
-const Real kShare = env("SHARE", 1e-10);
-// Beyond this share the moment has passed.
-const Real kLate = env("LATE", 1e-4);
+constexpr Real kShare = 1e-10;
+// Beyond this share the old directions no longer belong to the new residual.
+constexpr Real kLate = 1e-4;
 
 } // namespace
 
@@ -74,10 +72,11 @@ void Drift::follow(const Block &block, const Update &update, Real rho)
   }
 }
 
-bool Drift::due(Real residual, Real target, Real largestEigenvalue) const
+Drift::Remedy Drift::remedy(Real residual, Real target, Real largestEigenvalue) const
 {
   const Real drift = kEpsilon * largestEigenvalue * gap_;
-  return gap_ > kExcess * solution_ && kSafety * drift > target && drift > kShare * residual && drift < kLate * residual;
+  if (!(gap_ > kExcess * solution_ && kSafety * drift > target && drift > kShare * residual)) return Remedy::kNone;
+  return drift < kLate * residual ? Remedy::kReplace : Remedy::kReplaceAndRestart;
 }
 
 } // namespace sstepcg

@@ -18,8 +18,14 @@ public:
   // The directions are dropped, or multiplied by A afresh.
   void forgetDirections() { errors_ = {}; }
 
-  // Whether to replace a residual of natural norm `residual`, in a solve that is to end at `target`
-  bool due(Real residual, Real target, Real largestEigenvalue) const;
+  enum class Remedy {
+    kNone,
+    kReplace,          // the residual, by b - Ax
+    kReplaceAndRestart // it would change too much for the directions to be kept
+  };
+
+  // What to do about a residual of natural norm `residual`, in a solve that is to end at `target`
+  Remedy remedy(Real residual, Real target, Real largestEigenvalue) const;
 
   void replaced() { gap_ = 0; }
 

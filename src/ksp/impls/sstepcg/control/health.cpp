@@ -1,33 +1,34 @@
 #include "health.hpp"
 
 #include <algorithm>
-#include <cstdlib>
+#include <utility>
 
 namespace sstepcg {
 namespace {
 
-Real env(const char *n, Real d) { return getenv(n) ? atof(getenv(n)) : d; }
 // The usual length of a block
 constexpr int kUsual = 4;
 
-// Bounds on the cancellation in a direction. An evenly filled spectrum gives less than 20 in a block of
-// the usual length; the loose bound leaves half of the digits, and the last one a few.
-const Real kStrictCancellation = env("CANCEL", 100), kLooseCancellation = env("LOOSE", 1e4), kRankLoss = 1e6;
+// Bounds on the cancellation in a direction, whose square multiplies rounding errors. An evenly filled
+// spectrum gives less than 20 in a block of the usual length. The last bound leaves a few digits.
+constexpr Real kUsualCancellation = 100, kLongCancellation = 1e3, kClosingCancellation = 1e4, kRankLoss = 1e6;
 
 // Bounds on lost conjugacy, which stays near 100 epsilon where all is well, and else grows from block to block
-const Real kStrictConjugacy = env("CONJ", 3e-11), kLooseConjugacy = env("LCONJ", 1e-8), kHopeless = 1e-5;
-// What was lost before a change lingers after it. Only growth by this factor is new trouble.
-constexpr Real kGrowth = 10;
+constexpr Real kUsualConjugacy = 3e-11, kLongConjugacy = 3e-10, kClosingConjugacy = 1e-8;
+// What was lost before a change lingers after it. Up to a point, only growth by this factor is new trouble.
+constexpr Real kGrowth = 3, kMostInherited = 1e-9;
+// The loss shows a block late. This is the bound on the next block's, if it goes on growing as it just did.
+constexpr Real kExpectedConjugacy = 3e-9;
 
 // Blocks lengthen after this many steps in a row of little strain; each relapse multiplies the wait.
-const PetscInt kPatience = env("PATIENCE", 24), kBackoff = 4;
-const Real kQuietStrain = env("QUIET", 4);
+constexpr PetscInt kPatience = 32, kBackoff = 8;
+constexpr Real     kQuietStrain = 2.5;
 
 } // namespace
 
 void Health::start(int s, bool adaptive)
 {
-  *this     = {};
+  *this = {};
   s_ = limit_ = s;
   adaptive_   = adaptive;
 }
@@ -35,8 +36,9 @@ void Health::start(int s, bool adaptive)
 int Health::usable(const Block &block, bool closing) const
 {
   if (!adaptive_) return block.rank(kRankLoss);
-  const int strict = block.rank(kStrictCancellation);
-  return closing || strict >= kUsual ? block.rank(kLooseCancellation) : strict;
+  if (closing) return block.rank(kClosingCancellation);
+  const int usual = block.rank(kUsualCancellation);
+  return usual < kUsual ? usual : block.rank(kLongCancellation);
 }
 
 void Health::shorten(int width)
@@ -44,27 +46,30 @@ void Health::shorten(int width)
   limit_    = width < kUsual ? kPlain : width;
   patience_ = patience_ ? std::min(patience_, PETSC_MAX_INT / kBackoff) * kBackoff : kPatience;
   quiet_    = 0;
-  if (limit_ == kPlain) inherited_ = 0;
+  if (limit_ == kPlain) inherited_ = lost_ = 0;
 }
 
 const char *Health::review(const Block &block, int built, int used, bool closing)
 {
   if (!adaptive_) return nullptr;
-  const Real lost = std::max(block.lostConjugacy(), block.lostOrthogonality());
-  if (pardons_) {
+  const Real before = std::exchange(lost_, std::max(block.lostConjugacy(), block.lostOrthogonality()));
+  const bool excuse = pardons_ > 0 && lost_ > 0;
+  if (excuse) {
     --pardons_;
-    inherited_ = std::max(inherited_, lost);
+    inherited_ = std::min(kMostInherited, std::max(inherited_, lost_));
   }
-  if (used < built) {
-    inherited_ = std::max(inherited_, lost);
-    shorten(used);
-    return "the basis lost rank";
+
+  const Real bound   = closing ? kClosingConjugacy : limit_ > kUsual ? kLongConjugacy : kUsualConjugacy;
+  const bool growing = !closing && !excuse && before > 0 && lost_ > kUsualConjugacy && lost_ * lost_ > kExpectedConjugacy * before;
+  if (growing || lost_ > std::max(bound, kGrowth * inherited_)) {
+    inherited_ = std::min(kMostInherited, lost_);
+    shorten(built > kUsual && lost_ < kMostInherited ? std::max(kUsual, std::min(used, built / 2)) : kPlain);
+    return "the directions lost conjugacy";
   }
-  const Real bound = closing || limit_ > kUsual ? kLooseConjugacy : kStrictConjugacy;
-  if (lost <= std::min(kHopeless, std::max(bound, kGrowth * inherited_))) return nullptr;
-  inherited_ = lost;
-  shorten(built > kUsual ? std::max(kUsual, built / 2) : kPlain);
-  return "the directions lost conjugacy";
+  if (used == built) return nullptr;
+  inherited_ = std::min(kMostInherited, std::max(inherited_, lost_));
+  shorten(used);
+  return "the basis lost rank";
 }
 
 void Health::follow(Real strain)
@@ -73,6 +78,7 @@ void Health::follow(Real strain)
   strain_ = std::max<Real>(1, strain * PetscPowReal(strain_, 1 - Real(1) / kUsual));
   quiet_  = strain_ < kQuietStrain ? quiet_ + 1 : 0;
   if (quiet_ < patience_) return;
+  if (limit_ == kPlain) pardons_ = 1;
   limit_ = std::min(s_, std::max(kUsual, 2 * limit_));
   quiet_ = 0;
 }

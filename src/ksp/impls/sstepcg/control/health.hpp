@@ -26,7 +26,7 @@ public:
   // polynomials. The product of these is about the cancellation that a block would meet.
   void follow(Real strain);
 
-  // The residual was replaced, which the next blocks would take for lost conjugacy.
+  // Accepts the lost conjugacy that the next few blocks show, as after a replacement of the residual
   void perturbed() { pardons_ = 2; }
 
   int limit() const { return limit_; }
@@ -37,6 +37,7 @@ private:
   int      s_ = 1, limit_ = 1;
   bool     adaptive_ = true;
   int      pardons_  = 0;
+  Real     lost_ = 0; // conjugacy, in the latest block
   Real     inherited_ = 0; // lost conjugacy that is already accounted for
   Real     strain_    = 1; // of the latest steps
   PetscInt patience_  = 0; // quiet steps to wait before lengthening

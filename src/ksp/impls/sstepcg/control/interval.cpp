@@ -46,8 +46,8 @@ bool Interval::observe(PetscInt steps, Real smallest, Real largest, bool straine
   const Real lower = steps == 1 ? 0 : kLowerMargin * smallest_, upper = (steps == 1 ? 2 : kUpperMargin) * largest_;
   set(Source::kRitz, negative ? -upper : lower, negative ? -lower : upper);
   if (!before.known()) return false;
-  const Real change = (basis_.upper - basis_.lower) / (before.upper - before.lower);
-  return wasGiven || change > kTooHigh || change * kTooHigh < 1;
+  const Real length = before.upper - before.lower, both = std::max(before.upper, basis_.upper) - std::min(before.lower, basis_.lower);
+  return wasGiven || both > kTooHigh * std::min(length, basis_.upper - basis_.lower);
 }
 
 int Interval::trustedWidth(PetscInt steps) const

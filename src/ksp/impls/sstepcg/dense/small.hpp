@@ -69,11 +69,11 @@ struct Chebyshev {
 //   Y = Z + Q beta,  x += Y alpha,  r -= AY alpha,  Q = [last `keep` columns of Q, Y conjugator]
 // and the same for AY and AQ.
 struct Update {
-  Shape         shape;
-  int           keep = 0;
   Matrix        beta;
   Small<Scalar> alpha;
-  Matrix        conjugator; // upper triangular
+  Matrix        conjugator; // upper triangular, with zeros below
+  Shape         shape;
+  int           keep = 0;
 
   int newHistory() const { return keep + shape.width; }
 };

@@ -40,10 +40,11 @@ PetscErrorCode FusedBackend::analyse(const AijRows &rows)
 
   PetscFunctionBegin;
   analysed_ = false;
-  ordering_ = SlicedMatrix::mostlyDiagonal(rows.local) ? Ordering{} : bandOrdering(rows.local);
+  ordering_ = SlicedMatrix::mostlyDiagonal(rows.local) ? Ordering{} : bandOrdering(rows);
+  const Ordering ghostOrdering = firstUseOrdering(rows.halo, ordering_);
   PetscCall(localSlices_.analyse(rows.local, ordering_, ordering_, roundUpToSlices(rows_)));
-  PetscCall(haloSlices_.analyse(rows.halo, ordering_, {}, rows.halo.columns));
-  PetscCall(halo_.setUp(system_.A, rows));
+  PetscCall(haloSlices_.analyse(rows.halo, ordering_, ghostOrdering, rows.halo.columns));
+  PetscCall(halo_.setUp(system_.A, rows, ghostOrdering));
   for (const PetscInt row : halo_.sentRows()) sent.push_back(ordering_.positionOf(row));
   schedule_ = makeSchedule(localSlices_, haloSlices_, sent, layout_.s);
   PetscCall(scaling_.allocate(roundUpToSlices(rows_)));
@@ -160,10 +161,12 @@ PetscErrorCode FusedBackend::buildBlock(Shape shape, const Chebyshev &basis, Sca
     if (task.stage > shape.width) continue;
     if (task.kind == Task::kSend) PetscCall(halo_.begin(array(layout_.basis(task.stage - 1)), ordering_));
     else if (task.kind == Task::kReceive) PetscCall(halo_.end());
-    else if (task.stage == 0) startRows(task.begin, task.end);
-    else {
+    else if (task.stage == 0) {
+      startRows(task.begin, task.end);
+      addProducts(task.begin, task.end, shape, 0, shape.history);
+    } else {
       kernels_->level(task.begin, task.end, level(task.stage, shape.width, basis, task.kind == Task::kRimRows));
-      if (task.stage == shape.width) addProducts(task.begin, task.end, shape);
+      if (task.stage == shape.width) addProducts(task.begin, task.end, shape, shape.history, shape.columns());
     }
   }
   collectProducts(shape, products);

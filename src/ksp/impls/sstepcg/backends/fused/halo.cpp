@@ -4,8 +4,9 @@
 
 namespace sstepcg {
 
-PetscErrorCode Halo::setUp(Mat A, const AijRows &rows)
+PetscErrorCode Halo::setUp(Mat A, const AijRows &rows, const Ordering &ghostOrdering)
 {
+  std::vector<PetscInt> places(ghostOrdering.position.begin(), ghostOrdering.position.end());
   PetscLayout     layout;
   const PetscInt *degree;
 
@@ -15,7 +16,7 @@ PetscErrorCode Halo::setUp(Mat A, const AijRows &rows)
   if (!rows.parallel) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(MatGetLayouts(A, nullptr, &layout));
   PetscCall(PetscSFCreate(PetscObjectComm(object(A)), sf_.put()));
-  PetscCall(PetscSFSetGraphLayout(sf_, layout, rows.halo.columns, nullptr, PETSC_COPY_VALUES, rows.haloColumns));
+  PetscCall(PetscSFSetGraphLayout(sf_, layout, rows.halo.columns, places.empty() ? nullptr : places.data(), PETSC_COPY_VALUES, rows.haloColumns));
   PetscCall(PetscSFSetUp(sf_));
   PetscCall(PetscSFComputeDegreeBegin(sf_, &degree));
   PetscCall(PetscSFComputeDegreeEnd(sf_, &degree));

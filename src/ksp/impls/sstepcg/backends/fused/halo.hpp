@@ -10,7 +10,7 @@ namespace sstepcg {
 class Halo {
 public:
   // Collective
-  PetscErrorCode setUp(Mat A, const AijRows &rows);
+  PetscErrorCode setUp(Mat A, const AijRows &rows, const Ordering &ghostOrdering);
 
   // The rows that other ranks read, in the original numbering
   const std::vector<PetscInt> &sentRows() const { return sentRows_; }

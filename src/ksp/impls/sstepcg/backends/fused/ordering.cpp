@@ -1,6 +1,8 @@
 #include "ordering.hpp"
 
 #include <algorithm>
+#include <array>
+#include <tuple>
 
 namespace sstepcg {
 namespace {
@@ -29,8 +31,9 @@ void search(const Csr &matrix, std::int32_t root, std::vector<bool> &seen, std::
 } // namespace
 
 // PETSc's MATORDERINGRCM first builds a symmetrised copy of the graph, and sorts every row's neighbours.
-Ordering bandOrdering(const Csr &matrix)
+Ordering bandOrdering(const AijRows &rows)
 {
+  const Csr &matrix = rows.local;
   Ordering                   ordering;
   std::vector<std::int32_t> &order = ordering.original;
   std::vector<std::int32_t>  trial;
@@ -48,14 +51,33 @@ Ordering bandOrdering(const Csr &matrix)
 
   for (Index first = 0; first < matrix.rows; first += kSortWindow) {
     const Index                       count = std::min<Index>(kSortWindow, matrix.rows - first);
-    std::pair<PetscInt, std::int32_t> keys[kSortWindow];
-    for (Index i = 0; i < count; ++i) keys[i] = {matrix.length(order[first + i]), order[first + i]};
-    std::stable_sort(keys, keys + count, [](const auto &a, const auto &b) { return a.first < b.first; });
-    for (Index i = 0; i < count; ++i) order[first + i] = keys[i].second;
+    std::array<PetscInt, 3> keys[kSortWindow];
+    for (Index i = 0; i < count; ++i) { // up and down in the second key, so that it changes little where the first does
+      const PetscInt row = order[first + i], inside = matrix.length(row), outside = rows.parallel ? rows.halo.length(row) : 0;
+      keys[i] = {inside / 2, inside / 2 % 2 ? -outside : outside, row};
+    }
+    std::stable_sort(keys, keys + count, [](const auto &a, const auto &b) { return std::tie(a[0], a[1]) < std::tie(b[0], b[1]); });
+    for (Index i = 0; i < count; ++i) order[first + i] = static_cast<std::int32_t>(keys[i][2]);
   }
 
   ordering.position.resize(matrix.rows);
   for (std::int32_t row = 0; row < matrix.rows; ++row) ordering.position[order[row]] = row;
+  return ordering;
+}
+
+Ordering firstUseOrdering(const Csr &matrix, const Ordering &rows)
+{
+  Ordering ordering;
+  if (rows.natural()) return ordering;
+  ordering.position.assign(matrix.columns, -1);
+  const auto use = [&](PetscInt column) {
+    if (ordering.position[column] >= 0) return;
+    ordering.position[column] = static_cast<std::int32_t>(ordering.original.size());
+    ordering.original.push_back(static_cast<std::int32_t>(column));
+  };
+  for (Index i = 0; i < matrix.rows; ++i)
+    for (PetscInt k = matrix.start[rows.original[i]]; k < matrix.start[rows.original[i] + 1]; ++k) use(matrix.column[k]);
+  for (PetscInt column = 0; column < matrix.columns; ++column) use(column);
   return ordering;
 }
 

@@ -22,6 +22,9 @@ struct Ordering {
 constexpr int kSortWindow = 256;
 
 // Breadth first from the edge of the graph, so that a row's columns lie near it; then by length.
-Ordering bandOrdering(const Csr &matrix);
+Ordering bandOrdering(const AijRows &rows);
+
+// The columns in the order in which the rows, so ordered, first read them
+Ordering firstUseOrdering(const Csr &matrix, const Ordering &rows);
 
 } // namespace sstepcg

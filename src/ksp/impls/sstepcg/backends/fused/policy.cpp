@@ -22,8 +22,8 @@ enum Question {
 constexpr Real kStepsToCopy = 6, kStepsToAnalyse = 24, kStepsToReorder = 60;
 // An analysis also has a fixed cost, with a reduction: as much as the kernel saves on this many entries.
 constexpr Real kFixedCost = 3e5;
-// Beyond these shares of the entries, the slices are larger than the matrix, or no row is blocked for cache.
-constexpr Real kMaxPadding = 0.2, kMaxHaloShare = 0.25;
+// Beyond these shares of the entries, the slices are larger than the matrix, or the exchanges take the time.
+constexpr Real kMaxPadding = 0.2, kMaxHaloShare = 0.6;
 
 // With their padding, slices must have room in 16 bits for a count and in 32 for a position.
 constexpr PetscInt kMaxRowLength = std::numeric_limits<std::uint16_t>::max() / 2;

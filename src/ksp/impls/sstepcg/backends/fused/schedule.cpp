@@ -2,7 +2,6 @@
 
 #include <algorithm>
 #include <numeric>
-#include <cstdlib>
 
 namespace sstepcg {
 namespace {
@@ -10,9 +9,9 @@ namespace {
 // Dependencies are tracked between chunks of this many rows.
 constexpr Index kChunkSlices = 4, kChunkRows = kChunkSlices * kSliceRows;
 // A batch is long enough for the hardware's prefetchers to get going, and short against the second-level cache.
-const Index kBatchRows = getenv("BATCH") ? atoi(getenv("BATCH")) : 512;
+constexpr Index kBatchRows = 512;
 // The rows between the first stage and the last should fit one core's share of the cache.
-const Index kCacheBytes = (getenv("CACHE") ? atoi(getenv("CACHE")) : 4096) * Index{1024};
+constexpr Index kCacheBytes = Index{3} << 20;
 
 using Chunk  = std::int32_t;
 using Chunks = std::vector<Chunk>;

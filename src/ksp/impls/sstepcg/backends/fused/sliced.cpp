@@ -35,15 +35,14 @@ bool covers(const Offsets &diagonals, const Csr &matrix, Index row)
   return k == length;
 }
 
-// Finds the diagonals of a slice, starting from those of an earlier one, and says whether they are
-// few enough: 8 bytes for each slot's value must not exceed CSR's 12 for a value and an index.
-bool findDiagonals(const Csr &matrix, Index first, Index longest, Offsets &diagonals, bool *changed)
+// Finds the diagonals of a slice, starting from those of an earlier one, and says whether they will do.
+// They must stay inside the vector, and be few: 8 bytes for each slot's value against CSR's 12 for an entry.
+bool findDiagonals(const Csr &matrix, Index first, Index longest, Index readable, Offsets &diagonals, bool *changed)
 {
-  const auto few = [&] { return 2 * static_cast<Index>(diagonals.size()) <= 3 * longest; };
   const Index end = first + lanesAt(matrix, first);
-
-  const auto fit = [&] {
-    bool covered = few();
+  const auto  few = [&] { return 2 * static_cast<Index>(diagonals.size()) <= 3 * longest; };
+  const auto  fit = [&] {
+    bool covered = few() && !diagonals.empty() && first + diagonals.front() >= 0 && first + diagonals.back() + kSliceRows <= readable;
     for (Index row = first; covered && row < end; ++row) covered = covers(diagonals, matrix, row);
     return covered;
   };
@@ -72,7 +71,7 @@ bool SlicedMatrix::mostlyDiagonal(const Csr &matrix)
 
   for (Index sample = 0; slices && sample < kSamples; ++sample) {
     const Index first = sample * slices / kSamples * kSliceRows, longest = longestRow(matrix, {}, first);
-    balance += findDiagonals(matrix, first, longest, diagonals, &changed) ? longest : -longest;
+    balance += findDiagonals(matrix, first, longest, roundUpToSlices(matrix.columns), diagonals, &changed) ? longest : -longest;
   }
   return balance >= 0;
 }
@@ -121,8 +120,7 @@ PetscErrorCode SlicedMatrix::analyse(const Csr &matrix, const Ordering &rows, co
     Slice      &slice   = slices_[first / kSliceRows];
     const Index longest = longestRow(matrix, rows, first);
     if (!longest) continue;
-    if (rows.natural() && findDiagonals(matrix, first, longest, diagonals, &changed) && first + diagonals.front() >= 0 &&
-        first + diagonals.back() + kSliceRows <= readable) {
+    if (rows.natural() && columns.natural() && findDiagonals(matrix, first, longest, readable, diagonals, &changed)) {
       if (std::exchange(changed, false)) {
         stored = static_cast<std::uint32_t>(indices_.size());
         indices_.insert(indices_.end(), diagonals.begin(), diagonals.end());

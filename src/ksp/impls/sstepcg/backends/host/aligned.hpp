@@ -23,17 +23,16 @@ public:
 
   PetscErrorCode allocate(std::size_t count)
   {
-    // Huge pages save most of the page faults of a first solve, and TLB misses in every one.
-    constexpr std::size_t kHugePage = std::size_t{2} << 20;
-    const std::size_t     bytes = count * sizeof(T), alignment = bytes >= kHugePage ? kHugePage : kCacheLine;
+    const std::size_t bytes = count * sizeof(T);
 
     PetscFunctionBegin;
     PetscCall(PetscFree(memory_));
     data_ = nullptr;
-    PetscCall(PetscMalloc1(bytes + alignment, &memory_));
-    data_ = reinterpret_cast<T *>(memory_ + (alignment - reinterpret_cast<std::uintptr_t>(memory_) % alignment));
-#if defined(MADV_HUGEPAGE)
-    if (alignment == kHugePage) (void)madvise(data_, bytes, MADV_HUGEPAGE);
+    PetscCall(PetscMalloc1(bytes + kCacheLine, &memory_));
+    data_ = reinterpret_cast<T *>(aligned(kCacheLine));
+#if defined(MADV_HUGEPAGE) // they save most of the page faults of a first solve, and TLB misses in every one
+    constexpr std::size_t kHugePage = std::size_t{2} << 20;
+    if (bytes >= 2 * kHugePage) (void)madvise(aligned(kHugePage), (bytes / kHugePage - 1) * kHugePage, MADV_HUGEPAGE);
 #endif
     PetscFunctionReturn(PETSC_SUCCESS);
   }
@@ -41,6 +40,8 @@ public:
   T *data() const { return data_; }
 
 private:
+  char *aligned(std::size_t boundary) const { return memory_ + (boundary - reinterpret_cast<std::uintptr_t>(memory_) % boundary); }
+
   char *memory_ = nullptr;
   T    *data_   = nullptr;
 };

@@ -76,7 +76,8 @@ PetscErrorCode HostBackend::view(PetscViewer viewer) const
 
 Columns HostBackend::arrays() const
 {
-  return {array(layout_.basis()), array(layout_.image()), array(layout_.direction()), array(layout_.directionImage()), array(layout_.residual()), stride_};
+  const KSPNormType type = system_.ksp->normtype;
+  return {array(layout_.basis()), array(layout_.image()), array(layout_.direction()), array(layout_.directionImage()), array(layout_.residual()), array(layout_.normLeft(type)), array(layout_.normRight(type)), stride_};
 }
 
 PetscErrorCode HostBackend::touch(int first, int count)
@@ -100,10 +101,9 @@ void HostBackend::clearProducts(Shape shape)
   std::fill_n(sums_.data(), kSliceRows * shape.size(), Scalar(0));
 }
 
-void HostBackend::addProducts(Index begin, Index end, Shape shape)
+void HostBackend::addProducts(Index begin, Index end, Shape shape, int first, int last)
 {
-  const KSPNormType type = system_.ksp->normtype;
-  kernels_->products(begin, end, arrays(), shape, array(layout_.normLeft(type)), array(layout_.normRight(type)), sums_.data());
+  kernels_->products(begin, end, arrays(), shape, first, last, sums_.data());
 }
 
 void HostBackend::collectProducts(Shape shape, Scalar *products) const
@@ -116,7 +116,7 @@ PetscErrorCode HostBackend::localProducts(Shape shape, Scalar *products)
 {
   PetscFunctionBegin;
   clearProducts(shape);
-  addProducts(0, rows_, shape);
+  addProducts(0, rows_, shape, 0, shape.columns());
   collectProducts(shape, products);
   PetscCall(PetscLogFlops(productFlops(shape)));
   PetscFunctionReturn(PETSC_SUCCESS);

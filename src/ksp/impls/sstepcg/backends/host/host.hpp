@@ -25,7 +25,7 @@ protected:
 
   // The products of a block: clear the sums, add ranges of rows to them, and collect the result
   void clearProducts(Shape shape);
-  void addProducts(Index begin, Index end, Shape shape);
+  void addProducts(Index begin, Index end, Shape shape, int first, int last);
   void collectProducts(Shape shape, Scalar *products) const;
 
   const Kernels *kernels_ = &baselineKernels;

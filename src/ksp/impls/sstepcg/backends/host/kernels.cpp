@@ -5,10 +5,6 @@
 
 #include <utility>
 
-#if defined(__AVX512F__)
-  #include <immintrin.h>
-#endif
-
 namespace sstepcg {
 namespace {
 
@@ -25,7 +21,6 @@ constexpr KSPSStepCGSIMD kSIMD = KSP_SSTEPCG_SIMD_BASELINE;
 
 // A register of consecutive rows. Each kernel runs on Pack, and on Scalar for the rows left over.
 #if defined(PETSC_USE_REAL_DOUBLE) && !defined(PETSC_USE_COMPLEX)
-  #define SSTEPCG_PACKED
 using Pack = double __attribute__((vector_size(kRegisterBytes)));
 #else
 using Pack = Scalar;
@@ -51,28 +46,17 @@ inline void store(Scalar *to, const T &value)
   else __builtin_memcpy(to, &value, sizeof value);
 }
 
-// Entries at the offsets of type Offset that `bytes` holds
-template <class Offset>
-inline Pack gather(const Scalar *from, const char *bytes)
+// Entries at the offsets of type Offset that `bytes` holds. Plain loads match the gather instructions
+// at their best, and beat them by far on the many processors whose microcode slows those.
+template <class Offset, int... Lane>
+inline Pack gather(const Scalar *from, const char *bytes, std::integer_sequence<int, Lane...>)
 {
-#if defined(SSTEPCG_PACKED) && defined(__AVX512F__)
-  const __m256i index = sizeof(Offset) == 2 ? _mm256_cvtepi16_epi32(_mm_loadu_si128(reinterpret_cast<const __m128i *>(bytes)))
-                                            : _mm256_loadu_si256(reinterpret_cast<const __m256i *>(bytes));
-  return _mm512_mask_i32gather_pd(Pack{}, 0xff, index, from, sizeof(Scalar));
-#else
   const auto entry = [&](int lane) {
     Offset offset;
     __builtin_memcpy(&offset, bytes + lane * sizeof offset, sizeof offset);
     return from[offset];
   };
-  #if defined(SSTEPCG_PACKED) && defined(__AVX2__)
-  return Pack{entry(0), entry(1), entry(2), entry(3)};
-  #elif defined(SSTEPCG_PACKED)
-  return Pack{entry(0), entry(1)};
-  #else
-  return entry(0);
-  #endif
-#endif
+  return Pack{entry(Lane)...};
 }
 
 // The end of the whole packs among the rows
@@ -176,9 +160,9 @@ inline Group groupAt(const Columns &columns, Shape shape, int first, int most)
 }
 
 template <class T>
-void productRows(Index begin, Index end, const Columns &columns, Shape shape, const Scalar *normLeft, const Scalar *normRight, Scalar *sums)
+void productRows(Index begin, Index end, const Columns &columns, Shape shape, int first, int last, Scalar *sums)
 {
-  for (int j = 0; j < shape.columns();) {
+  for (int j = first; j < last;) {
     const Group right = groupAt(columns, shape, j, kTileColumns);
     specialise<kTileColumns>(right.count, [&](auto n) {
       diagonalTile<T, n()>(begin, end, right, columns, shape, sums);
@@ -190,17 +174,17 @@ void productRows(Index begin, Index end, const Columns &columns, Shape shape, co
     });
     j += right.count;
   }
+  if (last < shape.columns()) return;
   T norm{};
-  for (Index row = begin; row < end; row += kLanes<T>) norm += PetscConj(load<T>(normLeft + row)) * load<T>(normRight + row);
+  for (Index row = begin; row < end; row += kLanes<T>) norm += PetscConj(load<T>(columns.normLeft + row)) * load<T>(columns.normRight + row);
   accumulate(sums, shape.norm(), norm);
 }
 
-void products(Index begin, Index end, const Columns &columns, Shape shape, const Scalar *normLeft, const Scalar *normRight, Scalar *sums)
+void products(Index begin, Index end, const Columns &columns, Shape shape, int first, int last, Scalar *sums)
 {
-  const Index last = packedEnd(begin, end);
-  for (Index row = begin; row < last; row += kRunRows)
-    productRows<Pack>(row, row + kRunRows < last ? row + kRunRows : last, columns, shape, normLeft, normRight, sums);
-  if (last < end) productRows<Scalar>(last, end, columns, shape, normLeft, normRight, sums);
+  const Index packed = packedEnd(begin, end);
+  for (Index row = begin; row < packed; row += kRunRows) productRows<Pack>(row, row + kRunRows < packed ? row + kRunRows : packed, columns, shape, first, last, sums);
+  if (packed < end) productRows<Scalar>(packed, end, columns, shape, first, last, sums);
 }
 
 // The update of Q and x from Z and of AQ and r from AZ, in place, for a block of N columns
@@ -262,16 +246,27 @@ void scale(Index begin, Index end, const Scalar *scaling, const Scalar *in, Scal
 
 constexpr int kSlicePacks = kSliceRows / kLanes<Pack>;
 
-template <class Offset>
-inline void multiplyGathered(int slots, const Scalar *values, const std::int32_t *indices, const Scalar *x, Pack (&sum)[kSlicePacks])
+// The matrix is one stream, and the hardware's prefetcher keeps too few lines of one stream in flight.
+constexpr Index kPrefetchBytes = 4096;
+
+inline void prefetch(const void *address, Index ahead)
 {
-  const char *bytes = reinterpret_cast<const char *>(indices);
-  for (int slot = 0; slot < slots; ++slot)
-    for (int p = 0; p < kSlicePacks; ++p, values += kLanes<Pack>, bytes += kLanes<Pack> * sizeof(Offset))
-      sum[p] += load<Pack>(values) * gather<Offset>(x, bytes);
+  __builtin_prefetch(static_cast<const char *>(address) + ahead, 0, 2);
 }
 
-inline void multiplySlice(const SlicedView &matrix, Index row, const Scalar *x, Pack (&sum)[kSlicePacks])
+template <class Offset>
+inline __attribute__((always_inline)) void multiplyGathered(int slots, const Scalar *values, const std::int32_t *indices, const Scalar *x, Pack (&sum)[kSlicePacks])
+{
+  const char *bytes = reinterpret_cast<const char *>(indices);
+  for (int slot = 0; slot < slots; ++slot) {
+    prefetch(values, kPrefetchBytes);
+    prefetch(bytes, kPrefetchBytes / 2);
+    for (int p = 0; p < kSlicePacks; ++p, values += kLanes<Pack>, bytes += kLanes<Pack> * sizeof(Offset))
+      sum[p] += load<Pack>(values) * gather<Offset>(x, bytes, std::make_integer_sequence<int, kLanes<Pack>>{});
+  }
+}
+
+inline __attribute__((always_inline)) void multiplySlice(const SlicedView &matrix, Index row, const Scalar *x, Pack (&sum)[kSlicePacks])
 {
   const Slice        &slice   = matrix.slices[row / kSliceRows];
   const Scalar       *values  = matrix.values + slice.values * kSliceRows;
@@ -283,19 +278,60 @@ inline void multiplySlice(const SlicedView &matrix, Index row, const Scalar *x, 
       for (Index p = 0; p < kSlicePacks; ++p, values += kLanes<Pack>) sum[p] += load<Pack>(values) * load<Pack>(x + (row + indices[slot] + p * kLanes<Pack>));
 }
 
+// Slices with the same diagonals go this many at a time, which shares the indices and hides the latency of the sums.
+constexpr int kGroupSlices = kSlicePacks > 4 ? 1 : kSlicePacks > 2 ? 2 : 4;
+
+inline bool sameDiagonals(const Slice *slices)
+{
+  bool same = slices[0].kind == Slice::kDiagonal;
+  for (int k = 1; k < kGroupSlices; ++k) same &= (slices[k].indices == slices[0].indices) & (slices[k].slots == slices[0].slots);
+  return same;
+}
+
+inline void multiplyGroup(const SlicedView &matrix, Index row, const Scalar *x, Pack (&sum)[kGroupSlices][kSlicePacks])
+{
+  const Slice        &slice   = matrix.slices[row / kSliceRows];
+  const Scalar       *values  = matrix.values + slice.values * kSliceRows;
+  const std::int32_t *indices = matrix.indices + slice.indices;
+  const Index         size    = Index{kSliceRows} * slice.slots;
+  const Scalar       *next    = values + kGroupSlices * size;
+  for (int slot = 0; slot < slice.slots; ++slot, values += kSliceRows) {
+    const Scalar *from = x + (row + indices[slot]);
+    for (Index k = 0; k < kGroupSlices; ++k) {
+      prefetch(next + (Index{kGroupSlices} * slot + k) * kSliceRows, kPrefetchBytes / 2);
+      for (Index p = 0; p < kSlicePacks; ++p) sum[k][p] += load<Pack>(values + k * size + p * kLanes<Pack>) * load<Pack>(from + k * kSliceRows + p * kLanes<Pack>);
+    }
+  }
+}
+
+inline __attribute__((always_inline)) void finishSlice(const Level &level, Index row, Pack (&sum)[kSlicePacks])
+{
+  if (level.halo.slices) multiplySlice(level.halo, row, level.ghosts, sum);
+  for (Index p = 0; p < kSlicePacks; ++p) {
+    const Index i = row + p * kLanes<Pack>;
+    store(level.image + i, sum[p]);
+    if (!level.next) continue;
+    const Pack scaled = level.scaling ? load<Pack>(level.scaling + i) * sum[p] : sum[p];
+    store(level.next + i, level.step.scale * scaled - level.step.shift * load<Pack>(level.current + i) - level.step.back * load<Pack>(level.previous + i));
+  }
+}
+
 void level(Index begin, Index end, const Level &arguments)
 {
-  const Level level = arguments; // a copy, which the stores cannot alias
-  for (Index row = begin; row < end; row += kSliceRows) {
-    Pack sum[kSlicePacks] = {};
-    multiplySlice(level.local, row, level.current, sum);
-    if (level.halo.slices) multiplySlice(level.halo, row, level.ghosts, sum);
-    for (Index p = 0; p < kSlicePacks; ++p) {
-      const Index i = row + p * kLanes<Pack>;
-      store(level.image + i, sum[p]);
-      if (!level.next) continue;
-      const Pack scaled = level.scaling ? load<Pack>(level.scaling + i) * sum[p] : sum[p];
-      store(level.next + i, recurrence(level.step, scaled, level.current + i, level.previous + i));
+  constexpr Index kGroupRows = Index{kGroupSlices} * kSliceRows;
+  const Level     level      = arguments; // a copy, which the stores cannot alias
+  for (Index row = begin; row < end;) {
+    if (row + kGroupRows <= end && sameDiagonals(level.local.slices + row / kSliceRows)) {
+      Pack sum[kGroupSlices][kSlicePacks] = {};
+      multiplyGroup(level.local, row, level.current, sum);
+#pragma GCC unroll 4
+      for (Index k = 0; k < kGroupSlices; ++k) finishSlice(level, row + k * kSliceRows, sum[k]);
+      row += kGroupRows;
+    } else {
+      Pack sum[kSlicePacks] = {};
+      multiplySlice(level.local, row, level.current, sum);
+      finishSlice(level, row, sum);
+      row += kSliceRows;
     }
   }
 }

@@ -16,6 +16,7 @@ constexpr int kSliceRows = 8;
 // The work vectors: in each group, column j starts `stride` entries after column j - 1
 struct Columns {
   Scalar *basis, *image, *direction, *directionImage, *residual;
+  const Scalar *normLeft, *normRight;
   Index   stride;
 };
 
@@ -55,8 +56,8 @@ struct Kernels {
 
   void (*recur)(Index rows, const Recurrence &step, const Scalar *image, const Scalar *current, const Scalar *previous, Scalar *next);
 
-  // Adds the rows' share of product i to sums[kSliceRows * i + lane]
-  void (*products)(Index begin, Index end, const Columns &columns, Shape shape, const Scalar *normLeft, const Scalar *normRight, Scalar *sums);
+  // Adds the rows' share of product i to sums[kSliceRows * i + lane], for the columns of V from `first` up to `last`
+  void (*products)(Index begin, Index end, const Columns &columns, Shape shape, int first, int last, Scalar *sums);
 
   void (*update)(Index begin, Index end, const Columns &columns, const Update &update, Scalar *x);
 

@@ -1,0 +1,67 @@
+// All that the CUDA back end does about streams and synchronisation.
+//
+// Every kernel and copy is queued on the stream of PETSc's cuBLAS handle, asked for anew each time.
+// That is the stream of the current device context, where PETSc queues its own Vec operations and the
+// copies behind VecCUDAGetArray(), so stream order alone orders our work against PETSc's.
+//
+// The host waits in one place, download(). upload() does not wait: its pinned buffer is safe to fill
+// again because every update follows the download() of its block's products.
+#pragma once
+
+#include "../../compat.hpp"
+
+#include <cstring>
+
+namespace sstepcg {
+
+class Stream {
+public:
+  PetscErrorCode open()
+  {
+    PetscFunctionBegin;
+    PetscCall(PetscCUBLASGetHandle(&handle_));
+    PetscCallCUBLAS(cublasGetStream(handle_, &stream_));
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+
+  operator cudaStream_t() const { return stream_; }
+
+  // Runs call(handle) with scalars on the host, and puts PETSc's pointer mode back
+  template <class Call>
+  PetscErrorCode blas(const Call &call) const
+  {
+    cublasPointerMode_t mode;
+
+    PetscFunctionBegin;
+    PetscCallCUBLAS(cublasGetPointerMode(handle_, &mode));
+    PetscCallCUBLAS(cublasSetPointerMode(handle_, CUBLAS_POINTER_MODE_HOST));
+    const cublasStatus_t status = call(handle_);
+    PetscCallCUBLAS(cublasSetPointerMode(handle_, mode));
+    PetscCallCUBLAS(status);
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+
+  PetscErrorCode download(const void *device, void *pinned, std::size_t bytes) const
+  {
+    PetscFunctionBegin;
+    PetscCallCUDA(cudaMemcpyAsync(pinned, device, bytes, cudaMemcpyDeviceToHost, stream_));
+    PetscCallCUDA(cudaStreamSynchronize(stream_));
+    PetscCall(PetscLogGpuToCpu(static_cast<PetscLogDouble>(bytes)));
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+
+  PetscErrorCode upload(const void *host, void *pinned, void *device, std::size_t bytes) const
+  {
+    PetscFunctionBegin;
+    std::memcpy(pinned, host, bytes);
+    PetscCallCUDA(cudaMemcpyAsync(device, pinned, bytes, cudaMemcpyHostToDevice, stream_));
+    PetscCall(PetscLogCpuToGpu(static_cast<PetscLogDouble>(bytes)));
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+
+private:
+  cublasHandle_t handle_ = nullptr;
+  cudaStream_t   stream_ = nullptr;
+};
+
+} // namespace sstepcg

@@ -1,0 +1,136 @@
+// The promise: CG's answer, for CG's operator applications, with one reduction a block.
+#include "fixture.hpp"
+
+#include <petsc/private/matimpl.h>
+#include <petsc/private/pcimpl.h>
+
+namespace {
+
+using namespace test;
+
+// Counts the solver's own calls of MatMult() and PCApply(), and not those inside the preconditioner
+struct Calls {
+  PetscInt products = 0, applications = 0;
+  bool     inside = false;
+  PetscErrorCode (*multiply)(Mat, Vec, Vec) = nullptr;
+  PetscErrorCode (*apply)(PC, Vec, Vec)     = nullptr;
+} calls;
+
+void watch(Mat A, PC pc)
+{
+  calls.multiply = std::exchange(A->ops->mult, [](Mat B, Vec in, Vec out) {
+    calls.products += !calls.inside;
+    return calls.multiply(B, in, out);
+  });
+  calls.apply    = std::exchange(pc->ops->apply, [](PC self, Vec in, Vec out) {
+    ++calls.applications;
+    calls.inside              = true;
+    const PetscErrorCode code = calls.apply(self, in, out);
+    calls.inside              = false;
+    return code;
+  });
+}
+
+void unwatch(Mat A, PC pc)
+{
+  A->ops->mult   = calls.multiply;
+  pc->ops->apply = calls.apply;
+}
+
+class Counts : public testing::TestWithParam<std::tuple<bool, std::string>> {};
+
+TEST_P(Counts, MatchCG)
+{
+  const auto &[varying, pc] = GetParam();
+  if (pc == "hypre" && !PetscDefined(HAVE_HYPRE)) GTEST_SKIP() << "this PETSc has no hypre";
+  const OwnedMat A = poisson(27, PetscDefined(USE_DEBUG) ? 12 : 24, varying);
+  const OwnedVec b = constant(A, 1);
+  const Solver   owner(KSPCG, A, "-pc_type " + pc);
+  owner.solve(b);
+
+  for (const std::string norm : kNorms) {
+    const auto run = [&](const Solver &solver, bool watched) {
+      OK(KSPSetPC(solver, owner.pc()));
+      calls.products = calls.applications = 0;
+      if (watched) watch(A, owner.pc());
+      Result result = solver.solve(b);
+      if (watched) unwatch(A, owner.pc());
+      --calls.products; // the test's own b - Ax
+      return result;
+    };
+    const Result cg      = run(Solver(KSPCG, A, "-ksp_norm_type " + norm), true);
+    const Calls  cgCalls = calls;
+    for (const int s : {2, 4, 8}) {
+      for (const bool fused : {false, true}) {
+        if (fused && pc != "none" && pc != "jacobi") continue;
+        const std::string options = "-ksp_norm_type " + norm + " -ksp_sstepcg_s " + std::to_string(s) + " -ksp_sstepcg_fused " + (fused ? "on" : "off");
+        SCOPED_TRACE(options);
+        const Solver   solver(KSPSSTEPCG, A, options);
+        const Result   result   = run(solver, !fused);
+        const PetscInt products = solver.count(KSP_SSTEPCG_COUNT_MATMULTS), applications = solver.count(KSP_SSTEPCG_COUNT_PCAPPLIES);
+        EXPECT_EQ(solver.count(KSP_SSTEPCG_COUNT_FUSED_BLOCKS) > 0, fused);
+        EXPECT_TRUE(fused || calls.products == products);
+        EXPECT_TRUE(fused || pc == "none" || calls.applications == applications);
+        EXPECT_GT(result.reason, 0);
+        EXPECT_LE(products, 1.05 * cgCalls.products + 3);
+        EXPECT_LE(applications, 1.05 * cgCalls.applications + 3);
+        EXPECT_LE(PetscDefined(USE_DEBUG) ? solver.count(KSP_SSTEPCG_COUNT_REDUCTIONS) : result.reductions, 1.0 * cg.steps / s + 6); // debug builds add their own
+        EXPECT_LE(result.residual, 10 * cg.residual);
+        if (!rank() && std::getenv("SSTEPCG_PRINT_COUNTS"))
+          std::cout << "counts " << pc << ' ' << s << ' ' << products - cgCalls.products << ' ' << applications - cgCalls.applications << ' '
+                    << static_cast<double>(result.reductions) - 1.0 * cg.steps / s << ' ' << result.residual / cg.residual << '\n';
+      }
+    }
+  }
+}
+
+INSTANTIATE_TEST_SUITE_P(Poisson, Counts, testing::Combine(testing::Bool(), testing::Values("none", "jacobi", "bjacobi", "gamg", "hypre")));
+
+TEST(Cost, ASecondSolveKeepsTheInterval)
+{
+  const OwnedMat A = laplace(24);
+  const Solver   solver(KSPSSTEPCG, A, "-pc_type sor -ksp_norm_type none -ksp_max_it 16");
+  solver.solve(noise(A));
+  EXPECT_EQ(solver.count(KSP_SSTEPCG_COUNT_REDUCTIONS), 6); // 1 + 2 + 4 + 4 + 4 + 1 steps
+  solver.solve(noise(A, 2));
+  EXPECT_EQ(solver.count(KSP_SSTEPCG_COUNT_REDUCTIONS), 4);
+}
+
+TEST(Cost, WorkVectorsAreFewAndTheLoopAllocatesNothing)
+{
+  const OwnedMat A = poisson(7, 24);
+  const OwnedVec b = noise(A);
+  PetscInt       rows;
+  PetscLogDouble before, after, withPC = 0;
+
+  OK(VecGetLocalSize(b, &rows));
+  OK(PetscMallocGetCurrentUsage(&before));
+  if (before == 0) GTEST_SKIP() << "needs -malloc_debug";
+  for (const std::string pc : {"jacobi", "none"}) {
+    const Solver solver(KSPCG, A, "-ksp_max_it 40 -ksp_rtol 1e-30 -pc_type " + pc);
+    solver.solve(b);
+    OK(KSPSetType(solver, KSPSSTEPCG));
+    OK(KSPSStepCGSetFused(solver, KSP_SSTEPCG_FUSED_OFF));
+    OK(PetscMallocGetCurrentUsage(&before));
+    solver.solve(b);
+    OK(PetscMallocGetCurrentUsage(&after));
+    const double vectors = (after - before) / static_cast<double>((rows + 1024) * sizeof(PetscScalar)); // with room for the padding
+    EXPECT_GT(vectors, 10);
+    EXPECT_LE(vectors, pc == "none" ? withPC - 0.5 : 4 * 4 + 6);
+    withPC = vectors;
+
+    // Between the first test and the last, the high-water mark of a solve does not move.
+    OK(KSPMonitorSet(solver, [](KSP, PetscInt step, PetscReal, void *) -> PetscErrorCode {
+      static PetscLogDouble first;
+      PetscLogDouble        peak;
+      if (step) OK(PetscMallocPopMaximumUsage(0, &peak));
+      else OK(PetscMallocGetCurrentUsage(&first));
+      EXPECT_TRUE(!step || peak == first);
+      if (step < 40) OK(PetscMallocPushMaximumUsage(0));
+      return PETSC_SUCCESS;
+    }, nullptr, nullptr));
+    EXPECT_EQ(solver.solve(b).steps, 40);
+  }
+}
+
+} // namespace

@@ -1,0 +1,248 @@
+// Seeded properties of the s-by-s mathematics, on spectra small enough to treat by hand.
+#include "control/forecast.hpp"
+#include "control/interval.hpp"
+#include "control/tuner.hpp"
+#include "dense/lanczos.hpp"
+
+#include <gtest/gtest.h>
+
+#include <algorithm>
+#include <random>
+
+namespace {
+
+using namespace sstepcg;
+using Vector = std::vector<Scalar>;
+using Basis  = std::vector<Vector>;
+
+Scalar dot(const Vector &u, const Vector &v)
+{
+  Scalar sum = 0;
+  for (std::size_t i = 0; i < u.size(); ++i) sum += PetscConj(u[i]) * v[i];
+  return sum;
+}
+
+Vector plus(Vector u, Scalar factor, const Vector &v)
+{
+  for (std::size_t i = 0; i < u.size(); ++i) u[i] += factor * v[i];
+  return u;
+}
+
+Vector times(const Vector &diagonal, Vector v)
+{
+  for (std::size_t i = 0; i < v.size(); ++i) v[i] *= diagonal[i];
+  return v;
+}
+
+Matrix gram(const Basis &left, const Basis &right)
+{
+  Matrix W{};
+  for (std::size_t i = 0; i < left.size(); ++i)
+    for (std::size_t j = 0; j < right.size(); ++j) W.entry[j][i] = dot(left[i], right[j]);
+  return W;
+}
+
+class Dense : public testing::TestWithParam<int> {
+protected:
+  static constexpr int kRows = 300;
+
+  Dense() : random(GetParam()), s(1 + GetParam() % kMaxS), A(kRows), r(randomVector())
+  {
+    for (Scalar &eigenvalue : A) eigenvalue = std::uniform_real_distribution<Real>(interval.lower, interval.upper)(random);
+  }
+
+  Vector randomVector()
+  {
+    std::normal_distribution<Real> normal;
+    Vector                         v(kRows);
+    for (Scalar &entry : v) entry = normal(random) + normal(random) * PetscSqrtScalar(Scalar(PetscDefined(USE_COMPLEX) ? -1 : 0));
+    return v;
+  }
+
+  // Unit vectors, all close to one another if `spread` is small
+  Basis unitVectors(Real spread)
+  {
+    Basis P;
+    for (int j = 0; j < s; ++j) {
+      const Vector v = plus(r, spread, randomVector());
+      P.push_back(plus(Vector(kRows), 1 / PetscSqrtScalar(dot(v, v)), v));
+    }
+    return P;
+  }
+
+  Basis chebyshev(int width) const
+  {
+    Basis Z{r};
+    for (int j = 0; j + 1 < width; ++j) {
+      const Recurrence step = interval.step(j);
+      Z.push_back(plus(plus(plus(Vector(kRows), step.scale, times(A, Z[j])), -step.shift, Z[j]), -step.back, Z[std::max(j - 1, 0)]));
+    }
+    return Z;
+  }
+
+  Basis images(Basis V) const
+  {
+    for (Vector &v : V) v = times(A, v);
+    return V;
+  }
+
+  // One whole block, on r and the directions Q
+  void takeBlock(Block &block, Basis &Q, int width)
+  {
+    const Basis Z = chebyshev(width);
+    const Shape shape{static_cast<int>(Q.size()), width};
+    Basis       V = Q, Y = Z;
+    Vector      products(shape.size());
+    V.insert(V.end(), Z.begin(), Z.end());
+    for (int j = 0; j < shape.columns(); ++j) {
+      products[shape.rhs(j)] = dot(V[j], r);
+      for (int i = 0; i <= j; ++i) products[Shape::gram(i, j)] = dot(V[i], times(A, V[j]));
+    }
+    block.analyse({}, shape, width, products.data(), 1, interval);
+    ASSERT_EQ(block.rank(1e6), width);
+    const Update &update = block.step({}, width, shape.history, true);
+    for (int j = 0; j < width; ++j) {
+      for (int i = 0; i < shape.history; ++i) Y[j] = plus(Y[j], update.beta(i, j), V[i]);
+      r = plus(r, -update.alpha[j], times(A, Y[j]));
+      Q.emplace_back(kRows);
+      for (int i = 0; i <= j; ++i) Q.back() = plus(Q.back(), update.conjugator(i, j), Y[i]);
+    }
+  }
+
+  const Chebyshev interval{0.01, 2};
+  std::mt19937    random;
+  int             s;
+  Vector          A, r;
+};
+
+// Proposition 1: each sweep multiplies the residual by -L' inv(I + L).
+TEST_P(Dense, SweepsLeaveThePapersResidual)
+{
+  const Basis  P = unitVectors(2);
+  const Matrix W = gram(P, P), m = gram(P, {randomVector()});
+  Vector       expected(m.entry[0], m.entry[0] + s);
+  for (PetscInt sweeps = 1; sweeps <= 5; ++sweeps) {
+    Vector solved = expected;
+    for (int i = 0; i < s; ++i)
+      for (int j = 0; j < i; ++j) solved[i] -= W(i, j) * solved[j];
+    Matrix alpha;
+    EXPECT_EQ(solveGram({KSP_SSTEPCG_GRAM_FGS, sweeps, 0}, s, 1, W, m, alpha), sweeps);
+    for (int i = 0; i < s; ++i) {
+      Scalar residual = m(i, 0);
+      expected[i]     = 0;
+      for (int j = 0; j < s; ++j) residual -= W(i, j) * alpha(j, 0);
+      for (int j = i + 1; j < s; ++j) expected[i] -= W(i, j) * solved[j];
+      EXPECT_LT(PetscAbsScalar(residual - expected[i]), 1e-12);
+    }
+  }
+}
+
+// Theorem 1: the Gram matrix of a Chebyshev block is Toeplitz plus Hankel in the moments.
+TEST_P(Dense, ChebyshevGramMatrixIsMadeOfMoments)
+{
+  const Basis  Z = chebyshev(s);
+  const Matrix W = gram(Z, images(Z));
+  const auto   moment = [&](int p) {
+    Scalar sum = 0;
+    for (int l = 0; l < kRows; ++l) {
+      const Real scaled = (2 * PetscRealPart(A[l]) - interval.upper - interval.lower) / (interval.upper - interval.lower);
+      sum += A[l] * PetscConj(r[l]) * r[l] * std::cos(p * std::acos(scaled));
+    }
+    return sum;
+  };
+  for (int i = 0; i < s; ++i)
+    for (int j = 0; j < s; ++j) EXPECT_LT(PetscAbsScalar(2.0 * W(i, j) - moment(i + j) - moment(std::abs(i - j))), 1e-9);
+}
+
+// Theorem 2: one sweep on W alpha = e1 is modified Gram-Schmidt.
+TEST_P(Dense, OneSweepIsGramSchmidt)
+{
+  const Basis P = unitVectors(1);
+  Matrix      first{}, alpha;
+  first(0, 0) = 1;
+  solveGram({KSP_SSTEPCG_GRAM_FGS, 1, 0}, s, 1, gram(P, P), first, alpha);
+  Vector v = P[0];
+  for (int j = 1; j < s; ++j) v = plus(v, -dot(P[j], v), P[j]);
+  for (int j = 0; j < s; ++j) v = plus(v, -alpha(j, 0), P[j]);
+  EXPECT_LT(PetscAbsScalar(dot(v, v)), 1e-26);
+}
+
+TEST_P(Dense, DoublingIsThatManySweeps)
+{
+  const Basis  P = unitVectors(1);
+  const Matrix W = gram(P, P), m = gram(P, {randomVector()});
+  Matrix       doubled, swept;
+  const double sweeps = solveGram({KSP_SSTEPCG_GRAM_FGS, 0, 1e-2}, s, 1, W, m, doubled);
+  solveGram({KSP_SSTEPCG_GRAM_FGS, static_cast<PetscInt>(sweeps), 0}, s, 1, W, m, swept);
+  for (int i = 0; i < s; ++i) EXPECT_LT(PetscAbsScalar(doubled(i, 0) - swept(i, 0)), 1e-12);
+}
+
+TEST_P(Dense, SweepsMatchCholeskyOnIllConditionedSystems)
+{
+  const Basis  P = unitVectors(1e-4);
+  const Matrix W = gram(P, P), B = gram(P, unitVectors(1));
+  Matrix       swept, factored;
+  solveGram({}, s, s, W, B, swept);
+  EXPECT_EQ(solveGram({KSP_SSTEPCG_GRAM_CHOLESKY, 0, 0}, s, s, W, B, factored), 0);
+  EXPECT_LT(reducedResidual(s, s, W, B, factored), 1e-11);
+  EXPECT_LT(reducedResidual(s, s, W, B, swept), 1e-11);
+}
+
+TEST_P(Dense, GrowingBlocksTakeCGsSteps)
+{
+  Vector  residual = r, p = r;
+  Basis   Q;
+  Block   block;
+  Lanczos lanczos;
+  lanczos.start(true, 100);
+  for (const int width : {1, std::min(s, 2), std::min(s, 4), std::min(s, 8)}) {
+    takeBlock(block, Q, width);
+    EXPECT_LT(block.lostConjugacy(), 1e-11);
+    for (int j = 0; j < width; ++j) {
+      const Real rho = PetscRealPart(dot(residual, residual)), alpha = rho / PetscRealPart(dot(p, times(A, p)));
+      EXPECT_NEAR(block.scalars(j).rho / rho, 1, 1e-9);
+      EXPECT_NEAR(block.scalars(j).alpha / alpha, 1, 1e-9);
+      lanczos.append(block.scalars(j));
+      residual = plus(residual, -alpha, times(A, p));
+      p        = plus(residual, dot(residual, residual) / rho, p);
+    }
+  }
+  const Vector difference = plus(r, -1, residual);
+  EXPECT_LT(PetscAbsScalar(dot(difference, difference)), 1e-20);
+  const Matrix W = gram(Q, images(Q));
+  for (int i = 0; i < lanczos.size(); ++i)
+    for (int j = 0; j < lanczos.size(); ++j) EXPECT_LT(PetscAbsScalar(W(i, j) - Scalar(i == j ? 1 : 0)), 1e-9);
+}
+
+INSTANTIATE_TEST_SUITE_P(Seeds, Dense, testing::Range(0, 48));
+
+TEST(Control, IntervalKeepsGoodBoundsAndMendsBadOnes)
+{
+  for (const Real upper : {1.0, 2.1, 20.0}) {
+    Interval interval;
+    interval.set(Interval::Source::kUser, 0, upper);
+    interval.start();
+    EXPECT_EQ(interval.observe(8, 0.1, 2, false), upper != 2.1);
+    EXPECT_NEAR(interval.basis().upper, 2.1, 1e-12);
+  }
+}
+
+TEST(Control, ForecastFollowsASteadyRate)
+{
+  Forecast forecast;
+  for (int step = 0; step < 100; ++step) forecast.record(step, std::pow(0.25, step));
+  forecast.calibrate(3, 1);
+  EXPECT_NEAR(forecast.remaining(100, 3 * std::pow(0.5, 110)), 10, 1e-9);
+}
+
+TEST(Control, TunerFindsTheCheapestSize)
+{
+  for (const int best : {2, 4, 8, 16}) {
+    Tuner tuner;
+    tuner.start(kMaxS);
+    for (int block = 0; block < 30; ++block) tuner.observe(tuner.s(), best * best + tuner.s() * tuner.s());
+    EXPECT_EQ(tuner.s(), best);
+  }
+}
+
+} // namespace

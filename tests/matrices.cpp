@@ -1,0 +1,77 @@
+// Real matrices, from the folder that SSTEPCG_MATRICES names.
+#include "fixture.hpp"
+
+#include <algorithm>
+#include <filesystem>
+
+namespace {
+
+using namespace test;
+
+class RealMatrices : public testing::TestWithParam<std::string> {
+protected:
+  void SetUp() override
+  {
+    const char     *folder = std::getenv("SSTEPCG_MATRICES");
+    std::error_code missing;
+    for (const auto &file : std::filesystem::directory_iterator(folder ? folder : "", missing))
+      if (file.path().string().find(".mtx") != std::string::npos) paths.push_back(file.path());
+    std::sort(paths.begin(), paths.end());
+    if (paths.empty()) GTEST_SKIP() << "SSTEPCG_MATRICES names no folder of Matrix Market files";
+  }
+
+  void forEach(const std::function<void(const std::string &name, Mat A, Vec b)> &check) const
+  {
+    for (const std::filesystem::path &path : paths) {
+      const std::string file = path.filename();
+      OwnedMat          A;
+      SCOPED_TRACE(file);
+      OK(harness::loadMatrix(PETSC_COMM_WORLD, path.c_str(), A.put()));
+      if (A) check(file.substr(0, file.find('.')), A, constant(A, 1));
+    }
+  }
+
+  std::vector<std::filesystem::path> paths;
+};
+
+TEST_P(RealMatrices, ConvergeWhereverCGDoes)
+{
+  int                 cases = 0, close = 0, far = 0;
+  std::vector<double> reductionsAStep;
+  forEach([&](const std::string &name, Mat A, Vec b) {
+    for (const std::string pc : {"none", "jacobi", "bjacobi -sub_pc_type icc", "gamg"}) {
+      SCOPED_TRACE(pc);
+      const Result cg = solve(KSPCG, A, b, "-pc_type " + pc);
+      if (cg.reason < 0) continue;
+      const Result result = solve(KSPSSTEPCG, A, b, GetParam() + " -pc_type " + pc);
+      const bool   near   = result.steps <= 1.1 * cg.steps + 3;
+      const bool   named  = name == "1138_bus" || name == "bcsstk14" || name == "nos3" || name == "pyamg_bar";
+      EXPECT_GT(result.reason, 0);
+      EXPECT_LE(result.residual, 10 * std::max(cg.residual, 1e-7));
+      EXPECT_TRUE(near || !named || (pc != "jacobi" && pc != "gamg")) << result.steps << " steps against " << cg.steps;
+      ++cases;
+      close += near;
+      far += result.steps > 2 * cg.steps;
+      if (pc == "jacobi") reductionsAStep.push_back(static_cast<double>(result.reductions) / static_cast<double>(result.steps));
+    }
+  });
+  std::sort(reductionsAStep.begin(), reductionsAStep.end());
+  const double median = (reductionsAStep.at(reductionsAStep.size() / 2) + reductionsAStep.at((reductionsAStep.size() - 1) / 2)) / 2;
+  EXPECT_GE(close, 0.85 * cases);
+  EXPECT_LE(far, 0.02 * cases);
+  EXPECT_LE(median, 0.3);
+  if (!rank()) std::cout << close << " of " << cases << " close to cg, " << far << " far; with Jacobi a median of " << median << " reductions a step\n";
+}
+
+TEST_P(RealMatrices, ReachCGsAccuracy)
+{
+  forEach([&](const std::string &, Mat A, Vec b) {
+    const std::string options = GetParam() + " -ksp_rtol 1e-16 -ksp_sstepcg_s ";
+    const PetscReal   cg      = solve(KSPCG, A, b, options + "1").residual;
+    for (const char *s : {"4", "8", "16"}) EXPECT_LE(solve(KSPSSTEPCG, A, b, options + s).residual, 10 * std::max(cg, 1e-15)) << "s = " << s;
+  });
+}
+
+INSTANTIATE_TEST_SUITE_P(, RealMatrices, testing::Values("", "-ksp_sstepcg_fused on"), [](const auto &param) { return param.index ? "fused" : "default"; });
+
+} // namespace
