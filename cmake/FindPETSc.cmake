@@ -1,12 +1,13 @@
 # Finds PETSc through PETSC_DIR and PETSC_ARCH (variables or environment), else through pkg-config.
 # Defines the target PETSc::PETSc, which brings MPI, and PETSc_PREFIX, PETSc_VERSION, PETSc_HAVE_CUDA,
-# PETSc_HAVE_FORTRAN, PETSc_USE_COMPLEX, PETSc_USE_REAL_DOUBLE, PETSc_CUDA_COMPILER and PETSc_LAPACK_LIBRARIES.
+# PETSc_HAVE_FORTRAN, PETSc_USE_COMPLEX, PETSc_USE_REAL_DOUBLE, PETSc_CUDA_COMPILER,
+# PETSc_CFLAGS, PETSc_LIBS and PETSc_LAPACK_LIBRARIES.
 include(FindPackageHandleStandardArgs)
 find_package(PkgConfig QUIET)
 
 foreach(name PETSC_DIR PETSC_ARCH)
   if(NOT DEFINED ${name})
-    set(${name} "$ENV{${name}}")
+    set(${name} "$ENV{${name}}" CACHE STRING "As for PETSc's own makefiles")
   endif()
 endforeach()
 
@@ -41,6 +42,8 @@ foreach(feature HAVE_CUDA HAVE_MPIUNI USE_COMPLEX USE_REAL_DOUBLE)
   string(REGEX MATCH "#define PETSC_${feature} 1" PETSc_${feature} "${_petsc_conf}")
 endforeach()
 _petsc_query(PETSc_CUDA_COMPILER --variable=cudacompiler)
+_petsc_query(PETSc_CFLAGS --cflags-only-I)
+_petsc_query(PETSc_LIBS --libs)
 file(GLOB PETSc_HAVE_FORTRAN "${PETSc_PREFIX}/include/petscksp.mod")
 file(STRINGS "${PETSc_PREFIX}/lib/petsc/conf/petscvariables" PETSc_LAPACK_LIBRARIES REGEX "^BLASLAPACK_LIB =")
 string(REGEX REPLACE "^BLASLAPACK_LIB = *" "" PETSc_LAPACK_LIBRARIES "${PETSc_LAPACK_LIBRARIES}")
@@ -49,11 +52,9 @@ if(TARGET PETSc::PETSc)
   return()
 endif()
 
-_petsc_query(_petsc_includes --cflags-only-I)
-_petsc_query(_petsc_libraries --libs)
 _petsc_query(_petsc_libdir --variable=libdir)
-separate_arguments(_petsc_includes UNIX_COMMAND "${_petsc_includes}")
-separate_arguments(_petsc_libraries UNIX_COMMAND "${_petsc_libraries}")
+separate_arguments(_petsc_includes UNIX_COMMAND "${PETSc_CFLAGS}")
+separate_arguments(_petsc_libraries UNIX_COMMAND "${PETSc_LIBS}")
 list(TRANSFORM _petsc_includes REPLACE "^-I" "")
 
 add_library(PETSc::PETSc INTERFACE IMPORTED GLOBAL)

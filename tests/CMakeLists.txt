@@ -7,3 +7,53 @@ add_executable(test-solver main.cpp fixture.cpp backends.cpp contract.cpp counts
 target_compile_definitions(test-solver PRIVATE SSTEPCG_SOURCE_DIR="${PROJECT_SOURCE_DIR}")
 target_compile_options(test-solver PRIVATE -O0) # quick to build; the library does the work
 target_link_libraries(test-solver PRIVATE harness GTest::gmock)
+
+if(TARGET sstepcg_device)
+  add_executable(test-cuda main.cpp fixture.cpp cuda.cpp)
+  target_link_libraries(test-cuda PRIVATE harness GTest::gmock CUDA::cudart)
+  add_executable(test-device device.cpp)
+  target_link_libraries(test-device PRIVATE sstepcg_device GTest::gtest_main)
+endif()
+
+get_filename_component(mpi_programs "${MPI_C_COMPILER}" DIRECTORY)
+find_program(SSTEPCG_MPIEXEC NAMES mpiexec HINTS ${mpi_programs} REQUIRED)
+set(environment OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 OMPI_MCA_rmaps_base_oversubscribe=1 OMPI_MCA_mpi_yield_when_idle=1
+                PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe OMPI_MCA_hwloc_base_binding_policy=none OPENBLAS_NUM_THREADS=1)
+
+function(launch name ranks label)
+  add_test(NAME ${name} COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/launch ${ARGN})
+  set_tests_properties(${name} PROPERTIES LABELS ${label} PROCESSORS ${ranks} ENVIRONMENT "${environment}" SKIP_RETURN_CODE 77 TIMEOUT 1500)
+endfunction()
+
+# With -malloc_dump, PETSc lists what was not freed, in lines such as "[ 0] 16 bytes".
+function(solver_test name ranks label filter)
+  launch(${name} ${ranks} ${label} ${SSTEPCG_MPIEXEC} -n ${ranks} $<TARGET_FILE:test-solver> --gtest_brief=1 --gtest_filter=${filter} ${ARGN})
+  set_tests_properties(${name} PROPERTIES FAIL_REGULAR_EXPRESSION "\\[ *[0-9]+\\] ?[0-9]+ bytes")
+endfunction()
+
+set(errors *Errors*:*BadValues*) # after an error PETSc does not free everything
+launch(dense 1 core $<TARGET_FILE:test-dense> --gtest_brief=1)
+solver_test(solver-1 1 core -*Real*:${errors} -malloc_dump)
+solver_test(solver-2 2 core -*Real*:${errors} -malloc_dump)
+solver_test(solver-3 3 core Backends*:Fused*:Contract.*/sstepcg:HardCase*/fused:Seeds*)
+solver_test(solver-4 4 core Backends*:Fused*:Contract.*/fused:HardCase*/sstepcg:Seeds*)
+solver_test(solver-5 5 core *NoRows*:*TinyKrylov*)
+solver_test(errors 2 core ${errors})
+solver_test(matrices 1 matrices *Real*)
+set_tests_properties(matrices PROPERTIES SKIP_REGULAR_EXPRESSION "SSTEPCG_MATRICES names no folder")
+
+list(APPEND environment SSTEPCG_BUILD=${PROJECT_BINARY_DIR} SSTEPCG_PETSC_DIR=${PETSc_PREFIX} SSTEPCG_MPIEXEC=${SSTEPCG_MPIEXEC} PYTHONDONTWRITEBYTECODE=1)
+set(pytest ${PROJECT_SOURCE_DIR}/scripts/python-with pytest,scipy -m pytest -q)
+foreach(name python programs)
+  launch(${name} 1 ${name} ${pytest} ${CMAKE_CURRENT_SOURCE_DIR}/test_${name}.py)
+endforeach()
+
+if(TARGET sstepcg_device)
+  launch(cuda-kernels 1 cuda --gpu $<TARGET_FILE:test-device> --gtest_brief=1)
+  launch(cuda-programs 1 cuda --gpu ${pytest} ${CMAKE_CURRENT_SOURCE_DIR}/test_cuda_programs.py)
+  foreach(ranks 1 2)
+    launch(cuda-${ranks} ${ranks} cuda --gpu ${SSTEPCG_MPIEXEC} -n ${ranks} $<TARGET_FILE:test-cuda> --gtest_brief=1 -use_gpu_aware_mpi 0)
+  endforeach()
+else()
+  launch(cuda 1 cuda sh -c "echo skipped: this PETSc has no CUDA && exit 77")
+endif()

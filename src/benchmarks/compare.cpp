@@ -159,6 +159,10 @@ PetscErrorCode compare(const Plan &plan, const std::string &name, OwnedMat &A)
     std::swap(b, image);
   }
   for (const std::string &pc : plan.pcs) {
+    if (pc == PCHYPRE && !PetscDefined(HAVE_HYPRE)) {
+      PetscCall(PetscFPrintf(PETSC_COMM_WORLD, stderr, "skipped: this PETSc has no hypre\n"));
+      continue;
+    }
     std::vector<std::vector<Run>> runs(plan.solvers.size(), std::vector<Run>(plan.rounds));
     for (PetscInt round = 0; round < plan.rounds; ++round)
       for (std::size_t i = 0; i < runs.size(); ++i) PetscCall(timeRun(plan, plan.solvers[i], pc, A, b, runs[i][round]));

@@ -1,13 +1,13 @@
-// Counts MPI's reductions through PMPI, and emulates their latency.
+// Counts MPI's reductions through PMPI, and emulates their latency. Python calls these too, so they have C linkage.
 #pragma once
 
 namespace harness {
 
 // The calls of MPI_Allreduce() and MPI_Iallreduce() so far
-long reductionCount();
+extern "C" long reductionCount();
 
 // Each reduction among several ranks now takes that much longer. A non-blocking one overlaps the delay
 // perfectly: its wait ends once the delay has passed since its start.
-void emulateLatency(double seconds);
+extern "C" void emulateLatency(double seconds);
 
 } // namespace harness

@@ -8,7 +8,7 @@ add_library(
   dense/block.cpp dense/gram.cpp dense/lanczos.cpp
   control/drift.cpp control/forecast.cpp control/health.cpp control/interval.cpp control/tuner.cpp)
 target_include_directories(sstepcg_dense PUBLIC ${PROJECT_SOURCE_DIR}/include INTERFACE .)
-target_link_libraries(sstepcg_dense PUBLIC PETSc::PETSc)
+target_link_libraries(sstepcg_dense PUBLIC PETSc::PETSc ${PETSc_LAPACK_LIBRARIES})
 
 add_library(
   sstepcg SHARED
@@ -20,9 +20,8 @@ add_library(
   backends/fused/csr.cpp backends/fused/fused.cpp backends/fused/halo.cpp backends/fused/ordering.cpp
   backends/fused/policy.cpp backends/fused/schedule.cpp backends/fused/sliced.cpp)
 add_library(sstepcg::sstepcg ALIAS sstepcg)
-target_include_directories(sstepcg PUBLIC $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include>)
-target_link_libraries(sstepcg PUBLIC PETSc::PETSc PRIVATE ${PETSc_LAPACK_LIBRARIES})
-target_link_libraries(sstepcg_dense PUBLIC ${PETSc_LAPACK_LIBRARIES})
+target_include_directories(sstepcg PUBLIC $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include> $<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}>)
+target_link_libraries(sstepcg PUBLIC PETSc::PETSc PRIVATE ${PETSc_LAPACK_LIBRARIES} ${CMAKE_DL_LIBS})
 set_target_properties(sstepcg PROPERTIES VERSION ${PROJECT_VERSION} SOVERSION ${PROJECT_VERSION_MAJOR})
 
 function(add_kernels name)
@@ -42,12 +41,11 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
 endif()
 
 if(PETSc_HAVE_CUDA AND PETSc_USE_REAL_DOUBLE)
-  find_package(CUDAToolkit REQUIRED)
   add_library(sstepcg_device OBJECT backends/cuda/blas.cpp backends/cuda/kernels.cu)
   target_include_directories(sstepcg_device INTERFACE backends/cuda)
   target_compile_options(sstepcg_device PRIVATE $<$<AND:$<COMPILE_LANGUAGE:CUDA>,$<BOOL:${SSTEPCG_WERROR}>>:--Werror=all-warnings -Xptxas=--warn-on-spills,--warn-on-local-memory-usage>)
   target_link_libraries(sstepcg_device PUBLIC CUDA::cudart CUDA::cublas)
   target_sources(sstepcg PRIVATE backends/cuda/cuda.cpp)
   target_compile_definitions(sstepcg PRIVATE SSTEPCG_HAVE_CUDA)
-  target_link_libraries(sstepcg PRIVATE sstepcg_device)
+  target_link_libraries(sstepcg PRIVATE $<BUILD_INTERFACE:sstepcg_device>)
 endif()

@@ -1,6 +1,8 @@
 // Registers the type with PETSc, after checking that this is the PETSc that it was built for.
 #include "context.hpp"
 
+#include <dlfcn.h>
+
 #include <cstdio>
 #include <cstring>
 
@@ -30,10 +32,15 @@ const char *scalarName(bool complex, std::size_t realSize)
   return realSize < sizeof(double) ? (complex ? "single complex" : "single real") : (complex ? "quadruple complex" : "quadruple real");
 }
 
+Configuration builtFor()
+{
+  return {PETSC_VERSION_MAJOR, PETSC_VERSION_MINOR, scalarName(PetscDefined(USE_COMPLEX), sizeof(PetscReal)), 8 * sizeof(PetscInt)};
+}
+
 // No argument here may depend on the size of a PetscInt or a PetscScalar.
 PetscErrorCode checkConfiguration()
 {
-  Configuration built{PETSC_VERSION_MAJOR, PETSC_VERSION_MINOR, scalarName(PetscDefined(USE_COMPLEX), sizeof(PetscReal)), 8 * sizeof(PetscInt)}, running;
+  Configuration built = builtFor(), running;
   PetscInt64    major = 0, minor = 0; // wide enough for either PetscInt
   PetscDataType scalar, real;
   PetscBool     found;
@@ -99,6 +106,15 @@ PetscErrorCode create(KSP ksp)
 // What PETSc calls for -dll_append libsstepcg.so
 SSTEPCG_EXTERN PetscErrorCode PetscDLLibraryRegister_sstepcg(void)
 {
+  // The caller's PETSc is hidden from this library, as in Python, and the one that it sees never started.
+  if (PETSC_COMM_WORLD == MPI_COMM_NULL) {
+    Dl_info caller{};
+    (void)dladdr(__builtin_return_address(0), &caller);
+    (void)std::fprintf(stderr, "libsstepcg was built for %s, but was loaded by %s. Build it again with this program's PETSC_DIR\n", sstepcg::builtFor().describe(),
+                       caller.dli_fname ? caller.dli_fname : "another PETSc");
+    return PETSC_ERR_LIB;
+  }
+
   PetscFunctionBegin;
   PetscCall(sstepcg::checkConfiguration());
   PetscCall(KSPRegister(KSPSSTEPCG, sstepcg::create));

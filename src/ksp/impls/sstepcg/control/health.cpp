@@ -15,6 +15,8 @@ constexpr Real kUsualCancellation = 100, kLongCancellation = 1e3, kClosingCancel
 
 // Bounds on lost conjugacy, which stays near 100 epsilon where all is well, and else grows from block to block
 constexpr Real kUsualConjugacy = 3e-11, kLongConjugacy = 3e-10, kClosingConjugacy = 1e-8;
+// Harmless errors add up too, so after this many steps the bounds rise in proportion.
+constexpr Real kLongSolve = 75;
 // What was lost before a change lingers after it. Up to a point, only growth by this factor is new trouble.
 constexpr Real kGrowth = 3, kMostInherited = 1e-9;
 // The loss shows a block late. This is the bound on the next block's, if it goes on growing as it just did.
@@ -59,7 +61,7 @@ const char *Health::review(const Block &block, int built, int used, bool closing
     inherited_ = std::min(kMostInherited, std::max(inherited_, lost_));
   }
 
-  const Real bound   = closing ? kClosingConjugacy : limit_ > kUsual ? kLongConjugacy : kUsualConjugacy;
+  const Real bound   = closing ? kClosingConjugacy : std::min(kMostInherited, (limit_ > kUsual ? kLongConjugacy : kUsualConjugacy) * std::max<Real>(1, steps_ / kLongSolve));
   const bool growing = !closing && !excuse && before > 0 && lost_ > kUsualConjugacy && lost_ * lost_ > kExpectedConjugacy * before;
   if (growing || lost_ > std::max(bound, kGrowth * inherited_)) {
     inherited_ = std::min(kMostInherited, lost_);
@@ -74,6 +76,7 @@ const char *Health::review(const Block &block, int built, int used, bool closing
 
 void Health::follow(Real strain)
 {
+  ++steps_;
   if (limit_ == s_) return;
   strain_ = std::max<Real>(1, strain * PetscPowReal(strain_, 1 - Real(1) / kUsual));
   quiet_  = strain_ < kQuietStrain ? quiet_ + 1 : 0;

@@ -37,6 +37,7 @@ private:
   int      s_ = 1, limit_ = 1;
   bool     adaptive_ = true;
   int      pardons_  = 0;
+  Real     steps_ = 0;
   Real     lost_ = 0; // conjugacy, in the latest block
   Real     inherited_ = 0; // lost conjugacy that is already accounted for
   Real     strain_    = 1; // of the latest steps
