@@ -2,6 +2,16 @@
 #include "fixture.hpp"
 
 #include <cuda_runtime_api.h>
+#include <dlfcn.h>
+
+static std::size_t largestAllocation = SIZE_MAX;
+
+// Stands in for a device that is nearly full
+cudaError_t cudaMalloc(void **devPtr, std::size_t size)
+{
+  static const auto next = reinterpret_cast<cudaError_t (*)(void **, std::size_t)>(dlsym(RTLD_NEXT, "cudaMalloc"));
+  return size > largestAllocation ? cudaErrorMemoryAllocation : next(devPtr, size);
+}
 
 namespace {
 
@@ -130,21 +140,14 @@ TEST_F(Cuda, ABlockMovesOnlyItsProducts)
 
 TEST(CudaErrors, OutOfMemorySaysWhatSNeeds)
 {
-  if (ranks() > 1) GTEST_SKIP() << "ranks may share a device";
-  const Problem problem = onDevice(diagonal(std::vector<PetscReal>(1 << 16, 2)));
+  const Problem problem = onDevice(diagonal(std::vector<PetscReal>(1 << 14, 2)));
   const Solver  solver(KSPSSTEPCG, problem.A, "-pc_type none -ksp_sstepcg_s 16");
-  solve(KSPCG, problem.A, problem.b);
 
-  std::vector<void *> hoard;
-  for (std::size_t size = std::size_t{1} << 34; size >= 1 << 23 && hoard.size() < 1000;) {
-    void *memory = nullptr;
-    if (cudaMalloc(&memory, size) == cudaSuccess) hoard.push_back(memory);
-    else size /= 2;
-  }
-  (void)cudaGetLastError();
+  largestAllocation       = 1 << 21;
   const std::string error = errorOf([&] { return KSPSolve(solver, problem.b, constant(problem.A, 0)); });
-  for (void *memory : hoard) EXPECT_EQ(cudaFree(memory), cudaSuccess);
+  largestAllocation       = SIZE_MAX;
   EXPECT_THAT(error, testing::ContainsRegex("Out of device memory.*s = 16 needs [0-9.]+ MB"));
+  EXPECT_LT(solve(KSPSSTEPCG, problem.A, problem.b, "-ksp_sstepcg_s 2").residual, 1e-14);
 }
 
 } // namespace

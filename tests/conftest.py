@@ -1,0 +1,80 @@
+"""What the tests of whole programs share. CTest sets the environment that this reads."""
+
+import os
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+SOURCE = Path(__file__).parents[1]
+BUILD = Path(os.environ["SSTEPCG_BUILD"])
+PETSC_DIR = Path(os.environ["SSTEPCG_PETSC_DIR"])
+PLUGIN = f"-dll_append {shlex.quote(str(BUILD / 'libsstepcg.so'))}"
+
+sys.path.insert(0, str(BUILD / "python"))
+
+
+def petsc_has(feature):
+    return f"#define PETSC_{feature} 1" in (PETSC_DIR / "include/petscconf.h").read_text()
+
+
+def run(*command, options="", ranks=1, check=True, cwd=None, **environment):
+    """Runs a program with the built Python package in view. The timeout turns a hang into a failure."""
+    launcher = [os.environ["SSTEPCG_MPIEXEC"], "-n", str(ranks)] if ranks > 1 else []
+    path = os.pathsep.join(filter(None, [str(BUILD / "python"), os.environ.get("PYTHONPATH")]))
+    environment = {**os.environ, "PYTHONPATH": path, "PETSC_DIR": str(PETSC_DIR), **environment}
+    words = [*launcher, *map(str, command), *shlex.split(options)]
+    result = subprocess.run(words, capture_output=True, text=True, timeout=600, env=environment, cwd=cwd)
+    assert not check or result.returncode == 0, result.stdout + result.stderr
+    return result
+
+
+def python(*arguments, **keywords):
+    return run(sys.executable, *arguments, **keywords)
+
+
+def number(pattern, text):
+    return float(re.search(pattern, text)[1])
+
+
+def solves(output):
+    """The steps of each solve that -ksp_converged_reason reports. All must have converged."""
+    assert "did not converge" not in output
+    steps = [int(count) for count in re.findall(r"solve converged due to \w+ iterations (\d+)", output)]
+    assert steps, output
+    return steps
+
+
+@pytest.fixture(scope="session")
+def petsc4py():
+    code = "import petsc4py.PETSc; print(open('/proc/self/maps').read())"
+    if str((PETSC_DIR / "lib").resolve()) not in python("-c", code, check=False).stdout:
+        pytest.skip("this Python has no petsc4py for this PETSc")
+
+
+@pytest.fixture(scope="session")
+def example(tmp_path_factory):
+    """Builds one of PETSc's own example programs, unmodified, and without our library."""
+    folder = tmp_path_factory.mktemp("examples")
+
+    def ask(*flags):
+        return shlex.split(run("pkg-config", *flags, next(PETSC_DIR.glob("lib/pkgconfig/[Pp][Ee]*.pc"))).stdout)
+
+    def build(name):
+        source, program = PETSC_DIR / "share/petsc/examples/src" / name, folder / re.sub(r"\W", "_", name)
+        if not source.exists():
+            pytest.skip("PETSc's example programs are not installed")
+        compiler = ask("--variable=fcompiler" if source.suffix == ".F90" else "--variable=ccompiler")
+        if not compiler:
+            pytest.skip("this PETSc has no Fortran")
+        if source.suffix == ".F90":
+            compiler.append("-ffree-line-length-none")
+        link = ["-lm", f"-Wl,-rpath,{PETSC_DIR}/lib", "-Wl,--allow-shlib-undefined"]
+        if not program.exists():
+            run(*compiler, "-w", source, "-o", program, *ask("--cflags", "--libs"), *link, cwd=folder)
+        return program
+
+    return build

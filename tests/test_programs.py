@@ -1,0 +1,96 @@
+"""Programs that users run: PETSc's own examples, unmodified, our tutorials, and the benchmark driver."""
+
+import re
+
+import pytest
+from conftest import BUILD, PLUGIN, SOURCE, number, petsc_has, python, run, solves
+
+EXAMPLES = {
+    "ksp/ksp/tutorials/ex1.c": (1, "-n 200"),
+    "ksp/ksp/tutorials/ex2.c": (2, "-m 60 -n 60"),
+    "ksp/ksp/tutorials/ex2f.F90": (2, "-m 40 -n 40 -pc_type jacobi"),
+    "ksp/ksp/tutorials/ex3.c": (2, "-m 30"),
+    "ksp/ksp/tutorials/ex12.c": (2, "-m 40 -n 40"),
+    "ksp/ksp/tutorials/ex16.c": (2, "-m 40 -n 40 -ntimes 4"),
+    "ksp/ksp/tutorials/ex23.c": (3, "-n 200"),
+    "ksp/ksp/tutorials/ex29.c": (2, "-da_refine 4 -pc_type mg"),
+    "ksp/ksp/tutorials/ex34.c": (2, "-da_refine 1 -pc_type jacobi"),
+    "ksp/ksp/tutorials/ex45.c": (2, "-da_refine 2 -pc_type gamg"),
+    "ksp/ksp/tutorials/ex46.c": (2, "-da_refine 3"),
+    "ksp/ksp/tutorials/ex56.c": (1, "-ne 9 -pc_type gamg -use_mat_nearnullspace -two_solves"),
+    "ksp/ksp/tutorials/ex71.c": (4, "-pde_type Poisson -dim 2 -cells 16,16 -pc_bddc_coarse_redundant_pc_type svd"),
+    "snes/tutorials/ex5.c": (2, "-da_refine 3 -pc_type jacobi"),
+    "ts/tutorials/ex13.c": (2, "-da_refine 2 -ts_max_steps 5 -pc_type jacobi"),
+    "tao/bound/tutorials/jbearing2.c": (2, "-mx 30 -my 30 -tao_type gpcg -tao_gatol 1e-5"),
+}
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_petsc_example_takes_cgs_steps(example, name, tmp_path):
+    if name.startswith("tao") and petsc_has("USE_COMPLEX"):
+        pytest.skip("TAO needs real scalars")
+    ranks, options = EXAMPLES[name]
+    prefixes = ["", "tao_gpcg_"] if name.startswith("tao") else [""]  # it has a prefix in newer releases
+
+    def output(solver):
+        keys = "".join(f" -{prefix}ksp_type {solver} -{prefix}ksp_converged_reason -{prefix}ksp_view" for prefix in prefixes)
+        text = run(example(name), options=f"{PLUGIN} {options}{keys}", ranks=ranks, cwd=tmp_path).stdout
+        assert f"type: {solver}" in text
+        return text
+
+    cg, ours = solves(output("cg")), solves(output("sstepcg"))
+    print(f"{name}: {len(cg)} solves, {sum(cg)} steps with cg, {sum(ours)} with sstepcg")
+    assert sum(ours) <= 1.1 * sum(cg) + 3 * len(cg)
+
+
+@pytest.mark.parametrize(
+    ("option", "expected"),
+    [
+        ("-help", [r"-ksp_sstepcg_s <.*4.*>: Steps in a block", "-ksp_sstepcg_gram_solver", "-ksp_sstepcg_fused"]),
+        ("-ksp_view", ["s = 4", "back end: host", r"Chebyshev interval: \[", r"\d+ blocks .* \d+ reductions"]),
+        ("-log_view", [rf"SStepCG{phase} +\d+ 1.0 \S+ \S+ [1-9]" for phase in ("Basis", "Products", "Gram", "Update")]),
+        ("-log_view -ksp_sstepcg_fused on", [r"SStepCGFused +\d+ 1.0 \S+ \S+ [1-9]", "SStepCGReduce"]),
+        ("-citations", ["Gauss-Seidel"]),
+        ("-info :ksp -ksp_sstepcg_eigenvalues 0,0.5", ["Ritz values refute"]),
+    ],
+)
+def test_petscs_reports(option, expected):
+    output = run(BUILD / "bin/poisson", options=f"-pc_type jacobi {option}").stdout
+    for pattern in expected:
+        assert re.search(pattern, output), pattern
+
+
+def test_plugin_loads_from_the_environment(example):
+    output = run(example("ksp/ksp/tutorials/ex2.c"), options="-ksp_view", PETSC_OPTIONS=f"{PLUGIN} -ksp_type sstepcg").stdout
+    assert "type: sstepcg" in output
+
+
+def check_tutorial(result):
+    assert number(r"(\d+) steps", result.stdout) > 0
+    assert number(r"residual +(\S+)", result.stdout) < 1e-6
+
+
+@pytest.mark.parametrize("command", ["minimal", "minimal_fortran", "poisson -da_refine 1 -pc_type gamg", "poisson -pc_type hypre"])
+def test_compiled_tutorial(command):
+    name, _, options = command.partition(" ")
+    if ("hypre" in options and not petsc_has("HAVE_HYPRE")) or ("fortran" in name and not (BUILD / "libsstepcg_fortran.so").exists()):
+        pytest.skip("this PETSc lacks hypre or Fortran")
+    check_tutorial(run(BUILD / "bin" / name, options=options, ranks=2))
+
+
+@pytest.mark.parametrize(("name", "module"), [("with_petsc4py.py", "petsc4py"), ("with_fenicsx.py", "dolfinx")])
+def test_python_tutorial(petsc4py, name, module):
+    if python("-c", f"import {module}", check=False).returncode:
+        pytest.skip(f"this Python has no {module} for this PETSc")
+    check_tutorial(python(SOURCE / "tutorials" / name, ranks=2))
+
+
+def test_benchmark_counts_and_delays_reductions():
+    output = run(BUILD / "bin/sstepcg-bench", options="-points 7 -size 10 -solvers cg,pipecg,sstepcg:4 -latency 2000", ranks=2).stdout
+    header, *lines = map(str.split, output.splitlines())
+    rows = [dict(zip(header, line, strict=True)) for line in lines]
+    assert [row["solver"] for row in rows] == ["cg", "pipecg", "sstepcg:4"]
+    for row in rows:
+        assert float(row["residual"]) < 1e-7
+        assert int(row["reductions"]) > 0
+        assert float(row["seconds"]) >= 2e-3 * (int(row["reductions"]) - 1)
