@@ -93,7 +93,7 @@ TEST(Fused, ServesAnyPattern)
   expectFusedMatches(poisson(7, 13));
   expectFusedMatches(matrix(3001, randomGraph(3001, 20, 1)));
   if (PetscDefined(USE_DEBUG)) return;
-  expectFusedMatches(poisson(27, 44), fixedSteps(14, 6));          // planes that are cut into strips
+  expectFusedMatches(poisson(27, 44), fixedSteps(14, 6));             // planes that are cut into strips
   expectFusedMatches(matrix(150000, randomGraph(150000, 149999, 2))); // columns beyond 16 bits
 }
 
@@ -101,7 +101,8 @@ TEST(Fused, ServesSeveralUnknownsANode)
 {
   std::vector<Entry> entries;
   for (const Entry &entry : laplaceEntries(15))
-    for (PetscInt k = 0; k < 9; ++k) entries.push_back({3 * entry.row + k / 3, 3 * entry.column + k % 3, entry.value * (k % 4 ? 0.2 : 1.0)});
+    for (PetscInt k = 0; k < 9; ++k)
+      entries.push_back({3 * entry.row + k / 3, 3 * entry.column + k % 3, entry.value * (k % 4 ? 0.2 : 1.0)});
   expectFusedMatches(matrix(3 * 15 * 15, entries));
 }
 
@@ -186,7 +187,7 @@ TEST(Fused, SwitchesOnOnlyWhereItPays)
 
 TEST(Fused, LeavesAnOverriddenProductAlone)
 {
-  const OwnedMat A = laplace(20);
+  const OwnedMat A                         = laplace(20);
   PetscErrorCode (*shifted)(Mat, Vec, Vec) = [](Mat B, Vec in, Vec out) { return MatMultAdd(B, in, in, out); };
   OK(MatSetOperation(A, MATOP_MULT, reinterpret_cast<sstepcg::Operation>(reinterpret_cast<void (*)()>(shifted))));
   expectLikeCG(A, noise(A), "-ksp_sstepcg_fused on");

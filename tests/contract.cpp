@@ -55,8 +55,8 @@ TEST_P(Contract, TransposedSolve)
 
 TEST_P(Contract, MatSolve)
 {
-  OwnedMat B, X, R;
-  PetscInt rows;
+  OwnedMat  B, X, R;
+  PetscInt  rows;
   PetscReal norm;
   OK(VecGetLocalSize(b, &rows));
   OK(MatCreateDense(PETSC_COMM_WORLD, rows, PETSC_DECIDE, PETSC_DETERMINE, 3, nullptr, B.put()));
@@ -80,14 +80,17 @@ TEST_P(Contract, NullSpaces)
       Owned<MatNullSpace, MatNullSpaceDestroy> space;
       OK(MatNullSpaceCreate(PETSC_COMM_WORLD, kind == "constant" ? PETSC_TRUE : PETSC_FALSE, kind == "vector", &vector, space.put()));
       if (kind == "function")
-        OK(MatNullSpaceSetFunction(space, [](MatNullSpace, Vec v, void *) {
-          PetscScalar mean;
-          OK(VecMean(v, &mean));
-          return VecShift(v, -mean);
-        }, nullptr));
+        OK(MatNullSpaceSetFunction(
+            space,
+            [](MatNullSpace, Vec v, void *) {
+              PetscScalar mean;
+              OK(VecMean(v, &mean));
+              return VecShift(v, -mean);
+            },
+            nullptr));
       OK(MatSetNullSpace(N, space));
 
-      const Solver ksp = solver(N, "-pc_type " + pc);
+      const Solver ksp    = solver(N, "-pc_type " + pc);
       const Result result = ksp.solve(rhs), cg = solve(KSPCG, N, rhs, "-pc_type " + pc);
       expectLike(result, cg);
       EXPECT_LT(distance(result.x, cg.x), 1e-5); // so x has no constant part either
@@ -116,22 +119,25 @@ TEST_P(Contract, CallbacksSeeTheSolutionOfTheirStep)
   } seen{A, b, {}};
   const Solver ksp = solver(A, "-ksp_norm_type unpreconditioned -ksp_rtol 1e-6");
   OK(KSPSetResidualHistory(ksp, nullptr, 1000, PETSC_TRUE));
-  OK(KSPMonitorSet(ksp, [](KSP self, PetscInt step, PetscReal norm, void *context) -> PetscErrorCode {
-    Seen     &state = *static_cast<Seen *>(context);
-    Vec       x;
-    OwnedVec  r;
-    PetscReal built, scale;
-    OK(KSPBuildSolution(self, nullptr, &x));
-    OK(KSPBuildResidual(self, nullptr, nullptr, r.put()));
-    OK(VecNorm(r, NORM_2, &built));
-    OK(VecNorm(state.b, NORM_2, &scale));
-    EXPECT_NEAR(built / norm, 1, 1e-5);
-    EXPECT_NEAR(residual(state.A, state.b, x) * scale / norm, 1, 1e-5);
-    EXPECT_TRUE(state.last < 0 ? step == 0 : step > state.last);
-    state.last = step;
-    state.norms.push_back(norm);
-    return PETSC_SUCCESS;
-  }, &seen, nullptr));
+  OK(KSPMonitorSet(
+      ksp,
+      [](KSP self, PetscInt step, PetscReal norm, void *context) -> PetscErrorCode {
+        Seen     &state = *static_cast<Seen *>(context);
+        Vec       x;
+        OwnedVec  r;
+        PetscReal built, scale;
+        OK(KSPBuildSolution(self, nullptr, &x));
+        OK(KSPBuildResidual(self, nullptr, nullptr, r.put()));
+        OK(VecNorm(r, NORM_2, &built));
+        OK(VecNorm(state.b, NORM_2, &scale));
+        EXPECT_NEAR(built / norm, 1, 1e-5);
+        EXPECT_NEAR(residual(state.A, state.b, x) * scale / norm, 1, 1e-5);
+        EXPECT_TRUE(state.last < 0 ? step == 0 : step > state.last);
+        state.last = step;
+        state.norms.push_back(norm);
+        return PETSC_SUCCESS;
+      },
+      &seen, nullptr));
   EXPECT_EQ(ksp.solve(b).steps, seen.last);
 
   const PetscReal *history;
@@ -143,10 +149,13 @@ TEST_P(Contract, CallbacksSeeTheSolutionOfTheirStep)
 TEST_P(Contract, CustomConvergenceTest)
 {
   const Solver ksp = solver(A, "-ksp_rtol 0.5");
-  OK(KSPSetConvergenceTest(ksp, [](KSP, PetscInt, PetscReal norm, KSPConvergedReason *reason, void *) -> PetscErrorCode {
-    *reason = norm < 1e-9 ? KSP_CONVERGED_HAPPY_BREAKDOWN : KSP_CONVERGED_ITERATING;
-    return PETSC_SUCCESS;
-  }, nullptr, nullptr));
+  OK(KSPSetConvergenceTest(
+      ksp,
+      [](KSP, PetscInt, PetscReal norm, KSPConvergedReason *reason, void *) -> PetscErrorCode {
+        *reason = norm < 1e-9 ? KSP_CONVERGED_HAPPY_BREAKDOWN : KSP_CONVERGED_ITERATING;
+        return PETSC_SUCCESS;
+      },
+      nullptr, nullptr));
   const Result result = ksp.solve(b);
   EXPECT_EQ(result.reason, KSP_CONVERGED_HAPPY_BREAKDOWN);
   expectLike(result, solve(KSPCG, A, b, "-ksp_rtol 0 -ksp_atol 1e-9"));
@@ -180,13 +189,13 @@ TEST_P(Contract, Eigenvalues)
 
 TEST_P(Contract, EstimatorSmootherAndInnerSolver)
 {
-  const OwnedMat P   = poisson(7, 10);
-  const OwnedVec rhs = noise(P);
+  const OwnedMat                            P       = poisson(7, 10);
+  const OwnedVec                            rhs     = noise(P);
   const std::pair<std::string, std::string> roles[] = {
-    {"pc_gamg_esteig_", "-pc_type gamg"},
-    {"mg_levels_esteig_", "-pc_type gamg -pc_gamg_use_sa_esteig 0 -mg_levels_pc_type sor"},
-    {"mg_levels_", "-pc_type gamg -mg_levels_ksp_max_it 3 -mg_levels_pc_type jacobi"},
-    {"ksp_", "-pc_type ksp -ksp_ksp_rtol 1e-2 -ksp_pc_type jacobi -ksp_ksp_norm_type natural"},
+      {"pc_gamg_esteig_", "-pc_type gamg"},
+      {"mg_levels_esteig_", "-pc_type gamg -pc_gamg_use_sa_esteig 0 -mg_levels_pc_type sor"},
+      {"mg_levels_", "-pc_type gamg -mg_levels_ksp_max_it 3 -mg_levels_pc_type jacobi"},
+      {"ksp_", "-pc_type ksp -ksp_ksp_rtol 1e-2 -ksp_pc_type jacobi -ksp_ksp_norm_type natural"},
   };
   for (const auto &[prefix, options] : roles) {
     SCOPED_TRACE(prefix);
@@ -232,7 +241,8 @@ TEST_P(Contract, UnderSNESAndTAO)
   const OwnedMat P = poisson(7, 8), J = converted(P, MATAIJ);
   const OwnedVec rhs = noise(P), x = constant(P, 0);
   Cubic          cubic{P, rhs};
-  const Options  scope(GetParam().options + under("") + under("tao_nls_") + "-pc_type jacobi -tao_nls_pc_type jacobi -tao_gatol 1e-9 -tao_grtol 0");
+  const Options  scope(GetParam().options + under("") + under("tao_nls_") +
+                       "-pc_type jacobi -tao_nls_pc_type jacobi -tao_gatol 1e-9 -tao_grtol 0");
 
   Owned<SNES, SNESDestroy> snes;
   OK(SNESCreate(PETSC_COMM_WORLD, snes.put()));
@@ -248,16 +258,19 @@ TEST_P(Contract, UnderSNESAndTAO)
   OK(TaoCreate(PETSC_COMM_WORLD, tao.put()));
   OK(TaoSetType(tao, TAONLS));
   OK(TaoSetSolution(tao, x));
-  OK(TaoSetObjectiveAndGradient(tao, nullptr, [](Tao, Vec u, PetscReal *value, Vec gradient, void *context) -> PetscErrorCode {
-    const Cubic &self = *static_cast<Cubic *>(context);
-    PetscReal    terms[3]; // u'F, u'Au, u'b
-    OK(Cubic::function(context, u, gradient));
-    OK(VecDot(u, gradient, &terms[0]));
-    OK(VecDot(u, image(self.A, u), &terms[1]));
-    OK(VecDot(u, self.b, &terms[2]));
-    *value = (terms[0] + terms[1] - 3 * terms[2]) / 4;
-    return PETSC_SUCCESS;
-  }, &cubic));
+  OK(TaoSetObjectiveAndGradient(
+      tao, nullptr,
+      [](Tao, Vec u, PetscReal *value, Vec gradient, void *context) -> PetscErrorCode {
+        const Cubic &self = *static_cast<Cubic *>(context);
+        PetscReal    terms[3]; // u'F, u'Au, u'b
+        OK(Cubic::function(context, u, gradient));
+        OK(VecDot(u, gradient, &terms[0]));
+        OK(VecDot(u, image(self.A, u), &terms[1]));
+        OK(VecDot(u, self.b, &terms[2]));
+        *value = (terms[0] + terms[1] - 3 * terms[2]) / 4;
+        return PETSC_SUCCESS;
+      },
+      &cubic));
   OK(TaoSetHessian(tao, J, J, [](Tao, Vec u, Mat B, Mat, void *context) { return Cubic::jacobian(context, u, B); }, &cubic));
   OK(TaoSetFromOptions(tao));
   OK(TaoSolve(tao));
@@ -296,7 +309,7 @@ TEST_P(Contract, PCFailureOnOneRank)
 
 TEST_P(Contract, ChangesBetweenSolves)
 {
-  const Solver ksp = solver(A);
+  const Solver ksp         = solver(A);
   const auto   expectRight = [&](Mat matrix) { expectLike(ksp.solve(noise(matrix)), solve(KSPCG, matrix, noise(matrix))); };
   expectRight(A);
   OK(MatShift(A, 2));
@@ -427,7 +440,8 @@ TEST_P(ContractErrors, RequestsForCGAreNeverIgnored)
     request(ksp);
     return errorOf([&] { return KSPSolve(ksp, b, x); });
   };
-  const std::function<void(KSP)> requests[] = {[](KSP ksp) { OK(KSPCGSetRadius(ksp, 0.1)); }, [](KSP ksp) { OK(KSPCGSetType(ksp, KSP_CG_SYMMETRIC)); }};
+  const std::function<void(KSP)> requests[] = {[](KSP ksp) { OK(KSPCGSetRadius(ksp, 0.1)); },
+                                               [](KSP ksp) { OK(KSPCGSetType(ksp, KSP_CG_SYMMETRIC)); }};
   for (const auto &request : requests) {
     const OwnedVec    x = constant(A, 0), cg = constant(A, 0);
     const std::string error = outcome(solver(A, "-ksp_max_it 200"), request, x);

@@ -16,8 +16,11 @@ inline void PrintTo(const Variant &variant, std::ostream *out)
 
 class Contract : public testing::TestWithParam<Variant> {
 protected:
-  static Solver solver(Mat matrix, const std::string &options = "", Mat P = nullptr) { return {GetParam().type, matrix, GetParam().options + " " + options, P}; }
-  static bool   isCG() { return GetParam().type == KSPCG; }
+  static Solver solver(Mat matrix, const std::string &options = "", Mat P = nullptr)
+  {
+    return {GetParam().type, matrix, GetParam().options + " " + options, P};
+  }
+  static bool isCG() { return GetParam().type == KSPCG; }
 
   // The options that select the type under a prefix
   static std::string under(const std::string &prefix) { return " -" + prefix + "ksp_type " + GetParam().type + " "; }
@@ -32,7 +35,8 @@ protected:
   const OwnedVec b = noise(A);
 };
 
-inline const Variant kVariants[] = {{KSPCG, ""}, {KSPSSTEPCG, ""}, {KSPSSTEPCG, "-ksp_sstepcg_fused on -ksp_sstepcg_s 8"}, {KSPSSTEPCG, "-ksp_sstepcg_backend vec"}};
+inline const Variant kVariants[] = {
+    {KSPCG, ""}, {KSPSSTEPCG, ""}, {KSPSSTEPCG, "-ksp_sstepcg_fused on -ksp_sstepcg_s 8"}, {KSPSSTEPCG, "-ksp_sstepcg_backend vec"}};
 
 inline std::string nameOf(const testing::TestParamInfo<Variant> &info)
 {

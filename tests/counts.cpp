@@ -11,7 +11,7 @@ using namespace test;
 // Counts the solver's own calls of MatMult() and PCApply(), and not those inside the preconditioner
 struct Calls {
   PetscInt products = 0, applications = 0;
-  bool     inside = false;
+  bool     inside                           = false;
   PetscErrorCode (*multiply)(Mat, Vec, Vec) = nullptr;
   PetscErrorCode (*apply)(PC, Vec, Vec)     = nullptr;
 } calls;
@@ -63,7 +63,8 @@ TEST_P(Counts, MatchCG)
     for (const int s : {2, 4, 8}) {
       for (const bool fused : {false, true}) {
         if (fused && pc != "none" && pc != "jacobi") continue;
-        const std::string options = "-ksp_norm_type " + norm + " -ksp_sstepcg_s " + std::to_string(s) + " -ksp_sstepcg_fused " + (fused ? "on" : "off");
+        const std::string options =
+            "-ksp_norm_type " + norm + " -ksp_sstepcg_s " + std::to_string(s) + " -ksp_sstepcg_fused " + (fused ? "on" : "off");
         SCOPED_TRACE(options);
         const Solver   solver(KSPSSTEPCG, A, options);
         const Result   result   = run(solver, !fused);
@@ -74,11 +75,12 @@ TEST_P(Counts, MatchCG)
         EXPECT_GT(result.reason, 0);
         EXPECT_LE(products, 1.05 * cgCalls.products + 3);
         EXPECT_LE(applications, 1.05 * cgCalls.applications + 3);
-        EXPECT_LE(PetscDefined(USE_DEBUG) ? solver.count(KSP_SSTEPCG_COUNT_REDUCTIONS) : result.reductions, 1.0 * cg.steps / s + 6); // debug builds add their own
+        EXPECT_LE(PetscDefined(USE_DEBUG) ? solver.count(KSP_SSTEPCG_COUNT_REDUCTIONS) : result.reductions,
+                  1.0 * cg.steps / s + 6); // debug builds add their own
         EXPECT_LE(result.residual, 10 * cg.residual);
         if (!rank() && std::getenv("SSTEPCG_PRINT_COUNTS"))
-          std::cout << "counts " << pc << ' ' << s << ' ' << products - cgCalls.products << ' ' << applications - cgCalls.applications << ' '
-                    << static_cast<double>(result.reductions) - 1.0 * cg.steps / s << ' ' << result.residual / cg.residual << '\n';
+          std::cout << "counts " << pc << ' ' << s << ' ' << products - cgCalls.products << ' ' << applications - cgCalls.applications
+                    << ' ' << static_cast<double>(result.reductions) - 1.0 * cg.steps / s << ' ' << result.residual / cg.residual << '\n';
       }
     }
   }
@@ -120,15 +122,18 @@ TEST(Cost, WorkVectorsAreFewAndTheLoopAllocatesNothing)
     withPC = vectors;
 
     // Between the first test and the last, the high-water mark of a solve does not move.
-    OK(KSPMonitorSet(solver, [](KSP, PetscInt step, PetscReal, void *) -> PetscErrorCode {
-      static PetscLogDouble first;
-      PetscLogDouble        peak;
-      if (step) OK(PetscMallocPopMaximumUsage(0, &peak));
-      else OK(PetscMallocGetCurrentUsage(&first));
-      EXPECT_TRUE(!step || peak == first);
-      if (step < 40) OK(PetscMallocPushMaximumUsage(0));
-      return PETSC_SUCCESS;
-    }, nullptr, nullptr));
+    OK(KSPMonitorSet(
+        solver,
+        [](KSP, PetscInt step, PetscReal, void *) -> PetscErrorCode {
+          static PetscLogDouble first;
+          PetscLogDouble        peak;
+          if (step) OK(PetscMallocPopMaximumUsage(0, &peak));
+          else OK(PetscMallocGetCurrentUsage(&first));
+          EXPECT_TRUE(!step || peak == first);
+          if (step < 40) OK(PetscMallocPushMaximumUsage(0));
+          return PETSC_SUCCESS;
+        },
+        nullptr, nullptr));
     EXPECT_EQ(solver.solve(b).steps, 40);
   }
 }

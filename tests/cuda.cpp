@@ -40,8 +40,8 @@ TEST_P(Cuda, TakesTheHostsSteps)
 {
   for (const char *s : {"1", "4", "8", "16"}) {
     const std::string options = "-pc_type " + GetParam() + " -ksp_sstepcg_s " + s;
-    const Solver hostSolver(KSPSSTEPCG, A, options);
-    const Result host = hostSolver.solve(b);
+    const Solver      hostSolver(KSPSSTEPCG, A, options);
+    const Result      host = hostSolver.solve(b);
     for (const std::string backend : {"auto", "cublas", "vec"}) {
       SCOPED_TRACE(std::string(options).append(" ").append(backend));
       const Solver solver(KSPSSTEPCG, device.A, std::string(options).append(" -ksp_sstepcg_backend ").append(backend));
@@ -62,7 +62,8 @@ TEST_F(Cuda, EveryNormAndAGuess)
 {
   for (const std::string norm : kNorms)
     for (const char *backend : {" -ksp_sstepcg_backend cuda", " -ksp_sstepcg_backend cublas"})
-      expectLike(Solver(KSPSSTEPCG, device.A, "-ksp_norm_type " + norm + backend).solve(device.b, noise(device.A, 2)), Solver(KSPCG, A, "-ksp_norm_type " + norm).solve(b, noise(A, 2)));
+      expectLike(Solver(KSPSSTEPCG, device.A, "-ksp_norm_type " + norm + backend).solve(device.b, noise(device.A, 2)),
+                 Solver(KSPCG, A, "-ksp_norm_type " + norm).solve(b, noise(A, 2)));
 }
 
 TEST_F(Cuda, HostPreconditionerAndHostMatrix)
@@ -97,7 +98,8 @@ TEST_F(Cuda, VectorsBoundToTheCPU)
 TEST_F(Cuda, EmptyRanks)
 {
   const Problem lopsided = onDevice(matrix(81, laplaceEntries(9), rank() ? 0 : 81));
-  for (const char *backend : {"-ksp_sstepcg_backend cuda", "-ksp_sstepcg_backend cublas"}) expectLike(solve(KSPSSTEPCG, lopsided.A, lopsided.b, backend), solve(KSPCG, A, b));
+  for (const char *backend : {"-ksp_sstepcg_backend cuda", "-ksp_sstepcg_backend cublas"})
+    expectLike(solve(KSPSSTEPCG, lopsided.A, lopsided.b, backend), solve(KSPCG, A, b));
 }
 
 TEST_F(Cuda, NullSpaceAndPlainSteps)

@@ -140,8 +140,8 @@ TEST_P(Dense, SweepsLeaveThePapersResidual)
 // Theorem 1: the Gram matrix of a Chebyshev block is Toeplitz plus Hankel in the moments.
 TEST_P(Dense, ChebyshevGramMatrixIsMadeOfMoments)
 {
-  const Basis  Z = chebyshev(s);
-  const Matrix W = gram(Z, images(Z));
+  const Basis  Z      = chebyshev(s);
+  const Matrix W      = gram(Z, images(Z));
   const auto   moment = [&](int p) {
     Scalar sum = 0;
     for (int l = 0; l < kRows; ++l) {

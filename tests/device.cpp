@@ -25,7 +25,8 @@ class Device : public testing::Test {
 protected:
   static constexpr std::ptrdiff_t kRows = 301, kStride = 320, kS = kMaxFusedWidth;
   // Columns: Z, AZ, Q, AQ, then r, x, and three that hold coefficients and results
-  static constexpr std::ptrdiff_t kResidual = 4 * kS, kSolution = kResidual + 1, kCoefficients = kResidual + 2, kResult = kResidual + 3, kColumns = kResidual + 5;
+  static constexpr std::ptrdiff_t kResidual = 4 * kS, kSolution = kResidual + 1, kCoefficients = kResidual + 2, kResult = kResidual + 3,
+                                  kColumns = kResidual + 5;
 
   void SetUp() override
   {
@@ -50,7 +51,8 @@ protected:
     for (int j = 0; j < kS; ++j)
       for (int i = j + 1; i < kS; ++i) at(kCoefficients, (kS + 1 + j) * kS + i) = 0;
     EXPECT_EQ(cudaMemcpy(memory, host.data(), host.size() * sizeof(T), cudaMemcpyHostToDevice), cudaSuccess);
-    return {column(0), column(kS), column(2 * kS), column(3 * kS), column(kResidual), column(0), column(kResidual), kRows, kStride, history, width};
+    return {column(0), column(kS), column(2 * kS), column(3 * kS), column(kResidual), column(0), column(kResidual),
+            kRows,     kStride,    history,        width};
   }
 
   std::vector<T> fetch() const
@@ -84,7 +86,8 @@ constexpr std::pair<int, int> kShapes[] = {{0, 1}, {1, 2}, {3, 4}, {4, 3}, {5, 5
 TYPED_TEST(Device, Recurrence)
 {
   this->fresh(0, 1);
-  ASSERT_EQ(recur<TypeParam>(nullptr, this->kRows, 2, 3, 1, this->column(0), this->column(1), this->column(2), this->column(2)), cudaSuccess);
+  ASSERT_EQ(recur<TypeParam>(nullptr, this->kRows, 2, 3, 1, this->column(0), this->column(1), this->column(2), this->column(2)),
+            cudaSuccess);
   const auto result = this->fetch();
   for (int row = 0; row < this->kStride; ++row) {
     const TypeParam expected = row < this->kRows ? 2.0 * this->at(0, row) - 3.0 * this->at(1, row) - this->at(2, row) : this->at(2, row);
@@ -97,7 +100,7 @@ TYPED_TEST(Device, Products)
   for (const bool blas : {false, true}) {
     for (const auto &shape : kShapes) {
       const int  history = shape.first, columns = history + shape.second;
-      const auto block   = this->fresh(history, shape.second);
+      const auto block = this->fresh(history, shape.second);
       if (blas) ASSERT_EQ(blasProducts(this->handle, block, this->column(this->kResult)), CUBLAS_STATUS_SUCCESS);
       else ASSERT_EQ(products(nullptr, block, this->column(this->kColumns), this->column(this->kResult)), cudaSuccess);
       const auto       all    = this->fetch();
@@ -105,7 +108,9 @@ TYPED_TEST(Device, Products)
       const auto       vector = [&](int j) { return j < history ? 2 * this->kS + j : j - history; };
       for (int j = 0, packed = 0; j <= columns; ++j) {
         for (int i = 0; i <= std::min(j, columns - 1); ++i, ++packed)
-          EXPECT_LT(std::abs(result[blas ? j * columns + i : packed] - this->dot(vector(i), j < columns ? vector(j) + this->kS : this->kResidual)), 1e-11);
+          EXPECT_LT(std::abs(result[blas ? j * columns + i : packed] -
+                             this->dot(vector(i), j < columns ? vector(j) + this->kS : this->kResidual)),
+                    1e-11);
       }
       EXPECT_LT(std::abs(result[blas ? (columns + 1) * columns : columns * (columns + 3) / 2] - this->dot(0, this->kResidual)), 1e-11);
     }
@@ -117,9 +122,9 @@ TYPED_TEST(Device, Update)
   constexpr int kS = kMaxFusedWidth;
   for (const bool blas : {false, true}) {
     for (const auto &[history, width] : kShapes) {
-      const auto       block = this->fresh(history, width);
-      const int        keep  = std::min(history, kS - width);
-      const TypeParam *first = blas ? this->column(this->kCoefficients) : &this->at(this->kCoefficients, 0);
+      const auto                    block = this->fresh(history, width);
+      const int                     keep  = std::min(history, kS - width);
+      const TypeParam              *first = blas ? this->column(this->kCoefficients) : &this->at(this->kCoefficients, 0);
       const Coefficients<TypeParam> coefficients{first, first + kS * this->kS, first + (kS + 1) * this->kS, kS, keep};
       if (blas) ASSERT_EQ(blasUpdate(this->handle, block, coefficients, this->column(this->kSolution)), CUBLAS_STATUS_SUCCESS);
       else ASSERT_EQ(update(nullptr, block, coefficients, this->column(this->kSolution)), cudaSuccess);

@@ -69,7 +69,10 @@ std::vector<Entry> laplaceEntries(PetscInt side, bool neumann)
     for (const PetscInt step : {PetscInt{1}, side}) {
       const PetscInt  along  = step == 1 ? i % side : i / side;
       const PetscReal weight = 1 + 3 * harness::noise(2 * i + (step == 1));
-      if (along + 1 < side) entries.insert(entries.end(), {{i, i, weight}, {i + step, i + step, weight}, {i, i + step, -weight * turn}, {i + step, i, -weight * PetscConj(turn)}});
+      if (along + 1 < side)
+        entries.insert(
+            entries.end(),
+            {{i, i, weight}, {i + step, i + step, weight}, {i, i + step, -weight * turn}, {i + step, i, -weight * PetscConj(turn)}});
       if (!neumann && (along == 0 || along + 1 == side)) entries.push_back({i, i, 2});
     }
   }
@@ -122,7 +125,8 @@ PetscReal distance(Vec x, Vec reference)
   return norm / scale;
 }
 
-Solver::Solver(const std::string &type, Mat A, const std::string &options, Mat P) : options_("-ksp_rtol 1e-8 -pc_type jacobi -ksp_type " + type + " " + options)
+Solver::Solver(const std::string &type, Mat A, const std::string &options, Mat P)
+    : options_("-ksp_rtol 1e-8 -pc_type jacobi -ksp_type " + type + " " + options)
 {
   const Options scope(options_);
   OK(KSPCreate(PETSC_COMM_WORLD, ksp_.put()));
@@ -215,7 +219,8 @@ OwnedMat shellMatrix(Mat like, Apply &apply)
 std::string errorOf(const std::function<PetscErrorCode()> &call)
 {
   std::string message;
-  const auto  record = [](MPI_Comm, int, const char *, const char *, PetscErrorCode code, PetscErrorType type, const char *text, void *context) {
+  const auto  record = [](MPI_Comm, int, const char *, const char *, PetscErrorCode code, PetscErrorType type, const char *text,
+                          void *context) {
     if (type == PETSC_ERROR_INITIAL) *static_cast<std::string *>(context) = text && *text ? text : "error";
     return code;
   };

@@ -55,7 +55,7 @@ OwnedMat           laplace(PetscInt side, bool neumann = false);
 OwnedVec  noise(Mat A, unsigned seed = 1);
 OwnedVec  constant(Mat A, PetscScalar value);
 OwnedVec  image(Mat A, Vec x);
-PetscReal residual(Mat A, Vec b, Vec x); // relative to b
+PetscReal residual(Mat A, Vec b, Vec x);  // relative to b
 PetscReal distance(Vec x, Vec reference); // relative to the reference
 
 struct Result {
@@ -71,7 +71,7 @@ class Solver {
 public:
   Solver(const std::string &type, Mat A, const std::string &options = "", Mat P = nullptr);
 
-  operator KSP() const { return ksp_; }
+     operator KSP() const { return ksp_; }
   PC pc() const;
 
   Result      solve(Vec b, Vec guess = nullptr) const;
@@ -94,7 +94,7 @@ void expectLikeCG(Mat A, Vec b, const std::string &options = "");
 
 // Makes the solver's PC a shell
 using Apply = std::function<void(Vec in, Vec out)>;
-void useShellPC(const Solver &solver, Apply &apply);
+void     useShellPC(const Solver &solver, Apply &apply);
 OwnedMat shellMatrix(Mat like, Apply &apply);
 
 // The message of the PETSc error that a call raises on this rank, or ""

@@ -133,7 +133,8 @@ TEST_P(HardCase, NoFalseSuccess)
 
 TEST_P(HardCase, WrongIntervals)
 {
-  for (const char *bounds : {"0,1", "0,20", "1.5,2", "0,1e-200", "0,1e200"}) expectSolves(A, b, std::string("-ksp_sstepcg_eigenvalues ") + bounds);
+  for (const char *bounds : {"0,1", "0,20", "1.5,2", "0,1e-200", "0,1e200"})
+    expectSolves(A, b, std::string("-ksp_sstepcg_eigenvalues ") + bounds);
 
   for (const PetscReal factor : {1e3, 1e-3, 1e60, -1.0}) {
     PetscReal scale    = 1;
@@ -141,9 +142,9 @@ TEST_P(HardCase, WrongIntervals)
       OK(MatMult(A, in, out));
       OK(VecScale(out, scale));
     };
-    const Solver ksp   = solver(shellMatrix(A, multiply), "-pc_type none");
-    const Result first = ksp.solve(b);
-    scale              = factor;
+    const Solver ksp    = solver(shellMatrix(A, multiply), "-pc_type none");
+    const Result first  = ksp.solve(b);
+    scale               = factor;
     const Result second = ksp.solve(b);
     expectLike(second, first);
     EXPECT_LE(second.reductions, 1.1 * static_cast<double>(first.reductions) + 4) << factor;
@@ -152,7 +153,7 @@ TEST_P(HardCase, WrongIntervals)
 
 TEST_P(HardCase, NaNsStopAtOnceAndLeaveNoTrace)
 {
-  const Result cg       = solve(KSPCG, A, b);
+  const Result cg        = solve(KSPCG, A, b);
   const auto   expectNaN = [](const Result &result, PetscInt steps) {
     EXPECT_THAT(result.reason, AnyOf(KSP_DIVERGED_NANORINF, KSP_DIVERGED_PC_FAILED));
     EXPECT_LE(result.steps, steps);
@@ -250,18 +251,20 @@ class RandomSpectrum : public testing::TestWithParam<int> {};
 TEST_P(RandomSpectrum, IsSolvedAsByCG)
 {
   std::mt19937    random(GetParam());
-  const auto      uniform = [&] { return std::uniform_real_distribution<PetscReal>()(random); };
-  const PetscInt  size    = 2 * (10 + static_cast<PetscInt>(random() % 150));
-  const PetscReal condition = std::pow(10, 0.3 + 3.7 * uniform());
-  const auto      kind      = random() % 3;
+  const auto      uniform    = [&] { return std::uniform_real_distribution<PetscReal>()(random); };
+  const PetscInt  size       = 2 * (10 + static_cast<PetscInt>(random() % 150));
+  const PetscReal condition  = std::pow(10, 0.3 + 3.7 * uniform());
+  const auto      kind       = random() % 3;
   const auto      eigenvalue = [&] {
     if (kind == 0) return 1 + condition * uniform();
-    return kind == 1 ? std::pow(condition, uniform()) : std::pow(condition, static_cast<PetscReal>(random() % 4) / 3) * (1 + 0.1 * uniform());
+    return kind == 1 ? std::pow(condition, uniform())
+                     : std::pow(condition, static_cast<PetscReal>(random() % 4) / 3) * (1 + 0.1 * uniform());
   };
   std::vector<Entry> entries;
   for (PetscInt i = 0, j = size - 1; i < j; ++i, --j) { // rotated in pairs, so that Jacobi is not exact
     const PetscReal a = eigenvalue() * (random() % 200 ? 1 : 30), d = eigenvalue(), c = std::cos(3 * uniform()), s = std::sqrt(1 - c * c);
-    entries.insert(entries.end(), {{i, i, c * c * a + s * s * d}, {j, j, s * s * a + c * c * d}, {i, j, c * s * (a - d)}, {j, i, c * s * (a - d)}});
+    entries.insert(entries.end(),
+                   {{i, i, c * c * a + s * s * d}, {j, j, s * s * a + c * c * d}, {i, j, c * s * (a - d)}, {j, i, c * s * (a - d)}});
   }
   const auto     border = [&](PetscInt r) { return size * r * r / (static_cast<PetscInt>(ranks()) * ranks()); };
   const OwnedMat A      = matrix(size, entries, border(rank() + 1) - border(rank()));

@@ -60,7 +60,9 @@ TEST_P(RealMatrices, ConvergeWhereverCGDoes)
   EXPECT_GE(close, 0.85 * cases);
   EXPECT_LE(far, 0.02 * cases);
   EXPECT_LE(median, 0.3);
-  if (!rank()) std::cout << close << " of " << cases << " close to cg, " << far << " far; with Jacobi a median of " << median << " reductions a step\n";
+  if (!rank())
+    std::cout << close << " of " << cases << " close to cg, " << far << " far; with Jacobi a median of " << median
+              << " reductions a step\n";
 }
 
 TEST_P(RealMatrices, ReachCGsAccuracy)
@@ -68,10 +70,12 @@ TEST_P(RealMatrices, ReachCGsAccuracy)
   forEach([&](const std::string &, Mat A, Vec b) {
     const std::string options = GetParam() + " -ksp_rtol 1e-16 -ksp_sstepcg_s ";
     const PetscReal   cg      = solve(KSPCG, A, b, options + "1").residual;
-    for (const char *s : {"4", "8", "16"}) EXPECT_LE(solve(KSPSSTEPCG, A, b, options + s).residual, 10 * std::max(cg, 1e-15)) << "s = " << s;
+    for (const char *s : {"4", "8", "16"})
+      EXPECT_LE(solve(KSPSSTEPCG, A, b, options + s).residual, 10 * std::max(cg, 1e-15)) << "s = " << s;
   });
 }
 
-INSTANTIATE_TEST_SUITE_P(, RealMatrices, testing::Values("", "-ksp_sstepcg_fused on"), [](const auto &param) { return param.index ? "fused" : "default"; });
+INSTANTIATE_TEST_SUITE_P(, RealMatrices, testing::Values("", "-ksp_sstepcg_fused on"),
+                         [](const auto &param) { return param.index ? "fused" : "default"; });
 
 } // namespace

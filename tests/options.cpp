@@ -20,7 +20,8 @@ protected:
 };
 
 template <class Value>
-void expectRoundTrip(Mat A, const std::string &option, PetscErrorCode (*set)(KSP, Value), PetscErrorCode (*get)(KSP, Value *), Value initial, Value other)
+void expectRoundTrip(Mat A, const std::string &option, PetscErrorCode (*set)(KSP, Value), PetscErrorCode (*get)(KSP, Value *),
+                     Value initial, Value other)
 {
   SCOPED_TRACE(option);
   Value        value;
@@ -41,12 +42,17 @@ TEST_F(Option, SettersAndGettersAgreeWithTheDatabase)
   expectRoundTrip<PetscInt>(A, "-ksp_sstepcg_s 7", KSPSStepCGSetS, KSPSStepCGGetS, 4, 7);
   expectRoundTrip(A, "-ksp_sstepcg_auto_s", KSPSStepCGSetAutoS, KSPSStepCGGetAutoS, PETSC_FALSE, PETSC_TRUE);
   expectRoundTrip(A, "-ksp_sstepcg_adaptive 0", KSPSStepCGSetAdaptive, KSPSStepCGGetAdaptive, PETSC_TRUE, PETSC_FALSE);
-  expectRoundTrip(A, "-ksp_sstepcg_residual_replacement 0", KSPSStepCGSetResidualReplacement, KSPSStepCGGetResidualReplacement, PETSC_TRUE, PETSC_FALSE);
-  expectRoundTrip(A, "-ksp_sstepcg_gram_solver cholesky", KSPSStepCGSetGramSolver, KSPSStepCGGetGramSolver, KSP_SSTEPCG_GRAM_FGS, KSP_SSTEPCG_GRAM_CHOLESKY);
+  expectRoundTrip(A, "-ksp_sstepcg_residual_replacement 0", KSPSStepCGSetResidualReplacement, KSPSStepCGGetResidualReplacement, PETSC_TRUE,
+                  PETSC_FALSE);
+  expectRoundTrip(A, "-ksp_sstepcg_gram_solver cholesky", KSPSStepCGSetGramSolver, KSPSStepCGGetGramSolver, KSP_SSTEPCG_GRAM_FGS,
+                  KSP_SSTEPCG_GRAM_CHOLESKY);
   expectRoundTrip<PetscInt>(A, "-ksp_sstepcg_gram_sweeps 30", KSPSStepCGSetGramSweeps, KSPSStepCGGetGramSweeps, 0, 30);
-  expectRoundTrip<PetscReal>(A, "-ksp_sstepcg_gram_rtol 0.25", KSPSStepCGSetGramTolerance, KSPSStepCGGetGramTolerance, 16 * PETSC_MACHINE_EPSILON, 0.25);
-  expectRoundTrip(A, "-ksp_sstepcg_estimator power", KSPSStepCGSetEstimator, KSPSStepCGGetEstimator, KSP_SSTEPCG_ESTIMATOR_RITZ, KSP_SSTEPCG_ESTIMATOR_POWER);
-  expectRoundTrip(A, "-ksp_sstepcg_backend vec", KSPSStepCGSetBackend, KSPSStepCGGetBackend, KSP_SSTEPCG_BACKEND_AUTO, KSP_SSTEPCG_BACKEND_VEC);
+  expectRoundTrip<PetscReal>(A, "-ksp_sstepcg_gram_rtol 0.25", KSPSStepCGSetGramTolerance, KSPSStepCGGetGramTolerance,
+                             16 * PETSC_MACHINE_EPSILON, 0.25);
+  expectRoundTrip(A, "-ksp_sstepcg_estimator power", KSPSStepCGSetEstimator, KSPSStepCGGetEstimator, KSP_SSTEPCG_ESTIMATOR_RITZ,
+                  KSP_SSTEPCG_ESTIMATOR_POWER);
+  expectRoundTrip(A, "-ksp_sstepcg_backend vec", KSPSStepCGSetBackend, KSPSStepCGGetBackend, KSP_SSTEPCG_BACKEND_AUTO,
+                  KSP_SSTEPCG_BACKEND_VEC);
   expectRoundTrip(A, "-ksp_sstepcg_simd baseline", KSPSStepCGSetSIMD, KSPSStepCGGetSIMD, KSP_SSTEPCG_SIMD_AUTO, KSP_SSTEPCG_SIMD_BASELINE);
   expectRoundTrip(A, "-ksp_sstepcg_fused off", KSPSStepCGSetFused, KSPSStepCGGetFused, KSP_SSTEPCG_FUSED_AUTO, KSP_SSTEPCG_FUSED_OFF);
 
@@ -58,15 +64,15 @@ TEST_F(Option, SettersAndGettersAgreeWithTheDatabase)
 TEST_F(Option, BadValuesAreNamedWithTheirRange)
 {
   const std::pair<const char *, const char *> cases[] = {
-    {"-ksp_sstepcg_s 0", "-ksp_sstepcg_s must be from 1 to 16, not 0"},
-    {"-ksp_sstepcg_s 17", "-ksp_sstepcg_s must be from 1 to 16, not 17"},
-    {"-ksp_sstepcg_gram_sweeps -1", "-ksp_sstepcg_gram_sweeps must be from 0 to"},
-    {"-ksp_sstepcg_gram_rtol 1", "-ksp_sstepcg_gram_rtol must be at least 0 and below 1"},
-    {"-ksp_sstepcg_eigenvalues 2,1", "0 <= emin < emax"},
-    {"-ksp_sstepcg_eigenvalues -1,1", "0 <= emin < emax"},
-    {"-ksp_sstepcg_eigenvalues 2", "takes two values"},
-    {"-ksp_sstepcg_backend gpu", "auto vec host cuda cublas"},
-    {"-ksp_sstepcg_fused maybe", "auto on off"},
+      {"-ksp_sstepcg_s 0", "-ksp_sstepcg_s must be from 1 to 16, not 0"},
+      {"-ksp_sstepcg_s 17", "-ksp_sstepcg_s must be from 1 to 16, not 17"},
+      {"-ksp_sstepcg_gram_sweeps -1", "-ksp_sstepcg_gram_sweeps must be from 0 to"},
+      {"-ksp_sstepcg_gram_rtol 1", "-ksp_sstepcg_gram_rtol must be at least 0 and below 1"},
+      {"-ksp_sstepcg_eigenvalues 2,1", "0 <= emin < emax"},
+      {"-ksp_sstepcg_eigenvalues -1,1", "0 <= emin < emax"},
+      {"-ksp_sstepcg_eigenvalues 2", "takes two values"},
+      {"-ksp_sstepcg_backend gpu", "auto vec host cuda cublas"},
+      {"-ksp_sstepcg_fused maybe", "auto on off"},
   };
   for (const auto &[option, message] : cases) {
     const Solver  solver(KSPSSTEPCG, A);
@@ -83,7 +89,8 @@ TEST_F(Option, VariantsConvergeAndAreViewed)
   EXPECT_THAT(viewAfter("-ksp_sstepcg_gram_solver cholesky"), HasSubstr("Cholesky"));
   EXPECT_THAT(viewAfter("-ksp_sstepcg_gram_rtol 1e-10"), HasSubstr("tolerance of 1e-10"));
   EXPECT_THAT(viewAfter("-ksp_sstepcg_gram_sweeps 5000"), HasSubstr("5000 sweeps"));
-  EXPECT_THAT(viewAfter("-ksp_sstepcg_estimator power -ksp_sstepcg_adaptive 0"), testing::ContainsRegex("fixed blocks.*\\[0\\.?, 1\\.[89].*power method"));
+  EXPECT_THAT(viewAfter("-ksp_sstepcg_estimator power -ksp_sstepcg_adaptive 0"),
+              testing::ContainsRegex("fixed blocks.*\\[0\\.?, 1\\.[89].*power method"));
   EXPECT_THAT(viewAfter("-ksp_sstepcg_eigenvalues 0,2"), HasSubstr("from the user"));
   EXPECT_THAT(viewAfter("-ksp_sstepcg_auto_s -ksp_sstepcg_s 8"), HasSubstr("s = 8 at most, chosen by timing"));
 }

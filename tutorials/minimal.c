@@ -39,7 +39,8 @@ int main(int argc, char **argv)
   PetscCall(VecDuplicate(b, &r));
   PetscCall(MatResidual(A, b, x, r));
   PetscCall(VecNorm(r, NORM_2, &residual));
-  PetscCall(PetscPrintf(PETSC_COMM_WORLD, "%" PetscInt_FMT " steps, %" PetscInt_FMT " reductions, residual %.1e\n", steps, reductions, (double)residual));
+  PetscCall(PetscPrintf(PETSC_COMM_WORLD, "%" PetscInt_FMT " steps, %" PetscInt_FMT " reductions, residual %.1e\n", steps, reductions,
+                        (double)residual));
 
   PetscCall(KSPDestroy(&ksp));
   PetscCall(VecDestroy(&r));

@@ -83,7 +83,8 @@ std::string optionsOf(const std::string &solver, const std::string &pc)
   if (variant == "single") options += " -ksp_cg_single_reduction";
   else if (variant == "auto") options += " -ksp_sstepcg_auto_s";
   else if (type == KSPSSTEPCG && !variant.empty()) options += " -ksp_sstepcg_s " + variant;
-  else if (type == KSPPIPELCG && !variant.empty()) options += " -ksp_pipelcg_lmax 2 -ksp_pipelcg_pipel " + variant; // Jacobi's bound for Poisson
+  else if (type == KSPPIPELCG && !variant.empty())
+    options += " -ksp_pipelcg_lmax 2 -ksp_pipelcg_pipel " + variant; // Jacobi's bound for Poisson
   return options;
 }
 
@@ -170,8 +171,9 @@ PetscErrorCode compare(const Plan &plan, const std::string &name, OwnedMat &A)
       const double megabytes = runs[i].front().megabytes; // later runs reuse freed memory
       std::sort(runs[i].begin(), runs[i].end(), [](const Run &a, const Run &b) { return a.seconds < b.seconds; });
       const Run &run = runs[i][plan.rounds / 2];
-      PetscCall(PetscPrintf(PETSC_COMM_WORLD, "%-15s %-7s %-12s %6" PetscInt_FMT " %8" PetscInt_FMT " %10ld %10.6f %9.2e %7.1f  %s\n", name.c_str(), pc.c_str(), plan.solvers[i].c_str(),
-                            run.steps, run.products, run.reductions, run.seconds, static_cast<double>(run.residual), megabytes, KSPConvergedReasons[run.reason]));
+      PetscCall(PetscPrintf(PETSC_COMM_WORLD, "%-15s %-7s %-12s %6" PetscInt_FMT " %8" PetscInt_FMT " %10ld %10.6f %9.2e %7.1f  %s\n",
+                            name.c_str(), pc.c_str(), plan.solvers[i].c_str(), run.steps, run.products, run.reductions, run.seconds,
+                            static_cast<double>(run.residual), megabytes, KSPConvergedReasons[run.reason]));
     }
   }
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -208,7 +210,8 @@ PetscErrorCode run()
   PetscCall(KSPSStepCGRegister());
   PetscCall(readPlan(plan));
   if (plan.bandwidth) PetscFunctionReturn(measureBandwidth());
-  PetscCall(PetscPrintf(PETSC_COMM_WORLD, "%-15s %-7s %-12s %6s %8s %10s %10s %9s %7s  %s\n", "matrix", "pc", "solver", "steps", "products", "reductions", "seconds", "residual", "MB", "reason"));
+  PetscCall(PetscPrintf(PETSC_COMM_WORLD, "%-15s %-7s %-12s %6s %8s %10s %10s %9s %7s  %s\n", "matrix", "pc", "solver", "steps", "products",
+                        "reductions", "seconds", "residual", "MB", "reason"));
   for (const std::string &path : plan.files) {
     const std::string name = path.substr(path.rfind('/') + 1);
     PetscCall(loadMatrix(PETSC_COMM_WORLD, path.c_str(), A.put()));

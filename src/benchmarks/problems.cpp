@@ -30,16 +30,19 @@ PetscErrorCode loadMatrixMarket(MPI_Comm comm, const char *path, Mat *A)
   PetscInt                                         size = 0, columns = 0, count = 0;
 
   PetscFunctionBeginUser;
-  PetscCheck(file && gzgets(file.get(), line, sizeof line) && std::strstr(line, "coordinate"), comm, PETSC_ERR_FILE_READ, "%s is not a coordinate Matrix Market file", path);
+  PetscCheck(file && gzgets(file.get(), line, sizeof line) && std::strstr(line, "coordinate"), comm, PETSC_ERR_FILE_READ,
+             "%s is not a coordinate Matrix Market file", path);
   const bool complex = std::strstr(line, "complex"), mirrored = !std::strstr(line, "general");
   if (complex && !PetscDefined(USE_COMPLEX)) PetscFunctionReturn(PETSC_SUCCESS);
-  while (gzgets(file.get(), line, sizeof line) && line[0] == '%') {}
+  while (gzgets(file.get(), line, sizeof line) && line[0] == '%') {
+  }
   std::istringstream(line) >> size >> columns >> count;
   for (PetscInt k = 0; k < count; ++k) {
     PetscInt  row = 0, column = 0;
     PetscReal real = 0, imaginary = 0;
     if (gzgets(file.get(), line, sizeof line)) std::istringstream(line) >> row >> column >> real >> imaginary;
-    PetscCheck(std::min(row, column) > 0 && std::max(row, column) <= size, comm, PETSC_ERR_FILE_READ, "%s has a bad or missing entry", path);
+    PetscCheck(std::min(row, column) > 0 && std::max(row, column) <= size, comm, PETSC_ERR_FILE_READ, "%s has a bad or missing entry",
+               path);
     const PetscScalar value = real + imaginary * PetscSqrtScalar(PetscScalar(complex ? -1 : 0));
     entries.push_back({row - 1, column - 1, value});
     if (mirrored && row != column) entries.push_back({column - 1, row - 1, PetscConj(value)});
@@ -63,7 +66,7 @@ PetscErrorCode assemble(MPI_Comm comm, PetscInt rows, PetscInt size, const std::
   for (const Entry &entry : entries)
     if (mine(entry.row)) ++(mine(entry.column) ? inside : outside)[entry.row - begin];
   for (PetscInt row = 0; row < rows; ++row) { // entries may repeat
-    inside[row] = std::min(inside[row], rows);
+    inside[row]  = std::min(inside[row], rows);
     outside[row] = std::min(outside[row], size - rows);
   }
   PetscCall(MatCreate(comm, A));
@@ -92,8 +95,8 @@ PetscErrorCode createPoisson(MPI_Comm comm, int points, PetscInt size, bool vary
   };
 
   PetscFunctionBeginUser;
-  PetscCall(DMDACreate3d(comm, DM_BOUNDARY_NONE, DM_BOUNDARY_NONE, DM_BOUNDARY_NONE, points == 7 ? DMDA_STENCIL_STAR : DMDA_STENCIL_BOX, size, size, size,
-                         PETSC_DECIDE, PETSC_DECIDE, PETSC_DECIDE, 1, 1, nullptr, nullptr, nullptr, grid.put()));
+  PetscCall(DMDACreate3d(comm, DM_BOUNDARY_NONE, DM_BOUNDARY_NONE, DM_BOUNDARY_NONE, points == 7 ? DMDA_STENCIL_STAR : DMDA_STENCIL_BOX,
+                         size, size, size, PETSC_DECIDE, PETSC_DECIDE, PETSC_DECIDE, 1, 1, nullptr, nullptr, nullptr, grid.put()));
   PetscCall(DMSetFromOptions(grid));
   PetscCall(DMSetUp(grid));
   PetscCall(DMSetMatrixPreallocateOnly(grid, PETSC_TRUE));

@@ -25,7 +25,8 @@ double delay(MPI_Comm comm)
 
 void spinUntil(double time)
 {
-  while (PMPI_Wtime() < time) {}
+  while (PMPI_Wtime() < time) {
+  }
 }
 
 } // namespace
@@ -60,7 +61,8 @@ int MPI_Iallreduce(const void *sendbuf, void *recvbuf, int length, MPI_Datatype 
 
 int MPI_Wait(MPI_Request *request, MPI_Status *status)
 {
-  auto     *slot   = std::find_if(pending.begin(), pending.end(), [&](const Pending &entry) { return entry.due > 0 && entry.request == *request; });
+  auto *slot =
+      std::find_if(pending.begin(), pending.end(), [&](const Pending &entry) { return entry.due > 0 && entry.request == *request; });
   const int result = PMPI_Wait(request, status);
   if (slot != pending.end()) {
     spinUntil(slot->due);

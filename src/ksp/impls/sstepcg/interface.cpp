@@ -71,7 +71,10 @@ PetscErrorCode KSPSStepCGSetS(KSP ksp, PetscInt s)
 {
   PetscFunctionBegin;
   PetscCall(checkRange(ksp, "-ksp_sstepcg_s", s, 1, KSP_SSTEPCG_MAX_S));
-  PetscCall(set(ksp, [&](Context &data) { data.settings.s = static_cast<int>(s); data.settings.sGiven = true; }));
+  PetscCall(set(ksp, [&](Context &data) {
+    data.settings.s      = static_cast<int>(s);
+    data.settings.sGiven = true;
+  }));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -347,7 +350,8 @@ PetscErrorCode KSPSStepCGSetGramTolerance(KSP ksp, PetscReal rtol)
   PetscFunctionBegin;
   PetscValidHeaderSpecific(ksp, KSP_CLASSID, 1);
   PetscValidLogicalCollectiveReal(ksp, rtol, 2);
-  PetscCheck(rtol >= 0 && rtol < 1, PetscObjectComm(object(ksp)), PETSC_ERR_ARG_OUTOFRANGE, "-ksp_sstepcg_gram_rtol must be at least 0 and below 1, not %g", static_cast<double>(rtol));
+  PetscCheck(rtol >= 0 && rtol < 1, PetscObjectComm(object(ksp)), PETSC_ERR_ARG_OUTOFRANGE,
+             "-ksp_sstepcg_gram_rtol must be at least 0 and below 1, not %g", static_cast<double>(rtol));
   PetscCall(set(ksp, [&](Context &data) { data.settings.gram.tolerance = rtol; }));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -401,7 +405,10 @@ PetscErrorCode KSPSStepCGSetGramMonitor(KSP ksp, PetscViewer viewer, PetscViewer
     PetscCall(PetscObjectReference(object(viewer)));
     *held.put() = viewer;
   }
-  PetscCall(set(ksp, [&](Context &data) { data.gramViewer = std::move(held); data.gramFormat = format; }));
+  PetscCall(set(ksp, [&](Context &data) {
+    data.gramViewer = std::move(held);
+    data.gramFormat = format;
+  }));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -452,7 +459,9 @@ PetscErrorCode KSPSStepCGSetEstimator(KSP ksp, KSPSStepCGEstimator estimator)
 {
   PetscFunctionBegin;
   PetscCall(checkRange(ksp, "-ksp_sstepcg_estimator", estimator, 0, KSP_SSTEPCG_ESTIMATOR_POWER));
-  PetscCall(set(ksp, [&](Context &data) { if (std::exchange(data.settings.estimator, estimator) != estimator) data.forgetOperator(); }));
+  PetscCall(set(ksp, [&](Context &data) {
+    if (std::exchange(data.settings.estimator, estimator) != estimator) data.forgetOperator();
+  }));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -503,8 +512,10 @@ PetscErrorCode KSPSStepCGSetEigenvalues(KSP ksp, PetscReal emax, PetscReal emin)
   PetscValidHeaderSpecific(ksp, KSP_CLASSID, 1);
   PetscValidLogicalCollectiveReal(ksp, emax, 2);
   PetscValidLogicalCollectiveReal(ksp, emin, 3);
-  PetscCheck((emin == 0 && emax == 0) || (emin < emax && (emin >= 0 || emax <= 0) && PetscIsNormalReal(emax - emin)), PetscObjectComm(object(ksp)), PETSC_ERR_ARG_OUTOFRANGE,
-             "-ksp_sstepcg_eigenvalues must be finite, with 0 <= emin < emax or emin < emax <= 0, not %g,%g", static_cast<double>(emin), static_cast<double>(emax));
+  PetscCheck((emin == 0 && emax == 0) || (emin < emax && (emin >= 0 || emax <= 0) && PetscIsNormalReal(emax - emin)),
+             PetscObjectComm(object(ksp)), PETSC_ERR_ARG_OUTOFRANGE,
+             "-ksp_sstepcg_eigenvalues must be finite, with 0 <= emin < emax or emin < emax <= 0, not %g,%g", static_cast<double>(emin),
+             static_cast<double>(emax));
   PetscCall(set(ksp, [&](Context &data) {
     if (data.settings.emin != emin || data.settings.emax != emax) data.forgetOperator();
     data.settings.emin = emin;

@@ -54,7 +54,8 @@ PetscErrorCode NullSpace::localProducts(const Backend &backend, int width, Scala
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode NullSpace::remove(const Backend &backend, Shape shape, KSPNormType norm, const Scalar *components, Scalar *products, bool *exact)
+PetscErrorCode NullSpace::remove(const Backend &backend, Shape shape, KSPNormType norm, const Scalar *components, Scalar *products,
+                                 bool *exact)
 {
   const auto count = static_cast<std::ptrdiff_t>(vectors_.size());
   const auto dot   = [&](int left, int right) { // of two of the columns listed above
@@ -63,7 +64,7 @@ PetscErrorCode NullSpace::remove(const Backend &backend, Shape shape, KSPNormTyp
     return sum;
   };
   const int    m = shape.history, columns = shape.width ? shape.width : 1;
-  const Scalar rho = products[shape.width ? shape.rhs(m) : shape.size()];
+  const Scalar rho       = products[shape.width ? shape.rhs(m) : shape.size()];
   const Scalar normShare = norm == KSP_NORM_UNPRECONDITIONED ? Scalar(0) : dot(1, norm == KSP_NORM_PRECONDITIONED ? 1 : 0);
   const auto   cancels   = [](Scalar whole, Scalar part) { return PetscAbsScalar(whole - part) < kMinRemainder * PetscAbsScalar(part); };
 
@@ -76,7 +77,8 @@ PetscErrorCode NullSpace::remove(const Backend &backend, Shape shape, KSPNormTyp
   for (int j = 0; j < columns; ++j) {
     products[shape.width ? shape.rhs(m + j) : shape.size()] -= dot(j + 1, 0);
     for (int k = 0; k < count; ++k) factors_[k] = -components[(j + 1) * count + k];
-    if (count) PetscCall(VecMAXPY(backend.column(backend.layout().basis(j)), static_cast<PetscInt>(count), factors_.data(), vectors_.data()));
+    if (count)
+      PetscCall(VecMAXPY(backend.column(backend.layout().basis(j)), static_cast<PetscInt>(count), factors_.data(), vectors_.data()));
   }
   PetscFunctionReturn(PETSC_SUCCESS);
 }

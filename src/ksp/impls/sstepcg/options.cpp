@@ -36,7 +36,8 @@ struct Reader {
   }
 
   template <class Enum>
-  PetscErrorCode choice(const char *key, const char *text, const char *page, const char *const *names, Enum current, PetscErrorCode (*set)(KSP, Enum)) const
+  PetscErrorCode choice(const char *key, const char *text, const char *page, const char *const *names, Enum current,
+                        PetscErrorCode (*set)(KSP, Enum)) const
   {
     PetscBool given;
     PetscInt  count = 0, index = 0;
@@ -53,7 +54,8 @@ struct Reader {
     PetscBool given;
 
     PetscFunctionBegin;
-    PetscCall(PetscOptionsReal("-ksp_sstepcg_gram_rtol", "Relative residual at which FGS stops", "KSPSStepCGSetGramTolerance", value, &value, &given));
+    PetscCall(PetscOptionsReal("-ksp_sstepcg_gram_rtol", "Relative residual at which FGS stops", "KSPSStepCGSetGramTolerance", value,
+                               &value, &given));
     if (given) PetscCall(KSPSStepCGSetGramTolerance(ksp, value));
     PetscFunctionReturn(PETSC_SUCCESS);
   }
@@ -65,7 +67,8 @@ struct Reader {
     PetscBool         given  = PETSC_FALSE;
 
     PetscFunctionBegin;
-    PetscCall(PetscOptionsViewer("-ksp_sstepcg_gram_monitor", "Print each block's Gram condition and reduced residuals", "KSPSStepCGSetGramMonitor", &viewer, &format, &given));
+    PetscCall(PetscOptionsViewer("-ksp_sstepcg_gram_monitor", "Print each block's Gram condition and reduced residuals",
+                                 "KSPSStepCGSetGramMonitor", &viewer, &format, &given));
     if (given) {
       PetscCall(KSPSStepCGSetGramMonitor(ksp, viewer, format));
       PetscCall(releaseOptionsViewer(&viewer));
@@ -80,7 +83,8 @@ struct Reader {
     PetscBool given;
 
     PetscFunctionBegin;
-    PetscCall(PetscOptionsRealArray("-ksp_sstepcg_eigenvalues", "emin,emax: bounds on the spectrum of the preconditioned matrix", "KSPSStepCGSetEigenvalues", bounds, &count, &given));
+    PetscCall(PetscOptionsRealArray("-ksp_sstepcg_eigenvalues", "emin,emax: bounds on the spectrum of the preconditioned matrix",
+                                    "KSPSStepCGSetEigenvalues", bounds, &count, &given));
     if (!given) PetscFunctionReturn(PETSC_SUCCESS);
     PetscCheck(count == 2, PetscObjectComm(object(ksp)), PETSC_ERR_ARG_INCOMP, "-ksp_sstepcg_eigenvalues takes two values, emin,emax");
     PetscCall(KSPSStepCGSetEigenvalues(ksp, bounds[1], bounds[0]));
@@ -98,20 +102,30 @@ PetscErrorCode KSPSetFromOptions_SStepCG(KSP ksp, OptionItems PetscOptionsObject
   PetscFunctionBegin;
   PetscOptionsHeadBegin(PetscOptionsObject, "KSP s-step CG options");
   PetscCall(read.integer("-ksp_sstepcg_s", "Steps in a block, from 1 to 16", "KSPSStepCGSetS", now.s, KSPSStepCGSetS));
-  PetscCall(read.flag("-ksp_sstepcg_auto_s", "Choose s during the solve, from measured times", "KSPSStepCGSetAutoS", now.autoS, KSPSStepCGSetAutoS));
-  PetscCall(read.flag("-ksp_sstepcg_adaptive", "Shorten blocks for safety and near convergence", "KSPSStepCGSetAdaptive", now.adaptive, KSPSStepCGSetAdaptive));
-  PetscCall(read.flag("-ksp_sstepcg_residual_replacement", "Replace a drifting residual by b - Ax", "KSPSStepCGSetResidualReplacement", now.replace, KSPSStepCGSetResidualReplacement));
-  PetscCall(read.choice("-ksp_sstepcg_gram_solver", "Solver of the Gram systems", "KSPSStepCGSetGramSolver", KSPSStepCGGramSolvers, now.gram.solver, KSPSStepCGSetGramSolver));
-  PetscCall(read.integer("-ksp_sstepcg_gram_sweeps", "Fixed number of FGS sweeps, or 0 to sweep to the tolerance", "KSPSStepCGSetGramSweeps", now.gram.sweeps, KSPSStepCGSetGramSweeps));
+  PetscCall(read.flag("-ksp_sstepcg_auto_s", "Choose s during the solve, from measured times", "KSPSStepCGSetAutoS", now.autoS,
+                      KSPSStepCGSetAutoS));
+  PetscCall(read.flag("-ksp_sstepcg_adaptive", "Shorten blocks for safety and near convergence", "KSPSStepCGSetAdaptive", now.adaptive,
+                      KSPSStepCGSetAdaptive));
+  PetscCall(read.flag("-ksp_sstepcg_residual_replacement", "Replace a drifting residual by b - Ax", "KSPSStepCGSetResidualReplacement",
+                      now.replace, KSPSStepCGSetResidualReplacement));
+  PetscCall(read.choice("-ksp_sstepcg_gram_solver", "Solver of the Gram systems", "KSPSStepCGSetGramSolver", KSPSStepCGGramSolvers,
+                        now.gram.solver, KSPSStepCGSetGramSolver));
+  PetscCall(read.integer("-ksp_sstepcg_gram_sweeps", "Fixed number of FGS sweeps, or 0 to sweep to the tolerance",
+                         "KSPSStepCGSetGramSweeps", now.gram.sweeps, KSPSStepCGSetGramSweeps));
   PetscCall(read.gramTolerance(now.gram.tolerance));
   PetscCall(read.gramMonitor());
-  PetscCall(read.choice("-ksp_sstepcg_estimator", "Source of the Chebyshev interval", "KSPSStepCGSetEstimator", KSPSStepCGEstimators, now.estimator, KSPSStepCGSetEstimator));
+  PetscCall(read.choice("-ksp_sstepcg_estimator", "Source of the Chebyshev interval", "KSPSStepCGSetEstimator", KSPSStepCGEstimators,
+                        now.estimator, KSPSStepCGSetEstimator));
   PetscCall(read.eigenvalues(now));
-  PetscCall(read.choice("-ksp_sstepcg_backend", "Kernels for the blocks of vectors", "KSPSStepCGSetBackend", KSPSStepCGBackends, now.backend, KSPSStepCGSetBackend));
-  PetscCall(read.choice("-ksp_sstepcg_simd", "Instruction set of the host back end", "KSPSStepCGSetSIMD", KSPSStepCGSIMDs, now.simd, KSPSStepCGSetSIMD));
-  PetscCall(read.choice("-ksp_sstepcg_fused", "Use of the fused matrix powers kernel", "KSPSStepCGSetFused", KSPSStepCGFuseds, now.fused, KSPSStepCGSetFused));
+  PetscCall(read.choice("-ksp_sstepcg_backend", "Kernels for the blocks of vectors", "KSPSStepCGSetBackend", KSPSStepCGBackends,
+                        now.backend, KSPSStepCGSetBackend));
+  PetscCall(read.choice("-ksp_sstepcg_simd", "Instruction set of the host back end", "KSPSStepCGSetSIMD", KSPSStepCGSIMDs, now.simd,
+                        KSPSStepCGSetSIMD));
+  PetscCall(read.choice("-ksp_sstepcg_fused", "Use of the fused matrix powers kernel", "KSPSStepCGSetFused", KSPSStepCGFuseds, now.fused,
+                        KSPSStepCGSetFused));
   if (PetscDefined(USE_COMPLEX))
-    PetscCall(read.choice("-ksp_cg_type", "Only hermitian is supported", "KSPCGSetType", KSPCGTypes, context(ksp).complexSymmetric ? KSP_CG_SYMMETRIC : KSP_CG_HERMITIAN, KSPCGSetType));
+    PetscCall(read.choice("-ksp_cg_type", "Only hermitian is supported", "KSPCGSetType", KSPCGTypes,
+                          context(ksp).complexSymmetric ? KSP_CG_SYMMETRIC : KSP_CG_HERMITIAN, KSPCGSetType));
   PetscOptionsHeadEnd();
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -52,9 +52,11 @@ PetscErrorCode checkConfiguration()
   PetscCall(PetscDataTypeFromString("REAL", &real, &found));
   PetscCall(PetscDataTypeGetSize(real, &realSize));
   PetscCall(PetscDataTypeGetSize(PETSC_INT, &indexSize));
-  running = {static_cast<int>(major | major >> 32), static_cast<int>(minor | minor >> 32), scalarName(scalar != real, realSize), 8 * indexSize};
+  running = {static_cast<int>(major | major >> 32), static_cast<int>(minor | minor >> 32), scalarName(scalar != real, realSize),
+             8 * indexSize};
   PetscCheck(!std::strcmp(built.describe(), running.describe()), PETSC_COMM_SELF, PETSC_ERR_LIB,
-             "libsstepcg was built for %s, but this program runs %s. Build it again with this program's PETSC_DIR", built.text, running.text);
+             "libsstepcg was built for %s, but this program runs %s. Build it again with this program's PETSC_DIR", built.text,
+             running.text);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -84,11 +86,12 @@ PetscErrorCode forgetRegistration()
 // -dll_append registers the type before PETSc's logging is up, so the events wait for the first object.
 PetscErrorCode create(KSP ksp)
 {
-  static const char citation[] = "@unpublished{dambra-sstep-pcg,\n"
-                                 "  title  = {Scalable $s$-step Preconditioned Conjugate Gradient with {Chebyshev} Basis and {Gauss-Seidel} {Gram} Solve},\n"
-                                 "  author = {Pasqua D'Ambra and Massimo Bernaschi and Mauro Giovanni Carrozzo and Stephen Thomas},\n"
-                                 "  note   = {Manuscript}\n"
-                                 "}\n";
+  static const char citation[] =
+      "@unpublished{dambra-sstep-pcg,\n"
+      "  title  = {Scalable $s$-step Preconditioned Conjugate Gradient with {Chebyshev} Basis and {Gauss-Seidel} {Gram} Solve},\n"
+      "  author = {Pasqua D'Ambra and Massimo Bernaschi and Mauro Giovanni Carrozzo and Stephen Thomas},\n"
+      "  note   = {Manuscript}\n"
+      "}\n";
 
   PetscFunctionBegin;
   if (!events.classid) {
@@ -110,8 +113,8 @@ SSTEPCG_EXTERN PetscErrorCode PetscDLLibraryRegister_sstepcg(void)
   if (PETSC_COMM_WORLD == MPI_COMM_NULL) {
     Dl_info caller{};
     (void)dladdr(__builtin_return_address(0), &caller);
-    (void)std::fprintf(stderr, "libsstepcg was built for %s, but was loaded by %s. Build it again with this program's PETSC_DIR\n", sstepcg::builtFor().describe(),
-                       caller.dli_fname ? caller.dli_fname : "another PETSc");
+    (void)std::fprintf(stderr, "libsstepcg was built for %s, but was loaded by %s. Build it again with this program's PETSC_DIR\n",
+                       sstepcg::builtFor().describe(), caller.dli_fname ? caller.dli_fname : "another PETSc");
     return PETSC_ERR_LIB;
   }
 

@@ -21,7 +21,7 @@ PetscErrorCode Solver::run()
     else PetscCall(takePlainStep());
   }
   PetscCall(backend_->release());
-  context_.previousSteps              = ksp_->its;
+  context_.previousSteps             = ksp_->its;
   counts_[KSP_SSTEPCG_COUNT_FINAL_S] = std::max(1, widest());
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -34,7 +34,8 @@ PetscErrorCode Solver::reduce(int count)
   PetscFunctionBegin;
   sums[count] = setUpFailed_ ? 1.0 : 0.0;
   PetscCall(PetscLogEventBegin(events.reduce, ksp_, 0, 0, 0));
-  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, sums, (count + 1) * (PetscDefined(USE_COMPLEX) ? 2 : 1), MPIU_REAL, MPIU_SUM, PetscObjectComm(object(ksp_))));
+  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, sums, (count + 1) * (PetscDefined(USE_COMPLEX) ? 2 : 1), MPIU_REAL, MPIU_SUM,
+                             PetscObjectComm(object(ksp_))));
   PetscCall(PetscLogEventEnd(events.reduce, ksp_, 0, 0, 0));
   setUpFailed_ = PetscRealPart(sums[count]) > 0;
   ++counts_[KSP_SSTEPCG_COUNT_REDUCTIONS];
@@ -150,11 +151,12 @@ PetscErrorCode Solver::takeBlock(int width)
 
   const bool closing = this->closing();
   const int  usable = health_.usable(block_, closing), used = stopInside(usable);
-  ending_          = used < usable;
+  ending_ = used < usable;
   for (int j = 0; j < used; ++j) recordStep(ksp_->its + j, block_.scalars(j));
   if (used) PetscCall(learnInterval(ksp_->its + used, usable < width, &mended));
   if (const char *cause = mended || ending_ ? nullptr : health_.review(block_, width, usable, closing)) {
-    PetscCall(PetscInfo(ksp_, "Step %" PetscInt_FMT ": %s; blocks are now %d steps at most (0 is plain CG)\n", ksp_->its, cause, health_.limit()));
+    PetscCall(PetscInfo(ksp_, "Step %" PetscInt_FMT ": %s; blocks are now %d steps at most (0 is plain CG)\n", ksp_->its, cause,
+                        health_.limit()));
     context_.shortenedBecause = cause;
     ++counts_[KSP_SSTEPCG_COUNT_SHORTENINGS];
   }
@@ -278,7 +280,7 @@ PetscErrorCode Solver::learnInterval(PetscInt steps, bool strained, bool *mended
   if (fixed || !(strained || interval.due(steps))) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(context_.lanczos.recentExtremes(&smallest, &largest));
   const bool given = interval.given();
-  *mended = interval.observe(steps, smallest, largest, strained);
+  *mended          = interval.observe(steps, smallest, largest, strained);
   if (*mended) {
     context_.intervalMended = context_.intervalMended || given;
     PetscCall(PetscInfo(ksp_, "Step %" PetscInt_FMT ": Ritz values refute the Chebyshev interval; it is now [%g, %g]\n", steps,

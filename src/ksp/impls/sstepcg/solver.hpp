@@ -73,21 +73,21 @@ private:
   Drift    drift_;
   Tuner    tuner_;
 
-  int        history_    = 0; // columns of Q
+  int        history_    = 0;    // columns of Q
   bool       complete_   = true; // they are all the directions since the last restart
   Directions directions_ = Directions::kConjugate;
 
-  bool   tested_   = false; // the convergence test has seen the current residual
-  bool   measured_ = false; // rho_ belongs to the current residual
+  bool   tested_   = false;          // the convergence test has seen the current residual
+  bool   measured_ = false;          // rho_ belongs to the current residual
   Real   rho_ = 0, previousRho_ = 0; // r'z
   Real   firstRho_   = 0;
   Real   matrixSign_ = 0; // of p'Ap; 0 until known
   Scalar coupling_   = 0; // (Aq)'z for the latest direction q
   Real   firstNorm_  = 0;
   Step   lastStep_{0, 0};
-  int    limit_ = 0; // of the block size, as -info last gave it
-  int    misses_     = 0; // times that convergence was expected in vain
-  bool   ending_     = false; // the last block was cut short for convergence
+  int    limit_       = 0;     // of the block size, as -info last gave it
+  int    misses_      = 0;     // times that convergence was expected in vain
+  bool   ending_      = false; // the last block was cut short for convergence
   bool   setUpFailed_ = false;
 
   // For the tuner: the previous block's size and time

@@ -28,8 +28,8 @@ PetscErrorCode KSPComputeEigenvalues_SStepCG(KSP ksp, PetscInt room, PetscReal r
   const Lanczos &lanczos = context(ksp).lanczos;
 
   PetscFunctionBegin;
-  PetscCheck(room >= lanczos.size(), PetscObjectComm(object(ksp)), PETSC_ERR_ARG_SIZ, "Room for %" PetscInt_FMT " eigenvalues is needed, not %" PetscInt_FMT,
-             lanczos.size(), room);
+  PetscCheck(room >= lanczos.size(), PetscObjectComm(object(ksp)), PETSC_ERR_ARG_SIZ,
+             "Room for %" PetscInt_FMT " eigenvalues is needed, not %" PetscInt_FMT, lanczos.size(), room);
   *count = lanczos.size();
   std::fill_n(imaginary, room, 0);
   PetscCall(guarded([&] { return lanczos.eigenvalues(real); }));

@@ -17,7 +17,8 @@ PetscErrorCode Solver::start()
   PCFailedReason failure;
 
   PetscFunctionBegin;
-  PetscCheck(!context_.complexSymmetric, comm, PETSC_ERR_SUP, "KSPSSTEPCG solves Hermitian systems, not complex symmetric ones; use -ksp_type cg");
+  PetscCheck(!context_.complexSymmetric, comm, PETSC_ERR_SUP,
+             "KSPSSTEPCG solves Hermitian systems, not complex symmetric ones; use -ksp_type cg");
   PetscCheck(context_.radius == 0 && !(context_.objectiveTarget < 0), comm, PETSC_ERR_SUP,
              "KSPSSTEPCG has no trust-region radius or objective target; use -ksp_type cg");
 
@@ -100,8 +101,9 @@ PetscErrorCode Solver::powerMethod()
     PetscCall(localDots(Av, 2, vectors, sums));
     PetscCall(localDots(next, 1, &next, sums + 2));
     PetscCall(reduce(3));
-    const Real previous = std::exchange(estimate, PetscRealPart(sums[1]) / PetscRealPart(sums[0])); // the Rayleigh quotient for A's inner product
-    const Real length   = PetscSqrtReal(PetscRealPart(sums[2]));
+    const Real previous =
+        std::exchange(estimate, PetscRealPart(sums[1]) / PetscRealPart(sums[0])); // the Rayleigh quotient for A's inner product
+    const Real length = PetscSqrtReal(PetscRealPart(sums[2]));
     if (!PetscIsNormalReal(estimate) || !PetscIsNormalReal(length)) PetscFunctionReturn(PETSC_SUCCESS);
     if (PetscAbsReal(estimate - previous) < kPowerTolerance * PetscAbsReal(estimate)) break;
     PetscCall(VecAXPBY(v, 1 / length, 0.0, next));

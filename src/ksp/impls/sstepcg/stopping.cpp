@@ -101,7 +101,8 @@ PetscErrorCode Solver::acceptCurvature(Real curvature)
   if (PetscIsInfOrNanReal(curvature)) PetscCall(failNonFinite());
   else if (exhausted(curvature)) ksp_->reason = KSP_CONVERGED_ATOL;
   else if (!(matrixSign_ * curvature > 0)) ksp_->reason = negativeCurvatureReason(ksp_);
-  if (ksp_->reason) PetscCall(PetscInfo(ksp_, "Step %" PetscInt_FMT ": stopping, as p'Ap is %g\n", ksp_->its, static_cast<double>(curvature)));
+  if (ksp_->reason)
+    PetscCall(PetscInfo(ksp_, "Step %" PetscInt_FMT ": stopping, as p'Ap is %g\n", ksp_->its, static_cast<double>(curvature)));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -153,7 +154,9 @@ int Solver::nextWidth() const
   if (!complete_) width = std::min<PetscInt>(width, history_);
   if (!settings_.adaptive || ksp_->normtype == KSP_NORM_NONE) return static_cast<int>(width);
 
-  if (!ksp_->its) width = std::min<PetscInt>(width, context_.previousSteps < 0 ? kFirstWidth : std::clamp<PetscInt>(context_.previousSteps, 1, kFirstWidth));
+  if (!ksp_->its)
+    width =
+        std::min<PetscInt>(width, context_.previousSteps < 0 ? kFirstWidth : std::clamp<PetscInt>(context_.previousSteps, 1, kFirstWidth));
   const auto least  = static_cast<Real>(1 + (misses_ > 1) + ksp_->its / kOvershootShare);
   const Real wanted = std::max(least, PetscCeilReal(remaining() * (ksp_->its < kShortSolve ? 1 : kCaution)));
   return static_cast<int>(std::min(static_cast<Real>(width), wanted));

@@ -33,7 +33,7 @@ public:
     return &handle_;
   }
   Handle *address() { return &handle_; }
-  void reset()
+  void    reset()
   {
     if (handle_) (void)Destroy(&handle_);
     handle_ = nullptr;

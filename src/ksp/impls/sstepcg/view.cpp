@@ -12,10 +12,14 @@ PetscErrorCode viewSettings(const Settings &settings, PetscViewer viewer)
 
   PetscFunctionBegin;
   PetscCall(PetscViewerASCIIPrintf(viewer, "  s = %d%s, %s blocks, residual replacement %s\n", settings.capacity(),
-                                   settings.autoS ? " at most, chosen by timing" : "", settings.adaptive ? "adaptive" : "fixed", settings.replace ? "on" : "off"));
+                                   settings.autoS ? " at most, chosen by timing" : "", settings.adaptive ? "adaptive" : "fixed",
+                                   settings.replace ? "on" : "off"));
   if (gram.solver == KSP_SSTEPCG_GRAM_CHOLESKY) PetscCall(PetscViewerASCIIPrintf(viewer, "  Gram solver: Cholesky\n"));
-  else if (gram.sweeps) PetscCall(PetscViewerASCIIPrintf(viewer, "  Gram solver: %" PetscInt_FMT " sweeps of forward Gauss-Seidel\n", gram.sweeps));
-  else PetscCall(PetscViewerASCIIPrintf(viewer, "  Gram solver: forward Gauss-Seidel to a tolerance of %g\n", static_cast<double>(gram.tolerance)));
+  else if (gram.sweeps)
+    PetscCall(PetscViewerASCIIPrintf(viewer, "  Gram solver: %" PetscInt_FMT " sweeps of forward Gauss-Seidel\n", gram.sweeps));
+  else
+    PetscCall(
+        PetscViewerASCIIPrintf(viewer, "  Gram solver: forward Gauss-Seidel to a tolerance of %g\n", static_cast<double>(gram.tolerance)));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -28,16 +32,21 @@ PetscErrorCode viewLatestSolve(const Context &data, PetscViewer viewer)
   PetscFunctionBegin;
   PetscCall(data.backend->view(viewer));
   if (basis.known())
-    PetscCall(PetscViewerASCIIPrintf(viewer, "  Chebyshev interval: [%g, %g], from %s%s\n", static_cast<double>(basis.lower), static_cast<double>(basis.upper),
-                                     sources[static_cast<int>(data.interval.source())], data.intervalMended ? ", which refuted the earlier one" : ""));
-  PetscCall(PetscViewerASCIIPrintf(viewer, "  latest solve: %" PetscInt_FMT " blocks (%" PetscInt_FMT " fused), %" PetscInt_FMT " reductions, final s = %" PetscInt_FMT "\n",
-                                   counts[KSP_SSTEPCG_COUNT_BLOCKS], counts[KSP_SSTEPCG_COUNT_FUSED_BLOCKS], counts[KSP_SSTEPCG_COUNT_REDUCTIONS],
-                                   counts[KSP_SSTEPCG_COUNT_FINAL_S]));
+    PetscCall(PetscViewerASCIIPrintf(viewer, "  Chebyshev interval: [%g, %g], from %s%s\n", static_cast<double>(basis.lower),
+                                     static_cast<double>(basis.upper), sources[static_cast<int>(data.interval.source())],
+                                     data.intervalMended ? ", which refuted the earlier one" : ""));
+  PetscCall(PetscViewerASCIIPrintf(viewer,
+                                   "  latest solve: %" PetscInt_FMT " blocks (%" PetscInt_FMT " fused), %" PetscInt_FMT
+                                   " reductions, final s = %" PetscInt_FMT "\n",
+                                   counts[KSP_SSTEPCG_COUNT_BLOCKS], counts[KSP_SSTEPCG_COUNT_FUSED_BLOCKS],
+                                   counts[KSP_SSTEPCG_COUNT_REDUCTIONS], counts[KSP_SSTEPCG_COUNT_FINAL_S]));
   if (data.shortenedBecause)
-    PetscCall(PetscViewerASCIIPrintf(viewer, "    blocks shortened %" PetscInt_FMT " times, last because %s; %" PetscInt_FMT " steps of plain CG\n",
+    PetscCall(PetscViewerASCIIPrintf(viewer,
+                                     "    blocks shortened %" PetscInt_FMT " times, last because %s; %" PetscInt_FMT " steps of plain CG\n",
                                      counts[KSP_SSTEPCG_COUNT_SHORTENINGS], data.shortenedBecause, counts[KSP_SSTEPCG_COUNT_PLAIN_STEPS]));
   if (counts[KSP_SSTEPCG_COUNT_REPLACEMENTS])
-    PetscCall(PetscViewerASCIIPrintf(viewer, "    residual replaced %" PetscInt_FMT " times, because it may have drifted from b - Ax\n", counts[KSP_SSTEPCG_COUNT_REPLACEMENTS]));
+    PetscCall(PetscViewerASCIIPrintf(viewer, "    residual replaced %" PetscInt_FMT " times, because it may have drifted from b - Ax\n",
+                                     counts[KSP_SSTEPCG_COUNT_REPLACEMENTS]));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -82,9 +91,10 @@ PetscErrorCode Solver::monitorGram(int width)
   if (!viewer) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(conditionNumber(width, block_.gram(), &condition));
   PetscCall(PetscViewerASCIIAddTab(viewer, object(ksp_)->tablevel));
-  PetscCall(PetscViewerASCIIPrintf(viewer, "%3" PetscInt_FMT " KSP Gram width %d condition %.3e sweeps %.0f eta_alpha %.3e eta_beta %.3e lost_conjugacy %.3e\n", ksp_->its,
-                                   width, static_cast<double>(condition), block_.sweeps(), static_cast<double>(block_.alphaResidual()),
-                                   static_cast<double>(block_.betaResidual()), static_cast<double>(block_.lostConjugacy())));
+  PetscCall(PetscViewerASCIIPrintf(
+      viewer, "%3" PetscInt_FMT " KSP Gram width %d condition %.3e sweeps %.0f eta_alpha %.3e eta_beta %.3e lost_conjugacy %.3e\n",
+      ksp_->its, width, static_cast<double>(condition), block_.sweeps(), static_cast<double>(block_.alphaResidual()),
+      static_cast<double>(block_.betaResidual()), static_cast<double>(block_.lostConjugacy())));
   if (context_.gramFormat == PETSC_VIEWER_ASCII_INFO_DETAIL) PetscCall(viewGram(width, block_.gram(), viewer));
   PetscCall(PetscViewerASCIISubtractTab(viewer, object(ksp_)->tablevel));
   PetscFunctionReturn(PETSC_SUCCESS);

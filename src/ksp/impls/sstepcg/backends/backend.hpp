@@ -87,8 +87,8 @@ protected:
   // Column `next` = step.scale * `image` - step.shift * `current` - step.back * `previous`. Here
   // `previous` is not read when step.back is 0, and may be `next`.
   virtual PetscErrorCode recur(const Recurrence &step, int image, int current, int previous, int next) = 0;
-  virtual PetscErrorCode localProducts(Shape shape, Scalar *products)                                   = 0;
-  virtual PetscErrorCode applyUpdate(const Update &update)                                              = 0;
+  virtual PetscErrorCode localProducts(Shape shape, Scalar *products)                                  = 0;
+  virtual PetscErrorCode applyUpdate(const Update &update)                                             = 0;
 
   // The operation counts of the three kernels
   PetscLogDouble recurFlops(const Recurrence &step) const;

@@ -7,9 +7,9 @@
 namespace sstepcg {
 
 struct System {
-  KSP     ksp    = nullptr;
-  Mat     A      = nullptr;
-  Counts *counts = nullptr;
+  KSP     ksp            = nullptr;
+  Mat     A              = nullptr;
+  Counts *counts         = nullptr;
   bool    identityPC     = false; // M is the identity, so zp is z
   bool    hasNullSpace   = false;
   bool    deferNullSpace = false; // the block loop removes the null space, not precondition()

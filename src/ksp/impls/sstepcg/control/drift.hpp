@@ -30,9 +30,9 @@ public:
   void replaced() { gap_ = 0; }
 
 private:
-  Matrix errors_{};     // the covariance of the errors in AQ
-  Real   gap_ = 0;      // the expected size of the drift
-  Real   solution_ = 0; // the size of x - x0, whose rounding sets CG's drift
+  Matrix errors_{};                              // the covariance of the errors in AQ
+  Real   gap_       = 0;                         // the expected size of the drift
+  Real   solution_  = 0;                         // the size of x - x0, whose rounding sets CG's drift
   Real   direction_ = 0, overlap_ = 0, rho_ = 0; // CG's recurrences for it: |p|^2 / rho, x'p / (|x| sqrt(rho)), r'z
 };
 

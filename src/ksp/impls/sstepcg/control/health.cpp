@@ -61,7 +61,9 @@ const char *Health::review(const Block &block, int built, int used, bool closing
     inherited_ = std::min(kMostInherited, std::max(inherited_, lost_));
   }
 
-  const Real bound   = closing ? kClosingConjugacy : std::min(kMostInherited, (limit_ > kUsual ? kLongConjugacy : kUsualConjugacy) * std::max<Real>(1, steps_ / kLongSolve));
+  const Real bound =
+      closing ? kClosingConjugacy
+              : std::min(kMostInherited, (limit_ > kUsual ? kLongConjugacy : kUsualConjugacy) * std::max<Real>(1, steps_ / kLongSolve));
   const bool growing = !closing && !excuse && before > 0 && lost_ > kUsualConjugacy && lost_ * lost_ > kExpectedConjugacy * before;
   if (growing || lost_ > std::max(bound, kGrowth * inherited_)) {
     inherited_ = std::min(kMostInherited, lost_);

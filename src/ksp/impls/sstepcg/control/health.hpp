@@ -35,10 +35,10 @@ private:
   void shorten(int width);
 
   int      s_ = 1, limit_ = 1;
-  bool     adaptive_ = true;
-  int      pardons_  = 0;
-  Real     steps_ = 0;
-  Real     lost_ = 0; // conjugacy, in the latest block
+  bool     adaptive_  = true;
+  int      pardons_   = 0;
+  Real     steps_     = 0;
+  Real     lost_      = 0; // conjugacy, in the latest block
   Real     inherited_ = 0; // lost conjugacy that is already accounted for
   Real     strain_    = 1; // of the latest steps
   PetscInt patience_  = 0; // quiet steps to wait before lengthening

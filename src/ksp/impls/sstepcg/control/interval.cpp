@@ -32,8 +32,8 @@ bool Interval::observe(PetscInt steps, Real smallest, Real largest, bool straine
   smallest_           = std::min(smallest_, std::max<Real>(0, negative ? -largest : smallest));
   largest_            = std::max(largest_, negative ? -smallest : largest);
 
-  const Chebyshev before = basis_;
-  const bool wasGiven = given();
+  const Chebyshev before   = basis_;
+  const bool      wasGiven = given();
   if (given_) {
     const Real low = negative ? -basis_.upper : basis_.lower, high = negative ? -basis_.lower : basis_.upper;
     const Real slack = kOverhang * (high - low);

@@ -20,8 +20,8 @@ private:
   void next();
 
   int  top_ = 0, best_ = 0, trial_ = 0; // places in the list of sizes
-  int  capacity_ = 1;
-  int  direction_ = 0;                  // +1 or -1, and 0 once settled
+  int  capacity_  = 1;
+  int  direction_ = 0; // +1 or -1, and 0 once settled
   bool moved_     = false;
   int  samples_   = 0;
   Real bestCost_ = 0, trialCost_ = 0;

@@ -54,7 +54,7 @@ private:
   void measure(int history);
   void recoverScalars(const Chebyshev &basis);
 
-  Real        sign_ = 1;
+  Real        sign_     = 1;
   int         positive_ = 0; // columns with a positive pivot
   Matrix      oldGram_;      // Q'AQ
   Matrix      coupling_;     // -Q'AZ

@@ -62,7 +62,7 @@ PetscErrorCode Lanczos::eigenvalues(Real *values) const
 
 PetscErrorCode Lanczos::recentExtremes(Real *smallest, Real *largest) const
 {
-  const PetscInt n = std::min<PetscInt>(size(), kRecent);
+  const PetscInt n               = std::min<PetscInt>(size(), kRecent);
   Real           values[kRecent] = {}, work[kRecent + 1] = {};
   bool           finite = n > 0;
 

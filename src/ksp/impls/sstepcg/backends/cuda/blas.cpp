@@ -10,13 +10,22 @@ namespace {
 template <class T>
 class Blas {
 public:
-  Blas(cublasHandle_t handle, const Block<T> &block) : handle_(handle), rows_(static_cast<int>(block.rows)), stride_(static_cast<int>(block.stride)) {}
+  Blas(cublasHandle_t handle, const Block<T> &block)
+      : handle_(handle), rows_(static_cast<int>(block.rows)), stride_(static_cast<int>(block.stride))
+  {
+  }
 
   // C = A'B, where A has m columns and B has n
-  void inner(int m, int n, const T *A, const T *B, T *C, int strideC) { multiply(CUBLAS_OP_C, m, n, rows_, 1, A, B, stride_, 0, C, strideC); }
+  void inner(int m, int n, const T *A, const T *B, T *C, int strideC)
+  {
+    multiply(CUBLAS_OP_C, m, n, rows_, 1, A, B, stride_, 0, C, strideC);
+  }
 
   // C = alpha A B + beta C, where A has k columns and C has n
-  void combine(int k, int n, T alpha, const T *A, const T *B, int strideB, T beta, T *C) { multiply(CUBLAS_OP_N, rows_, n, k, alpha, A, B, strideB, beta, C, stride_); }
+  void combine(int k, int n, T alpha, const T *A, const T *B, int strideB, T beta, T *C)
+  {
+    multiply(CUBLAS_OP_N, rows_, n, k, alpha, A, B, strideB, beta, C, stride_);
+  }
 
   void copy(const T *from, T *to)
   {

@@ -19,7 +19,7 @@ Native *native(const Scalar *pointer)
 
 // What crosses between host and device. Neither part grows with the number of rows.
 struct alignas(256) Mailbox {
-  Scalar             products[2 * kMaxS * (2 * kMaxS + 2)];
+  Scalar products[2 * kMaxS * (2 * kMaxS + 2)];
   alignas(16) Update update;
 };
 
@@ -35,7 +35,10 @@ public:
     (void)cudaFreeHost(pinned_);
   }
 
-  PetscErrorCode view(PetscViewer viewer) const override { return PetscViewerASCIIPrintf(viewer, "  back end: cuda, with %s\n", blas_ ? "cuBLAS" : "fused kernels"); }
+  PetscErrorCode view(PetscViewer viewer) const override
+  {
+    return PetscViewerASCIIPrintf(viewer, "  back end: cuda, with %s\n", blas_ ? "cuBLAS" : "fused kernels");
+  }
 
 private:
   PetscErrorCode allocate(Vec model) override;
@@ -76,7 +79,8 @@ PetscErrorCode CudaBackend::allocate(Vec model)
   const cudaError_t error = cudaMalloc(reinterpret_cast<void **>(&mailbox_), bytes);
   if (error == cudaErrorMemoryAllocation) {
     (void)cudaGetLastError();
-    SETERRQ(PETSC_COMM_SELF, PETSC_ERR_MEM, "Out of device memory: KSPSSTEPCG with s = %d needs %.1f MB for %d work vectors. Lower -ksp_sstepcg_s", layout_.s,
+    SETERRQ(PETSC_COMM_SELF, PETSC_ERR_MEM,
+            "Out of device memory: KSPSSTEPCG with s = %d needs %.1f MB for %d work vectors. Lower -ksp_sstepcg_s", layout_.s,
             static_cast<double>(bytes) / 1e6, layout_.size());
   }
   PetscCallCUDA(error);
@@ -105,7 +109,8 @@ PetscErrorCode CudaBackend::willRead(int first, int count) const
   for (int j = first; j < first + count; ++j) {
     const Scalar *values;
     PetscCall(VecCUDAGetArrayRead(column(j), &values));
-    PetscCheck(!rows_ || native(values) == array(j), PETSC_COMM_SELF, PETSC_ERR_ARG_WRONGSTATE, "The array of a work vector was replaced; use -ksp_sstepcg_backend vec");
+    PetscCheck(!rows_ || native(values) == array(j), PETSC_COMM_SELF, PETSC_ERR_ARG_WRONGSTATE,
+               "The array of a work vector was replaced; use -ksp_sstepcg_backend vec");
     PetscCall(VecCUDARestoreArrayRead(column(j), &values));
   }
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -135,8 +140,17 @@ PetscErrorCode CudaBackend::willReadBlock(Shape shape) const
 device::Block<Native> CudaBackend::block(Shape shape) const
 {
   const KSPNormType type = system_.ksp->normtype;
-  return {array(layout_.basis()), array(layout_.image()), array(layout_.direction()), array(layout_.directionImage()), array(layout_.residual()),
-          array(layout_.normLeft(type)), array(layout_.normRight(type)), rows_, stride_, shape.history, shape.width};
+  return {array(layout_.basis()),
+          array(layout_.image()),
+          array(layout_.direction()),
+          array(layout_.directionImage()),
+          array(layout_.residual()),
+          array(layout_.normLeft(type)),
+          array(layout_.normRight(type)),
+          rows_,
+          stride_,
+          shape.history,
+          shape.width};
 }
 
 PetscErrorCode CudaBackend::recur(const Recurrence &step, int image, int current, int previous, int next)
@@ -148,7 +162,9 @@ PetscErrorCode CudaBackend::recur(const Recurrence &step, int image, int current
   PetscCall(willWrite(next));
   PetscCall(stream.open());
   PetscCall(PetscLogGpuTimeBegin());
-  if (rows_) PetscCallCUDA(device::recur<Native>(stream, rows_, step.scale, step.shift, step.back, array(image), array(current), array(previous), array(next)));
+  if (rows_)
+    PetscCallCUDA(device::recur<Native>(stream, rows_, step.scale, step.shift, step.back, array(image), array(current), array(previous),
+                                        array(next)));
   PetscCall(PetscLogGpuTimeEnd());
   PetscCall(PetscLogGpuFlops(recurFlops(step)));
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -166,21 +182,24 @@ PetscErrorCode CudaBackend::localProducts(Shape shape, Scalar *products)
   PetscCall(willReadBlock(shape));
   PetscCall(stream.open());
   PetscCall(PetscLogGpuTimeBegin());
-  if (blas_) PetscCall(stream.blas([&](cublasHandle_t handle) { return device::blasProducts(handle, block(shape), native(mailbox_->products)); }));
+  if (blas_)
+    PetscCall(stream.blas([&](cublasHandle_t handle) { return device::blasProducts(handle, block(shape), native(mailbox_->products)); }));
   else PetscCallCUDA(device::products(stream, block(shape), native(work_), native(mailbox_->products)));
   PetscCall(PetscLogGpuTimeEnd());
   PetscCall(PetscLogGpuFlops(productFlops(shape)));
   PetscCall(stream.download(mailbox_->products, pinned_->products, (blas_ ? columns * (columns + 1) + 1 : shape.size()) * sizeof(Scalar)));
 
   if (!blas_) std::copy_n(result, shape.size(), products);
-  for (int j = 0; blas_ && j < columns + 2; ++j, result += columns) products = std::copy_n(result, j > columns ? 1 : std::min(j + 1, columns), products);
+  for (int j = 0; blas_ && j < columns + 2; ++j, result += columns)
+    products = std::copy_n(result, j > columns ? 1 : std::min(j + 1, columns), products);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 PetscErrorCode CudaBackend::applyUpdate(const Update &update)
 {
   const Update                      &source = blas_ ? mailbox_->update : update;
-  const device::Coefficients<Native> coefficients{native(source.beta.entry[0]), native(source.alpha.entry), native(source.conjugator.entry[0]), kMaxS, update.keep};
+  const device::Coefficients<Native> coefficients{native(source.beta.entry[0]), native(source.alpha.entry),
+                                                  native(source.conjugator.entry[0]), kMaxS, update.keep};
   Stream                             stream;
   Scalar                            *x;
 

@@ -33,7 +33,8 @@ struct Coefficients {
 
 // next = scale * image - shift * current - back * previous, which is not read if `back` is 0
 template <class T>
-cudaError_t recur(cudaStream_t stream, std::ptrdiff_t rows, double scale, double shift, double back, const T *image, const T *current, const T *previous, T *next);
+cudaError_t recur(cudaStream_t stream, std::ptrdiff_t rows, double scale, double shift, double back, const T *image, const T *current,
+                  const T *previous, T *next);
 
 // Entries of work space that products() needs
 std::size_t productsWorkSize();

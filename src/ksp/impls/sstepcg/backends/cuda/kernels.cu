@@ -57,7 +57,17 @@ Native<T> *native(const T *pointer)
 template <class T>
 Block<Native<T>> native(const Block<T> &b)
 {
-  return {native(b.basis), native(b.image), native(b.direction), native(b.directionImage), native(b.residual), native(b.normLeft), native(b.normRight), b.rows, b.stride, b.history, b.width};
+  return {native(b.basis),
+          native(b.image),
+          native(b.direction),
+          native(b.directionImage),
+          native(b.residual),
+          native(b.normLeft),
+          native(b.normRight),
+          b.rows,
+          b.stride,
+          b.history,
+          b.width};
 }
 
 unsigned blocksFor(std::ptrdiff_t rows, int rowsEach)
@@ -71,7 +81,8 @@ __device__ std::ptrdiff_t threadRow()
 }
 
 template <class T>
-__global__ void recurKernel(std::ptrdiff_t rows, double scale, double shift, double back, const T *image, const T *current, const T *previous, T *next)
+__global__ void recurKernel(std::ptrdiff_t rows, double scale, double shift, double back, const T *image, const T *current,
+                            const T *previous, T *next)
 {
   const std::ptrdiff_t row = threadRow();
   if (row >= rows) return;
@@ -106,7 +117,8 @@ __global__ void __launch_bounds__(kThreads) productsKernel(Block<T> block, T *pa
   }
 
   T sum{};
-  for (std::ptrdiff_t first = static_cast<std::ptrdiff_t>(blockIdx.x) * kTileRows; first < block.rows; first += static_cast<std::ptrdiff_t>(gridDim.x) * kTileRows) {
+  for (std::ptrdiff_t first = static_cast<std::ptrdiff_t>(blockIdx.x) * kTileRows; first < block.rows;
+       first += static_cast<std::ptrdiff_t>(gridDim.x) * kTileRows) {
     const int lane = thread % kTileRows;
     for (int c = thread / kTileRows; c <= residual; c += kThreads / kTileRows) {
       const bool image = c >= columns;
@@ -194,9 +206,11 @@ void launchUpdate(cudaStream_t stream, const Block<T> &block, const UpdateArgume
 } // namespace
 
 template <class T>
-cudaError_t recur(cudaStream_t stream, std::ptrdiff_t rows, double scale, double shift, double back, const T *image, const T *current, const T *previous, T *next)
+cudaError_t recur(cudaStream_t stream, std::ptrdiff_t rows, double scale, double shift, double back, const T *image, const T *current,
+                  const T *previous, T *next)
 {
-  recurKernel<Native<T>><<<blocksFor(rows, kThreads), kThreads, 0, stream>>>(rows, scale, shift, back, native(image), native(current), native(previous), native(next));
+  recurKernel<Native<T>><<<blocksFor(rows, kThreads), kThreads, 0, stream>>>(rows, scale, shift, back, native(image), native(current),
+                                                                             native(previous), native(next));
   return cudaGetLastError();
 }
 

@@ -33,8 +33,8 @@ public:
   PetscErrorCode open(Mat A);
   Fingerprint    fingerprint() const;
 
-  Csr             local;                  // the diagonal block
-  Csr             halo;                   // the other columns; no rows for a sequential matrix
+  Csr             local;                 // the diagonal block
+  Csr             halo;                  // the other columns; no rows for a sequential matrix
   const PetscInt *haloColumns = nullptr; // their global numbers
   bool            parallel    = false;
 

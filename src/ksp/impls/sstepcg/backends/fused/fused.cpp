@@ -11,8 +11,8 @@ PetscErrorCode FusedBackend::view(PetscViewer viewer) const
   PetscCall(PetscViewerASCIIPrintf(viewer, "  fused matrix powers kernel: %s, as %s\n", loaded_ ? "used" : "not used", policy_.reason()));
   if (loaded_) {
     const auto bytes = static_cast<double>(localSlices_.bytes() + haloSlices_.bytes());
-    PetscCall(PetscViewerASCIIPrintf(viewer, "    on the first rank: rows in %s order, %.1f bytes a nonzero\n", ordering_.natural() ? "their own" : "a banded",
-                                     bytes / std::max(entries_, 1.0)));
+    PetscCall(PetscViewerASCIIPrintf(viewer, "    on the first rank: rows in %s order, %.1f bytes a nonzero\n",
+                                     ordering_.natural() ? "their own" : "a banded", bytes / std::max(entries_, 1.0)));
   }
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -39,8 +39,8 @@ PetscErrorCode FusedBackend::analyse(const AijRows &rows)
   std::vector<Index> sent;
 
   PetscFunctionBegin;
-  analysed_ = false;
-  ordering_ = SlicedMatrix::mostlyDiagonal(rows.local) ? Ordering{} : bandOrdering(rows);
+  analysed_                    = false;
+  ordering_                    = SlicedMatrix::mostlyDiagonal(rows.local) ? Ordering{} : bandOrdering(rows);
   const Ordering ghostOrdering = firstUseOrdering(rows.halo, ordering_);
   PetscCall(localSlices_.analyse(rows.local, ordering_, ordering_, roundUpToSlices(rows_)));
   PetscCall(haloSlices_.analyse(rows.halo, ordering_, ghostOrdering, rows.halo.columns));
@@ -73,7 +73,8 @@ PetscErrorCode FusedBackend::load()
   if (!layout_.identityPC) { // inv(M) times ones is the diagonal, for every variant of Jacobi
     PetscCall(VecSet(column(layout_.scratch()), 1.0));
     PetscCall(PCApply(system_.ksp->pc, column(layout_.scratch()), column(layout_.image())));
-    for (Index row = 0; row < roundUpToSlices(rows_); ++row) scaling_.data()[row] = row < rows_ ? array(layout_.image())[ordering_.originalOf(row)] : Scalar(0);
+    for (Index row = 0; row < roundUpToSlices(rows_); ++row)
+      scaling_.data()[row] = row < rows_ ? array(layout_.image())[ordering_.originalOf(row)] : Scalar(0);
   }
   loaded_ = true;
   PetscCall(PetscLogEventEnd(events.fusedSetUp, system_.ksp, 0, 0, 0));
@@ -85,7 +86,7 @@ PetscErrorCode FusedBackend::load()
 void FusedBackend::permute(bool toOriginal)
 {
   if (ordering_.natural()) return;
-  const std::vector<std::int32_t> &source = toOriginal ? ordering_.position : ordering_.original;
+  const std::vector<std::int32_t> &source  = toOriginal ? ordering_.position : ordering_.original;
   const auto                       reorder = [&](int index) {
     Scalar *values = array(index), *copy = array(layout_.image());
     std::copy_n(values, rows_, copy);
@@ -114,7 +115,8 @@ PetscErrorCode FusedBackend::engage()
 void FusedBackend::startRows(Index begin, Index end)
 {
   if (pending_) kernels_->update(begin, end, arrays(), update_, correction());
-  if (!preconditioned_) kernels_->scale(begin, end, layout_.identityPC ? nullptr : scaling_.data(), array(layout_.residual()), array(layout_.basis()));
+  if (!preconditioned_)
+    kernels_->scale(begin, end, layout_.identityPC ? nullptr : scaling_.data(), array(layout_.residual()), array(layout_.basis()));
 }
 
 // Accounts for stage 0 on all rows

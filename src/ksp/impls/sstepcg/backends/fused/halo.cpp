@@ -7,8 +7,8 @@ namespace sstepcg {
 PetscErrorCode Halo::setUp(Mat A, const AijRows &rows, const Ordering &ghostOrdering)
 {
   std::vector<PetscInt> places(ghostOrdering.position.begin(), ghostOrdering.position.end());
-  PetscLayout     layout;
-  const PetscInt *degree;
+  PetscLayout           layout;
+  const PetscInt       *degree;
 
   PetscFunctionBegin;
   sf_.reset();
@@ -16,7 +16,8 @@ PetscErrorCode Halo::setUp(Mat A, const AijRows &rows, const Ordering &ghostOrde
   if (!rows.parallel) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(MatGetLayouts(A, nullptr, &layout));
   PetscCall(PetscSFCreate(PetscObjectComm(object(A)), sf_.put()));
-  PetscCall(PetscSFSetGraphLayout(sf_, layout, rows.halo.columns, places.empty() ? nullptr : places.data(), PETSC_COPY_VALUES, rows.haloColumns));
+  PetscCall(
+      PetscSFSetGraphLayout(sf_, layout, rows.halo.columns, places.empty() ? nullptr : places.data(), PETSC_COPY_VALUES, rows.haloColumns));
   PetscCall(PetscSFSetUp(sf_));
   PetscCall(PetscSFComputeDegreeBegin(sf_, &degree));
   PetscCall(PetscSFComputeDegreeEnd(sf_, &degree));
@@ -31,7 +32,9 @@ PetscErrorCode Halo::begin(const Scalar *vector, const Ordering &ordering)
 {
   PetscFunctionBegin;
   for (const PetscInt row : sentRows_) outgoing_[row] = vector[ordering.positionOf(row)];
-  if (sf_) PetscCall(PetscSFBcastWithMemTypeBegin(sf_, MPIU_SCALAR, PETSC_MEMTYPE_HOST, outgoing_.data(), PETSC_MEMTYPE_HOST, ghosts_.data(), MPI_REPLACE));
+  if (sf_)
+    PetscCall(PetscSFBcastWithMemTypeBegin(sf_, MPIU_SCALAR, PETSC_MEMTYPE_HOST, outgoing_.data(), PETSC_MEMTYPE_HOST, ghosts_.data(),
+                                           MPI_REPLACE));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

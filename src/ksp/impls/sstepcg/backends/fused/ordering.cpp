@@ -33,7 +33,7 @@ void search(const Csr &matrix, std::int32_t root, std::vector<bool> &seen, std::
 // PETSc's MATORDERINGRCM first builds a symmetrised copy of the graph, and sorts every row's neighbours.
 Ordering bandOrdering(const AijRows &rows)
 {
-  const Csr &matrix = rows.local;
+  const Csr                 &matrix = rows.local;
   Ordering                   ordering;
   std::vector<std::int32_t> &order = ordering.original;
   std::vector<std::int32_t>  trial;
@@ -50,7 +50,7 @@ Ordering bandOrdering(const AijRows &rows)
   }
 
   for (Index first = 0; first < matrix.rows; first += kSortWindow) {
-    const Index                       count = std::min<Index>(kSortWindow, matrix.rows - first);
+    const Index             count = std::min<Index>(kSortWindow, matrix.rows - first);
     std::array<PetscInt, 3> keys[kSortWindow];
     for (Index i = 0; i < count; ++i) { // up and down in the second key, so that it changes little where the first does
       const PetscInt row = order[first + i], inside = matrix.length(row), outside = rows.parallel ? rows.halo.length(row) : 0;

@@ -9,12 +9,12 @@ namespace sstepcg {
 namespace {
 
 enum Question {
-  kUnfit,        // this rank cannot use the kernel
-  kShare,        // its entries, over the number of ranks
-  kStale,        // its pattern is not the analysed one
-  kReorders,     // it would need a new order of its rows
+  kUnfit,         // this rank cannot use the kernel
+  kShare,         // its entries, over the number of ranks
+  kStale,         // its pattern is not the analysed one
+  kReorders,      // it would need a new order of its rows
   kExcessPadding, // padding beyond kMaxPadding
-  kExcessHalo    // off-process entries beyond kMaxHaloShare
+  kExcessHalo     // off-process entries beyond kMaxHaloShare
 };
 
 // The steps that repay a copy of the values, an analysis, and an analysis with a new order of the
@@ -74,14 +74,15 @@ PetscErrorCode FusedPolicy::begin(const System &system, KSPSStepCGFused choice)
 
 PetscErrorCode FusedPolicy::vote(Mat A, const Outlook &outlook, const std::uint64_t *analysed, Ballot &ballot)
 {
-  AijRows  rows;
-  bool     plain   = false;
-  PetscInt longest = 0;
+  AijRows     rows;
+  bool        plain   = false;
+  PetscInt    longest = 0;
   PetscMPIInt ranks;
 
   PetscFunctionBegin;
   if (state_ != State::kUnasked) PetscFunctionReturn(PETSC_SUCCESS);
-  if (!forced_ && (outlook.steps < kStepsToCopy || (!analysed && forgone_ + outlook.steps < kStepsToAnalyse))) PetscFunctionReturn(PETSC_SUCCESS);
+  if (!forced_ && (outlook.steps < kStepsToCopy || (!analysed && forgone_ + outlook.steps < kStepsToAnalyse)))
+    PetscFunctionReturn(PETSC_SUCCESS);
   state_ = State::kVoting;
   PetscCall(AijRows::isPlainAij(A, &plain));
   ballot[kUnfit] = 1;
@@ -104,8 +105,8 @@ PetscErrorCode FusedPolicy::vote(Mat A, const Outlook &outlook, const std::uint6
 void FusedPolicy::tally(const Ballot &ballot)
 {
   if (state_ != State::kVoting) return;
-  state_    = State::kEligible;
-  stale_    = ballot[kStale] > 0;
+  state_        = State::kEligible;
+  stale_        = ballot[kStale] > 0;
   stepsToRepay_ = (ballot[kReorders] > 0 ? kStepsToReorder : kStepsToAnalyse) + kFixedCost / std::max<Real>(1, ballot[kShare]);
   if (ballot[kUnfit] > 0) refuse("the matrix has a product of its own, or rows that slices cannot hold");
   else if (!forced_ && ballot[kExcessPadding] > 0) refuse("the rows differ too much in length");

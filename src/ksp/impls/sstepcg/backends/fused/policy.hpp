@@ -35,8 +35,8 @@ private:
 
   State       state_  = State::kRefused;
   bool        forced_ = false, stale_ = true;
-  Real stepsToRepay_ = 0;
-  Real        forgone_ = 0; // steps of earlier solves and of this one that an analysis would have served
+  Real        stepsToRepay_ = 0;
+  Real        forgone_      = 0; // steps of earlier solves and of this one that an analysis would have served
   Fingerprint fingerprint_;
   const char *reason_ = "nothing has been solved";
 };

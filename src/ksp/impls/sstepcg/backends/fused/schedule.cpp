@@ -42,7 +42,8 @@ Graph readGraph(const SlicedMatrix &matrix)
       if (std::exchange(lastReader[other], chunk) != chunk) graph.target.push_back(other);
     };
     note(chunk * kChunkRows);
-    for (Index slice = chunk * kChunkSlices; slice < std::min(matrix.slices(), (chunk + 1) * kChunkSlices); ++slice) matrix.forEachColumn(slice, note);
+    for (Index slice = chunk * kChunkSlices; slice < std::min(matrix.slices(), (chunk + 1) * kChunkSlices); ++slice)
+      matrix.forEachColumn(slice, note);
     graph.start.push_back(graph.target.size());
   }
   return graph;
@@ -62,7 +63,7 @@ Graph transposed(const Graph &graph)
 // the cache, they are cut into strips, and each strip is taken through all the planes before the next.
 std::vector<std::pair<Chunk, Chunk>> batches(const SlicedMatrix &matrix, int depth)
 {
-  const Index rows = matrix.slices() * kSliceRows;
+  const Index                          rows = matrix.slices() * kSliceRows;
   std::vector<std::pair<Chunk, Chunk>> ranges;
   if (!rows) return ranges;
 
@@ -76,7 +77,8 @@ std::vector<std::pair<Chunk, Chunk>> batches(const SlicedMatrix &matrix, int dep
     for (Index plane = 0; plane < rows; plane += period) {
       const Index begin = plane + strip * period / strips, length = plane + (strip + 1) * period / strips - begin;
       const Index parts = std::max<Index>(1, length / kBatchRows);
-      for (Index part = 0; part < parts; ++part) ranges.emplace_back(chunkAt(begin + part * length / parts), chunkAt(begin + (part + 1) * length / parts));
+      for (Index part = 0; part < parts; ++part)
+        ranges.emplace_back(chunkAt(begin + part * length / parts), chunkAt(begin + (part + 1) * length / parts));
     }
   }
   return ranges;
@@ -84,15 +86,17 @@ std::vector<std::pair<Chunk, Chunk>> batches(const SlicedMatrix &matrix, int dep
 
 class Scheduler {
 public:
-  Scheduler(const SlicedMatrix &local, const SlicedMatrix &halo, int depth) :
-    rows_(local.slices() * kSliceRows), depth_(depth), reads_(readGraph(local)), readers_(transposed(reads_)), isRim_(reads_.size()), stages_(depth + 1)
+  Scheduler(const SlicedMatrix &local, const SlicedMatrix &halo, int depth)
+      : rows_(local.slices() * kSliceRows), depth_(depth), reads_(readGraph(local)), readers_(transposed(reads_)), isRim_(reads_.size()),
+        stages_(depth + 1)
   {
     for (Index slice = 0; slice < halo.slices(); ++slice)
       if (halo.slice(slice).slots) isRim_[slice / kChunkSlices] = true;
     for (Stage &stage : stages_) {
       stage.claimed.resize(reads_.size());
       stage.waiting.resize(reads_.size());
-      for (Chunk chunk = 0; chunk < reads_.size(); ++chunk) stage.waiting[chunk] = static_cast<Chunk>(reads_[chunk].end() - reads_[chunk].begin());
+      for (Chunk chunk = 0; chunk < reads_.size(); ++chunk)
+        stage.waiting[chunk] = static_cast<Chunk>(reads_[chunk].end() - reads_[chunk].begin());
     }
   }
 
@@ -148,7 +152,8 @@ private:
     for (const Chunk chunk : due) {
       const Task task{stage && isRim_[chunk] ? Task::kRimRows : Task::kRows, stage, static_cast<std::int32_t>(chunk * kChunkRows),
                       static_cast<std::int32_t>(std::min(rows_, (chunk + 1) * kChunkRows))};
-      if (!tasks.empty() && tasks.back().kind == task.kind && tasks.back().stage == stage && tasks.back().end == task.begin) tasks.back().end = task.end;
+      if (!tasks.empty() && tasks.back().kind == task.kind && tasks.back().stage == stage && tasks.back().end == task.begin)
+        tasks.back().end = task.end;
       else tasks.push_back(task);
       if (stage == depth_) continue;
       Stage &next = stages_[stage + 1];

@@ -11,10 +11,10 @@ namespace sstepcg {
 
 struct Task {
   enum Kind : std::uint8_t {
-    kRows,     // run the stage on rows that read no ghost
-    kRimRows,  // run the stage on rows that may
-    kSend,     // start the exchange that the stage needs
-    kReceive   // finish it
+    kRows,    // run the stage on rows that read no ghost
+    kRimRows, // run the stage on rows that may
+    kSend,    // start the exchange that the stage needs
+    kReceive  // finish it
   };
 
   Kind         kind;

@@ -52,7 +52,8 @@ bool findDiagonals(const Csr &matrix, Index first, Index longest, Index readable
   diagonals.clear();
   for (Index row = first; row < end && few(); ++row) {
     if (covers(diagonals, matrix, row)) continue;
-    for (PetscInt k = matrix.start[row]; k < matrix.start[row + 1]; ++k) diagonals.push_back(static_cast<std::int32_t>(matrix.column[k] - row));
+    for (PetscInt k = matrix.start[row]; k < matrix.start[row + 1]; ++k)
+      diagonals.push_back(static_cast<std::int32_t>(matrix.column[k] - row));
     std::sort(diagonals.begin(), diagonals.end());
     diagonals.erase(std::unique(diagonals.begin(), diagonals.end()), diagonals.end());
   }
@@ -167,7 +168,8 @@ void SlicedMatrix::fill(const Csr &matrix, const Ordering &rows)
 Index SlicedMatrix::period() const
 {
   const auto fullness = [](const Slice &slice) { return slice.kind == Slice::kDiagonal ? slice.slots : 0; };
-  const auto fullest  = std::max_element(slices_.begin(), slices_.end(), [&](const Slice &a, const Slice &b) { return fullness(a) < fullness(b); });
+  const auto fullest =
+      std::max_element(slices_.begin(), slices_.end(), [&](const Slice &a, const Slice &b) { return fullness(a) < fullness(b); });
   if (fullest == slices_.end() || !fullness(*fullest)) return 0;
 
   const std::int32_t *begin = indices_.data() + fullest->indices, *end = begin + fullest->slots;

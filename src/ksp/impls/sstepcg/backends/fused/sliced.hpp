@@ -27,7 +27,10 @@ public:
   SlicedView   view() const { return {slices_.data(), values_.data(), indices_.data()}; }
   Index        slices() const { return static_cast<Index>(slices_.size()); }
   const Slice &slice(Index index) const { return slices_[index]; }
-  std::size_t  bytes() const { return slices_.size() * sizeof(Slice) + indices_.size() * sizeof(std::int32_t) + slots_ * kSliceRows * sizeof(Scalar); }
+  std::size_t  bytes() const
+  {
+    return slices_.size() * sizeof(Slice) + indices_.size() * sizeof(std::int32_t) + slots_ * kSliceRows * sizeof(Scalar);
+  }
 
   // The distance at which the rows of a banded matrix repeat, such as the plane of a grid; or 0
   Index period() const;

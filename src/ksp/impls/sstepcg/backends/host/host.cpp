@@ -40,7 +40,7 @@ PetscErrorCode HostBackend::allocate(Vec model)
 {
   // Columns a multiple of this apart would compete for one set of the first-level cache.
   constexpr Index kCacheWay = 4096 / sizeof(Scalar), kStagger = Index{3} * kSliceRows;
-  PetscInt        length    = 0;
+  PetscInt        length = 0;
 
   PetscFunctionBegin;
   columns_.resize(layout_.size());
@@ -53,7 +53,8 @@ PetscErrorCode HostBackend::allocate(Vec model)
   PetscCall(sums_.allocate(Index{kSliceRows} * Shape{layout_.s, layout_.s}.size()));
   for (int j = 0; j < layout_.size(); ++j) PetscCall(VecPlaceArray(column(j), array(j)));
   // As in a new Vec, for a shell that writes only part of its output. No shell writes the others.
-  for (int j = 0; j < layout_.size(); ++j) std::fill(array(j) + (j < layout_.direction() || j == layout_.residual() ? 0 : rows_), array(j + 1), Scalar(0));
+  for (int j = 0; j < layout_.size(); ++j)
+    std::fill(array(j) + (j < layout_.direction() || j == layout_.residual() ? 0 : rows_), array(j + 1), Scalar(0));
   PetscCall(touch(0, layout_.size()));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -63,7 +64,8 @@ PetscErrorCode HostBackend::begin(const System &system, const Settings &settings
   const Kernels *kernels = findKernels(settings.simd);
 
   PetscFunctionBegin;
-  PetscCheck(kernels, PETSC_COMM_SELF, PETSC_ERR_SUP_SYS, "-ksp_sstepcg_simd %s is not available on this processor", KSPSStepCGSIMDs[settings.simd]);
+  PetscCheck(kernels, PETSC_COMM_SELF, PETSC_ERR_SUP_SYS, "-ksp_sstepcg_simd %s is not available on this processor",
+             KSPSStepCGSIMDs[settings.simd]);
   kernels_ = kernels;
   PetscCall(Backend::begin(system, settings));
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -77,7 +79,8 @@ PetscErrorCode HostBackend::view(PetscViewer viewer) const
 Columns HostBackend::arrays() const
 {
   const KSPNormType type = system_.ksp->normtype;
-  return {array(layout_.basis()), array(layout_.image()), array(layout_.direction()), array(layout_.directionImage()), array(layout_.residual()), array(layout_.normLeft(type)), array(layout_.normRight(type)), stride_};
+  return {array(layout_.basis()),    array(layout_.image()),        array(layout_.direction()),     array(layout_.directionImage()),
+          array(layout_.residual()), array(layout_.normLeft(type)), array(layout_.normRight(type)), stride_};
 }
 
 PetscErrorCode HostBackend::touch(int first, int count)

@@ -168,7 +168,8 @@ void productRows(Index begin, Index end, const Columns &columns, Shape shape, in
       diagonalTile<T, n()>(begin, end, right, columns, shape, sums);
       for (int i = 0; i < j;) {
         const Group left = groupAt(columns, shape, i, kTileRows);
-        specialise<kTileRows>(left.count, [&](auto m) { fullTile<T, m(), decltype(n)::value>(begin, end, left, right, columns.stride, sums); });
+        specialise<kTileRows>(left.count,
+                              [&](auto m) { fullTile<T, m(), decltype(n)::value>(begin, end, left, right, columns.stride, sums); });
         i += left.count;
       }
     });
@@ -176,14 +177,16 @@ void productRows(Index begin, Index end, const Columns &columns, Shape shape, in
   }
   if (last < shape.columns()) return;
   T norm{};
-  for (Index row = begin; row < end; row += kLanes<T>) norm += PetscConj(load<T>(columns.normLeft + row)) * load<T>(columns.normRight + row);
+  for (Index row = begin; row < end; row += kLanes<T>)
+    norm += PetscConj(load<T>(columns.normLeft + row)) * load<T>(columns.normRight + row);
   accumulate(sums, shape.norm(), norm);
 }
 
 void products(Index begin, Index end, const Columns &columns, Shape shape, int first, int last, Scalar *sums)
 {
   const Index packed = packedEnd(begin, end);
-  for (Index row = begin; row < packed; row += kRunRows) productRows<Pack>(row, row + kRunRows < packed ? row + kRunRows : packed, columns, shape, first, last, sums);
+  for (Index row = begin; row < packed; row += kRunRows)
+    productRows<Pack>(row, row + kRunRows < packed ? row + kRunRows : packed, columns, shape, first, last, sums);
   if (packed < end) productRows<Scalar>(packed, end, columns, shape, first, last, sums);
 }
 
@@ -255,7 +258,8 @@ inline void prefetch(const void *address, Index ahead)
 }
 
 template <class Offset>
-inline __attribute__((always_inline)) void multiplyGathered(int slots, const Scalar *values, const std::int32_t *indices, const Scalar *x, Pack (&sum)[kSlicePacks])
+inline __attribute__((always_inline)) void multiplyGathered(int slots, const Scalar *values, const std::int32_t *indices, const Scalar *x,
+                                                            Pack (&sum)[kSlicePacks])
 {
   const char *bytes = reinterpret_cast<const char *>(indices);
   for (int slot = 0; slot < slots; ++slot) {
@@ -275,7 +279,8 @@ inline __attribute__((always_inline)) void multiplySlice(const SlicedView &matri
   else if (slice.kind == Slice::kFar) multiplyGathered<std::int32_t>(slice.slots, values, indices, x + row, sum);
   else
     for (int slot = 0; slot < slice.slots; ++slot)
-      for (Index p = 0; p < kSlicePacks; ++p, values += kLanes<Pack>) sum[p] += load<Pack>(values) * load<Pack>(x + (row + indices[slot] + p * kLanes<Pack>));
+      for (Index p = 0; p < kSlicePacks; ++p, values += kLanes<Pack>)
+        sum[p] += load<Pack>(values) * load<Pack>(x + (row + indices[slot] + p * kLanes<Pack>));
 }
 
 // Slices with the same diagonals go this many at a time, which shares the indices and hides the latency of the sums.
@@ -299,7 +304,8 @@ inline void multiplyGroup(const SlicedView &matrix, Index row, const Scalar *x, 
     const Scalar *from = x + (row + indices[slot]);
     for (Index k = 0; k < kGroupSlices; ++k) {
       prefetch(next + (Index{kGroupSlices} * slot + k) * kSliceRows, kPrefetchBytes / 2);
-      for (Index p = 0; p < kSlicePacks; ++p) sum[k][p] += load<Pack>(values + k * size + p * kLanes<Pack>) * load<Pack>(from + k * kSliceRows + p * kLanes<Pack>);
+      for (Index p = 0; p < kSlicePacks; ++p)
+        sum[k][p] += load<Pack>(values + k * size + p * kLanes<Pack>) * load<Pack>(from + k * kSliceRows + p * kLanes<Pack>);
     }
   }
 }
@@ -312,7 +318,8 @@ inline __attribute__((always_inline)) void finishSlice(const Level &level, Index
     store(level.image + i, sum[p]);
     if (!level.next) continue;
     const Pack scaled = level.scaling ? load<Pack>(level.scaling + i) * sum[p] : sum[p];
-    store(level.next + i, level.step.scale * scaled - level.step.shift * load<Pack>(level.current + i) - level.step.back * load<Pack>(level.previous + i));
+    store(level.next + i,
+          level.step.scale * scaled - level.step.shift * load<Pack>(level.current + i) - level.step.back * load<Pack>(level.previous + i));
   }
 }
 

@@ -15,9 +15,9 @@ constexpr int kSliceRows = 8;
 
 // The work vectors: in each group, column j starts `stride` entries after column j - 1
 struct Columns {
-  Scalar *basis, *image, *direction, *directionImage, *residual;
+  Scalar       *basis, *image, *direction, *directionImage, *residual;
   const Scalar *normLeft, *normRight;
-  Index   stride;
+  Index         stride;
 };
 
 // Eight rows of a sparse matrix, as `slots` vectors of values. Columns count from the slice's first row.
