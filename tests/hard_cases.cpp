@@ -1,6 +1,7 @@
 // Cases that have bitten the users of other CG codes.
 #include "contract.hpp"
 
+#include <numeric>
 #include <random>
 
 namespace {
@@ -191,6 +192,31 @@ TEST_P(HardCase, IteratingFarPastConvergence)
       EXPECT_TRUE(isCG() || result.reason > 0) << result.reason;
       EXPECT_LT(result.residual, 1e-14);
     }
+  }
+}
+
+// As in many of PETSc's examples: the rows are replaced and the columns are not, and cg converges all the same.
+TEST_P(HardCase, DirichletRowsThatBreakTheSymmetry)
+{
+  const OwnedMat        rows = poisson(7, 8, false);
+  std::vector<PetscInt> boundary(rank() ? 0 : 32);
+  std::iota(boundary.begin(), boundary.end(), 0);
+  OK(MatZeroRows(rows, static_cast<PetscInt>(boundary.size()), boundary.data(), 6, nullptr, nullptr));
+  const OwnedVec rhs = constant(rows, 1);
+
+  for (const std::string options : {"-pc_type jacobi", "-pc_type jacobi -ksp_sstepcg_s 2", "-pc_type sor", "-pc_type sor -ksp_norm_type natural"}) {
+    SCOPED_TRACE(options);
+    const Result cg   = solve(KSPCG, rows, rhs, options + " -ksp_rtol 1e-5");
+    const Solver ours = solver(rows, options + " -ksp_rtol 1e-5");
+    EXPECT_GT(cg.reason, 0);
+    for (int repeat = 0; repeat < 2; ++repeat) {
+      const Result result = ours.solve(rhs);
+      EXPECT_EQ(result.steps, cg.steps);
+      EXPECT_LT(distance(result.x, cg.x), 1e-10);
+    }
+    if (isCG()) continue;
+    EXPECT_THAT(ours.view(), HasSubstr("not symmetric"));
+    EXPECT_LE(ours.count(KSP_SSTEPCG_COUNT_MATMULTS), cg.steps + 1);
   }
 }
 

@@ -13,15 +13,15 @@ EXAMPLES = {
     "ksp/ksp/tutorials/ex12.c": (2, "-m 40 -n 40"),
     "ksp/ksp/tutorials/ex16.c": (2, "-m 40 -n 40 -ntimes 4"),
     "ksp/ksp/tutorials/ex23.c": (3, "-n 200"),
-    "ksp/ksp/tutorials/ex29.c": (2, "-da_refine 4 -pc_type mg"),
+    "ksp/ksp/tutorials/ex29.c": (2, "-da_refine 5 -pc_type hypre" if petsc_has("HAVE_HYPRE") else "-da_refine 5 -pc_type mg"),
     "ksp/ksp/tutorials/ex34.c": (2, "-da_refine 1 -pc_type jacobi"),
-    "ksp/ksp/tutorials/ex45.c": (2, "-da_refine 2 -pc_type gamg"),
+    "ksp/ksp/tutorials/ex45.c": (2, "-da_refine 2 -pc_type jacobi"),
     "ksp/ksp/tutorials/ex46.c": (2, "-da_refine 3"),
     "ksp/ksp/tutorials/ex56.c": (1, "-ne 9 -pc_type gamg -use_mat_nearnullspace -two_solves"),
     "ksp/ksp/tutorials/ex71.c": (4, "-pde_type Poisson -dim 2 -cells 16,16 -pc_bddc_coarse_redundant_pc_type svd"),
     "snes/tutorials/ex5.c": (2, "-da_refine 3 -pc_type jacobi"),
     "ts/tutorials/ex13.c": (2, "-da_refine 2 -ts_max_steps 5 -pc_type jacobi"),
-    "tao/bound/tutorials/jbearing2.c": (2, "-mx 30 -my 30 -tao_type gpcg -tao_gatol 1e-5"),
+    "tao/bound/tutorials/jbearing2.c": (2, "-mx 30 -my 30 -tao_type gpcg -tao_gatol 1e-5 -tao_view"),
 }
 
 

@@ -85,6 +85,8 @@ class Comparison:
         self.matrix = petsc.Mat().createAIJ(((end - begin, len(rhs)),) * 2, csr=csr, comm=self.comm)
         if petsc.Options().hasName("mat_type"):
             self.matrix.convert(petsc.Options().getString("mat_type"))
+        else:
+            self.matrix.setVecType("mpi")  # so that cg makes its reductions on one rank too
         self.rhs = self.matrix.createVecRight()
         self.rhs.array[:] = rhs[begin:end]
         self.entries = int(matrix.nnz)
@@ -182,7 +184,7 @@ def compare(arguments: argparse.Namespace, options: list[str]) -> None:
     comparison = Comparison(options)
     petsc, root = comparison.petsc, comparison.comm.rank == 0
     say = petsc.Sys.Print
-    comparison.together(lambda: root and _check_outputs(arguments))
+    comparison.together(lambda: _check_outputs(arguments) if root else None)
     comparison.load(arguments.matrix, arguments.rhs)
     rows, ranks = comparison.rhs.getSize(), comparison.comm.size
     sizes = arguments.s or ([petsc.Options().getInt("ksp_sstepcg_s")] if petsc.Options().hasName("ksp_sstepcg_s") else [2, 4, 8])
@@ -198,7 +200,9 @@ def compare(arguments: argparse.Namespace, options: list[str]) -> None:
         runs.append(run)
         speed = runs[0].seconds / run.seconds
         say(f"{run.label:<13}{run.steps:>7}{run.reductions:>12}{run.seconds:>11.5f}{speed:>10.2f}{run.true_residual:>15.2e}  {run.reason}")
+    if ranks == 1:
+        say("On one rank reductions cost nothing, and pipecg skips its own. Run under mpiexec to see them.")
 
     facts = {"matrix": str(arguments.matrix), "rows": rows, "entries": comparison.entries, "ranks": ranks, "options": options}
-    comparison.together(lambda: root and arguments.json and _write_json(arguments.json, runs, facts))
-    comparison.together(lambda: root and arguments.plot and _write_plot(arguments.plot, runs, arguments.matrix.name))
+    comparison.together(lambda: _write_json(arguments.json, runs, facts) if root and arguments.json else None)
+    comparison.together(lambda: _write_plot(arguments.plot, runs, arguments.matrix.name) if root and arguments.plot else None)

@@ -5,7 +5,7 @@ set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
 # The mathematics that needs no Vec and no MPI, which the tests also link alone
 add_library(
   sstepcg_dense OBJECT
-  dense/block.cpp dense/gram.cpp dense/lanczos.cpp
+  dense/block.cpp dense/gram.cpp dense/lanczos.cpp dense/symmetry.cpp
   control/drift.cpp control/forecast.cpp control/health.cpp control/interval.cpp control/tuner.cpp)
 target_include_directories(sstepcg_dense PUBLIC ${PROJECT_SOURCE_DIR}/include INTERFACE .)
 target_link_libraries(sstepcg_dense PUBLIC PETSc::PETSc ${PETSc_LAPACK_LIBRARIES})

@@ -29,6 +29,7 @@ struct Context {
   Interval                 interval;
   OperatorKey              operatorKey;
   PetscInt                 previousSteps = -1; // of the latest solve with this operator
+  bool unsymmetric = false; // as that solve found it
   std::vector<Scalar>      reduction;
 
   // The record of the latest solve
@@ -42,6 +43,7 @@ struct Context {
     operatorKey   = {};
     interval      = {};
     previousSteps = -1;
+    unsymmetric = false;
   }
 };
 

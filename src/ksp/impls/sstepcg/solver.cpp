@@ -1,5 +1,7 @@
 #include "solver.hpp"
 
+#include "dense/symmetry.hpp"
+
 #include <algorithm>
 
 namespace sstepcg {
@@ -143,6 +145,13 @@ PetscErrorCode Solver::takeBlock(int width)
   }
   if (matrixSign_ == 0) matrixSign_ = PetscRealPart(products[Shape::gram(history_, history_)]) < 0 ? -1 : 1;
   if (history_) coupling_ = products[Shape::gram(history_ - 1, history_)];
+  if (health_.refuses(asymmetry(shape, finite, products, context_.interval.basis(), lastStep_))) {
+    context_.unsymmetric = true;
+    if (history_) coupling_ = -matrixSign_ * rho_ / lastStep_.rho * lastStep_.length; // for KSPCG's own next direction
+    PetscCall(noteShortening("the matrix or the preconditioner is not symmetric"));
+    PetscCall(takePlainStep());
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
 
   PetscCall(PetscLogEventBegin(events.gram, ksp_, 0, 0, 0));
   block_.analyse(settings_.gram, shape, finite, products, matrixSign_, context_.interval.basis());
@@ -154,14 +163,18 @@ PetscErrorCode Solver::takeBlock(int width)
   ending_ = used < usable;
   for (int j = 0; j < used; ++j) recordStep(ksp_->its + j, block_.scalars(j));
   if (used) PetscCall(learnInterval(ksp_->its + used, usable < width, &mended));
-  if (const char *cause = mended || ending_ ? nullptr : health_.review(block_, width, usable, closing)) {
-    PetscCall(PetscInfo(ksp_, "Step %" PetscInt_FMT ": %s; blocks are now %d steps at most (0 is plain CG)\n", ksp_->its, cause,
-                        health_.limit()));
-    context_.shortenedBecause = cause;
-    ++counts_[KSP_SSTEPCG_COUNT_SHORTENINGS];
-  }
+  if (const char *cause = mended || ending_ ? nullptr : health_.review(block_, width, usable, closing)) PetscCall(noteShortening(cause));
   // A pivot that the block cannot trust is left to a plain step, which judges it as KSPCG would.
   PetscCall(used ? advance(used) : takePlainStep());
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Solver::noteShortening(const char *cause)
+{
+  PetscFunctionBegin;
+  PetscCall(PetscInfo(ksp_, "Step %" PetscInt_FMT ": %s; blocks are now %d steps at most (0 is plain CG)\n", ksp_->its, cause, health_.limit()));
+  context_.shortenedBecause = cause;
+  ++counts_[KSP_SSTEPCG_COUNT_SHORTENINGS];
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -213,7 +226,7 @@ PetscErrorCode Solver::takePlainStep()
   PetscCall(acceptCurvature(curvature));
   if (ksp_->reason) PetscFunctionReturn(PETSC_SUCCESS);
 
-  const Step step{rho_, rho_ / curvature};
+  const Step step{rho_, rho_ / curvature, 1};
   bool       mended;
   PetscCall(VecAXPY(system_.x(), step.alpha, p)); // x += alpha p
   PetscCall(VecAXPY(r, -step.alpha, Ap));         // r -= alpha Ap
@@ -260,6 +273,7 @@ PetscErrorCode Solver::finishSteps(int steps)
   PetscCall(backend_->computeResidual(false));
   drift_.replaced();
   health_.perturbed();
+  lastStep_.length = 0; // the next block cannot be held to CG's recurrence
   ++counts_[KSP_SSTEPCG_COUNT_REPLACEMENTS];
   if (remedy == Drift::Remedy::kReplaceAndRestart) {
     history_  = 0;

@@ -34,6 +34,7 @@ private:
   PetscErrorCode measureResidual(bool precondition);
   PetscErrorCode measureBlock(Shape shape, bool *valid);
   PetscErrorCode takeBlock(int width);
+  PetscErrorCode noteShortening(const char *cause);
   PetscErrorCode advance(int width);
   PetscErrorCode takePlainStep();
   void           recordStep(PetscInt index, const Step &step);
@@ -88,6 +89,7 @@ private:
   int    limit_       = 0;     // of the block size, as -info last gave it
   int    misses_      = 0;     // times that convergence was expected in vain
   bool   ending_      = false; // the last block was cut short for convergence
+  bool   wary_ = false; // the solve before this one found the operators unsymmetric
   bool   setUpFailed_ = false;
 
   // For the tuner: the previous block's size and time

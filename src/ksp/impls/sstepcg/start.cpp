@@ -48,6 +48,7 @@ PetscErrorCode Solver::start()
   PetscCall(backend_->begin(system_, settings_));
   PetscCall(backend_->computeResidual(ksp_->guess_zero));
   PetscCall(startInterval());
+  wary_ = std::exchange(context_.unsymmetric, false);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

@@ -152,11 +152,13 @@ int Solver::nextWidth() const
 {
   PetscInt width = std::min<PetscInt>({widest(), context_.interval.trustedWidth(ksp_->its), ksp_->max_it - ksp_->its});
   if (!complete_) width = std::min<PetscInt>(width, history_);
+  if (wary_ && ksp_->its < 2) return 1; // a longer block is likely to be refused
   if (!settings_.adaptive || ksp_->normtype == KSP_NORM_NONE) return static_cast<int>(width);
 
   if (!ksp_->its)
     width =
         std::min<PetscInt>(width, context_.previousSteps < 0 ? kFirstWidth : std::clamp<PetscInt>(context_.previousSteps, 1, kFirstWidth));
+  if (!ksp_->its && width == 2) return 1; // two columns alone cannot show that the matrix is unsymmetric
   const auto least  = static_cast<Real>(1 + (misses_ > 1) + ksp_->its / kOvershootShare);
   const Real wanted = std::max(least, PetscCeilReal(remaining() * (ksp_->its < kShortSolve ? 1 : kCaution)));
   return static_cast<int>(std::min(static_cast<Real>(width), wanted));

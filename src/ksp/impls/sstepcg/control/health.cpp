@@ -22,6 +22,9 @@ constexpr Real kGrowth = 3, kMostInherited = 1e-9;
 // The loss shows a block late. This is the bound on the next block's, if it goes on growing as it just did.
 constexpr Real kExpectedConjugacy = 3e-9;
 
+// Rounding in the worst block that is allowed gives less than this.
+constexpr Real kAsymmetry = 1e-6;
+
 // Blocks lengthen after this many steps in a row of little strain; each relapse multiplies the wait.
 constexpr PetscInt kPatience = 32, kBackoff = 8;
 constexpr Real     kQuietStrain = 2.5;
@@ -74,6 +77,13 @@ const char *Health::review(const Block &block, int built, int used, bool closing
   inherited_ = std::min(kMostInherited, std::max(inherited_, lost_));
   shorten(used);
   return "the basis lost rank";
+}
+
+bool Health::refuses(Real asymmetry)
+{
+  if (!adaptive_ || !(asymmetry > kAsymmetry)) return false;
+  s_ = limit_ = kPlain;
+  return true;
 }
 
 void Health::follow(Real strain)

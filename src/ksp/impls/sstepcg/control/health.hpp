@@ -22,6 +22,9 @@ public:
   // Reviews a block of which `used` of `built` columns were usable. Returns why the limit fell, or null.
   const char *review(const Block &block, int built, int used, bool closing);
 
+  // Reviews a block's asymmetry. If it is too large, says so, and leaves the rest of the solve to plain CG.
+  bool refuses(Real asymmetry);
+
   // Notes a step whose Lanczos coupling was `strain` times smaller than that of the Chebyshev
   // polynomials. The product of these is about the cancellation that a block would meet.
   void follow(Real strain);

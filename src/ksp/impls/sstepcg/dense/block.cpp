@@ -92,7 +92,7 @@ void Block::recoverScalars(const Chebyshev &basis)
     Scalar along = 0;
     for (int i = 0; i <= j; ++i) along += PetscConj(inverse_(i, j)) * rhs_(i, 0);
     const Real t = PetscRealPart(along), norm = PetscRealPart(factor_(j, j));
-    scalars_[j] = {sign_ * t * norm / ratio, ratio * t / norm};
+    scalars_[j] = {sign_ * t * norm / ratio, ratio * t / norm, norm / ratio};
     if (t == 0) positive_ = j + 1; // the residual is zero: no further step exists
     else if (j + 1 < positive_) ratio *= -basis.step(j).scale / scalars_[j].alpha;
   }
