@@ -54,7 +54,7 @@ bench: programs
 
 accuracy: programs
 	@scripts/install-packages plots
-	$(call script,accuracy) "$(SSTEPCG_MATRICES)"
+	$(call script,accuracy) --matrices "$(SSTEPCG_MATRICES)"
 
 paper: programs
 	@scripts/install-packages plots

@@ -26,7 +26,7 @@ constexpr Real kExpectedConjugacy = 3e-9;
 constexpr Real kAsymmetry = 1e-6;
 
 // Blocks lengthen after this many steps in a row of little strain; each relapse multiplies the wait.
-constexpr PetscInt kPatience = 32, kBackoff = 8;
+constexpr PetscInt kPatience = 16, kBackoff = 8;
 constexpr Real     kQuietStrain = 2.5;
 
 } // namespace

@@ -1,0 +1,201 @@
+"""Times sstepcg against PETSc's other CG solvers, and writes tables and plots."""
+
+import argparse
+import dataclasses
+import re
+import shlex
+import subprocess
+import sys
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from driver import Row, Study, panels
+
+from sstepcg.model import TrafficModel
+
+PEERS = "cg,cg_single,cg_sell,pipecg,pipecg2,groppcg,pipelcg:1,pipelcg:2"
+OURS = "sstepcg:4,sstepcg:2,sstepcg:6,sstepcg:8,sstepcg:12"
+# Every peer has the natural norm, and is at its fastest with it. All then stop at the same residual.
+SAME_TEST = "-varying -ksp_norm_type natural"
+SMALL = "-points 7 -size 20 -rounds 41"
+TCP = {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "tcp,self", "OMPI_MCA_btl_tcp_if_include": "lo"}
+
+Table = Iterator[Sequence[object]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Case:
+    name: str
+    options: str
+    ranks: int | None = None
+    tcp: bool = False
+
+
+def fastest_peer(rows: list[Row]) -> Row:
+    """Among those that end as cg does, at about its true residual."""
+    cg = rows[0]
+    peers = [row for row in rows if not row.solver.startswith("sstepcg") and row.reason == cg.reason and row.residual <= 10 * cg.residual]
+    return min(peers, key=lambda row: row.seconds)
+
+
+def mesh(study: Study) -> str:
+    path = study.folder / "mesh.petsc"
+    if not path.exists():
+        script = Path(__file__).parents[2] / "scripts/python-with"
+        subprocess.run([script, "gmsh,scipy", Path(__file__).with_name("mesh.py"), path], check=True)
+    return shlex.quote(str(path))
+
+
+def peers(study: Study) -> None:
+    """Whole solves, set-up included, against the fastest peer."""
+    cases = [
+        Case("27-point 96³", "-size 96 -rounds 3"),
+        Case("27-point 96³, 1 rank", "-size 96 -rounds 3", ranks=1),
+        Case("7-point 128³", "-points 7 -size 128 -rounds 3"),
+        Case("7-point 128³, 1 rank", "-points 7 -size 128 -rounds 3", ranks=1),
+        Case("tetrahedral mesh", f"-files {mesh(study)} -rounds 3"),
+        Case("7-point 20³", SMALL),
+        Case("7-point 20³, loopback TCP", SMALL, tcp=True),
+        Case("7-point 20³, 100 µs emulated", f"{SMALL} -latency 100"),
+        Case("27-point 64³, GAMG", "-size 64 -pcs gamg -rounds 5"),
+        Case("27-point 64³, BoomerAMG", "-size 64 -pcs hypre -rounds 5"),
+        Case("27-point 64³, permuted at random", "-size 64 -shuffle -rounds 3"),
+        Case("27-point 64³, 20 solves of 10 steps", "-size 64 -solves 20 -ksp_max_it 10 -rounds 3"),
+    ]
+    results: dict[str, list[Row]] = {}
+
+    def summary() -> Table:
+        for case in cases:
+            rows = study.rows(f"{SAME_TEST} {case.options} -solvers {PEERS},{OURS}", case.ranks, **(TCP if case.tcp else {}))
+            if not rows:
+                continue
+            results[case.name] = rows
+            cg, peer, ours = rows[0], fastest_peer(rows), [row for row in rows if row.solver.startswith("sstepcg")]
+            usual, best = ours[0], min(ours, key=lambda row: row.seconds)
+            if any(row.reason != cg.reason or row.residual > 10 * cg.residual for row in ours):
+                sys.exit(f"sstepcg missed cg's residual on {case.name}")
+            speeds = f"**{peer.seconds / usual.seconds:.2f}**", f"{peer.seconds / best.seconds:.2f} (s = {best.solver.partition(':')[2]})"
+            yield case.name, f"{cg.steps} / {usual.steps}", peer.solver, f"{peer.seconds:.3g}", *speeds, f"{cg.seconds / usual.seconds:.2f}"
+
+    study.table("peers", ["case", "steps, cg / s = 4", "fastest peer", "its seconds", "s = 4", "best s", "s = 4 against cg"], summary())
+    lines = ([name, *dataclasses.astuple(row)[2:]] for name, rows in results.items() for row in rows)
+    study.table("all-runs", ["case", *(field.name for field in dataclasses.fields(Row)[2:])], lines)
+
+    figure, axes = panels(1, 1, 9, 5)
+    speeds = [fastest_peer(rows).seconds / next(row for row in rows if row.solver == "sstepcg:4").seconds for rows in results.values()]
+    axes.bar_label(axes.barh(list(results), speeds), fmt="%.2f", padding=2)
+    axes.axvline(1, color="black")
+    axes.invert_yaxis()
+    axes.set(xlabel="speed of sstepcg at s = 4, over the fastest peer's")
+    study.save("peers", figure)
+
+
+def latency(study: Study) -> None:
+    """A small problem, as the emulated latency grows."""
+    delays = [0, 5, 20, 50, 100, 200]
+    runs = [study.rows(f"{SAME_TEST} {SMALL} -latency {delay} -solvers {PEERS},sstepcg:4,sstepcg:8") for delay in delays]
+
+    def lines() -> Table:
+        for delay, rows in zip(delays, runs, strict=True):
+            peer = fastest_peer(rows)
+            cg, ours = study.rows(f"-varying {SMALL} -latency {delay} -solvers cg,sstepcg:4")
+            yield delay, peer.solver, *(f"{peer.seconds / row.seconds:.2f}" for row in rows[-2:]), f"{cg.seconds / ours.seconds:.2f}"
+
+    study.table("latency", ["µs, emulated", "fastest peer", "s = 4", "s = 8", "s = 4 against cg, default norm"], lines())
+    figure, axes = panels(1, 1, 8, 4.5)
+    for series in zip(*runs, strict=True):
+        name = series[0].solver
+        axes.semilogy(delays, [1e3 * row.seconds for row in series], "o-" if name.startswith("sstepcg") else ".--", label=name)
+    axes.set(xlabel="emulated latency of a reduction, µs", ylabel="solve, ms", title="7-point 20³, Jacobi")
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    study.save("latency", figure)
+
+
+def bandwidth(study: Study) -> float:
+    return 1e9 * float(study.output("-bandwidth").split()[0])
+
+
+def kernels(study: Study) -> None:
+    """The least bytes that each kernel must move at s = 4, over its time, against the measured bandwidth."""
+    s, peak = 4, bandwidth(study)
+
+    def lines() -> Table:
+        yield "measured bandwidth", "", "", f"{peak / 1e9:.1f}", "100%"
+        for points, size in ((27, 96), (7, 128)):
+            options = f"-varying -points {points} -size {size} -solvers sstepcg -ksp_max_it 120 -log_view -ksp_sstepcg_fused"
+            events = {}
+            for fused in ("on", "off"):
+                found = re.findall(r"^(\w+) +(\d+) +[\d.]+ +(\d\S+)", study.output(f"{options} {fused}"), re.MULTILINE)
+                events |= {name: (int(count), float(seconds)) for name, count, seconds in found if int(count)}
+            blocks, basis = events["SStepCGBasis"]
+            events["recurrence"] = blocks, basis - events["MatMult"][1] - events["PCApply"][1]
+            row_bytes = {
+                "MatMult": 12 * points + 4 + 16,
+                "recurrence": 8 * 4 * (s - 1),
+                "SStepCGProducts": 8 * (4 * s + 1),
+                "SStepCGUpdate": 8 * (6 * s + 4),
+                "SStepCGFused": 8 * points + 8 * (8 * s + 5),
+            }
+            for name, moved in row_bytes.items():
+                count, seconds = events[name]
+                rate = moved * size**3 * count / seconds
+                yield name, f"{points}-point {size}³", f"{1e3 * seconds / count:.1f}", f"{rate / 1e9:.1f}", f"{rate / peak:.0%}"
+
+    study.table("kernels", ["kernel", "matrix", "ms a call", "GB/s", "share"], lines())
+
+
+def scaling(study: Study) -> None:
+    """Time and memory for each row, as the rows grow in number."""
+
+    def lines() -> Table:
+        for size in (58, 74, 100, 126):
+            ours, cg = study.rows(f"{SAME_TEST} -size {size} -ksp_max_it 100 -ksp_rtol 1e-30 -rounds 3 -solvers sstepcg:4,cg")
+            rows = size**3
+            yield rows, *(f"{1e9 * row.seconds / row.steps / rows:.1f}" for row in (cg, ours)), f"{1e6 * ours.megabytes / rows:.0f}"
+
+    study.table("scaling", ["rows, 27-point", "cg, ns a row and step", "sstepcg, ns a row and step", "sstepcg, bytes a row"], lines())
+
+
+def auto(study: Study) -> None:
+    """Automatic s against the best fixed s."""
+    solvers = ",".join(f"sstepcg:{s}" for s in ("auto", 2, 3, 4, 6, 8, 12, 16))
+
+    def lines() -> Table:
+        for size, rtol, rounds in ((32, 1e-13, 21), (64, 1e-8, 7)):
+            for delay in (0, 20, 100):
+                options = f"{SAME_TEST} -points 7 -size {size} -ksp_rtol {rtol} -rounds {rounds} -latency {delay}"
+                chosen, *fixed = study.rows(f"{options} -solvers {solvers}")
+                best = min(fixed, key=lambda row: row.seconds)
+                yield f"7-point {size}³", chosen.steps, delay, best.solver.partition(":")[2], f"{chosen.seconds / best.seconds:.2f}"
+
+    study.table("auto", ["matrix", "steps", "µs, emulated", "best fixed s", "automatic time over its time"], lines())
+
+
+def model(study: Study) -> None:
+    """The traffic model's time for a step over the measured one."""
+    ranks = study.arguments.ranks
+    rate, levels = bandwidth(study) / ranks, max(1, (ranks - 1).bit_length())
+
+    def lines() -> Table:
+        for points, size, rounds in ((7, 20, 21), (7, 40, 11), (7, 128, 3), (27, 96, 3)):
+            for delay in (0, 20, 100, 200):
+                options = f"-varying -points {points} -size {size} -latency {delay} -ksp_rtol 1e-30 -ksp_max_it 60 -solves 3 -rounds {rounds}"
+                cg, fused = study.rows(f"{options} -solvers cg,sstepcg:4 -ksp_sstepcg_fused on -ksp_sstepcg_residual_replacement 0")
+                form, rows = TrafficModel(1e-6 * delay / levels, rate, points), size**3 / ranks
+                times = (form.cg_step(rows, ranks), cg), (form.sstep_step(rows, ranks, 4), fused)
+                yield f"{points}-point {size}³", delay, *(f"{3 * row.steps * step / row.seconds:.2f}" for step, row in times)
+
+    study.table("model", ["matrix", "µs, emulated", "cg, modelled over measured", "sstepcg, modelled over measured"], lines())
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (peers, latency, kernels, scaling, auto, model)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    study = Study(parser)
+    for name in study.arguments.only:
+        parts[name](study)
+
+
+if __name__ == "__main__":
+    main()
