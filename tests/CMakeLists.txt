@@ -11,6 +11,7 @@ target_link_libraries(test-solver PRIVATE harness GTest::gmock)
 if(TARGET sstepcg_device)
   add_executable(test-cuda main.cpp fixture.cpp cuda.cpp)
   target_link_libraries(test-cuda PRIVATE harness GTest::gmock CUDA::cudart ${CMAKE_DL_LIBS})
+  set_target_properties(test-cuda PROPERTIES ENABLE_EXPORTS ON) # its cudaMalloc() stands in front of CUDA's
   add_executable(test-device device.cpp)
   target_link_libraries(test-device PRIVATE sstepcg_device GTest::gtest_main)
 endif()

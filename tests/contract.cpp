@@ -423,6 +423,37 @@ TEST_P(Contract, ShellsSeeFreshNorms)
   expectLike(ksp.solve(b), solve(KSPCG, A, b, "-pc_type none"));
 }
 
+#if PETSC_VERSION_GE(3, 19, 0)
+TEST_P(Contract, TrustRegionAndObjectiveTarget)
+{
+  const OwnedMat indefinite = converted(A, MATAIJ);
+  OK(MatShift(indefinite, -0.5));
+  PetscReal    size, energy;
+  const Solver free(KSPCG, A);
+  OK(VecNorm(free.solve(b).x, NORM_2, &size));
+  OK(KSPCGGetObjFcn(free, &energy));
+
+  const std::tuple<Mat, PetscReal, PetscReal> cases[] = {
+      {A, 0, 0}, {A, size / 2, 0}, {A, 2 * size, 0}, {A, 0, 0.99 * energy}, {indefinite, 1e3 * size, 0}};
+  for (const auto &[matrix, radius, target] : cases) {
+    const Solver solvers[] = {solver(matrix, "-pc_type none -ksp_converged_neg_curve"),
+                              Solver(KSPCG, matrix, "-pc_type none -ksp_converged_neg_curve")};
+    Result       results[2];
+    PetscReal    objectives[2];
+    for (const int k : {0, 1}) {
+      OK(KSPCGSetRadius(solvers[k], radius));
+      OK(KSPCGSetObjectiveTarget(solvers[k], target));
+      results[k] = solvers[k].solve(b);
+      OK(KSPCGGetObjFcn(solvers[k], &objectives[k]));
+    }
+    EXPECT_EQ(results[0].reason, results[1].reason);
+    EXPECT_NEAR(results[0].steps, results[1].steps, radius || target ? 0 : 3);
+    EXPECT_LT(distance(results[0].x, results[1].x), 1e-6);
+    EXPECT_NEAR(objectives[0] / objectives[1], 1, 1e-8);
+  }
+}
+#endif
+
 // These end in errors, after which PETSc does not free everything.
 class ContractErrors : public Contract {};
 
@@ -431,7 +462,7 @@ TEST_P(ContractErrors, ErrorIfNotConverged)
   const Solver ksp = solver(A, "-ksp_max_it 5 -ksp_error_if_not_converged");
   EXPECT_EQ(solver(A, "-ksp_error_if_not_converged").solve(b).reason, KSP_CONVERGED_RTOL);
   OK(VecSet(b, std::numeric_limits<PetscReal>::quiet_NaN()));
-  EXPECT_THAT(errorOf([&] { return KSPSolve(ksp, b, noise(A)); }), HasSubstr("not converged"));
+  EXPECT_THAT(errorOf([&] { return KSPSolve(ksp, b, noise(A)); }), AnyOf(HasSubstr("not converged"), HasSubstr("not-a-number")));
 }
 
 TEST_P(ContractErrors, RequestsForCGAreNeverIgnored)

@@ -204,7 +204,8 @@ TEST_P(HardCase, DirichletRowsThatBreakTheSymmetry)
   OK(MatZeroRows(rows, static_cast<PetscInt>(boundary.size()), boundary.data(), 6, nullptr, nullptr));
   const OwnedVec rhs = constant(rows, 1);
 
-  for (const std::string options : {"-pc_type jacobi", "-pc_type jacobi -ksp_sstepcg_s 2", "-pc_type sor", "-pc_type sor -ksp_norm_type natural"}) {
+  for (const std::string options :
+       {"-pc_type jacobi", "-pc_type jacobi -ksp_sstepcg_s 2", "-pc_type sor", "-pc_type sor -ksp_norm_type natural"}) {
     SCOPED_TRACE(options);
     const Result cg   = solve(KSPCG, rows, rhs, options + " -ksp_rtol 1e-5");
     const Solver ours = solver(rows, options + " -ksp_rtol 1e-5");

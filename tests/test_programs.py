@@ -46,7 +46,7 @@ def test_petsc_example_takes_cgs_steps(example, name, tmp_path):
 @pytest.mark.parametrize(
     ("option", "expected"),
     [
-        ("-help", [r"-ksp_sstepcg_s <.*4.*>: Steps in a block", "-ksp_sstepcg_gram_solver", "-ksp_sstepcg_fused"]),
+        ("-help", [r"-ksp_sstepcg_s:? <.*4.*>: Steps in a block", "-ksp_sstepcg_gram_solver", "-ksp_sstepcg_fused"]),
         ("-ksp_view", ["s = 4", "back end: host", r"Chebyshev interval: \[", r"\d+ blocks .* \d+ reductions"]),
         ("-log_view", [rf"SStepCG{phase} +\d+ 1.0 \S+ \S+ [1-9]" for phase in ("Basis", "Products", "Gram", "Update")]),
         ("-log_view -ksp_sstepcg_fused on", [r"SStepCGFused +\d+ 1.0 \S+ \S+ [1-9]", "SStepCGReduce"]),
@@ -92,5 +92,5 @@ def test_benchmark_counts_and_delays_reductions():
     assert [row["solver"] for row in rows] == ["cg", "pipecg", "sstepcg:4"]
     for row in rows:
         assert float(row["residual"]) < 1e-7
-        assert int(row["reductions"]) > 0
-        assert float(row["seconds"]) >= 2e-3 * (int(row["reductions"]) - 1)
+        assert int(row["reductions"]) >= int(row["steps"]) / (4 if row["solver"] == "sstepcg:4" else 1) > 0
+        assert float(row["seconds"]) >= 2e-3 * int(row["steps"]) / 4

@@ -179,7 +179,9 @@ def model(study: Study) -> None:
     def lines() -> Table:
         for points, size, rounds in ((7, 20, 21), (7, 40, 11), (7, 128, 3), (27, 96, 3)):
             for delay in (0, 20, 100, 200):
-                options = f"-varying -points {points} -size {size} -latency {delay} -ksp_rtol 1e-30 -ksp_max_it 60 -solves 3 -rounds {rounds}"
+                options = (
+                    f"-varying -points {points} -size {size} -latency {delay} -ksp_rtol 1e-30 -ksp_max_it 60 -solves 3 -rounds {rounds}"
+                )
                 cg, fused = study.rows(f"{options} -solvers cg,sstepcg:4 -ksp_sstepcg_fused on -ksp_sstepcg_residual_replacement 0")
                 form, rows = TrafficModel(1e-6 * delay / levels, rate, points), size**3 / ranks
                 times = (form.cg_step(rows, ranks), cg), (form.sstep_step(rows, ranks, 4), fused)

@@ -13,7 +13,7 @@ target_link_libraries(sstepcg_dense PUBLIC PETSc::PETSc ${PETSc_LAPACK_LIBRARIES
 add_library(
   sstepcg SHARED
   $<TARGET_OBJECTS:sstepcg_dense>
-  interface.cpp nullspace.cpp options.cpp register.cpp solver.cpp sstepcg.cpp start.cpp stopping.cpp view.cpp
+  interface.cpp nullspace.cpp options.cpp region.cpp register.cpp solver.cpp sstepcg.cpp start.cpp stopping.cpp view.cpp
   backends/backend.cpp backends/select.cpp backends/system.cpp
   backends/vec/vec.cpp
   backends/host/host.cpp

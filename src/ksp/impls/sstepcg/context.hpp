@@ -19,8 +19,8 @@ struct Context {
   OwnedViewer       gramViewer;
   PetscViewerFormat gramFormat = PETSC_VIEWER_DEFAULT;
 
-  // Requests that were meant for KSPCG, and that a solve must refuse
-  bool complexSymmetric = false;
+  // What the functions of KSPCG set
+  bool complexSymmetric = false; // a solve refuses it
   Real radius = 0, objectiveTarget = 0;
 
   // What one solve leaves for the next
@@ -28,13 +28,14 @@ struct Context {
   NullSpace                nullSpace;
   Interval                 interval;
   OperatorKey              operatorKey;
-  PetscInt                 previousSteps = -1; // of the latest solve with this operator
-  bool unsymmetric = false; // as that solve found it
+  PetscInt                 previousSteps = -1;    // of the latest solve with this operator
+  bool                     unsymmetric   = false; // as that solve found it
   std::vector<Scalar>      reduction;
 
   // The record of the latest solve
   Lanczos     lanczos;
   Counts      counts{};
+  Real        objective        = 0; // or NaN, where it would have cost a reduction that nobody asked for
   const char *shortenedBecause = nullptr;
   bool        intervalMended   = false;
 
@@ -43,7 +44,7 @@ struct Context {
     operatorKey   = {};
     interval      = {};
     previousSteps = -1;
-    unsymmetric = false;
+    unsymmetric   = false;
   }
 };
 

@@ -172,7 +172,8 @@ PetscErrorCode Solver::takeBlock(int width)
 PetscErrorCode Solver::noteShortening(const char *cause)
 {
   PetscFunctionBegin;
-  PetscCall(PetscInfo(ksp_, "Step %" PetscInt_FMT ": %s; blocks are now %d steps at most (0 is plain CG)\n", ksp_->its, cause, health_.limit()));
+  PetscCall(
+      PetscInfo(ksp_, "Step %" PetscInt_FMT ": %s; blocks are now %d steps at most (0 is plain CG)\n", ksp_->its, cause, health_.limit()));
   context_.shortenedBecause = cause;
   ++counts_[KSP_SSTEPCG_COUNT_SHORTENINGS];
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -220,10 +221,8 @@ PetscErrorCode Solver::takePlainStep()
     PetscCall(VecAYPX(p, beta, z)); // p = z + beta p
   }
   PetscCall(system_.multiply(p, Ap));
-  PetscCall(localDots(Ap, 1, &p, context_.reduction.data()));
-  PetscCall(reduce(1));
-  const Real curvature = PetscRealPart(context_.reduction[0]); // p'Ap
-  PetscCall(acceptCurvature(curvature));
+  Real curvature; // p'Ap
+  PetscCall(measureCurvature(p, Ap, &curvature));
   if (ksp_->reason) PetscFunctionReturn(PETSC_SUCCESS);
 
   const Step step{rho_, rho_ / curvature, 1};
@@ -252,6 +251,7 @@ void Solver::recordStep(PetscInt index, const Step &step)
   forecast_.record(index, step.rho);
   drift_.follow(step);
   if (const Real coupling = context_.lanczos.coupling(); coupling > 0) health_.follow((basis.upper - basis.lower) / (4 * coupling));
+  context_.objective -= step.alpha * step.rho / 2;
   lastStep_ = step;
 }
 

@@ -41,6 +41,10 @@ private:
   PetscErrorCode finishSteps(int steps);
   PetscErrorCode learnInterval(PetscInt steps, bool strained, bool *mended);
 
+  // region.cpp
+  PetscErrorCode startRegion();
+  PetscErrorCode measureCurvature(Vec p, Vec Ap, Real *curvature);
+
   // stopping.cpp
   PetscErrorCode test(Scalar squaredNorm);
   PetscErrorCode failNonFinite();
@@ -89,7 +93,7 @@ private:
   int    limit_       = 0;     // of the block size, as -info last gave it
   int    misses_      = 0;     // times that convergence was expected in vain
   bool   ending_      = false; // the last block was cut short for convergence
-  bool   wary_ = false; // the solve before this one found the operators unsymmetric
+  bool   wary_        = false; // the solve before this one found the operators unsymmetric
   bool   setUpFailed_ = false;
 
   // For the tuner: the previous block's size and time

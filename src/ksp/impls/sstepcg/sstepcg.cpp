@@ -74,6 +74,15 @@ PetscErrorCode KSPCGSetObjectiveTarget_SStepCG(KSP ksp, PetscReal target)
   return PETSC_SUCCESS;
 }
 
+PetscErrorCode KSPCGGetObjFcn_SStepCG(KSP ksp, PetscReal *objective)
+{
+  PetscFunctionBegin;
+  *objective = context(ksp).objective;
+  PetscCheck(!PetscIsNanReal(*objective) || ksp->reason < 0, PetscObjectComm(object(ksp)), PETSC_ERR_SUP,
+             "From a nonzero guess, KSPSSTEPCG follows the objective only if it has a radius or a target");
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 PetscErrorCode composeMethods(KSP ksp, bool add)
 {
   PetscFunctionBegin;
@@ -82,6 +91,7 @@ PetscErrorCode composeMethods(KSP ksp, bool add)
   if (kCGHasRadius) {
     PetscCall(PetscObjectComposeFunction(object(ksp), "KSPCGSetRadius_C", add ? KSPCGSetRadius_SStepCG : nullptr));
     PetscCall(PetscObjectComposeFunction(object(ksp), "KSPCGSetObjectiveTarget_C", add ? KSPCGSetObjectiveTarget_SStepCG : nullptr));
+    PetscCall(PetscObjectComposeFunction(object(ksp), "KSPCGGetObjFcn_C", add ? KSPCGGetObjFcn_SStepCG : nullptr));
   }
   PetscFunctionReturn(PETSC_SUCCESS);
 }

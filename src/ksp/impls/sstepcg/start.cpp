@@ -19,8 +19,6 @@ PetscErrorCode Solver::start()
   PetscFunctionBegin;
   PetscCheck(!context_.complexSymmetric, comm, PETSC_ERR_SUP,
              "KSPSSTEPCG solves Hermitian systems, not complex symmetric ones; use -ksp_type cg");
-  PetscCheck(context_.radius == 0 && !(context_.objectiveTarget < 0), comm, PETSC_ERR_SUP,
-             "KSPSSTEPCG has no trust-region radius or objective target; use -ksp_type cg");
 
   // A failed set-up may be known to some ranks only. The first reduction tells the others.
   PetscCall(getLocalFailure(ksp_->pc, &failure));
@@ -47,6 +45,7 @@ PetscErrorCode Solver::start()
   context_.reduction.resize(kMaxProducts + kBallotSize + 4 + context_.nullSpace.size(kMaxS));
   PetscCall(backend_->begin(system_, settings_));
   PetscCall(backend_->computeResidual(ksp_->guess_zero));
+  PetscCall(startRegion());
   PetscCall(startInterval());
   wary_ = std::exchange(context_.unsymmetric, false);
   PetscFunctionReturn(PETSC_SUCCESS);

@@ -45,6 +45,7 @@ PetscErrorCode Solver::test(Scalar squaredNorm)
   PetscCall(KSPLogResidualHistory(ksp_, norm));
   PetscCall(KSPMonitor(ksp_, ksp_->its, norm));
   PetscCall(ksp_->converged(ksp_, ksp_->its, norm, &ksp_->reason, ksp_->cnvP));
+  if (!ksp_->reason && context_.objectiveTarget < 0 && context_.objective <= context_.objectiveTarget) ksp_->reason = KSP_CONVERGED_ATOL;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

@@ -3,6 +3,8 @@
 #include "fused/fused.hpp"
 #include "vec/vec.hpp"
 
+#include <petsc/private/vecimpl.h>
+
 #if defined(SSTEPCG_HAVE_CUDA)
   #include "cuda/cuda.hpp"
 #endif
@@ -10,15 +12,21 @@
 namespace sstepcg {
 namespace {
 
+// Whether a vector of a device's type works on the host. A duplicate of a vector that was bound to the
+// CPU does so too, though VecBoundToCPU() denies it, and would never see what a kernel wrote.
+bool worksOnHost(Vec vector)
+{
+  return !vector->ops->getarrayandmemtype;
+}
+
 PetscErrorCode resolve(KSPSStepCGBackend wanted, Vec model, KSPSStepCGBackend *kind)
 {
-  PetscBool host, cuda, bound;
+  PetscBool host, cuda;
   VecType   type;
   Vec       local = nullptr;
 
   PetscFunctionBegin;
   PetscCall(VecGetType(model, &type));
-  PetscCall(VecBoundToCPU(model, &bound));
   PetscCall(PetscObjectTypeCompareAny(object(model), &host, VECSEQ, VECMPI, ""));
   PetscCall(PetscObjectTypeCompareAny(object(model), &cuda, VECSEQCUDA, VECMPICUDA, ""));
 #if !defined(SSTEPCG_HAVE_CUDA)
@@ -32,7 +40,7 @@ PetscErrorCode resolve(KSPSStepCGBackend wanted, Vec model, KSPSStepCGBackend *k
   const bool ghosted = local && local != model; // the cuda back end's views would have no ghosts
   if (cuda) PetscCall(VecGhostRestoreLocalForm(model, &local));
 
-  if (cuda && (bound || ghosted)) *kind = KSP_SSTEPCG_BACKEND_VEC;
+  if (cuda && (worksOnHost(model) || ghosted)) *kind = KSP_SSTEPCG_BACKEND_VEC;
   else if (wanted != KSP_SSTEPCG_BACKEND_AUTO) *kind = wanted;
   else if (cuda) *kind = KSP_SSTEPCG_BACKEND_CUDA;
   else *kind = host ? KSP_SSTEPCG_BACKEND_HOST : KSP_SSTEPCG_BACKEND_VEC;
@@ -54,15 +62,14 @@ PetscErrorCode Backend::fits(Layout layout, Vec model, bool *answer) const
 {
   PetscInt  rows;
   VecType   type;
-  PetscBool sameType, bound, wasBound;
+  PetscBool sameType;
 
   PetscFunctionBegin;
   PetscCall(VecGetLocalSize(model, &rows));
   PetscCall(VecGetType(model, &type));
   PetscCall(PetscObjectTypeCompare(object(column(0)), type, &sameType));
-  PetscCall(VecBoundToCPU(model, &bound));
-  PetscCall(VecBoundToCPU(column(0), &wasBound));
-  *answer = sameType && bound == wasBound && rows == rows_ && layout.s == layout_.s && layout.identityPC == layout_.identityPC;
+  *answer = sameType && worksOnHost(model) == worksOnHost(column(0)) && rows == rows_ && layout.s == layout_.s &&
+            layout.identityPC == layout_.identityPC;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -82,6 +89,10 @@ PetscErrorCode Backend::select(const Settings &settings, Layout layout, Vec mode
   fresh->layout_                 = layout;
   PetscCall(VecGetLocalSize(model, &fresh->rows_));
   PetscCall(fresh->allocate(model));
+  PetscBool cuda;
+  PetscCall(PetscObjectTypeCompareAny(object(model), &cuda, VECSEQCUDA, VECMPICUDA, ""));
+  if (cuda && worksOnHost(model)) // or the duplicates may have no array on the host
+    for (Vec column : fresh->columns_) PetscCall(VecBindToCPU(column, PETSC_TRUE));
   backend = std::move(fresh);
   PetscFunctionReturn(PETSC_SUCCESS);
 }

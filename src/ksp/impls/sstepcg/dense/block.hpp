@@ -8,8 +8,8 @@ namespace sstepcg {
 
 // The scalars of one CG step
 struct Step {
-  Real rho;   // r'z before the step
-  Real alpha; // the step length along CG's direction
+  Real rho;        // r'z before the step
+  Real alpha;      // the step length along CG's direction
   Real length = 0; // CG's direction over the one that is stored for it, or 0 if that is not known
 };
 

@@ -38,7 +38,8 @@ Real asymmetry(Shape shape, int width, const Scalar *products, const Chebyshev &
   const Real       ofPC = imbalance({products[shape.rhs(1)], first.shift * rho, -first.scale * gram(0, 0)});
   if (width < 3) return ofPC;
   const Real ratio = second.scale / first.scale;
-  return std::max(ofPC, imbalance({gram(0, 2), (second.shift - ratio * first.shift) * gram(0, 1), second.back * gram(0, 0), -ratio * gram(1, 1)}));
+  return std::max(
+      ofPC, imbalance({gram(0, 2), (second.shift - ratio * first.shift) * gram(0, 1), second.back * gram(0, 0), -ratio * gram(1, 1)}));
 }
 
 } // namespace sstepcg

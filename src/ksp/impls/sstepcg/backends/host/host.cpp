@@ -1,5 +1,7 @@
 #include "host.hpp"
 
+#include <petsc/private/vecimpl.h>
+
 #include <algorithm>
 #include <numeric>
 
@@ -18,12 +20,18 @@ const Kernels *findKernels(KSPSStepCGSIMD simd)
   return any || simd == KSP_SSTEPCG_SIMD_BASELINE ? &baselineKernels : nullptr;
 }
 
-// Frees the array of a vector, and of its local form if it has ghosts. Gives the length with ghosts.
+// Frees the array of a duplicate, and of its local form if it has ghosts. Gives the length with ghosts.
 PetscErrorCode dropArray(Vec vector, PetscInt *length)
 {
-  Vec local;
+  OwnedVec plain;
+  Vec      local;
 
   PetscFunctionBegin;
+  // The first vector from VecDuplicateVecs() may refuse VecReplaceArray(), as it holds the others' arrays.
+  // Its duplicates inherit the refusal without the reason.
+  PetscCall(VecCreateSeq(PETSC_COMM_SELF, 0, plain.put()));
+  vector->ops->replacearray = static_cast<Vec>(plain)->ops->replacearray;
+
   PetscCall(VecGhostGetLocalForm(vector, &local));
   PetscCall(VecGetLocalSize(local ? local : vector, length));
   if (local && local != vector) PetscCall(VecReplaceArray(local, nullptr));
