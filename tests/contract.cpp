@@ -95,7 +95,7 @@ TEST_P(Contract, NullSpaces)
       expectLike(result, cg);
       EXPECT_LT(distance(result.x, cg.x), 1e-5); // so x has no constant part either
       if (isCG() || kind == "function") continue;
-      const bool others = PetscDefined(USE_DEBUG) || pc.find("gamg") == 0; // GAMG's smoothers remove the null space too
+      const bool others = pc.find("gamg") == 0; // GAMG's smoothers remove the null space too
       EXPECT_LE(others ? ksp.count(KSP_SSTEPCG_COUNT_REDUCTIONS) : result.reductions, cg.steps / 4 + 6);
     }
   }
