@@ -157,7 +157,8 @@ Result Solver::solve(Vec b, Vec guess) const
   result.reductions += harness::reductionCount();
   KSPType type;
   OK(KSPGetType(ksp_, &type));
-  if (PetscDefined(USE_DEBUG) && type == std::string(KSPSSTEPCG)) result.reductions = count(KSP_SSTEPCG_COUNT_REDUCTIONS); // PETSc's checks add their own
+  if (PetscDefined(USE_DEBUG) && type == std::string(KSPSSTEPCG))
+    result.reductions = count(KSP_SSTEPCG_COUNT_REDUCTIONS); // PETSc's checks add their own
   OK(KSPGetConvergedReason(ksp_, &result.reason));
   OK(KSPGetIterationNumber(ksp_, &result.steps));
   OK(KSPGetOperators(ksp_, &A, nullptr));

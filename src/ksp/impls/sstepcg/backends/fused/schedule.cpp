@@ -9,9 +9,9 @@ namespace {
 // Dependencies are tracked between chunks of this many rows.
 constexpr Index kChunkSlices = 4, kChunkRows = kChunkSlices * kSliceRows;
 // A batch is long enough for the hardware's prefetchers to get going, and short against the second-level cache.
-constexpr Index kBatchRows = 512;
+constexpr Index kBatchRows = 2048;
 // The rows between the first stage and the last should fit one core's share of the cache.
-constexpr Index kCacheBytes = Index{3} << 20;
+constexpr Index kCacheBytes = Index{5} << 20;
 
 using Chunk  = std::int32_t;
 using Chunks = std::vector<Chunk>;

@@ -22,8 +22,10 @@ constexpr KSPSStepCGSIMD kSIMD = KSP_SSTEPCG_SIMD_BASELINE;
 // A register of consecutive rows. Each kernel runs on Pack, and on Scalar for the rows left over.
 #if defined(PETSC_USE_REAL_DOUBLE) && !defined(PETSC_USE_COMPLEX)
 using Pack = double __attribute__((vector_size(kRegisterBytes)));
+typedef Pack UnalignedPack __attribute__((aligned(sizeof(double))));
 #else
-using Pack = Scalar;
+using Pack          = Scalar;
+using UnalignedPack = Scalar;
 #endif
 template <class T>
 constexpr int kLanes = sizeof(T) == sizeof(Scalar) ? 1 : kRegisterBytes / sizeof(Scalar);
@@ -32,19 +34,18 @@ template <class T>
 inline T load(const Scalar *from)
 {
   if constexpr (kLanes<T> == 1) return *from;
-  else {
-    T value;
-    __builtin_memcpy(&value, from, sizeof value);
-    return value;
-  }
+  else return *reinterpret_cast<const UnalignedPack *>(from);
 }
 
 template <class T>
 inline void store(Scalar *to, const T &value)
 {
   if constexpr (kLanes<T> == 1) *to = value;
-  else __builtin_memcpy(to, &value, sizeof value);
+  else *reinterpret_cast<UnalignedPack *>(to) = value;
 }
+
+// A loop of a fixed length, unrolled early enough for the arrays that it indexes to live in registers
+#define UNROLLED _Pragma("GCC unroll 16") for
 
 // Entries at the offsets of type Offset that `bytes` holds. Plain loads match the gather instructions
 // at their best, and beat them by far on the many processors whose microcode slows those.
@@ -106,21 +107,24 @@ inline void accumulate(Scalar *sums, int product, const T &value)
 template <class T, int N>
 void diagonalTile(Index begin, Index end, const Group &group, const Columns &columns, Shape shape, Scalar *sums)
 {
-  T gram[N][N] = {}, rhs[N] = {};
+  constexpr bool kRoom      = N * (N + 5) / 2 + 2 <= kRegisters; // for V'r in the same pass, without spills
+  T              gram[N][N] = {}, rhs[N] = {};
   for (Index row = begin; row < end; row += kLanes<T>) {
-    const T r = load<T>(columns.residual + row);
-    T       v[N];
-    for (int j = 0; j < N; ++j) {
+    T v[N];
+    UNROLLED (int j = 0; j < N; ++j) {
       const T image = load<T>(group.image + j * columns.stride + row);
       v[j]          = PetscConj(load<T>(group.vector + j * columns.stride + row));
-      rhs[j] += v[j] * r;
-      for (int i = 0; i < N; ++i)
+      if (kRoom) rhs[j] += v[j] * load<T>(columns.residual + row);
+      UNROLLED (int i = 0; i < N; ++i)
         if (i <= j) gram[j][i] += v[i] * image;
     }
   }
-  for (int j = 0; j < N; ++j) {
+  for (Index row = begin; !kRoom && row < end; row += kLanes<T>)
+    UNROLLED (int j = 0; j < N; ++j)
+      rhs[j] += PetscConj(load<T>(group.vector + j * columns.stride + row)) * load<T>(columns.residual + row);
+  UNROLLED (int j = 0; j < N; ++j) {
     accumulate(sums, shape.rhs(group.first + j), rhs[j]);
-    for (int i = 0; i < N; ++i)
+    UNROLLED (int i = 0; i < N; ++i)
       if (i <= j) accumulate(sums, Shape::gram(group.first + i, group.first + j), gram[j][i]);
   }
 }
@@ -132,14 +136,14 @@ void fullTile(Index begin, Index end, const Group &left, const Group &right, Ind
   T gram[N][M] = {};
   for (Index row = begin; row < end; row += kLanes<T>) {
     T v[M];
-    for (int i = 0; i < M; ++i) v[i] = PetscConj(load<T>(left.vector + i * stride + row));
-    for (int j = 0; j < N; ++j) {
+    UNROLLED (int i = 0; i < M; ++i) v[i] = PetscConj(load<T>(left.vector + i * stride + row));
+    UNROLLED (int j = 0; j < N; ++j) {
       const T image = load<T>(right.image + j * stride + row);
-      for (int i = 0; i < M; ++i) gram[j][i] += v[i] * image;
+      UNROLLED (int i = 0; i < M; ++i) gram[j][i] += v[i] * image;
     }
   }
-  for (int j = 0; j < N; ++j)
-    for (int i = 0; i < M; ++i) accumulate(sums, Shape::gram(left.first + i, right.first + j), gram[j][i]);
+  UNROLLED (int j = 0; j < N; ++j)
+    UNROLLED (int i = 0; i < M; ++i) accumulate(sums, Shape::gram(left.first + i, right.first + j), gram[j][i]);
 }
 
 // Calls body(std::integral_constant<int, n>) for an n from 1 to Max
@@ -190,54 +194,61 @@ void products(Index begin, Index end, const Columns &columns, Shape shape, int f
   if (packed < end) productRows<Scalar>(packed, end, columns, shape, first, last, sums);
 }
 
-// The update of Q and x from Z and of AQ and r from AZ, in place, for a block of N columns
-template <class T, int N>
-void updateRows(Index begin, Index end, Columns columns, const Update &__restrict update, Scalar *x)
+// The update acts alike on Z, Q and x, and on AZ, AQ and r.
+struct Side {
+  const Scalar *block;
+  Scalar       *directions, *target;
+  Real          sign;
+};
+
+// Updates `Sides` of them in place, for a block of N columns
+template <class T, int N, int Sides>
+void updateRows(Index begin, Index end, const Side *first, Index stride, const Update &__restrict update)
 {
-  const Index stride  = columns.stride;
-  const int   history = update.shape.history, dropped = history - update.keep;
+  const int history = update.shape.history, keep = update.keep, dropped = history - keep;
+  Side      sides[Sides];
+  UNROLLED (int k = 0; k < Sides; ++k) sides[k] = first[k];
+
   for (Index row = begin; row < end; row += kLanes<T>) {
-    Scalar *Q = columns.direction + row, *AQ = columns.directionImage + row;
-    T       y[N], image[N];
-    for (int j = 0; j < N; ++j) {
-      y[j]     = load<T>(columns.basis + j * stride + row);
-      image[j] = load<T>(columns.image + j * stride + row);
-    }
+    T y[Sides][N];
+    UNROLLED (int j = 0; j < N; ++j)
+      UNROLLED (int k = 0; k < Sides; ++k) y[k][j] = load<T>(sides[k].block + j * stride + row);
     for (int i = 0; i < history; ++i) {
-      const T q = load<T>(Q + i * stride), Aq = load<T>(AQ + i * stride);
-      for (int j = 0; j < N; ++j) {
-        y[j] += update.beta(i, j) * q;
-        image[j] += update.beta(i, j) * Aq;
-      }
+      T q[Sides];
+      UNROLLED (int k = 0; k < Sides; ++k) q[k] = load<T>(sides[k].directions + i * stride + row);
+      UNROLLED (int j = 0; j < N; ++j)
+        UNROLLED (int k = 0; k < Sides; ++k) y[k][j] += update.beta(i, j) * q[k];
       if (i < dropped || !dropped) continue;
-      store(Q + (i - dropped) * stride, q);
-      store(AQ + (i - dropped) * stride, Aq);
+      UNROLLED (int k = 0; k < Sides; ++k) store(sides[k].directions + (i - dropped) * stride + row, q[k]);
     }
-    T dx{}, dr{};
-#pragma GCC unroll 16
-    for (int j = 0; j < N; ++j) {
-      T q{}, Aq{};
-#pragma GCC unroll 16
-      for (int i = 0; i <= j; ++i) {
-        q += update.conjugator(i, j) * y[i];
-        Aq += update.conjugator(i, j) * image[i];
+    T change[Sides] = {};
+    UNROLLED (int j = 0; j < N; ++j) {
+      T q[Sides] = {};
+      UNROLLED (int i = 0; i <= j; ++i)
+        UNROLLED (int k = 0; k < Sides; ++k) q[k] += update.conjugator(i, j) * y[k][i];
+      UNROLLED (int k = 0; k < Sides; ++k) {
+        store(sides[k].directions + (keep + j) * stride + row, q[k]);
+        change[k] += update.alpha[j] * y[k][j];
       }
-      store(Q + (update.keep + j) * stride, q);
-      store(AQ + (update.keep + j) * stride, Aq);
-      dx += update.alpha[j] * y[j];
-      dr += update.alpha[j] * image[j];
     }
-    store(x + row, load<T>(x + row) + dx);
-    store(columns.residual + row, load<T>(columns.residual + row) - dr);
+    UNROLLED (int k = 0; k < Sides; ++k) store(sides[k].target + row, load<T>(sides[k].target + row) + sides[k].sign * change[k]);
   }
 }
 
+// Both sides at once share the loads of the coefficients, which pays for columns short enough to be in
+// cache. From memory, half as many streams at a time come faster.
+constexpr Index kCachedRows = 1 << 15;
+
 void update(Index begin, Index end, const Columns &columns, const Update &update, Scalar *x)
 {
-  const Index last = packedEnd(begin, end);
+  const Side  sides[] = {{columns.basis, columns.direction, x, 1}, {columns.image, columns.directionImage, columns.residual, -1}};
+  const Index last    = packedEnd(begin, end);
   specialise<kMaxS>(update.shape.width, [&](auto n) {
-    updateRows<Pack, n()>(begin, last, columns, update, x);
-    if (last < end) updateRows<Scalar, n()>(last, end, columns, update, x);
+    constexpr int kSides = 2 * n() + 4 <= kRegisters ? 2 : 1;
+    if (kSides == 2 && columns.stride < kCachedRows) updateRows<Pack, n(), kSides>(begin, last, sides, columns.stride, update);
+    else
+      for (const Side &side : sides) updateRows<Pack, n(), 1>(begin, last, &side, columns.stride, update);
+    for (int k = 0; k < 2 && last < end; ++k) updateRows<Scalar, n(), 1>(last, end, sides + k, columns.stride, update);
   });
 }
 
@@ -265,7 +276,7 @@ inline __attribute__((always_inline)) void multiplyGathered(int slots, const Sca
   for (int slot = 0; slot < slots; ++slot) {
     prefetch(values, kPrefetchBytes);
     prefetch(bytes, kPrefetchBytes / 2);
-    for (int p = 0; p < kSlicePacks; ++p, values += kLanes<Pack>, bytes += kLanes<Pack> * sizeof(Offset))
+    UNROLLED (int p = 0; p < kSlicePacks; ++p, values += kLanes<Pack>, bytes += kLanes<Pack> * sizeof(Offset))
       sum[p] += load<Pack>(values) * gather<Offset>(x, bytes, std::make_integer_sequence<int, kLanes<Pack>>{});
   }
 }
@@ -279,7 +290,7 @@ inline __attribute__((always_inline)) void multiplySlice(const SlicedView &matri
   else if (slice.kind == Slice::kFar) multiplyGathered<std::int32_t>(slice.slots, values, indices, x + row, sum);
   else
     for (int slot = 0; slot < slice.slots; ++slot)
-      for (Index p = 0; p < kSlicePacks; ++p, values += kLanes<Pack>)
+      UNROLLED (Index p = 0; p < kSlicePacks; ++p, values += kLanes<Pack>)
         sum[p] += load<Pack>(values) * load<Pack>(x + (row + indices[slot] + p * kLanes<Pack>));
 }
 
@@ -302,9 +313,9 @@ inline void multiplyGroup(const SlicedView &matrix, Index row, const Scalar *x, 
   const Scalar       *next    = values + kGroupSlices * size;
   for (int slot = 0; slot < slice.slots; ++slot, values += kSliceRows) {
     const Scalar *from = x + (row + indices[slot]);
-    for (Index k = 0; k < kGroupSlices; ++k) {
+    UNROLLED (Index k = 0; k < kGroupSlices; ++k) {
       prefetch(next + (Index{kGroupSlices} * slot + k) * kSliceRows, kPrefetchBytes / 2);
-      for (Index p = 0; p < kSlicePacks; ++p)
+      UNROLLED (Index p = 0; p < kSlicePacks; ++p)
         sum[k][p] += load<Pack>(values + k * size + p * kLanes<Pack>) * load<Pack>(from + k * kSliceRows + p * kLanes<Pack>);
     }
   }
@@ -313,7 +324,7 @@ inline void multiplyGroup(const SlicedView &matrix, Index row, const Scalar *x, 
 inline __attribute__((always_inline)) void finishSlice(const Level &level, Index row, Pack (&sum)[kSlicePacks])
 {
   if (level.halo.slices) multiplySlice(level.halo, row, level.ghosts, sum);
-  for (Index p = 0; p < kSlicePacks; ++p) {
+  UNROLLED (Index p = 0; p < kSlicePacks; ++p) {
     const Index i = row + p * kLanes<Pack>;
     store(level.image + i, sum[p]);
     if (!level.next) continue;
@@ -329,10 +340,10 @@ void level(Index begin, Index end, const Level &arguments)
   const Level     level      = arguments; // a copy, which the stores cannot alias
   for (Index row = begin; row < end;) {
     if (row + kGroupRows <= end && sameDiagonals(level.local.slices + row / kSliceRows)) {
-      Pack sum[kGroupSlices][kSlicePacks] = {};
+      Pack sum[kGroupSlices][kSlicePacks]; // "= {}" can become a slow string instruction
+      UNROLLED (int k = 0; k < kGroupSlices * kSlicePacks; ++k) sum[k / kSlicePacks][k % kSlicePacks] = Pack{};
       multiplyGroup(level.local, row, level.current, sum);
-#pragma GCC unroll 4
-      for (Index k = 0; k < kGroupSlices; ++k) finishSlice(level, row + k * kSliceRows, sum[k]);
+      UNROLLED (Index k = 0; k < kGroupSlices; ++k) finishSlice(level, row + k * kSliceRows, sum[k]);
       row += kGroupRows;
     } else {
       Pack sum[kSlicePacks] = {};
