@@ -25,6 +25,7 @@ private:
 
   // start.cpp
   PetscErrorCode start();
+  PetscErrorCode voteEarly();
   PetscErrorCode startInterval();
   PetscErrorCode powerMethod();
 

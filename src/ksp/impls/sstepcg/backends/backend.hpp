@@ -75,6 +75,9 @@ public:
   virtual PetscErrorCode prepare(const Outlook &, Ballot &) { return PETSC_SUCCESS; }
   virtual void           tally(const Ballot &) {}
 
+  // Whether the ballot is worth a reduction of its own, before the first block. The same on all ranks.
+  virtual bool votesEarly(const Outlook &) const { return false; }
+
   const Layout &layout() const { return layout_; }
   Vec           column(int index) const { return columns_[index]; }
 

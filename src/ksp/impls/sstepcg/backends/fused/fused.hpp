@@ -19,6 +19,7 @@ public:
   PetscErrorCode release() override;
   PetscErrorCode prepare(const Outlook &outlook, Ballot &ballot) override;
   void           tally(const Ballot &ballot) override { policy_.tally(ballot); }
+  bool           votesEarly(const Outlook &outlook) const override { return analysed_ && policy_.urgent(outlook); }
 
 private:
   PetscErrorCode load();

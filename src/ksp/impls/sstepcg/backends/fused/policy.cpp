@@ -107,10 +107,16 @@ void FusedPolicy::tally(const Ballot &ballot)
   if (state_ != State::kVoting) return;
   state_        = State::kEligible;
   stale_        = ballot[kStale] > 0;
-  stepsToRepay_ = (ballot[kReorders] > 0 ? kStepsToReorder : kStepsToAnalyse) + kFixedCost / std::max<Real>(1, ballot[kShare]);
+  share_        = ballot[kShare];
+  stepsToRepay_ = (ballot[kReorders] > 0 ? kStepsToReorder : kStepsToAnalyse) + kFixedCost / std::max<Real>(1, share_);
   if (ballot[kUnfit] > 0) refuse("the matrix has a product of its own, or rows that slices cannot hold");
   else if (!forced_ && ballot[kExcessPadding] > 0) refuse("the rows differ too much in length");
   else if (!forced_ && ballot[kExcessHalo] > 0) refuse("too many entries lie in other ranks' columns");
+}
+
+bool FusedPolicy::urgent(const Outlook &outlook) const
+{
+  return state_ == State::kUnasked && (forced_ || (share_ > kFixedCost && outlook.steps >= kStepsToCopy));
 }
 
 bool FusedPolicy::approve(const Outlook &outlook)

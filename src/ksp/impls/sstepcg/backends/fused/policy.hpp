@@ -15,6 +15,9 @@ public:
   PetscErrorCode vote(Mat A, const Outlook &outlook, const std::uint64_t *analysed, Ballot &ballot);
   void           tally(const Ballot &ballot);
 
+  // Whether a kernel that is already set up would save more in the first block than a reduction costs
+  bool urgent(const Outlook &outlook) const;
+
   // Whether to build the next block with the fused kernel. Once true, it stays so for the solve.
   bool approve(const Outlook &outlook);
 
@@ -36,6 +39,7 @@ private:
   State       state_  = State::kRefused;
   bool        forced_ = false, stale_ = true;
   Real        stepsToRepay_ = 0;
+  Real        share_        = 0; // entries on the average rank
   Real        forgone_      = 0; // steps of earlier solves and of this one that an analysis would have served
   Fingerprint fingerprint_;
   const char *reason_ = "nothing has been solved";
