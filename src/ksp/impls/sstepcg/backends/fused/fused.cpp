@@ -36,17 +36,14 @@ PetscErrorCode FusedBackend::prepare(const Outlook &outlook, Ballot &ballot)
 
 PetscErrorCode FusedBackend::analyse(const AijRows &rows)
 {
-  std::vector<Index> sent;
-
   PetscFunctionBegin;
   analysed_                    = false;
-  ordering_                    = SlicedMatrix::mostlyDiagonal(rows.local) ? Ordering{} : bandOrdering(rows);
+  ordering_                    = !policy_.anyReorders() || SlicedMatrix::mostlyDiagonal(rows.local) ? Ordering{} : bandOrdering(rows);
   const Ordering ghostOrdering = firstUseOrdering(rows.halo, ordering_);
   PetscCall(localSlices_.analyse(rows.local, ordering_, ordering_, roundUpToSlices(rows_)));
   PetscCall(haloSlices_.analyse(rows.halo, ordering_, ghostOrdering, rows.halo.columns));
-  PetscCall(halo_.setUp(system_.A, rows, ghostOrdering));
-  for (const PetscInt row : halo_.sentRows()) sent.push_back(ordering_.positionOf(row));
-  schedule_ = makeSchedule(localSlices_, haloSlices_, sent, layout_.s);
+  PetscCall(halo_.setUp(system_.A, rows, ordering_, ghostOrdering, policy_.anyReorders()));
+  schedule_ = makeSchedule(localSlices_, haloSlices_, halo_.sentRows(), layout_.s);
   PetscCall(scaling_.allocate(roundUpToSlices(rows_)));
   entries_     = static_cast<PetscLogDouble>(rows.local.entries() + rows.halo.entries());
   fingerprint_ = rows.fingerprint();
@@ -161,8 +158,8 @@ PetscErrorCode FusedBackend::buildBlock(Shape shape, const Chebyshev &basis, Sca
   clearProducts(shape);
   for (const Task &task : schedule_) {
     if (task.stage > shape.width) continue;
-    if (task.kind == Task::kSend) PetscCall(halo_.begin(array(layout_.basis(task.stage - 1)), ordering_));
-    else if (task.kind == Task::kReceive) PetscCall(halo_.end());
+    if (task.kind == Task::kSend) PetscCall(halo_.begin(array(layout_.basis(task.stage - 1))));
+    else if (task.kind == Task::kReceive) PetscCall(halo_.end(array(layout_.basis(task.stage - 1))));
     else if (task.stage == 0) {
       startRows(task.begin, task.end);
       addProducts(task.begin, task.end, shape, 0, shape.history);

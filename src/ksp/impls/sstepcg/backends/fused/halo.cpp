@@ -1,47 +1,61 @@
 #include "halo.hpp"
 
-#include <algorithm>
-
 namespace sstepcg {
 
-PetscErrorCode Halo::setUp(Mat A, const AijRows &rows, const Ordering &ghostOrdering)
+PetscErrorCode Halo::connect(Mat A, const std::vector<PetscInt> &wanted)
 {
-  std::vector<PetscInt> places(ghostOrdering.position.begin(), ghostOrdering.position.end());
-  PetscLayout           layout;
+  PetscLayout layout;
+
+  PetscFunctionBegin;
+  PetscCall(MatGetLayouts(A, nullptr, &layout));
+  sf_.reset();
+  PetscCall(PetscSFCreate(PetscObjectComm(object(A)), sf_.put()));
+  PetscCall(PetscSFSetGraphLayout(sf_, layout, static_cast<PetscInt>(wanted.size()), nullptr, PETSC_COPY_VALUES, wanted.data()));
+  PetscCall(PetscSFSetUp(sf_));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// The exchange goes straight from the owner's order to the reader's, so each ghost first learns its owner's position.
+PetscErrorCode Halo::setUp(Mat A, const AijRows &rows, const Ordering &ordering, const Ordering &ghostOrdering, bool anyReordered)
+{
+  std::vector<PetscInt> wanted(rows.haloColumns, rows.haloColumns + rows.halo.columns);
   const PetscInt       *degree;
 
   PetscFunctionBegin;
   sf_.reset();
   sentRows_.clear();
   if (!rows.parallel) PetscFunctionReturn(PETSC_SUCCESS);
-  PetscCall(MatGetLayouts(A, nullptr, &layout));
-  PetscCall(PetscSFCreate(PetscObjectComm(object(A)), sf_.put()));
-  PetscCall(
-      PetscSFSetGraphLayout(sf_, layout, rows.halo.columns, places.empty() ? nullptr : places.data(), PETSC_COPY_VALUES, rows.haloColumns));
-  PetscCall(PetscSFSetUp(sf_));
+  PetscCall(connect(A, wanted));
+  if (anyReordered) {
+    std::vector<PetscInt> positions(rows.local.rows), received(wanted.size());
+    PetscInt              first;
+    PetscCall(MatGetOwnershipRange(A, &first, nullptr));
+    for (PetscInt row = 0; row < rows.local.rows; ++row) positions[row] = first + static_cast<PetscInt>(ordering.positionOf(row));
+    PetscCall(PetscSFBcastBegin(sf_, MPIU_INT, positions.data(), received.data(), MPI_REPLACE));
+    PetscCall(PetscSFBcastEnd(sf_, MPIU_INT, positions.data(), received.data(), MPI_REPLACE));
+    for (PetscInt ghost = 0; ghost < rows.halo.columns; ++ghost) wanted[ghostOrdering.positionOf(ghost)] = received[ghost];
+    PetscCall(connect(A, wanted));
+  }
   PetscCall(PetscSFComputeDegreeBegin(sf_, &degree));
   PetscCall(PetscSFComputeDegreeEnd(sf_, &degree));
-  for (PetscInt row = 0; row < rows.local.rows; ++row)
+  for (Index row = 0; row < rows.local.rows; ++row)
     if (degree[row]) sentRows_.push_back(row);
-  outgoing_.resize(rows.local.rows);
   ghosts_.resize(rows.halo.columns);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode Halo::begin(const Scalar *vector, const Ordering &ordering)
+PetscErrorCode Halo::begin(const Scalar *vector)
 {
   PetscFunctionBegin;
-  for (const PetscInt row : sentRows_) outgoing_[row] = vector[ordering.positionOf(row)];
   if (sf_)
-    PetscCall(PetscSFBcastWithMemTypeBegin(sf_, MPIU_SCALAR, PETSC_MEMTYPE_HOST, outgoing_.data(), PETSC_MEMTYPE_HOST, ghosts_.data(),
-                                           MPI_REPLACE));
+    PetscCall(PetscSFBcastWithMemTypeBegin(sf_, MPIU_SCALAR, PETSC_MEMTYPE_HOST, vector, PETSC_MEMTYPE_HOST, ghosts_.data(), MPI_REPLACE));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode Halo::end()
+PetscErrorCode Halo::end(const Scalar *vector)
 {
   PetscFunctionBegin;
-  if (sf_) PetscCall(PetscSFBcastEnd(sf_, MPIU_SCALAR, outgoing_.data(), ghosts_.data(), MPI_REPLACE));
+  if (sf_) PetscCall(PetscSFBcastEnd(sf_, MPIU_SCALAR, vector, ghosts_.data(), MPI_REPLACE));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

@@ -9,21 +9,23 @@ namespace sstepcg {
 
 class Halo {
 public:
-  // Collective
-  PetscErrorCode setUp(Mat A, const AijRows &rows, const Ordering &ghostOrdering);
+  // Collective. `anyReordered` is the same on all ranks, and false only if no rank has an ordering.
+  PetscErrorCode setUp(Mat A, const AijRows &rows, const Ordering &ordering, const Ordering &ghostOrdering, bool anyReordered);
 
-  // The rows that other ranks read, in the original numbering
-  const std::vector<PetscInt> &sentRows() const { return sentRows_; }
+  // The rows that other ranks read, in the kernel's order. They must not change between begin() and end().
+  const std::vector<Index> &sentRows() const { return sentRows_; }
 
-  PetscErrorCode begin(const Scalar *vector, const Ordering &ordering);
-  PetscErrorCode end();
+  PetscErrorCode begin(const Scalar *vector);
+  PetscErrorCode end(const Scalar *vector);
 
   const Scalar *ghosts() const { return ghosts_.data(); }
 
 private:
+  PetscErrorCode connect(Mat A, const std::vector<PetscInt> &wanted);
+
   Owned<PetscSF, PetscSFDestroy> sf_;
-  std::vector<PetscInt>          sentRows_;
-  std::vector<Scalar>            outgoing_, ghosts_;
+  std::vector<Index>             sentRows_;
+  std::vector<Scalar>            ghosts_;
 };
 
 } // namespace sstepcg

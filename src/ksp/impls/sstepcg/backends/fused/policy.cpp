@@ -108,7 +108,8 @@ void FusedPolicy::tally(const Ballot &ballot)
   state_        = State::kEligible;
   stale_        = ballot[kStale] > 0;
   share_        = ballot[kShare];
-  stepsToRepay_ = (ballot[kReorders] > 0 ? kStepsToReorder : kStepsToAnalyse) + kFixedCost / std::max<Real>(1, share_);
+  anyReorders_  = ballot[kReorders] > 0;
+  stepsToRepay_ = (anyReorders_ ? kStepsToReorder : kStepsToAnalyse) + kFixedCost / std::max<Real>(1, share_);
   if (ballot[kUnfit] > 0) refuse("the matrix has a product of its own, or rows that slices cannot hold");
   else if (!forced_ && ballot[kExcessPadding] > 0) refuse("the rows differ too much in length");
   else if (!forced_ && ballot[kExcessHalo] > 0) refuse("too many entries lie in other ranks' columns");

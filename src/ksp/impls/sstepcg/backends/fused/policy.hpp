@@ -22,6 +22,7 @@ public:
   bool approve(const Outlook &outlook);
 
   bool               needsAnalysis() const { return stale_; }
+  bool               anyReorders() const { return anyReorders_; }
   const Fingerprint &fingerprint() const { return fingerprint_; }
   const char        *reason() const { return reason_; }
 
@@ -37,7 +38,7 @@ private:
   void refuse(const char *reason);
 
   State       state_  = State::kRefused;
-  bool        forced_ = false, stale_ = true;
+  bool        forced_ = false, stale_ = true, anyReorders_ = false;
   Real        stepsToRepay_ = 0;
   Real        share_        = 0; // entries on the average rank
   Real        forgone_      = 0; // steps of earlier solves and of this one that an analysis would have served
