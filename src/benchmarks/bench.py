@@ -61,6 +61,7 @@ def peers(study: Study) -> None:
         Case("27-point 64³, BoomerAMG", "-size 64 -pcs hypre -rounds 5"),
         Case("27-point 64³, permuted at random", "-size 64 -shuffle -rounds 3"),
         Case("27-point 64³, 20 solves of 10 steps", "-size 64 -solves 20 -ksp_max_it 10 -rounds 3"),
+        Case("7-point 20³, 20 solves of 10 steps", f"{SMALL} -solves 20 -ksp_max_it 10"),
     ]
     results: dict[str, list[Row]] = {}
 
