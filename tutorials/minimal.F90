@@ -13,6 +13,7 @@ program minimal
   Mat :: A
   Vec :: x, b, r
   KSP :: ksp
+  PC :: pc
 
   PetscCallA(PetscInitialize(ierr))
   PetscCallA(KSPSStepCGRegister(ierr))
@@ -38,6 +39,8 @@ program minimal
   PetscCallA(KSPSStepCGSetS(ksp, s, ierr))
   PetscCallA(KSPSStepCGSetGramSolver(ksp, KSP_SSTEPCG_GRAM_CHOLESKY, ierr))
   PetscCallA(KSPSStepCGSetResidualReplacement(ksp, PETSC_TRUE, ierr))
+  PetscCallA(KSPGetPC(ksp, pc, ierr))
+  PetscCallA(PCSetType(pc, PCJACOBI, ierr))
   PetscCallA(KSPSetFromOptions(ksp, ierr))
   PetscCallA(KSPSolve(ksp, b, x, ierr))
 

@@ -10,6 +10,7 @@ int main(int argc, char **argv)
   Mat            A;
   Vec            x, b, r;
   KSP            ksp;
+  PC             pc;
 
   PetscCall(PetscInitialize(&argc, &argv, NULL, help));
   PetscCall(KSPSStepCGRegister());
@@ -30,6 +31,8 @@ int main(int argc, char **argv)
   PetscCall(KSPSetOperators(ksp, A, A));
   PetscCall(KSPSetType(ksp, KSPSSTEPCG));
   PetscCall(KSPSStepCGSetS(ksp, 4));
+  PetscCall(KSPGetPC(ksp, &pc));
+  PetscCall(PCSetType(pc, PCJACOBI));
   PetscCall(KSPSetTolerances(ksp, 1e-10, PETSC_DEFAULT, PETSC_DEFAULT, PETSC_DEFAULT));
   PetscCall(KSPSetFromOptions(ksp));
   PetscCall(KSPSolve(ksp, b, x));

@@ -124,7 +124,7 @@ def kernels(study: Study) -> None:
         yield "measured bandwidth", "", "", f"{peak / 1e9:.1f}", "100%"
         for points, size in ((27, 96), (7, 128)):
             options = f"-varying -points {points} -size {size} -solvers sstepcg -ksp_max_it 120 -log_view -ksp_sstepcg_fused"
-            events = {}
+            events: dict[str, tuple[int, float]] = {}
             for fused in ("on", "off"):
                 found = re.findall(r"^(\w+) +(\d+) +[\d.]+ +(\d\S+)", study.output(f"{options} {fused}"), re.MULTILINE)
                 events |= {name: (int(count), float(seconds)) for name, count, seconds in found if int(count)}
