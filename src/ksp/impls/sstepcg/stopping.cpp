@@ -160,8 +160,8 @@ int Solver::nextWidth() const
     width =
         std::min<PetscInt>(width, context_.previousSteps < 0 ? kFirstWidth : std::clamp<PetscInt>(context_.previousSteps, 1, kFirstWidth));
   if (!ksp_->its && width == 2) return 1; // two columns alone cannot show that the matrix is unsymmetric
-  const auto least  = static_cast<Real>(1 + (misses_ > 1) + ksp_->its / kOvershootShare);
-  const Real wanted = std::max(least, PetscCeilReal(remaining() * (ksp_->its < kShortSolve ? 1 : kCaution)));
+  const PetscInt least  = 1 + (misses_ > 1) + ksp_->its / kOvershootShare;
+  const Real     wanted = std::max(static_cast<Real>(least), PetscCeilReal(remaining() * (ksp_->its < kShortSolve ? 1 : kCaution)));
   return static_cast<int>(std::min(static_cast<Real>(width), wanted));
 }
 

@@ -52,8 +52,9 @@ void closeBlock(Mat block, Csr &csr)
 template <class T>
 std::uint64_t checksum(std::uint64_t seed, const T *data, PetscInt count)
 {
-  constexpr int kLanes = 8;
-  const auto    mix    = [](std::uint64_t state, std::uint64_t word) {
+  constexpr int         kLanes = 8;
+  constexpr std::size_t kBytes = kLanes * sizeof(std::uint64_t);
+  const auto            mix    = [](std::uint64_t state, std::uint64_t word) {
     state = (state ^ word) * 0x9e3779b97f4a7c15;
     return state << 29 | state >> 35;
   };
@@ -61,8 +62,8 @@ std::uint64_t checksum(std::uint64_t seed, const T *data, PetscInt count)
   const char   *bytes = reinterpret_cast<const char *>(data);
   std::size_t   left  = count * sizeof(T);
 
-  for (; left >= sizeof words; left -= sizeof words, bytes += sizeof words) {
-    std::memcpy(words, bytes, sizeof words);
+  for (; left >= kBytes; left -= kBytes, bytes += kBytes) {
+    std::memcpy(words, bytes, kBytes);
     for (int lane = 0; lane < kLanes; ++lane) state[lane] = mix(state[lane], words[lane]);
   }
   if (left) std::memcpy(words, bytes, left);
