@@ -15,7 +15,7 @@ constexpr Real kUsualCancellation = 100, kLongCancellation = 1e3, kClosingCancel
 
 // Bounds on lost conjugacy, which stays near 100 epsilon where all is well, and else grows from block to block
 constexpr Real kUsualConjugacy = 3e-11, kLongConjugacy = 3e-10, kClosingConjugacy = 1e-8;
-// Harmless errors add up too, so after this many steps the bounds rise in proportion.
+// Harmless errors add up too, so after this many steps the bounds rise with their square.
 constexpr Real kLongSolve = 75;
 // What was lost before a change lingers after it. Up to a point, only growth by this factor is new trouble.
 constexpr Real kGrowth = 3, kMostInherited = 1e-9;
@@ -64,10 +64,9 @@ const char *Health::review(const Block &block, int built, int used, bool closing
     inherited_ = std::min(kMostInherited, std::max(inherited_, lost_));
   }
 
-  const Real bound =
-      closing ? kClosingConjugacy
-              : std::min(kMostInherited, (limit_ > kUsual ? kLongConjugacy : kUsualConjugacy) * std::max<Real>(1, steps_ / kLongSolve));
-  const bool growing = !closing && !excuse && before > 0 && lost_ > kUsualConjugacy && lost_ * lost_ > kExpectedConjugacy * before;
+  const Real age   = std::max<Real>(1, PetscSqr(steps_ / kLongSolve));
+  const Real bound = closing ? kClosingConjugacy : std::min(kClosingConjugacy, age * (limit_ > kUsual ? kLongConjugacy : kUsualConjugacy));
+  const bool growing = !closing && !excuse && before > 0 && lost_ > age * kUsualConjugacy && lost_ * lost_ > kExpectedConjugacy * before;
   if (growing || lost_ > std::max(bound, kGrowth * inherited_)) {
     inherited_ = std::min(kMostInherited, lost_);
     shorten(built > kUsual && lost_ < kMostInherited ? std::max(kUsual, std::min(used, built / 2)) : kPlain);
