@@ -159,10 +159,10 @@ def scaling(study: Study) -> None:
 
 def auto(study: Study) -> None:
     """Automatic s against the best fixed s."""
-    solvers = ",".join(f"sstepcg:{s}" for s in ("auto", 2, 3, 4, 6, 8, 12, 16))
+    solvers = ",".join(f"sstepcg:{s}" for s in ("auto", 2, 3, 4, 6, 8, 12))
 
     def lines() -> Table:
-        for size, rtol, rounds in ((32, 1e-13, 21), (64, 1e-8, 7)):
+        for size, rtol, rounds in ((40, 1e-15, 15), (80, 1e-8, 5)):
             for delay in (0, 20, 100):
                 options = f"{SAME_TEST} -points 7 -size {size} -ksp_rtol {rtol} -rounds {rounds} -latency {delay}"
                 chosen, *fixed = study.rows(f"{options} -solvers {solvers}")

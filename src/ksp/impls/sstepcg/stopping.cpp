@@ -184,9 +184,9 @@ int Solver::stopInside(int width) const
 Outlook Solver::outlook(int width) const
 {
   const auto allowed = static_cast<Real>(ksp_->max_it - ksp_->its), done = static_cast<Real>(ksp_->its);
-  if (forecast_.trusted()) return {std::min({allowed, remaining(), kHorizon * done}), true, width};
-  if (context_.previousSteps < 0) return {allowed, false, width};
-  return {std::min(allowed, static_cast<Real>(context_.previousSteps) - done), false, width};
+  if (forecast_.trusted()) return {std::min({allowed, remaining(), kHorizon * done}), true, width, widest()};
+  if (context_.previousSteps < 0) return {allowed, false, width, widest()};
+  return {std::min(allowed, static_cast<Real>(context_.previousSteps) - done), false, width, widest()};
 }
 
 } // namespace sstepcg

@@ -41,7 +41,8 @@ using Ballot              = std::array<Real, kBallotSize>;
 struct Outlook {
   Real steps;   // expected to remain
   bool trusted; // by a measured rate of convergence
-  int  width;   // of the coming blocks
+  int  width;   // of the next block
+  int  widest;  // that the solve allows at present
 };
 
 class Backend {

@@ -6,8 +6,8 @@
 namespace sstepcg {
 namespace {
 
-constexpr int kSizes[] = {2, 4, 6, 8, 12, kMaxS};
-constexpr int kFirst   = 1;
+constexpr int kSizes[] = {2, 3, 4, 6, 8, 12, kMaxS};
+constexpr int kFirst   = 2;
 // A size is judged by its fastest of this many blocks, since noise only ever adds time.
 constexpr int kSamples = 3;
 // A smaller gain is within the noise.

@@ -31,6 +31,7 @@ PetscErrorCode FusedBackend::prepare(const Outlook &outlook, Ballot &ballot)
   PetscFunctionBegin;
   PetscCall(policy_.vote(system_.A, outlook, analysed_ ? &fingerprint_.pattern : nullptr, ballot));
   approved_ = policy_.approve(outlook);
+  widest_   = outlook.widest;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -43,7 +44,7 @@ PetscErrorCode FusedBackend::analyse(const AijRows &rows)
   PetscCall(localSlices_.analyse(rows.local, ordering_, ordering_, roundUpToSlices(rows_)));
   PetscCall(haloSlices_.analyse(rows.halo, ordering_, ghostOrdering, rows.halo.columns));
   PetscCall(halo_.setUp(system_.A, rows, ordering_, ghostOrdering, policy_.anyReorders()));
-  schedule_ = makeSchedule(localSlices_, haloSlices_, halo_.sentRows(), layout_.s);
+  depth_ = 0;
   PetscCall(scaling_.allocate(roundUpToSlices(rows_)));
   entries_     = static_cast<PetscLogDouble>(rows.local.entries() + rows.halo.entries());
   fingerprint_ = rows.fingerprint();
@@ -79,13 +80,14 @@ PetscErrorCode FusedBackend::load()
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// Reorders the columns that outlive a block, by way of one that does not
+// Reorders the columns that outlive a block, by way of one that does not, and pads them to whole slices
 void FusedBackend::permute(bool toOriginal)
 {
-  if (ordering_.natural()) return;
   const std::vector<std::int32_t> &source  = toOriginal ? ordering_.position : ordering_.original;
   const auto                       reorder = [&](int index) {
     Scalar *values = array(index), *copy = array(layout_.image());
+    std::fill(values + rows_, values + roundUpToSlices(rows_), Scalar(0));
+    if (ordering_.natural()) return;
     std::copy_n(values, rows_, copy);
     for (Index row = 0; row < rows_; ++row) values[row] = copy[source[row]];
   };
@@ -102,8 +104,7 @@ PetscErrorCode FusedBackend::engage()
   PetscFunctionBegin;
   if (!loaded_) PetscCall(load());
   permute(false);
-  std::fill_n(correction(), rows_, Scalar(0));
-  for (int j = 0; j < layout_.size(); ++j) std::fill(array(j) + rows_, array(j) + roundUpToSlices(rows_), Scalar(0));
+  std::fill_n(correction(), roundUpToSlices(rows_), Scalar(0));
   engaged_ = true;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -153,6 +154,7 @@ PetscErrorCode FusedBackend::buildBlock(Shape shape, const Chebyshev &basis, Sca
     PetscFunctionReturn(PETSC_SUCCESS);
   }
   if (!engaged_) PetscCall(engage());
+  if (std::exchange(depth_, widest_) != widest_) schedule_ = makeSchedule(localSlices_, haloSlices_, halo_.sentRows(), depth_);
 
   PetscCall(PetscLogEventBegin(events.fused, system_.ksp, 0, 0, 0));
   clearProducts(shape);

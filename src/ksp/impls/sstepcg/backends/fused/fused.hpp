@@ -42,7 +42,8 @@ private:
   SlicedMatrix         localSlices_, haloSlices_;
   Halo                 halo_;
   std::vector<Task>    schedule_;
-  AlignedArray<Scalar> scaling_; // inv(M)
+  int                  depth_ = 0, widest_ = 0; // the widest block of the schedule, and of the solve at present
+  AlignedArray<Scalar> scaling_;                // inv(M)
   PetscLogDouble       entries_ = 0;
 
   // The state of a solve

@@ -60,9 +60,7 @@ PetscErrorCode HostBackend::allocate(Vec model)
   PetscCall(storage_.allocate(stride_ * layout_.size()));
   PetscCall(sums_.allocate(Index{kSliceRows} * Shape{layout_.s, layout_.s}.size()));
   for (int j = 0; j < layout_.size(); ++j) PetscCall(VecPlaceArray(column(j), array(j)));
-  // As in a new Vec, for a shell that writes only part of its output. No shell writes the others.
-  for (int j = 0; j < layout_.size(); ++j)
-    std::fill(array(j) + (j < layout_.direction() || j == layout_.residual() ? 0 : rows_), array(j + 1), Scalar(0));
+  for (const int j : {layout_.basis(), layout_.image(), layout_.residual()}) std::fill_n(array(j), stride_, Scalar(0));
   PetscCall(touch(0, layout_.size()));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -77,6 +75,15 @@ PetscErrorCode HostBackend::begin(const System &system, const Settings &settings
   kernels_ = kernels;
   PetscCall(Backend::begin(system, settings));
   PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// Outputs start at zero, as in a new Vec, for a shell that writes only part of them. A column that no
+// block reaches is never touched, and takes no memory.
+PetscErrorCode HostBackend::buildBlock(Shape shape, const Chebyshev &basis, Scalar *products)
+{
+  for (; cleared_ < shape.width; ++cleared_)
+    for (const int j : {layout_.basis(cleared_), layout_.image(cleared_)}) std::fill_n(array(j), stride_, Scalar(0));
+  return Backend::buildBlock(shape, basis, products);
 }
 
 PetscErrorCode HostBackend::view(PetscViewer viewer) const

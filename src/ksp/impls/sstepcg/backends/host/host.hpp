@@ -13,6 +13,7 @@ public:
 
   PetscErrorCode view(PetscViewer viewer) const override;
   PetscErrorCode begin(const System &system, const Settings &settings) override;
+  PetscErrorCode buildBlock(Shape shape, const Chebyshev &basis, Scalar *products) override;
 
 protected:
   PetscErrorCode allocate(Vec model) override;
@@ -36,7 +37,8 @@ private:
   PetscErrorCode applyUpdate(const Update &update) override;
 
   AlignedArray<Scalar> storage_, sums_;
-  Index                stride_ = 0;
+  Index                stride_  = 0;
+  int                  cleared_ = 1; // columns of Z and AZ
 };
 
 } // namespace sstepcg
