@@ -14,7 +14,7 @@ from driver import Row, Study, panels
 from sstepcg.model import TrafficModel
 
 PEERS = "cg,cg_single,cg_sell,pipecg,pipecg2,groppcg,pipelcg:1,pipelcg:2"
-OURS = "sstepcg:4,sstepcg:2,sstepcg:6,sstepcg:8,sstepcg:12"
+OURS = "sstepcg:4,sstepcg:3,sstepcg:6,sstepcg:8"
 # Every peer has the natural norm, and is at its fastest with it. All then stop at the same residual.
 SAME_TEST = "-varying -ksp_norm_type natural"
 SMALL = "-points 7 -size 20 -rounds 41"
@@ -57,8 +57,8 @@ def peers(study: Study) -> None:
         Case("7-point 20³", SMALL),
         Case("7-point 20³, loopback TCP", SMALL, tcp=True),
         Case("7-point 20³, 100 µs emulated", f"{SMALL} -latency 100"),
-        Case("27-point 64³, GAMG", "-size 64 -pcs gamg -rounds 5"),
-        Case("27-point 64³, BoomerAMG", "-size 64 -pcs hypre -rounds 5"),
+        Case("27-point 64³, GAMG", "-size 64 -pcs gamg -rounds 3"),
+        Case("27-point 64³, BoomerAMG", "-size 64 -pcs hypre -rounds 3"),
         Case("27-point 64³, permuted at random", "-size 64 -shuffle -rounds 3"),
         Case("27-point 64³, 20 solves of 10 steps", "-size 64 -solves 20 -ksp_max_it 10 -rounds 3"),
         Case("7-point 20³, 20 solves of 10 steps", f"{SMALL} -solves 20 -ksp_max_it 10"),
