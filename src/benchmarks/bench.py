@@ -13,8 +13,8 @@ from driver import Row, Study, panels
 
 from sstepcg.model import TrafficModel
 
-PEERS = "cg,cg_single,cg_sell,pipecg,pipecg2,groppcg,pipelcg:1,pipelcg:2"
-OURS = "sstepcg:4,sstepcg:3,sstepcg:6,sstepcg:8"
+PEERS = "cg,cg_single,cg_sell,pipecg,pipecg2,groppcg,pipelcg:2"
+OURS = "sstepcg:4,sstepcg:3,sstepcg:8"
 # Every peer has the natural norm, and is at its fastest with it. All then stop at the same residual.
 SAME_TEST = "-varying -ksp_norm_type natural"
 SMALL = "-points 7 -size 20 -rounds 41"
@@ -94,7 +94,9 @@ def peers(study: Study) -> None:
 def latency(study: Study) -> None:
     """A small problem, as the emulated latency grows."""
     delays = [0, 5, 20, 50, 100, 200]
-    runs = [study.rows(f"{SAME_TEST} {SMALL} -latency {delay} -solvers {PEERS},sstepcg:4,sstepcg:8") for delay in delays]
+    runs = [
+        study.rows(f"{SAME_TEST} {SMALL} -latency {delay} -solvers {PEERS},pipelcg:1,pipelcg:3,sstepcg:4,sstepcg:8") for delay in delays
+    ]
 
     def lines() -> Table:
         for delay, rows in zip(delays, runs, strict=True):

@@ -88,7 +88,7 @@ std::string optionsOf(const std::string &solver, const std::string &pc)
   return options;
 }
 
-// Sets the solver's own options, then the command line's
+// Sets the solver's own options, then the command line's, then its own again: pipelcg forgets what it is not told
 PetscErrorCode configure(KSP ksp, const std::string &text, Owned<PetscOptions, PetscOptionsDestroy> &own)
 {
   PC pc;
@@ -98,7 +98,7 @@ PetscErrorCode configure(KSP ksp, const std::string &text, Owned<PetscOptions, P
   PetscCall(PetscOptionsInsertString(own, text.c_str()));
   PetscCall(KSPGetPC(ksp, &pc));
   PetscCall(KSPSetTolerances(ksp, 1e-8, PETSC_DEFAULT, PETSC_DEFAULT, PETSC_DEFAULT));
-  for (PetscOptions options : {static_cast<PetscOptions>(own), static_cast<PetscOptions>(nullptr)}) {
+  for (PetscOptions options : {static_cast<PetscOptions>(own), static_cast<PetscOptions>(nullptr), static_cast<PetscOptions>(own)}) {
     PetscCall(PetscObjectSetOptions(object(ksp), options));
     PetscCall(PetscObjectSetOptions(object(pc), options));
     PetscCall(KSPSetFromOptions(ksp));
