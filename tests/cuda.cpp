@@ -123,8 +123,8 @@ TEST_F(Cuda, ABlockMovesOnlyItsProducts)
 {
   if (ranks() > 1) GTEST_SKIP() << "halos cross to the host unless MPI is GPU-aware";
   for (const PetscInt side : {12, 20}) {
-    const Problem  problem = onDevice(laplace(side));
-    PetscLogDouble used[2][4];
+    const Problem  problem    = onDevice(laplace(side));
+    PetscLogDouble used[2][4] = {};
     for (const int longer : {0, 1}) {
       const Solver solver(KSPSSTEPCG, problem.A, "-ksp_rtol 1e-30 -ksp_max_it " + std::to_string(8 + 40 * longer));
       solver.solve(problem.b);
@@ -134,7 +134,7 @@ TEST_F(Cuda, ABlockMovesOnlyItsProducts)
       for (int k = 0; k < 4; ++k) used[longer][k] = after[k] - before[k];
     }
     EXPECT_EQ(used[1][0] - used[0][0], 10);
-    EXPECT_EQ(used[1][1] - used[0][1], 10 * 45 * sizeof(PetscScalar));
+    EXPECT_EQ(used[1][1] - used[0][1], sizeof(PetscScalar) * 10 * 45);
     EXPECT_EQ(used[1][2] - used[0][2], 0);
     EXPECT_GT(used[1][3] - used[0][3], 10 * 200 * side * side);
   }
