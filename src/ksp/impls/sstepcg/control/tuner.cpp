@@ -21,7 +21,7 @@ void Tuner::start(int capacity)
   capacity_ = capacity;
   while (top_ + 1 < static_cast<int>(std::size(kSizes)) && kSizes[top_] < capacity) ++top_;
   best_ = trial_ = std::min(kFirst, top_);
-  direction_     = 1;
+  direction_     = -1; // a trial of a shorter block costs fewer steps
   bestCost_ = trialCost_ = PETSC_MAX_REAL;
 }
 
@@ -45,8 +45,8 @@ void Tuner::next()
     best_     = trial_;
     bestCost_ = trialCost_;
   }
-  if (!better || best_ + direction_ > top_) direction_ = direction_ > 0 && !moved_ ? -1 : 0;
-  if (best_ + direction_ < 0) direction_ = 0;
+  if (!better || best_ + direction_ < 0) direction_ = direction_ < 0 && !moved_ ? 1 : 0;
+  if (best_ + direction_ > top_) direction_ = 0;
   trial_     = best_ + direction_;
   samples_   = 0;
   trialCost_ = PETSC_MAX_REAL;
