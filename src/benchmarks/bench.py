@@ -16,7 +16,8 @@ from sstepcg.model import TrafficModel
 PEERS = "cg,cg_single,cg_sell,pipecg,pipecg2,groppcg,pipelcg:2"
 OURS = "sstepcg:4,sstepcg:3,sstepcg:8"
 # Every peer has the natural norm, and is at its fastest with it. All then stop at the same residual.
-SAME_TEST = "-varying -ksp_norm_type natural"
+# The limit on steps cuts short a pipelined peer that stagnates.
+SAME_TEST = "-varying -ksp_norm_type natural -ksp_max_it 1000"
 SMALL = "-points 7 -size 20 -rounds 41"
 TCP = {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "tcp,self", "OMPI_MCA_btl_tcp_if_include": "lo"}
 
