@@ -161,6 +161,22 @@ TEST(Fused, FollowsValuesAndPatterns)
   OK(MatAXPY(A, 1, matrix(400, {{0, 0, 1}, {9, 9, 1}, {0, 9, -1}, {9, 0, -1}}), DIFFERENT_NONZERO_PATTERN)); // on the first rank only
   expectFusedMatches(solver, A, options);
   EXPECT_EQ(solver.count(KSP_SSTEPCG_COUNT_ANALYSES), 1);
+  EXPECT_EQ(solver.count(KSP_SSTEPCG_COUNT_MATMULTS), 14 + 4); // the first block presumed the old pattern
+
+  OK(MatAXPY(A, 1, matrix(400, {{390, 390, 1}, {5, 5, 1}, {5, 390, -1}, {390, 5, -1}}), DIFFERENT_NONZERO_PATTERN));
+  expectFusedMatches(solver, A, options);
+  EXPECT_EQ(solver.count(KSP_SSTEPCG_COUNT_MATMULTS), 14); // after a change, nothing is presumed
+}
+
+TEST(Fused, ServesEveryBlockOfARepeatedSolve)
+{
+  const OwnedMat    A       = laplace(20);
+  const std::string options = fixedSteps(12, 4);
+  const Solver      solver(KSPSSTEPCG, A, options + " -ksp_sstepcg_fused on");
+  expectFusedMatches(solver, A, options);
+  expectFusedMatches(solver, A, options);
+  EXPECT_EQ(solver.count(KSP_SSTEPCG_COUNT_FUSED_BLOCKS), 3);
+  EXPECT_EQ(solver.count(KSP_SSTEPCG_COUNT_REDUCTIONS), 3 + 1);
 }
 
 std::string viewOfSolve(Mat A, const std::string &options)
@@ -187,9 +203,15 @@ TEST(Fused, SwitchesOnOnlyWhereItPays)
 
 TEST(Fused, LeavesAnOverriddenProductAlone)
 {
-  const OwnedMat A                         = laplace(20);
+  const OwnedMat A = laplace(20);
+  const OwnedVec b = noise(A);
+  const Solver   used(KSPSSTEPCG, A, "-ksp_sstepcg_fused on");
+  used.solve(b);
+
   PetscErrorCode (*shifted)(Mat, Vec, Vec) = [](Mat B, Vec in, Vec out) { return MatMultAdd(B, in, in, out); };
   OK(MatSetOperation(A, MATOP_MULT, reinterpret_cast<sstepcg::Operation>(reinterpret_cast<void (*)()>(shifted))));
+  EXPECT_LT(distance(used.solve(b).x, solve(KSPCG, A, b, "").x), 1e-6);
+  EXPECT_EQ(used.count(KSP_SSTEPCG_COUNT_FUSED_BLOCKS), 0);
   expectLikeCG(A, noise(A), "-ksp_sstepcg_fused on");
   EXPECT_THAT(viewOfSolve(A, "-ksp_sstepcg_fused on"), HasSubstr("a product of its own"));
 }

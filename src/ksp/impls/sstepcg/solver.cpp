@@ -113,7 +113,7 @@ PetscErrorCode Solver::measureBlock(Shape shape, bool *valid)
   *seconds = static_cast<Real>(blockSeconds_);
   PetscCall(reduceWithNullSpace(shape, shape.size() + kBallotSize + 1, valid));
   std::transform(votes, seconds, ballot.begin(), [](Scalar vote) { return PetscRealPart(vote); });
-  backend_->tally(ballot);
+  PetscCall(backend_->tally(ballot, valid));
 
   if (settings_.autoS) {
     const PetscLogDouble before = lastReduction_;

@@ -25,7 +25,6 @@ private:
 
   // start.cpp
   PetscErrorCode start();
-  PetscErrorCode voteEarly();
   PetscErrorCode startInterval();
   PetscErrorCode powerMethod();
 

@@ -50,21 +50,6 @@ PetscErrorCode Solver::start()
   PetscCall(startRegion());
   PetscCall(startInterval());
   wary_ = std::exchange(context_.unsymmetric, false);
-  if (health_.limit() != Health::kPlain && !wary_ && backend_->votesEarly(outlook(0))) PetscCall(voteEarly());
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-PetscErrorCode Solver::voteEarly()
-{
-  Scalar *votes = context_.reduction.data();
-  Ballot  ballot{};
-
-  PetscFunctionBegin;
-  PetscCall(backend_->prepare(outlook(0), ballot));
-  std::copy(ballot.begin(), ballot.end(), votes);
-  PetscCall(reduce(kBallotSize));
-  std::transform(votes, votes + kBallotSize, ballot.begin(), [](Scalar vote) { return PetscRealPart(vote); });
-  backend_->tally(ballot);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

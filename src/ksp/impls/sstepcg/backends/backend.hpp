@@ -72,12 +72,10 @@ public:
   virtual PetscErrorCode settle(bool /* solution */) { return PETSC_SUCCESS; }
   virtual PetscErrorCode release() { return PETSC_SUCCESS; }
 
-  // Called before each block, and with the summed ballot after its reduction
+  // Called before each block, and with the summed ballot after its reduction. If the ballot refutes what
+  // the block presumed, tally() clears `valid`, and the block must be built again.
   virtual PetscErrorCode prepare(const Outlook &, Ballot &) { return PETSC_SUCCESS; }
-  virtual void           tally(const Ballot &) {}
-
-  // Whether the ballot is worth a reduction of its own, before the first block. The same on all ranks.
-  virtual bool votesEarly(const Outlook &) const { return false; }
+  virtual PetscErrorCode tally(const Ballot &, bool * /* valid */) { return PETSC_SUCCESS; }
 
   const Layout &layout() const { return layout_; }
   Vec           column(int index) const { return columns_[index]; }

@@ -8,21 +8,29 @@
 namespace sstepcg {
 namespace {
 
-// Whether A has the type, and the products that a new matrix of that type has
-PetscErrorCode isUnmodified(Mat A, MatType type, bool *answer)
+// The products that a new matrix of a type has. Making one takes as long as a step of a small solve, so they are kept.
+struct Products {
+  MatType                    type;
+  decltype(_MatOps::mult)    mult    = nullptr;
+  decltype(_MatOps::multadd) multadd = nullptr;
+};
+
+// Whether A has the type, and its products
+PetscErrorCode isUnmodified(Mat A, Products &usual, bool *answer)
 {
   PetscBool match;
-  OwnedMat  fresh;
 
   PetscFunctionBegin;
-  *answer = false;
-  PetscCall(PetscObjectTypeCompare(object(A), type, &match));
-  if (!match) PetscFunctionReturn(PETSC_SUCCESS);
-  PetscCall(MatCreate(PETSC_COMM_SELF, fresh.put()));
-  PetscCall(MatSetSizes(fresh, 0, 0, 0, 0));
-  PetscCall(MatSetType(fresh, type));
-  Mat reference = fresh;
-  *answer       = A->ops->mult == reference->ops->mult && A->ops->multadd == reference->ops->multadd;
+  PetscCall(PetscObjectTypeCompare(object(A), usual.type, &match));
+  if (match && !usual.mult) {
+    OwnedMat fresh;
+    PetscCall(MatCreate(PETSC_COMM_SELF, fresh.put()));
+    PetscCall(MatSetSizes(fresh, 0, 0, 0, 0));
+    PetscCall(MatSetType(fresh, usual.type));
+    usual.mult    = static_cast<Mat>(fresh)->ops->mult;
+    usual.multadd = static_cast<Mat>(fresh)->ops->multadd;
+  }
+  *answer = match && A->ops->mult == usual.mult && A->ops->multadd == usual.multadd;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -75,14 +83,16 @@ std::uint64_t checksum(std::uint64_t seed, const T *data, PetscInt count)
 
 PetscErrorCode AijRows::isPlainAij(Mat A, bool *answer)
 {
+  thread_local Products sequential{MATSEQAIJ}, distributed{MATMPIAIJ};
+
   PetscFunctionBegin;
-  PetscCall(isUnmodified(A, MATMPIAIJ, answer));
+  PetscCall(isUnmodified(A, distributed, answer));
   if (*answer) {
     Mat localBlock, haloBlock;
     PetscCall(MatMPIAIJGetSeqAIJ(A, &localBlock, &haloBlock, nullptr));
-    PetscCall(isUnmodified(localBlock, MATSEQAIJ, answer));
-    if (*answer) PetscCall(isUnmodified(haloBlock, MATSEQAIJ, answer));
-  } else PetscCall(isUnmodified(A, MATSEQAIJ, answer));
+    PetscCall(isUnmodified(localBlock, sequential, answer));
+    if (*answer) PetscCall(isUnmodified(haloBlock, sequential, answer));
+  } else PetscCall(isUnmodified(A, sequential, answer));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

@@ -1,6 +1,7 @@
 #include "fused.hpp"
 
 #include <algorithm>
+#include <functional>
 
 namespace sstepcg {
 
@@ -35,15 +36,30 @@ PetscErrorCode FusedBackend::prepare(const Outlook &outlook, Ballot &ballot)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode FusedBackend::analyse(const AijRows &rows)
+PetscErrorCode FusedBackend::tally(const Ballot &ballot, bool *valid)
 {
   PetscFunctionBegin;
-  analysed_                    = false;
-  ordering_                    = !policy_.anyReorders() || SlicedMatrix::mostlyDiagonal(rows.local) ? Ordering{} : bandOrdering(rows);
-  const Ordering ghostOrdering = firstUseOrdering(rows.halo, ordering_);
+  policy_.tally(ballot);
+  if (!approved_ || policy_.approved()) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(PetscInfo(system_.ksp, "The fused kernel's copy of the matrix was out of date; building the block again\n"));
+  PetscCall(release());
+  approved_ = loaded_ = *valid = false;
+  --(*system_.counts)[KSP_SSTEPCG_COUNT_FUSED_BLOCKS];
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode FusedBackend::analyse()
+{
+  AijRows  rows;
+  Ordering ghostOrdering;
+
+  PetscFunctionBegin;
+  PetscCall(rows.open(system_.A));
+  analysed_ = false;
+  ordering_ = policy_.reorders() ? bandOrdering(rows) : Ordering{};
+  PetscCall(halo_.setUp(PetscObjectComm(object(system_.ksp)), system_.A, rows, ordering_, ghostOrdering));
   PetscCall(localSlices_.analyse(rows.local, ordering_, ordering_, roundUpToSlices(rows_)));
   PetscCall(haloSlices_.analyse(rows.halo, ordering_, ghostOrdering, rows.halo.columns));
-  PetscCall(halo_.setUp(system_.A, rows, ordering_, ghostOrdering, policy_.anyReorders()));
   depth_ = 0;
   PetscCall(scaling_.allocate(roundUpToSlices(rows_)));
   entries_     = static_cast<PetscLogDouble>(rows.local.entries() + rows.halo.entries());
@@ -53,26 +69,40 @@ PetscErrorCode FusedBackend::analyse(const AijRows &rows)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// Brings the slices and the preconditioner's diagonal up to date
-PetscErrorCode FusedBackend::load()
+PetscErrorCode FusedBackend::copyValues()
 {
   AijRows rows;
 
   PetscFunctionBegin;
-  PetscCall(PetscLogEventBegin(events.fusedSetUp, system_.ksp, 0, 0, 0));
   PetscCall(rows.open(system_.A));
-  const bool newValues = policy_.needsAnalysis() || fingerprint_.values != policy_.fingerprint().values;
-  if (policy_.needsAnalysis()) PetscCall(analyse(rows));
-  else fingerprint_ = policy_.fingerprint();
-  if (newValues) {
-    localSlices_.fill(rows.local, ordering_);
-    haloSlices_.fill(rows.halo, ordering_);
+  localSlices_.fill(rows.local, ordering_);
+  haloSlices_.fill(rows.halo, ordering_);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// Brings the slices and the preconditioner's diagonal up to date. A rank whose pattern has changed
+// while the others presume otherwise keeps its old slices, for a block that its ballot will void.
+PetscErrorCode FusedBackend::load()
+{
+  const Fingerprint &seen = policy_.fingerprint();
+
+  PetscFunctionBegin;
+  PetscCall(PetscLogEventBegin(events.fusedSetUp, system_.ksp, 0, 0, 0));
+  if (policy_.needsAnalysis()) {
+    PetscCall(analyse());
+    PetscCall(copyValues());
+  } else if (seen.pattern == fingerprint_.pattern && seen.values != fingerprint_.values) {
+    PetscCall(copyValues());
+    fingerprint_ = seen;
   }
   if (!layout_.identityPC) { // inv(M) times ones is the diagonal, for every variant of Jacobi
     PetscCall(VecSet(column(layout_.scratch()), 1.0));
     PetscCall(PCApply(system_.ksp->pc, column(layout_.scratch()), column(layout_.image())));
-    for (Index row = 0; row < roundUpToSlices(rows_); ++row)
-      scaling_.data()[row] = row < rows_ ? array(layout_.image())[ordering_.originalOf(row)] : Scalar(0);
+    const Scalar *diagonal = array(layout_.image());
+    Scalar       *scaling  = scaling_.data();
+    if (ordering_.natural()) std::copy_n(diagonal, rows_, scaling);
+    else std::transform(ordering_.original.begin(), ordering_.original.end(), scaling, [&](Index row) { return diagonal[row]; });
+    std::fill(scaling + rows_, scaling + roundUpToSlices(rows_), Scalar(0));
   }
   loaded_ = true;
   PetscCall(PetscLogEventEnd(events.fusedSetUp, system_.ksp, 0, 0, 0));
@@ -161,7 +191,7 @@ PetscErrorCode FusedBackend::buildBlock(Shape shape, const Chebyshev &basis, Sca
   for (const Task &task : schedule_) {
     if (task.stage > shape.width) continue;
     if (task.kind == Task::kSend) PetscCall(halo_.begin(array(layout_.basis(task.stage - 1))));
-    else if (task.kind == Task::kReceive) PetscCall(halo_.end(array(layout_.basis(task.stage - 1))));
+    else if (task.kind == Task::kReceive) PetscCall(halo_.end());
     else if (task.stage == 0) {
       startRows(task.begin, task.end);
       addProducts(task.begin, task.end, shape, 0, shape.history);
@@ -171,6 +201,7 @@ PetscErrorCode FusedBackend::buildBlock(Shape shape, const Chebyshev &basis, Sca
     }
   }
   collectProducts(shape, products);
+  PetscCall(halo_.flush());
   PetscCall(finishStart());
 
   Counts &counts = *system_.counts;
@@ -203,9 +234,12 @@ PetscErrorCode FusedBackend::settle(bool solution)
     PetscCall(PetscLogEventEnd(events.update, system_.ksp, 0, 0, 0));
   }
   if (solution) {
-    Scalar *x;
+    Scalar *x, *change = correction();
     PetscCall(VecGetArray(system_.x(), &x));
-    for (Index row = 0; row < rows_; ++row) x[ordering_.originalOf(row)] += std::exchange(correction()[row], Scalar(0));
+    if (ordering_.natural()) std::transform(x, x + rows_, change, x, std::plus<>());
+    else
+      for (Index row = 0; row < rows_; ++row) x[ordering_.original[row]] += change[row];
+    std::fill_n(change, rows_, Scalar(0));
     PetscCall(VecRestoreArray(system_.x(), &x));
   }
   PetscFunctionReturn(PETSC_SUCCESS);

@@ -18,12 +18,12 @@ public:
   PetscErrorCode settle(bool solution) override;
   PetscErrorCode release() override;
   PetscErrorCode prepare(const Outlook &outlook, Ballot &ballot) override;
-  void           tally(const Ballot &ballot) override { policy_.tally(ballot); }
-  bool           votesEarly(const Outlook &outlook) const override { return analysed_ && policy_.urgent(outlook); }
+  PetscErrorCode tally(const Ballot &ballot, bool *valid) override;
 
 private:
   PetscErrorCode load();
-  PetscErrorCode analyse(const AijRows &rows);
+  PetscErrorCode analyse();
+  PetscErrorCode copyValues();
   PetscErrorCode engage();
   void           permute(bool toOriginal);
   void           startRows(Index begin, Index end);

@@ -65,15 +65,21 @@ Ordering bandOrdering(const AijRows &rows)
   return ordering;
 }
 
-Ordering firstUseOrdering(const Csr &matrix, const Ordering &rows)
+Ordering firstUseOrdering(const Csr &matrix, const Ordering &rows, const std::vector<PetscMPIInt> &groups)
 {
-  Ordering ordering;
+  Ordering                  ordering;
+  std::vector<std::int32_t> next; // the first free place of each group
   if (rows.natural()) return ordering;
-  ordering.position.assign(matrix.columns, -1);
+  for (const PetscMPIInt size : groups) { // until it has a place, a column holds the complement of its group
+    ordering.position.insert(ordering.position.end(), size, ~static_cast<std::int32_t>(next.size()));
+    next.push_back(static_cast<std::int32_t>(ordering.position.size()) - size);
+  }
+  ordering.original.resize(matrix.columns);
   const auto use = [&](PetscInt column) {
-    if (ordering.position[column] >= 0) return;
-    ordering.position[column] = static_cast<std::int32_t>(ordering.original.size());
-    ordering.original.push_back(static_cast<std::int32_t>(column));
+    std::int32_t &position = ordering.position[column];
+    if (position >= 0) return;
+    position                    = next[~position]++;
+    ordering.original[position] = static_cast<std::int32_t>(column);
   };
   for (Index i = 0; i < matrix.rows; ++i)
     for (PetscInt k = matrix.start[rows.original[i]]; k < matrix.start[rows.original[i] + 1]; ++k) use(matrix.column[k]);

@@ -24,7 +24,7 @@ constexpr int kSortWindow = 256;
 // Breadth first from the edge of the graph, so that a row's columns lie near it; then by length.
 Ordering bandOrdering(const AijRows &rows);
 
-// The columns in the order in which the rows, so ordered, first read them
-Ordering firstUseOrdering(const Csr &matrix, const Ordering &rows);
+// The columns in the order in which the rows, so ordered, first read them, within consecutive groups of these sizes
+Ordering firstUseOrdering(const Csr &matrix, const Ordering &rows, const std::vector<PetscMPIInt> &groups);
 
 } // namespace sstepcg

@@ -8,15 +8,6 @@
 namespace sstepcg {
 namespace {
 
-enum Question {
-  kUnfit,         // this rank cannot use the kernel
-  kShare,         // its entries, over the number of ranks
-  kStale,         // its pattern is not the analysed one
-  kReorders,      // it would need a new order of its rows
-  kExcessPadding, // padding beyond kMaxPadding
-  kExcessHalo     // off-process entries beyond kMaxHaloShare
-};
-
 // The steps that repay a copy of the values, an analysis, and an analysis with a new order of the
 // rows. These cost about 3, 10 and 25 of CG's steps, and the kernel saves 40% of a step or more.
 constexpr Real kStepsToCopy = 6, kStepsToAnalyse = 24, kStepsToReorder = 60;
@@ -28,6 +19,8 @@ constexpr Real kMaxPadding = 0.2, kMaxHaloShare = 0.6;
 // With their padding, slices must have room in 16 bits for a count and in 32 for a position.
 constexpr PetscInt kMaxRowLength = std::numeric_limits<std::uint16_t>::max() / 2;
 constexpr Real     kMaxEntries   = std::numeric_limits<std::int32_t>::max();
+
+constexpr const char *kTooShort = "the solve was too short to repay its set-up";
 
 // A bound on the zeros that even out the slices, once each window of rows is sorted by length
 Real padding(const Csr &matrix, PetscInt *longest)
@@ -47,6 +40,13 @@ Real padding(const Csr &matrix, PetscInt *longest)
 
 } // namespace
 
+void FusedPolicy::grant(State state)
+{
+  state_   = state;
+  reason_  = forced_ ? "it is switched on" : "the solve is long enough to repay it";
+  forgone_ = 0;
+}
+
 void FusedPolicy::refuse(const char *reason)
 {
   state_  = State::kRefused;
@@ -62,7 +62,7 @@ PetscErrorCode FusedPolicy::begin(const System &system, KSPSStepCGFused choice)
   PetscCall(PetscObjectTypeCompareAny(object(system.A), &aij, MATSEQAIJ, MATMPIAIJ, ""));
   state_  = State::kUnasked;
   forced_ = choice == KSP_SSTEPCG_FUSED_ON;
-  reason_ = "the solve was too short to repay its set-up";
+  reason_ = kTooShort;
   if (choice == KSP_SSTEPCG_FUSED_OFF) refuse("it is switched off");
   else if (!diagonal) refuse("the preconditioner is not none or jacobi");
   else if (!aij) refuse("the matrix is not seqaij or mpiaij");
@@ -72,66 +72,72 @@ PetscErrorCode FusedPolicy::begin(const System &system, KSPSStepCGFused choice)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+void FusedPolicy::survey(const AijRows &rows, int ranks)
+{
+  PetscInt   longest = 0;
+  const Real outside = static_cast<Real>(rows.halo.entries()), entries = static_cast<Real>(rows.local.entries()) + outside;
+  const Real zeros = padding(rows.local, &longest) + padding(rows.halo, &longest);
+
+  survey_[kUnfit]         = rows.local.rows != rows.local.columns || longest > kMaxRowLength || entries + zeros > kMaxEntries;
+  survey_[kShare]         = entries / ranks;
+  survey_[kReorders]      = !SlicedMatrix::mostlyDiagonal(rows.local);
+  survey_[kExcessPadding] = zeros - kMaxPadding * entries;
+  survey_[kExcessHalo]    = outside - kMaxHaloShare * entries;
+  surveyed_               = fingerprint_.pattern;
+}
+
 PetscErrorCode FusedPolicy::vote(Mat A, const Outlook &outlook, const std::uint64_t *analysed, Ballot &ballot)
 {
   AijRows     rows;
-  bool        plain   = false;
-  PetscInt    longest = 0;
+  bool        plain = false;
   PetscMPIInt ranks;
 
   PetscFunctionBegin;
   if (state_ != State::kUnasked) PetscFunctionReturn(PETSC_SUCCESS);
   if (!forced_ && (outlook.steps < kStepsToCopy || (!analysed && forgone_ + outlook.steps < kStepsToAnalyse)))
     PetscFunctionReturn(PETSC_SUCCESS);
-  state_ = State::kVoting;
+  analysed_    = analysed;
+  stale_       = false;
+  fingerprint_ = {};
+  if (analysed_ && steady_) grant(State::kPresuming);
+  else state_ = State::kVoting;
+
   PetscCall(AijRows::isPlainAij(A, &plain));
   ballot[kUnfit] = 1;
   if (!plain) PetscFunctionReturn(PETSC_SUCCESS);
-
   PetscCallMPI(MPI_Comm_size(PetscObjectComm(object(A)), &ranks));
   PetscCall(rows.open(A));
-  const Real outside = static_cast<Real>(rows.halo.entries()), entries = static_cast<Real>(rows.local.entries()) + outside;
-  const Real zeros = padding(rows.local, &longest) + padding(rows.halo, &longest);
   if (analysed) fingerprint_ = rows.fingerprint();
-  ballot[kUnfit]         = rows.local.rows != rows.local.columns || longest > kMaxRowLength || entries + zeros > kMaxEntries;
-  ballot[kShare]         = entries / ranks;
-  ballot[kStale]         = !analysed || *analysed != fingerprint_.pattern;
-  ballot[kReorders]      = !SlicedMatrix::mostlyDiagonal(rows.local);
-  ballot[kExcessPadding] = zeros - kMaxPadding * entries;
-  ballot[kExcessHalo]    = outside - kMaxHaloShare * entries;
+  if (!analysed || surveyed_ != fingerprint_.pattern) survey(rows, ranks);
+  ballot         = survey_;
+  ballot[kStale] = !analysed || *analysed != fingerprint_.pattern;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 void FusedPolicy::tally(const Ballot &ballot)
 {
-  if (state_ != State::kVoting) return;
-  state_        = State::kEligible;
+  if (state_ != State::kVoting && state_ != State::kPresuming) return;
   stale_        = ballot[kStale] > 0;
-  share_        = ballot[kShare];
-  anyReorders_  = ballot[kReorders] > 0;
-  stepsToRepay_ = (anyReorders_ ? kStepsToReorder : kStepsToAnalyse) + kFixedCost / std::max<Real>(1, share_);
+  stepsToRepay_ = (ballot[kReorders] > 0 ? kStepsToReorder : kStepsToAnalyse) + kFixedCost / std::max<Real>(1, ballot[kShare]);
   if (ballot[kUnfit] > 0) refuse("the matrix has a product of its own, or rows that slices cannot hold");
   else if (!forced_ && ballot[kExcessPadding] > 0) refuse("the rows differ too much in length");
   else if (!forced_ && ballot[kExcessHalo] > 0) refuse("too many entries lie in other ranks' columns");
-}
-
-bool FusedPolicy::urgent(const Outlook &outlook) const
-{
-  return state_ == State::kUnasked && (forced_ || (share_ > kFixedCost && outlook.steps >= kStepsToCopy));
+  else if (state_ == State::kPresuming && !stale_) state_ = State::kApproved;
+  else {
+    state_  = State::kEligible;
+    reason_ = kTooShort;
+  }
+  steady_ = !analysed_ || (!stale_ && state_ != State::kRefused);
 }
 
 bool FusedPolicy::approve(const Outlook &outlook)
 {
   if (state_ == State::kEligible) {
     const bool repaid = !stale_ || (outlook.trusted && forgone_ + outlook.steps >= stepsToRepay_);
-    if (forced_ || (repaid && outlook.steps >= kStepsToCopy)) {
-      state_   = State::kApproved;
-      reason_  = forced_ ? "it is switched on" : "the solve is long enough to repay it";
-      forgone_ = 0;
-    }
+    if (forced_ || (repaid && outlook.steps >= kStepsToCopy)) grant(State::kApproved);
   }
-  if (state_ != State::kApproved && state_ != State::kRefused && outlook.steps >= kStepsToCopy) forgone_ += outlook.width;
-  return state_ == State::kApproved;
+  if (!approved() && state_ != State::kRefused && outlook.steps >= kStepsToCopy) forgone_ += outlook.width;
+  return approved();
 }
 
 } // namespace sstepcg

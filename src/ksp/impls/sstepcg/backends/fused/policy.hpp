@@ -15,35 +15,49 @@ public:
   PetscErrorCode vote(Mat A, const Outlook &outlook, const std::uint64_t *analysed, Ballot &ballot);
   void           tally(const Ballot &ballot);
 
-  // Whether a kernel that is already set up would save more in the first block than a reduction costs
-  bool urgent(const Outlook &outlook) const;
-
-  // Whether to build the next block with the fused kernel. Once true, it stays so for the solve.
+  // Whether to build the next block with the fused kernel. A kernel that is set up is presumed to fit the
+  // matrix still, in the block that carries the vote; only that block's tally can take an approval back.
   bool approve(const Outlook &outlook);
+  bool approved() const { return state_ == State::kApproved || state_ == State::kPresuming; }
 
   bool               needsAnalysis() const { return stale_; }
-  bool               anyReorders() const { return anyReorders_; }
-  const Fingerprint &fingerprint() const { return fingerprint_; }
+  bool               reorders() const { return survey_[kReorders] > 0; } // on this rank
+  const Fingerprint &fingerprint() const { return fingerprint_; }        // zero unless the vote took one
   const char        *reason() const { return reason_; }
 
 private:
+  enum Question {
+    kUnfit,         // this rank cannot use the kernel
+    kShare,         // its entries, over the number of ranks
+    kStale,         // its pattern is not the analysed one
+    kReorders,      // it would need a new order of its rows
+    kExcessPadding, // padding beyond kMaxPadding
+    kExcessHalo     // off-process entries beyond kMaxHaloShare
+  };
+
   enum class State {
     kUnasked,
     kVoting,
+    kPresuming,
     kEligible,
     kApproved,
     kRefused
   };
 
+  void survey(const AijRows &rows, int ranks);
+  void grant(State state);
   void refuse(const char *reason);
 
-  State       state_  = State::kRefused;
-  bool        forced_ = false, stale_ = true, anyReorders_ = false;
-  Real        stepsToRepay_ = 0;
-  Real        share_        = 0; // entries on the average rank
-  Real        forgone_      = 0; // steps of earlier solves and of this one that an analysis would have served
-  Fingerprint fingerprint_;
-  const char *reason_ = "nothing has been solved";
+  State         state_  = State::kRefused;
+  bool          forced_ = false, stale_ = true;
+  bool          analysed_ = false; // at the time of the vote
+  bool          steady_   = true;  // the last vote found no analysis out of date
+  Ballot        survey_{};         // what follows from this rank's pattern
+  std::uint64_t surveyed_     = 0; // that pattern, if known
+  Real          stepsToRepay_ = 0;
+  Real          forgone_      = 0; // steps of earlier solves and of this one that an analysis would have served
+  Fingerprint   fingerprint_;
+  const char   *reason_ = "nothing has been solved";
 };
 
 } // namespace sstepcg

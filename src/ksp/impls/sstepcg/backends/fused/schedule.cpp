@@ -173,7 +173,7 @@ private:
 } // namespace
 
 // Each exchange is overlapped with an equal share of the wavefront.
-std::vector<Task> makeSchedule(const SlicedMatrix &local, const SlicedMatrix &halo, const std::vector<Index> &sent, int depth)
+std::vector<Task> makeSchedule(const SlicedMatrix &local, const SlicedMatrix &halo, const std::vector<std::int32_t> &sent, int depth)
 {
   Scheduler    scheduler(local, halo, depth);
   const auto   ranges = batches(local, depth);

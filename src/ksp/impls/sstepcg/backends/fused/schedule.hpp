@@ -24,6 +24,6 @@ struct Task {
 
 // The schedule of a block of `depth` steps. That of a shorter block is the same without the later stages.
 // `halo` has no slices for a sequential matrix, and `sent` lists the rows that other ranks read.
-std::vector<Task> makeSchedule(const SlicedMatrix &local, const SlicedMatrix &halo, const std::vector<Index> &sent, int depth);
+std::vector<Task> makeSchedule(const SlicedMatrix &local, const SlicedMatrix &halo, const std::vector<std::int32_t> &sent, int depth);
 
 } // namespace sstepcg
