@@ -201,54 +201,50 @@ struct Side {
   Real          sign;
 };
 
-// Updates `Sides` of them in place, for a block of N columns
-template <class T, int N, int Sides>
-void updateRows(Index begin, Index end, const Side *first, Index stride, const Update &__restrict update)
+// Updates one in place, for a block of N columns, P registers of rows at a time, which share the loads of the
+// coefficients. If `Steady`, the block replaces as many directions as it has columns.
+template <class T, int N, int P, bool Steady>
+void updateRows(Index begin, Index end, const Side side, Index stride, const Update &__restrict update)
 {
-  const int history = update.shape.history, keep = update.keep, dropped = history - keep;
-  Side      sides[Sides];
-  UNROLLED (int k = 0; k < Sides; ++k) sides[k] = first[k];
+  const int history = Steady ? N : update.shape.history, keep = Steady ? 0 : update.keep, dropped = history - keep;
 
-  for (Index row = begin; row < end; row += kLanes<T>) {
-    T y[Sides][N];
+  for (Index row = begin; row < end; row += P * kLanes<T>) {
+    const auto at = [&](auto *columns, int j, int k) { return columns + j * stride + row + Index{k} * kLanes<T>; };
+    T          y[P][N], q[P], change[P];
     UNROLLED (int j = 0; j < N; ++j)
-      UNROLLED (int k = 0; k < Sides; ++k) y[k][j] = load<T>(sides[k].block + j * stride + row);
+      UNROLLED (int k = 0; k < P; ++k) y[k][j] = load<T>(at(side.block, j, k));
     for (int i = 0; i < history; ++i) {
-      T q[Sides];
-      UNROLLED (int k = 0; k < Sides; ++k) q[k] = load<T>(sides[k].directions + i * stride + row);
+      UNROLLED (int k = 0; k < P; ++k) q[k] = load<T>(at(side.directions, i, k));
       UNROLLED (int j = 0; j < N; ++j)
-        UNROLLED (int k = 0; k < Sides; ++k) y[k][j] += update.beta(i, j) * q[k];
+        UNROLLED (int k = 0; k < P; ++k) y[k][j] += update.beta(i, j) * q[k];
       if (i < dropped || !dropped) continue;
-      UNROLLED (int k = 0; k < Sides; ++k) store(sides[k].directions + (i - dropped) * stride + row, q[k]);
+      UNROLLED (int k = 0; k < P; ++k) store(at(side.directions, i - dropped, k), q[k]);
     }
-    T change[Sides] = {};
     UNROLLED (int j = 0; j < N; ++j) {
-      T q[Sides] = {};
-      UNROLLED (int i = 0; i <= j; ++i)
-        UNROLLED (int k = 0; k < Sides; ++k) q[k] += update.conjugator(i, j) * y[k][i];
-      UNROLLED (int k = 0; k < Sides; ++k) {
-        store(sides[k].directions + (keep + j) * stride + row, q[k]);
-        change[k] += update.alpha[j] * y[k][j];
+      UNROLLED (int k = 0; k < P; ++k) q[k] = update.conjugator(0, j) * y[k][0];
+      UNROLLED (int i = 1; i <= j; ++i)
+        UNROLLED (int k = 0; k < P; ++k) q[k] += update.conjugator(i, j) * y[k][i];
+      UNROLLED (int k = 0; k < P; ++k) {
+        store(at(side.directions, keep + j, k), q[k]);
+        change[k] = j ? change[k] + update.alpha[j] * y[k][j] : update.alpha[0] * y[k][0];
       }
     }
-    UNROLLED (int k = 0; k < Sides; ++k) store(sides[k].target + row, load<T>(sides[k].target + row) + sides[k].sign * change[k]);
+    UNROLLED (int k = 0; k < P; ++k) store(at(side.target, 0, k), load<T>(at(side.target, 0, k)) + side.sign * change[k]);
+    __asm__ volatile("" ::: "memory"); // or the compiler broadcasts every coefficient before the loop, and spills them
   }
 }
 
-// Both sides at once share the loads of the coefficients, which pays for columns short enough to be in
-// cache. From memory, half as many streams at a time come faster.
-constexpr Index kCachedRows = 1 << 15;
-
 void update(Index begin, Index end, const Columns &columns, const Update &update, Scalar *x)
 {
-  const Side  sides[] = {{columns.basis, columns.direction, x, 1}, {columns.image, columns.directionImage, columns.residual, -1}};
-  const Index last    = packedEnd(begin, end);
+  const Side sides[] = {{columns.basis, columns.direction, x, 1}, {columns.image, columns.directionImage, columns.residual, -1}};
   specialise<kMaxS>(update.shape.width, [&](auto n) {
-    constexpr int kSides = 2 * n() + 4 <= kRegisters ? 2 : 1;
-    if (kSides == 2 && columns.stride < kCachedRows) updateRows<Pack, n(), kSides>(begin, last, sides, columns.stride, update);
-    else
-      for (const Side &side : sides) updateRows<Pack, n(), 1>(begin, last, &side, columns.stride, update);
-    for (int k = 0; k < 2 && last < end; ++k) updateRows<Scalar, n(), 1>(last, end, sides + k, columns.stride, update);
+    constexpr int kPacks = 2 * n() + 4 <= kRegisters ? 2 : 1;
+    const Index   last   = end - (end - begin) % (kPacks * kLanes<Pack>);
+    for (const Side &side : sides) {
+      if (update.shape.history == n() && !update.keep) updateRows<Pack, n(), kPacks, true>(begin, last, side, columns.stride, update);
+      else updateRows<Pack, n(), kPacks, false>(begin, last, side, columns.stride, update);
+      updateRows<Scalar, n(), 1, false>(last, end, side, columns.stride, update);
+    }
   });
 }
 
@@ -321,17 +317,23 @@ inline void multiplyGroup(const SlicedView &matrix, Index row, const Scalar *x, 
   }
 }
 
-inline __attribute__((always_inline)) void finishSlice(const Level &level, Index row, Pack (&sum)[kSlicePacks])
+// Adds the ghosts' share to the sums of N slices, and stores the results
+template <int N>
+inline __attribute__((always_inline)) void finishSlices(const Level &level, Index row, Pack (&sums)[N][kSlicePacks])
 {
-  if (level.halo.slices) multiplySlice(level.halo, row, level.ghosts, sum);
-  UNROLLED (Index p = 0; p < kSlicePacks; ++p) {
-    const Index i = row + p * kLanes<Pack>;
-    store(level.image + i, sum[p]);
-    if (!level.next) continue;
-    const Pack scaled = level.scaling ? load<Pack>(level.scaling + i) * sum[p] : sum[p];
+  const auto each = [&](const auto &body) __attribute__((always_inline)) {
+    UNROLLED (int k = 0; k < N; ++k)
+      UNROLLED (int p = 0; p < kSlicePacks; ++p) body(row + Index{k} * kSliceRows + Index{p} * kLanes<Pack>, sums[k][p]);
+  };
+  if (level.halo.slices)
+    UNROLLED (Index k = 0; k < N; ++k) multiplySlice(level.halo, row + k * kSliceRows, level.ghosts, sums[k]);
+  each([&](Index i, Pack &sum) { store(level.image + i, sum); });
+  if (!level.next) return;
+  if (level.scaling) each([&](Index i, Pack &sum) { sum *= load<Pack>(level.scaling + i); });
+  each([&](Index i, Pack &sum) {
     store(level.next + i,
-          level.step.scale * scaled - level.step.shift * load<Pack>(level.current + i) - level.step.back * load<Pack>(level.previous + i));
-  }
+          level.step.scale * sum - level.step.shift * load<Pack>(level.current + i) - level.step.back * load<Pack>(level.previous + i));
+  });
 }
 
 void level(Index begin, Index end, const Level &arguments)
@@ -343,12 +345,12 @@ void level(Index begin, Index end, const Level &arguments)
       Pack sum[kGroupSlices][kSlicePacks]; // "= {}" can become a slow string instruction
       UNROLLED (int k = 0; k < kGroupSlices * kSlicePacks; ++k) sum[k / kSlicePacks][k % kSlicePacks] = Pack{};
       multiplyGroup(level.local, row, level.current, sum);
-      UNROLLED (Index k = 0; k < kGroupSlices; ++k) finishSlice(level, row + k * kSliceRows, sum[k]);
+      finishSlices(level, row, sum);
       row += kGroupRows;
     } else {
-      Pack sum[kSlicePacks] = {};
-      multiplySlice(level.local, row, level.current, sum);
-      finishSlice(level, row, sum);
+      Pack sum[1][kSlicePacks] = {};
+      multiplySlice(level.local, row, level.current, sum[0]);
+      finishSlices(level, row, sum);
       row += kSliceRows;
     }
   }
