@@ -235,13 +235,23 @@ TEST(Control, ForecastFollowsASteadyRate)
   EXPECT_NEAR(forecast.remaining(100, 3 * std::pow(0.5, 110)), 10, 1e-9);
 }
 
+// A block's kernels take s (20 + 4 s) seconds. The least of a step's 20 + 4 s + reduction / s is at sqrt(reduction) / 2.
 TEST(Control, TunerFindsTheCheapestSize)
 {
   for (const int best : {2, 4, 8, 16}) {
-    Tuner tuner;
+    const Real reducing = best == 2 ? 1 : 4 * best * best;
+    Tuner      tuner;
+    int        shortest = kMaxS;
     tuner.start(kMaxS);
-    for (int block = 0; block < 30; ++block) tuner.observe(tuner.s(), best * best + tuner.s() * tuner.s());
+    for (int block = 0; block < 30; ++block) {
+      const int s = tuner.s();
+      shortest    = std::min(shortest, s);
+      tuner.observe(s, {reducing + s * (20 + 4 * s), reducing});
+    }
     EXPECT_EQ(tuner.s(), best);
+    if (best > 4) {
+      EXPECT_EQ(shortest, 4) << "a dear reduction rules shorter blocks out";
+    }
   }
 }
 

@@ -103,24 +103,27 @@ PetscErrorCode Solver::measureResidual(bool precondition)
 // Lines 11 to 13 and 5 of Algorithm 1: the basis, and all the block's inner products in one reduction
 PetscErrorCode Solver::measureBlock(Shape shape, bool *valid)
 {
-  Scalar *sums = context_.reduction.data(), *votes = sums + shape.size(), *seconds = votes + kBallotSize;
-  Ballot  ballot{};
+  Scalar        *sums = context_.reduction.data(), *votes = sums + shape.size(), *seconds = votes + kBallotSize;
+  Ballot         ballot{};
+  PetscLogDouble built = 0, reduced = 0;
 
   PetscFunctionBegin;
   PetscCall(backend_->prepare(outlook(shape.width), ballot));
   PetscCall(backend_->buildBlock(shape, context_.interval.basis(), sums));
   std::copy(ballot.begin(), ballot.end(), votes);
-  *seconds = static_cast<Real>(blockSeconds_);
-  PetscCall(reduceWithNullSpace(shape, shape.size() + kBallotSize + 1, valid));
+  seconds[0] = times_.whole;
+  seconds[1] = times_.reducing;
+  if (settings_.autoS) PetscCall(PetscTime(&built));
+  PetscCall(reduceWithNullSpace(shape, shape.size() + kBallotSize + 2, valid));
   std::transform(votes, seconds, ballot.begin(), [](Scalar vote) { return PetscRealPart(vote); });
   PetscCall(backend_->tally(ballot, valid));
 
   if (settings_.autoS) {
-    const PetscLogDouble before = lastReduction_;
-    tuner_.observe(timedWidth_, PetscRealPart(*seconds));
-    PetscCall(PetscTime(&lastReduction_));
-    blockSeconds_ = lastReduction_ - before;
-    timedWidth_   = before > 0 && shape.history == shape.width ? shape.width : 0;
+    PetscCall(PetscTime(&reduced));
+    tuner_.observe(timedWidth_, {PetscRealPart(seconds[0]), PetscRealPart(seconds[1])});
+    timedWidth_    = lastReduction_ > 0 && shape.history == shape.width ? shape.width : 0;
+    times_         = {static_cast<Real>(reduced - lastReduction_), static_cast<Real>(reduced - built)};
+    lastReduction_ = reduced;
   }
   PetscFunctionReturn(PETSC_SUCCESS);
 }

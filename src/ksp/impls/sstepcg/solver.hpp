@@ -96,9 +96,10 @@ private:
   bool   wary_        = false; // the solve before this one found the operators unsymmetric
   bool   setUpFailed_ = false;
 
-  // For the tuner: the previous block's size and time
-  PetscLogDouble lastReduction_ = 0, blockSeconds_ = 0;
-  int            timedWidth_ = 0;
+  // For the tuner: the previous block's size, end and times
+  int            timedWidth_    = 0;
+  PetscLogDouble lastReduction_ = 0;
+  Tuner::Times   times_{0, 0};
 };
 
 } // namespace sstepcg

@@ -44,7 +44,7 @@ PetscErrorCode Solver::start()
 
   PetscCall(Backend::select(settings_, {settings_.capacity(), system_.identityPC}, ksp_->vec_sol, context_.backend));
   backend_ = context_.backend.get();
-  context_.reduction.resize(kMaxProducts + kBallotSize + 4 + context_.nullSpace.size(kMaxS));
+  context_.reduction.resize(kMaxProducts + kBallotSize + 3 + context_.nullSpace.size(kMaxS));
   PetscCall(backend_->begin(system_, settings_));
   PetscCall(backend_->computeResidual(ksp_->guess_zero));
   PetscCall(startRegion());

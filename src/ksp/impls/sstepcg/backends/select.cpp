@@ -19,7 +19,8 @@ bool worksOnHost(Vec vector)
   return !vector->ops->getarrayandmemtype;
 }
 
-PetscErrorCode resolve(KSPSStepCGBackend wanted, Vec model, KSPSStepCGBackend *kind)
+// `bound` says that the vector is of a CUDA type, and works on the host.
+PetscErrorCode resolve(KSPSStepCGBackend wanted, Vec model, KSPSStepCGBackend *kind, bool *bound)
 {
   PetscBool host, cuda;
   VecType   type;
@@ -29,6 +30,7 @@ PetscErrorCode resolve(KSPSStepCGBackend wanted, Vec model, KSPSStepCGBackend *k
   PetscCall(VecGetType(model, &type));
   PetscCall(PetscObjectTypeCompareAny(object(model), &host, VECSEQ, VECMPI, ""));
   PetscCall(PetscObjectTypeCompareAny(object(model), &cuda, VECSEQCUDA, VECMPICUDA, ""));
+  *bound = cuda && worksOnHost(model);
 #if !defined(SSTEPCG_HAVE_CUDA)
   cuda = PETSC_FALSE;
 #endif
@@ -40,7 +42,7 @@ PetscErrorCode resolve(KSPSStepCGBackend wanted, Vec model, KSPSStepCGBackend *k
   const bool ghosted = local && local != model; // the cuda back end's views would have no ghosts
   if (cuda) PetscCall(VecGhostRestoreLocalForm(model, &local));
 
-  if (cuda && (worksOnHost(model) || ghosted)) *kind = KSP_SSTEPCG_BACKEND_VEC;
+  if (*bound || ghosted) *kind = KSP_SSTEPCG_BACKEND_VEC;
   else if (wanted != KSP_SSTEPCG_BACKEND_AUTO) *kind = wanted;
   else if (cuda) *kind = KSP_SSTEPCG_BACKEND_CUDA;
   else *kind = host ? KSP_SSTEPCG_BACKEND_HOST : KSP_SSTEPCG_BACKEND_VEC;
@@ -76,10 +78,10 @@ PetscErrorCode Backend::fits(Layout layout, Vec model, bool *answer) const
 PetscErrorCode Backend::select(const Settings &settings, Layout layout, Vec model, std::unique_ptr<Backend> &backend)
 {
   KSPSStepCGBackend kind = KSP_SSTEPCG_BACKEND_VEC;
-  bool              keep = false;
+  bool              keep = false, bound = false;
 
   PetscFunctionBegin;
-  PetscCall(resolve(settings.backend, model, &kind));
+  PetscCall(resolve(settings.backend, model, &kind, &bound));
   if (backend && backend->kind_ == kind) PetscCall(backend->fits(layout, model, &keep));
   if (keep) PetscFunctionReturn(PETSC_SUCCESS);
 
@@ -89,9 +91,7 @@ PetscErrorCode Backend::select(const Settings &settings, Layout layout, Vec mode
   fresh->layout_                 = layout;
   PetscCall(VecGetLocalSize(model, &fresh->rows_));
   PetscCall(fresh->allocate(model));
-  PetscBool cuda;
-  PetscCall(PetscObjectTypeCompareAny(object(model), &cuda, VECSEQCUDA, VECMPICUDA, ""));
-  if (cuda && worksOnHost(model)) // or the duplicates may have no array on the host
+  if (bound) // or the duplicates may have no array on the host
     for (Vec column : fresh->columns_) PetscCall(VecBindToCPU(column, PETSC_TRUE));
   backend = std::move(fresh);
   PetscFunctionReturn(PETSC_SUCCESS);

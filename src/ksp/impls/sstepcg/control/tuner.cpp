@@ -12,6 +12,8 @@ constexpr int kFirst   = 2;
 constexpr int kSamples = 3;
 // A smaller gain is within the noise.
 constexpr Real kGain = 0.98;
+// The next shorter block seldom saves more than this share of a step in the kernels.
+constexpr Real kMostSaved = 0.05;
 
 } // namespace
 
@@ -22,7 +24,6 @@ void Tuner::start(int capacity)
   while (top_ + 1 < static_cast<int>(std::size(kSizes)) && kSizes[top_] < capacity) ++top_;
   best_ = trial_ = std::min(kFirst, top_);
   direction_     = -1; // a trial of a shorter block costs fewer steps
-  bestCost_ = trialCost_ = PETSC_MAX_REAL;
 }
 
 int Tuner::s() const
@@ -30,26 +31,33 @@ int Tuner::s() const
   return std::min(capacity_, kSizes[trial_]);
 }
 
-void Tuner::observe(int width, Real seconds)
+void Tuner::observe(int width, Times block)
 {
   if (!direction_ || width != s()) return;
-  trialCost_ = std::min(trialCost_, seconds / width);
+  trialStep_ = {std::min(trialStep_.whole, block.whole / width), std::min(trialStep_.reducing, block.reducing / width)};
   if (++samples_ == kSamples) next();
+}
+
+bool Tuner::shorterMayPay() const
+{
+  if (best_ == 0) return false;
+  const Real moreReductions = static_cast<Real>(std::min(capacity_, kSizes[best_])) / kSizes[best_ - 1] - 1;
+  return moreReductions * bestStep_.reducing < kMostSaved * bestStep_.whole;
 }
 
 void Tuner::next()
 {
-  const bool better = trialCost_ < kGain * bestCost_;
+  const bool better = trialStep_.whole < kGain * bestStep_.whole;
   if (better) {
     moved_    = trial_ != best_;
     best_     = trial_;
-    bestCost_ = trialCost_;
+    bestStep_ = trialStep_;
   }
-  if (!better || best_ + direction_ < 0) direction_ = direction_ < 0 && !moved_ ? 1 : 0;
+  if (!better || (direction_ < 0 && !shorterMayPay())) direction_ = direction_ < 0 && !moved_ ? 1 : 0;
   if (best_ + direction_ > top_) direction_ = 0;
   trial_     = best_ + direction_;
   samples_   = 0;
-  trialCost_ = PETSC_MAX_REAL;
+  trialStep_ = {};
 }
 
 } // namespace sstepcg

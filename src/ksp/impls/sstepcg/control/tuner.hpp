@@ -8,23 +8,29 @@ namespace sstepcg {
 
 class Tuner {
 public:
+  // Seconds, from one reduction's end to the next's, and the part of them in that reduction
+  struct Times {
+    Real whole = PETSC_MAX_REAL, reducing = PETSC_MAX_REAL;
+  };
+
   // Starts a search among sizes up to `capacity`
   void start(int capacity);
 
-  // Notes the time of a whole block of that size, from one reduction's end to the next's
-  void observe(int width, Real seconds);
+  // Notes the times of a block of that size
+  void observe(int width, Times block);
 
   int s() const;
 
 private:
   void next();
+  bool shorterMayPay() const;
 
-  int  top_ = 0, best_ = 0, trial_ = 0; // places in the list of sizes
-  int  capacity_  = 1;
-  int  direction_ = 0; // +1 or -1, and 0 once settled
-  bool moved_     = false;
-  int  samples_   = 0;
-  Real bestCost_ = 0, trialCost_ = 0;
+  int   top_ = 0, best_ = 0, trial_ = 0; // places in the list of sizes
+  int   capacity_  = 1;
+  int   direction_ = 0; // +1 or -1, and 0 once settled
+  bool  moved_     = false;
+  int   samples_   = 0;
+  Times bestStep_, trialStep_; // the share of one step
 };
 
 } // namespace sstepcg

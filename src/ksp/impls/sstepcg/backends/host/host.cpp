@@ -21,16 +21,14 @@ const Kernels *findKernels(KSPSStepCGSIMD simd)
 }
 
 // Frees the array of a duplicate, and of its local form if it has ghosts. Gives the length with ghosts.
-PetscErrorCode dropArray(Vec vector, PetscInt *length)
+PetscErrorCode dropArray(Vec vector, Vec plain, PetscInt *length)
 {
-  OwnedVec plain;
-  Vec      local;
+  Vec local;
 
   PetscFunctionBegin;
   // The first vector from VecDuplicateVecs() may refuse VecReplaceArray(), as it holds the others' arrays.
-  // Its duplicates inherit the refusal without the reason.
-  PetscCall(VecCreateSeq(PETSC_COMM_SELF, 0, plain.put()));
-  vector->ops->replacearray = static_cast<Vec>(plain)->ops->replacearray;
+  // Its duplicates inherit the refusal without the reason; a plain vector has the usual method.
+  vector->ops->replacearray = plain->ops->replacearray;
 
   PetscCall(VecGhostGetLocalForm(vector, &local));
   PetscCall(VecGetLocalSize(local ? local : vector, length));
@@ -49,12 +47,14 @@ PetscErrorCode HostBackend::allocate(Vec model)
   // Columns a multiple of this apart would compete for one set of the first-level cache.
   constexpr Index kCacheWay = 4096 / sizeof(Scalar), kStagger = Index{3} * kSliceRows;
   PetscInt        length = 0;
+  OwnedVec        plain;
 
   PetscFunctionBegin;
+  PetscCall(VecCreateSeq(PETSC_COMM_SELF, 0, plain.put()));
   columns_.resize(layout_.size());
   for (auto &column : columns_) {
     PetscCall(VecDuplicate(model, column.put()));
-    PetscCall(dropArray(column, &length));
+    PetscCall(dropArray(column, plain, &length));
   }
   stride_ = (length + kCacheWay - 1) / kCacheWay * kCacheWay + kStagger;
   PetscCall(storage_.allocate(stride_ * layout_.size()));
