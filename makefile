@@ -18,7 +18,7 @@ export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 
 configure = scripts/install-packages build $(1) && cmake -S . -B "$(BUILD)" --log-level=WARNING \
   -DPETSC_DIR="$(PETSC_DIR)" -DPETSC_ARCH="$(PETSC_ARCH)" -DSSTEPCG_BUILD_PROGRAMS=$(if $(1),ON,OFF) $(CMAKE_FLAGS)
-compile = MAKEFLAGS= cmake --build "$(BUILD)" -j $(JOBS)
+compile = MAKEFLAGS= MAKELEVEL= cmake --build "$(BUILD)" -j $(JOBS)
 bench   = $(abspath $(BUILD))/bin/sstepcg-bench
 script  = PYTHONPATH="$(abspath $(BUILD))/python" scripts/python-with matplotlib,scipy src/benchmarks/$(1).py "$(bench)" "$(BUILD)/$(1)"
 

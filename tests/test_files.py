@@ -124,3 +124,12 @@ def test_bad_file_gets_one_line(read, content, cause):
 def test_right_hand_side_of_another_size(read):
     with pytest.raises(InputError, match="has 2 entries, the matrix 3 rows"):
         read(CLEAN, written(np.ones((2, 1))))
+
+
+def test_lack_of_memory_is_named(read, monkeypatch):
+    def exhausted(*_):
+        raise MemoryError
+
+    monkeypatch.setattr(scipy.io, "mmread", exhausted)
+    with pytest.raises(InputError, match="not enough memory"):
+        read(CLEAN)

@@ -162,12 +162,12 @@ def scaling(study: Study) -> None:
 
 def auto(study: Study) -> None:
     """Automatic s against the best fixed s."""
-    solvers = ",".join(f"sstepcg:{s}" for s in ("auto", 2, 3, 4, 6, 8, 12))
+    solvers = ",".join(f"sstepcg:{s}" for s in ("auto", 2, 3, 4, 6, 8))
 
     def lines() -> Table:
-        for size, rtol, rounds in ((40, 1e-15, 15), (80, 1e-8, 5)):
+        for size, rounds in ((20, 101), (40, 31), (80, 9)):
             for delay in (0, 20, 100):
-                options = f"{SAME_TEST} -points 7 -size {size} -ksp_rtol {rtol} -rounds {rounds} -latency {delay}"
+                options = f"{SAME_TEST} -points 7 -size {size} -ksp_rtol 0 -ksp_atol 0 -ksp_max_it 320 -rounds {rounds} -latency {delay}"
                 chosen, *fixed = study.rows(f"{options} -solvers {solvers}")
                 best = min(fixed, key=lambda row: row.seconds)
                 yield f"7-point {size}³", chosen.steps, delay, best.solver.partition(":")[2], f"{chosen.seconds / best.seconds:.2f}"

@@ -9,7 +9,7 @@ static const char help[] = "Times whole solves, set-up included, with several so
                            "  -solves N                        solves in a run, all with one set-up\n"
                            "  -latency MICROSECONDS            emulated extra time of each reduction\n"
                            "  -bandwidth                       measure memory bandwidth instead\n"
-                           "Options of KSP and PC apply to every solver.\n\n";
+                           "Options of KSP and PC apply to every solver. MB is what its first run adds to the resident set.\n\n";
 
 #include "problems.hpp"
 #include "reductions.hpp"
@@ -20,6 +20,10 @@ static const char help[] = "Times whole solves, set-up included, with several so
 #include <algorithm>
 #include <string>
 #include <vector>
+
+#if defined(__GLIBC__)
+  #include <malloc.h>
+#endif
 
 namespace {
 
@@ -147,6 +151,14 @@ PetscErrorCode timeRun(const Plan &plan, const std::string &solver, const std::s
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+// So that no solver's first run finds the pages that an earlier one has paid for
+void returnFreedMemory()
+{
+#if defined(__GLIBC__)
+  malloc_trim(0);
+#endif
+}
+
 // Whether to spare a solver its later rounds: it takes seconds, and far longer than the first solver did
 bool outclassed(const Plan &plan, const std::vector<std::vector<Run>> &runs, std::size_t i)
 {
@@ -172,9 +184,13 @@ PetscErrorCode compare(const Plan &plan, const std::string &name, OwnedMat &A)
       continue;
     }
     std::vector<std::vector<Run>> runs(plan.solvers.size());
-    for (PetscInt round = 0; round < plan.rounds; ++round)
-      for (std::size_t i = 0; i < runs.size(); ++i)
-        if (!round || !outclassed(plan, runs, i)) PetscCall(timeRun(plan, plan.solvers[i], pc, A, b, runs[i].emplace_back()));
+    for (PetscInt round = 0; round < plan.rounds; ++round) {
+      for (std::size_t i = 0; i < runs.size(); ++i) {
+        if (!round) returnFreedMemory();
+        else if (outclassed(plan, runs, i)) continue;
+        PetscCall(timeRun(plan, plan.solvers[i], pc, A, b, runs[i].emplace_back()));
+      }
+    }
     for (std::size_t i = 0; i < runs.size(); ++i) {
       const double megabytes = runs[i].front().megabytes; // later runs reuse freed memory
       std::sort(runs[i].begin(), runs[i].end(), [](const Run &a, const Run &b) { return a.seconds < b.seconds; });

@@ -190,6 +190,6 @@ def read_system(matrix_path: Path, rhs_path: Path | None, allow_complex: bool) -
             raise InputError(f"the right-hand side has {column.shape[0] * column.shape[1]} entries, the matrix {matrix.shape[0]} rows")
         _check_values(column.data, allow_complex)
     except (InputError, MemoryError) as error:
-        raise InputError(f"{str(path)!r}: {error or 'there is not enough memory for it'}") from error
+        raise InputError(f"{str(path)!r}: {str(error) or 'there is not enough memory for it'}") from error
     rhs = column.toarray().ravel()
     return (matrix, rhs) if allow_complex else (matrix.real, rhs.real)

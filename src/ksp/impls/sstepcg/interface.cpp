@@ -87,7 +87,7 @@ PetscErrorCode KSPSStepCGSetS(KSP ksp, PetscInt s)
 . ksp - the solver
 
   Output Parameter:
-. s - as given to `KSPSStepCGSetS()`
+. s - as given to `KSPSStepCGSetS()`; with `KSPSStepCGSetAutoS()`, the upper limit
 
   Level: beginner
 
