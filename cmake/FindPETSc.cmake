@@ -12,8 +12,9 @@ foreach(name PETSC_DIR PETSC_ARCH)
 endforeach()
 
 set(_petsc_module petsc)
+set(_petsc_root "${PETSC_DIR}/${PETSC_ARCH}") # read even when empty, or CMake warns of an unused PETSC_ARCH
 if(PETSC_DIR)
-  file(GLOB _petsc_module "${PETSC_DIR}/${PETSC_ARCH}/lib/pkgconfig/[Pp][Ee][Tt][Ss]c*.pc")
+  file(GLOB _petsc_module "${_petsc_root}/lib/pkgconfig/[Pp][Ee][Tt][Ss]c*.pc")
   if(_petsc_module)
     list(GET _petsc_module 0 _petsc_module)
   endif()
