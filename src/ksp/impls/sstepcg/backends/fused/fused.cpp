@@ -160,19 +160,20 @@ PetscErrorCode FusedBackend::finishStart()
 }
 
 // With a diagonal M the recurrence can run on z itself, and zp is not needed.
-Level FusedBackend::level(int stage, int width, const Chebyshev &basis, bool rim) const
+Level FusedBackend::level(const Task &task, int width, const Chebyshev &basis) const
 {
-  const int  j    = stage - 1;
-  const bool last = stage == width;
+  const int  j    = task.stage - 1;
+  const bool last = task.stage == width;
   return {localSlices_.view(),
-          rim ? haloSlices_.view() : SlicedView{},
+          task.kind == Task::kRimRows ? haloSlices_.view() : SlicedView{},
           halo_.ghosts(),
           layout_.identityPC ? nullptr : scaling_.data(),
           array(layout_.basis(std::max(j - 1, 0))),
           array(layout_.basis(j)),
           array(layout_.image(j)),
-          last ? nullptr : array(layout_.basis(stage)),
-          last ? Recurrence{} : basis.step(j)};
+          last ? nullptr : array(layout_.basis(task.stage)),
+          last ? Recurrence{} : basis.step(j),
+          task.upcoming < 0 ? nullptr : localSlices_.valuesAt(task.upcoming)};
 }
 
 PetscErrorCode FusedBackend::buildBlock(Shape shape, const Chebyshev &basis, Scalar *products)
@@ -196,7 +197,7 @@ PetscErrorCode FusedBackend::buildBlock(Shape shape, const Chebyshev &basis, Sca
       startRows(task.begin, task.end);
       addProducts(task.begin, task.end, shape, 0, shape.history);
     } else {
-      kernels_->level(task.begin, task.end, level(task.stage, shape.width, basis, task.kind == Task::kRimRows));
+      kernels_->level(task.begin, task.end, level(task, shape.width, basis));
       if (task.stage == shape.width) addProducts(task.begin, task.end, shape, shape.history, shape.columns());
     }
   }

@@ -28,7 +28,7 @@ private:
   void           permute(bool toOriginal);
   void           startRows(Index begin, Index end);
   PetscErrorCode finishStart();
-  Level          level(int stage, int width, const Chebyshev &basis, bool rim) const;
+  Level          level(const Task &task, int width, const Chebyshev &basis) const;
 
   // x's change since it was last brought up to date, in the kernel's order
   Scalar *correction() const { return array(layout_.scratch()); }

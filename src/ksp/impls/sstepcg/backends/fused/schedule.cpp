@@ -8,8 +8,8 @@ namespace {
 
 // Dependencies are tracked between chunks of this many rows.
 constexpr Index kChunkSlices = 4, kChunkRows = kChunkSlices * kSliceRows;
-// A batch is long enough for the hardware's prefetchers to get going, and short against the second-level cache.
-constexpr Index kBatchRows = 2048;
+// A batch is long enough for the hardware's prefetchers to get going, and its rows are read again from cache.
+constexpr Index kBatchRows = 4096;
 // The rows between the first stage and the last should fit one core's share of the cache.
 constexpr Index kCacheBytes = Index{5} << 20;
 
@@ -68,7 +68,7 @@ std::vector<std::pair<Chunk, Chunk>> batches(const SlicedMatrix &matrix, int dep
   if (!rows) return ranges;
 
   const Index rowBytes  = static_cast<Index>(matrix.bytes() / rows + (4 * depth + 3) * sizeof(Scalar));
-  const Index stripRows = std::max(kBatchRows, kCacheBytes / (rowBytes * (depth + 1)));
+  const Index stripRows = std::max(kBatchRows / 2, kCacheBytes / (rowBytes * (depth + 1)));
   const bool  cut       = matrix.period() > stripRows;
   const Index period = cut ? matrix.period() : rows, strips = cut ? (period + stripRows - 1) / stripRows : 1;
   const auto  chunkAt = [&](Index row) { return static_cast<Chunk>((std::min(row, rows) + kChunkRows - 1) / kChunkRows); };
@@ -170,6 +170,21 @@ private:
   std::vector<Stage> stages_;
 };
 
+// Stage 1 would wait for memory, which the later stages leave idle: so they fetch the rows of its next task.
+void planFetches(std::vector<Task> &tasks)
+{
+  const auto isFirst = [](const Task &task) { return task.kind == Task::kRows && task.stage == 1; };
+  for (auto task = std::find_if(tasks.begin(), tasks.end(), isFirst); task != tasks.end();) {
+    const auto next = std::find_if(task + 1, tasks.end(), isFirst);
+    if (next == tasks.end()) return;
+    for (std::int32_t row = next->begin; task != next; ++task) {
+      if (task->kind != Task::kRows || task->stage < 2 || row >= next->end) continue;
+      task->upcoming = row;
+      row += std::min((task->end - task->begin) / kFetchRatio, next->end - row);
+    }
+  }
+}
+
 } // namespace
 
 // Each exchange is overlapped with an equal share of the wavefront.
@@ -190,6 +205,7 @@ std::vector<Task> makeSchedule(const SlicedMatrix &local, const SlicedMatrix &ha
     scheduler.demand(rim, stage);
   }
   scheduler.advance(0, 0);
+  planFetches(scheduler.tasks);
   return std::move(scheduler.tasks);
 }
 

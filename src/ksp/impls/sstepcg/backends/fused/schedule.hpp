@@ -20,6 +20,7 @@ struct Task {
   Kind         kind;
   int          stage;
   std::int32_t begin, end;
+  std::int32_t upcoming = -1; // the row from which to bring the matrix into cache meanwhile, if any
 };
 
 // The schedule of a block of `depth` steps. That of a shorter block is the same without the later stages.

@@ -24,10 +24,11 @@ public:
   // Copies in the values of a matrix with that pattern
   void fill(const Csr &matrix, const Ordering &rows);
 
-  SlicedView   view() const { return {slices_.data(), values_.data(), indices_.data()}; }
-  Index        slices() const { return static_cast<Index>(slices_.size()); }
-  const Slice &slice(Index index) const { return slices_[index]; }
-  std::size_t  bytes() const
+  SlicedView    view() const { return {slices_.data(), values_.data(), indices_.data()}; }
+  Index         slices() const { return static_cast<Index>(slices_.size()); }
+  const Slice  &slice(Index index) const { return slices_[index]; }
+  const Scalar *valuesAt(Index row) const { return values_.data() + slices_[row / kSliceRows].values * kSliceRows; }
+  std::size_t   bytes() const
   {
     return slices_.size() * sizeof(Slice) + indices_.size() * sizeof(std::int32_t) + slots_ * kSliceRows * sizeof(Scalar);
   }

@@ -85,10 +85,10 @@ void recur(Index rows, const Recurrence &step, const Scalar *image, const Scalar
   recurRows<Scalar>(packedEnd(0, rows), rows, step, image, current, previous, next);
 }
 
-// The products are summed in tiles whose accumulators fit the registers, over runs of rows that stay in cache.
+// The products are summed in tiles whose accumulators fit the registers, over runs of rows that stay in the first-level cache.
 constexpr int   kTileColumns = 4;
 constexpr int   kTileRows    = kRegisters >= 32 ? 4 : 2;
-constexpr Index kRunRows     = 256;
+constexpr Index kRunRows     = 64;
 
 // Consecutive columns of V = [Q Z] from column `first`, and their images
 struct Group {
@@ -201,6 +201,9 @@ struct Side {
   Real          sign;
 };
 
+// How many rows ahead the update asks for its many streams
+constexpr Index kUpdateAhead = 32;
+
 // Updates one in place, for a block of N columns, P registers of rows at a time, which share the loads of the
 // coefficients. If `Steady`, the block replaces as many directions as it has columns.
 template <class T, int N, int P, bool Steady>
@@ -211,6 +214,11 @@ void updateRows(Index begin, Index end, const Side side, Index stride, const Upd
   for (Index row = begin; row < end; row += P * kLanes<T>) {
     const auto at = [&](auto *columns, int j, int k) { return columns + j * stride + row + Index{k} * kLanes<T>; };
     T          y[P][N], q[P], change[P];
+    UNROLLED (int j = 0; j < N; ++j) {
+      __builtin_prefetch(at(side.block, j, 0) + kUpdateAhead);
+      __builtin_prefetch(at(side.directions, j, 0) + kUpdateAhead);
+    }
+    __builtin_prefetch(at(side.target, 0, 0) + kUpdateAhead);
     UNROLLED (int j = 0; j < N; ++j)
       UNROLLED (int k = 0; k < P; ++k) y[k][j] = load<T>(at(side.block, j, k));
     for (int i = 0; i < history; ++i) {
@@ -259,7 +267,7 @@ constexpr int kSlicePacks = kSliceRows / kLanes<Pack>;
 // The matrix is one stream, and the hardware's prefetcher keeps too few lines of one stream in flight.
 constexpr Index kPrefetchBytes = 4096;
 
-inline void prefetch(const void *address, Index ahead)
+inline void prefetch(const void *address, Index ahead = 0)
 {
   __builtin_prefetch(static_cast<const char *>(address) + ahead, 0, 2);
 }
@@ -300,7 +308,8 @@ inline bool sameDiagonals(const Slice *slices)
   return same;
 }
 
-inline void multiplyGroup(const SlicedView &matrix, Index row, const Scalar *x, Pack (&sum)[kGroupSlices][kSlicePacks])
+inline void multiplyGroup(const SlicedView &matrix, Index row, const Scalar *x, const Scalar *&upcoming,
+                          Pack (&sum)[kGroupSlices][kSlicePacks])
 {
   const Slice        &slice   = matrix.slices[row / kSliceRows];
   const Scalar       *values  = matrix.values + slice.values * kSliceRows;
@@ -309,8 +318,9 @@ inline void multiplyGroup(const SlicedView &matrix, Index row, const Scalar *x, 
   const Scalar       *next    = values + kGroupSlices * size;
   for (int slot = 0; slot < slice.slots; ++slot, values += kSliceRows) {
     const Scalar *from = x + (row + indices[slot]);
+    if (upcoming) prefetch(upcoming += kGroupSlices * kSliceRows / kFetchRatio);
     UNROLLED (Index k = 0; k < kGroupSlices; ++k) {
-      prefetch(next + (Index{kGroupSlices} * slot + k) * kSliceRows, kPrefetchBytes / 2);
+      prefetch(next + (Index{kGroupSlices} * slot + k) * kSliceRows);
       UNROLLED (Index p = 0; p < kSlicePacks; ++p)
         sum[k][p] += load<Pack>(values + k * size + p * kLanes<Pack>) * load<Pack>(from + k * kSliceRows + p * kLanes<Pack>);
     }
@@ -339,12 +349,12 @@ inline __attribute__((always_inline)) void finishSlices(const Level &level, Inde
 void level(Index begin, Index end, const Level &arguments)
 {
   constexpr Index kGroupRows = Index{kGroupSlices} * kSliceRows;
-  const Level     level      = arguments; // a copy, which the stores cannot alias
+  Level           level      = arguments; // a copy, which the stores cannot alias
   for (Index row = begin; row < end;) {
     if (row + kGroupRows <= end && sameDiagonals(level.local.slices + row / kSliceRows)) {
       Pack sum[kGroupSlices][kSlicePacks]; // "= {}" can become a slow string instruction
       UNROLLED (int k = 0; k < kGroupSlices * kSlicePacks; ++k) sum[k / kSlicePacks][k % kSlicePacks] = Pack{};
-      multiplyGroup(level.local, row, level.current, sum);
+      multiplyGroup(level.local, row, level.current, level.upcoming, sum);
       finishSlices(level, row, sum);
       row += kGroupRows;
     } else {

@@ -40,6 +40,8 @@ struct SlicedView {
   const std::int32_t *indices;
 };
 
+constexpr int kFetchRatio = 4;
+
 // One level of the fused kernel: image = A current, and unless `next` is null,
 // next = step.scale * scaling * image - step.shift * current - step.back * previous
 struct Level {
@@ -49,6 +51,7 @@ struct Level {
   const Scalar *previous, *current;
   Scalar       *image, *next;
   Recurrence    step;
+  const Scalar *upcoming; // values to bring into cache meanwhile, one for every kFetchRatio that are read; or null
 };
 
 struct Kernels {
