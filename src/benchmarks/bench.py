@@ -14,6 +14,8 @@ from driver import Row, Study, panels
 from sstepcg.model import TrafficModel
 
 PEERS = "cg,cg_single,cg_sell,pipecg,pipecg2,groppcg,pipelcg:2"
+# Under latency, the best depth of the pipeline varies.
+LATENCY_PEERS = f"{PEERS},pipelcg:1,pipelcg:3,pipelcg:4"
 OURS = "sstepcg:4,sstepcg:3,sstepcg:8"
 # Every peer has the natural norm, and is at its fastest with it. All then stop at the same residual.
 # The limit on steps cuts short a pipelined peer that stagnates.
@@ -30,6 +32,7 @@ class Case:
     options: str
     ranks: int | None = None
     tcp: bool = False
+    peers: str = PEERS
 
 
 def fastest_peer(rows: list[Row]) -> Row:
@@ -56,8 +59,8 @@ def peers(study: Study) -> None:
         Case("7-point 128³, 1 rank", "-points 7 -size 128 -rounds 3", ranks=1),
         Case("tetrahedral mesh", f"-files {mesh(study)} -rounds 5"),
         Case("7-point 20³", SMALL),
-        Case("7-point 20³, loopback TCP", SMALL, tcp=True),
-        Case("7-point 20³, 100 µs emulated", f"{SMALL} -latency 100"),
+        Case("7-point 20³, loopback TCP", SMALL, tcp=True, peers=LATENCY_PEERS),
+        Case("7-point 20³, 100 µs emulated", f"{SMALL} -latency 100", peers=LATENCY_PEERS),
         Case("27-point 64³, GAMG", "-size 64 -pcs gamg -rounds 5"),
         Case("27-point 64³, BoomerAMG", "-size 64 -pcs hypre -rounds 5"),
         Case("27-point 64³, permuted at random", "-size 64 -shuffle -rounds 5"),
@@ -68,7 +71,7 @@ def peers(study: Study) -> None:
 
     def summary() -> Table:
         for case in cases:
-            rows = study.rows(f"{SAME_TEST} {case.options} -solvers {PEERS},{OURS}", case.ranks, **(TCP if case.tcp else {}))
+            rows = study.rows(f"{SAME_TEST} {case.options} -solvers {case.peers},{OURS}", case.ranks, **(TCP if case.tcp else {}))
             if not rows:
                 continue
             results[case.name] = rows
@@ -95,9 +98,7 @@ def peers(study: Study) -> None:
 def latency(study: Study) -> None:
     """A small problem, as the emulated latency grows."""
     delays = [0, 5, 20, 50, 100, 200]
-    runs = [
-        study.rows(f"{SAME_TEST} {SMALL} -latency {delay} -solvers {PEERS},pipelcg:1,pipelcg:3,sstepcg:4,sstepcg:8") for delay in delays
-    ]
+    runs = [study.rows(f"{SAME_TEST} {SMALL} -latency {delay} -solvers {LATENCY_PEERS},sstepcg:4,sstepcg:8") for delay in delays]
 
     def lines() -> Table:
         for delay, rows in zip(delays, runs, strict=True):

@@ -203,25 +203,27 @@ PetscErrorCode compare(const Plan &plan, const std::string &name, OwnedMat &A)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// All ranks at once update one array from three others, far larger than any cache
+// All ranks at once run VecAXPY() on vectors far larger than any cache
 PetscErrorCode measureBandwidth()
 {
-  constexpr std::size_t kLength = std::size_t{1} << 24;
-  std::vector<double>   a(kLength, 1), b(kLength, 1), c(kLength, 1), d(kLength, 1);
-  double                best = PETSC_MAX_REAL;
-  PetscMPIInt           ranks;
+  constexpr PetscInt kLength = 1 << 24;
+  OwnedVec           x, y;
+  double             best = PETSC_MAX_REAL;
+  PetscMPIInt        ranks;
 
   PetscFunctionBeginUser;
   PetscCallMPI(MPI_Comm_size(PETSC_COMM_WORLD, &ranks));
-  for (int round = 0; round < 7; ++round) {
+  PetscCall(VecCreateSeq(PETSC_COMM_SELF, kLength, x.put()));
+  PetscCall(VecDuplicate(x, y.put()));
+  PetscCall(VecSet(x, 1.0));
+  for (int round = 0; round < 15; ++round) {
     PetscCallMPI(MPI_Barrier(PETSC_COMM_WORLD));
     const double start = MPI_Wtime();
-    for (std::size_t i = 0; i < kLength; ++i) a[i] += b[i] * c[i] - d[i];
+    PetscCall(VecAXPY(y, 0.5, x));
     PetscCallMPI(MPI_Barrier(PETSC_COMM_WORLD));
     best = std::min(best, MPI_Wtime() - start);
   }
-  PetscCheck(a[kLength / 2] == 1, PETSC_COMM_SELF, PETSC_ERR_PLIB, "The bandwidth loop gave a wrong result");
-  PetscCall(PetscPrintf(PETSC_COMM_WORLD, "%.2f GB/s\n", 5.0 * sizeof(double) * kLength * ranks / best / 1e9));
+  PetscCall(PetscPrintf(PETSC_COMM_WORLD, "%.2f GB/s\n", 3.0 * sizeof(PetscScalar) * kLength * ranks / best / 1e9));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
