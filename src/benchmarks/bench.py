@@ -53,10 +53,10 @@ def mesh(study: Study) -> str:
 def peers(study: Study) -> None:
     """Whole solves, set-up included, against the fastest peer."""
     cases = [
-        Case("27-point 96³", "-size 96 -rounds 3"),
-        Case("27-point 96³, 1 rank", "-size 96 -rounds 3", ranks=1),
-        Case("7-point 128³", "-points 7 -size 128 -rounds 3"),
-        Case("7-point 128³, 1 rank", "-points 7 -size 128 -rounds 3", ranks=1),
+        Case("27-point 96³", "-size 96 -rounds 5"),
+        Case("27-point 96³, 1 rank", "-size 96 -rounds 5", ranks=1),
+        Case("7-point 128³", "-points 7 -size 128 -rounds 5"),
+        Case("7-point 128³, 1 rank", "-points 7 -size 128 -rounds 5", ranks=1),
         Case("tetrahedral mesh", f"-files {mesh(study)} -rounds 5"),
         Case("7-point 20³", SMALL),
         Case("7-point 20³, loopback TCP", SMALL, tcp=True, peers=LATENCY_PEERS),
