@@ -49,8 +49,10 @@ TEST_P(Cuda, TakesTheHostsSteps)
       EXPECT_GT(result.reason, 0);
       EXPECT_NEAR(result.steps, host.steps, 1);
       EXPECT_LE(result.residual, (result.steps == host.steps && GetParam() != "gamg" ? 1.5 : 10) * host.residual);
-      EXPECT_EQ(solver.count(KSP_SSTEPCG_COUNT_PLAIN_STEPS), hostSolver.count(KSP_SSTEPCG_COUNT_PLAIN_STEPS));
-      const bool fused = backend == "auto" && std::string(s) != "16";
+      // Plain steps must not hide a broken kernel. In the longest blocks, rounding decides whether the last few are plain.
+      const bool longest = std::string(s) == "16";
+      EXPECT_NEAR(solver.count(KSP_SSTEPCG_COUNT_PLAIN_STEPS), hostSolver.count(KSP_SSTEPCG_COUNT_PLAIN_STEPS), longest ? 4 : 0);
+      const bool fused = backend == "auto" && !longest;
       EXPECT_THAT(solver.view(), HasSubstr(backend == "vec" ? "back end: vec" : fused ? "cuda, with fused kernels" : "cuda, with cuBLAS"));
     }
   }

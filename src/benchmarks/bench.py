@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from driver import Row, Study, panels
+from matplotlib.ticker import LogLocator
 
 from sstepcg.model import TrafficModel
 
@@ -112,6 +113,8 @@ def latency(study: Study) -> None:
         name = series[0].solver
         axes.semilogy(delays, [1e3 * row.seconds for row in series], "o-" if name.startswith("sstepcg") else ".--", label=name)
     axes.set(xlabel="emulated latency of a reduction, µs", ylabel="solve, ms", title="7-point 20³, Jacobi")
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.yaxis.set_major_formatter("{x:g}")
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
     study.save("latency", figure)
 
