@@ -169,7 +169,7 @@ def auto(study: Study) -> None:
     solvers = ",".join(f"sstepcg:{s}" for s in ("auto", 2, 3, 4, 6, 8))
 
     def lines() -> Table:
-        for size, rounds in ((20, 101), (40, 31), (80, 9)):
+        for size, rounds in ((20, 101), (40, 31), (80, 25)):
             for delay in (0, 20, 100):
                 options = f"{SAME_TEST} -points 7 -size {size} -ksp_rtol 0 -ksp_atol 0 -ksp_max_it 320 -rounds {rounds} -latency {delay}"
                 chosen, *fixed = study.rows(f"{options} -solvers {solvers}")
