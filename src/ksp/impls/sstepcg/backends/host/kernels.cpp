@@ -60,10 +60,10 @@ inline Pack gather(const Scalar *from, const char *bytes, std::integer_sequence<
   return Pack{entry(Lane)...};
 }
 
-// The end of the whole packs among the rows
-inline Index packedEnd(Index begin, Index end)
+// The end of the whole groups of `packs` packs among the rows
+inline Index packedEnd(Index begin, Index end, Index packs = 1)
 {
-  return end - (end - begin) % kLanes<Pack>;
+  return end - (end - begin) % (packs * kLanes<Pack>);
 }
 
 template <class T>
@@ -247,7 +247,7 @@ void update(Index begin, Index end, const Columns &columns, const Update &update
   const Side sides[] = {{columns.basis, columns.direction, x, 1}, {columns.image, columns.directionImage, columns.residual, -1}};
   specialise<kMaxS>(update.shape.width, [&](auto n) {
     constexpr int kPacks = 2 * n() + 4 <= kRegisters ? 2 : 1;
-    const Index   last   = end - (end - begin) % (Index{kPacks} * kLanes<Pack>);
+    const Index   last   = packedEnd(begin, end, kPacks);
     for (const Side &side : sides) {
       if (update.shape.history == n() && !update.keep) updateRows<Pack, n(), kPacks, true>(begin, last, side, columns.stride, update);
       else updateRows<Pack, n(), kPacks, false>(begin, last, side, columns.stride, update);
