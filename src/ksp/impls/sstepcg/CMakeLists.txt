@@ -1,6 +1,7 @@
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
+include_directories(.)
 
 # The mathematics that needs no Vec and no MPI, which the tests also link alone
 add_library(
@@ -13,12 +14,12 @@ target_link_libraries(sstepcg_dense PUBLIC PETSc::PETSc ${PETSc_LAPACK_LIBRARIES
 add_library(
   sstepcg SHARED
   $<TARGET_OBJECTS:sstepcg_dense>
-  interface.cpp nullspace.cpp options.cpp region.cpp register.cpp solver.cpp sstepcg.cpp start.cpp stopping.cpp view.cpp
-  backends/backend.cpp backends/select.cpp backends/system.cpp
-  backends/vec/vec.cpp
-  backends/host/host.cpp
-  backends/fused/csr.cpp backends/fused/fused.cpp backends/fused/halo.cpp backends/fused/ordering.cpp
-  backends/fused/policy.cpp backends/fused/schedule.cpp backends/fused/sliced.cpp)
+  system.cpp
+  interface/functions.cpp interface/options.cpp interface/register.cpp interface/sstepcg.cpp interface/view.cpp
+  solver/nullspace.cpp solver/region.cpp solver/solver.cpp solver/start.cpp solver/stopping.cpp
+  backends/backend.cpp backends/select.cpp backends/vec/vec.cpp backends/host/fused.cpp backends/host/host.cpp
+  operators/policy.cpp
+  sparse/csr.cpp sparse/halo.cpp sparse/ordering.cpp sparse/schedule.cpp sparse/sliced.cpp)
 add_library(sstepcg::sstepcg ALIAS sstepcg)
 target_include_directories(sstepcg PUBLIC $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include> $<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}>)
 target_link_libraries(sstepcg PUBLIC PETSc::PETSc PRIVATE ${PETSc_LAPACK_LIBRARIES} ${CMAKE_DL_LIBS})

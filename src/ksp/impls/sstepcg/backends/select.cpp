@@ -1,12 +1,12 @@
 // The choice of a back end.
 #include "backend.hpp"
-#include "fused/fused.hpp"
-#include "vec/vec.hpp"
+#include "backends/host/fused.hpp"
+#include "backends/vec/vec.hpp"
 
 #include <petsc/private/vecimpl.h>
 
 #if defined(SSTEPCG_HAVE_CUDA)
-  #include "cuda/cuda.hpp"
+  #include "backends/cuda/cuda.hpp"
 #endif
 
 namespace sstepcg {

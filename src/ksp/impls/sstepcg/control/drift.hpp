@@ -3,7 +3,7 @@
 // machine epsilon times the largest eigenvalue.
 #pragma once
 
-#include "../dense/block.hpp"
+#include "dense/block.hpp"
 
 namespace sstepcg {
 

@@ -2,7 +2,7 @@
 // the block's start, but CG's scalars give the natural norm at every step inside it.
 #pragma once
 
-#include "../dense/block.hpp"
+#include "dense/block.hpp"
 
 #include <array>
 

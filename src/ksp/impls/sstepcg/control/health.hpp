@@ -5,7 +5,7 @@
 // still near CG's own. Longer blocks strain their basis on any matrix, and are only cut back.
 #pragma once
 
-#include "../dense/block.hpp"
+#include "dense/block.hpp"
 
 namespace sstepcg {
 

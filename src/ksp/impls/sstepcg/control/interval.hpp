@@ -1,7 +1,7 @@
 // The interval of the Chebyshev basis: given, or taken from Ritz values, and mended by them.
 #pragma once
 
-#include "../dense/small.hpp"
+#include "dense/small.hpp"
 
 namespace sstepcg {
 

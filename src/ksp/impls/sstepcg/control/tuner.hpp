@@ -2,7 +2,7 @@
 // It sees times that were summed over the ranks, so every rank chooses alike.
 #pragma once
 
-#include "../dense/small.hpp"
+#include "dense/small.hpp"
 
 namespace sstepcg {
 

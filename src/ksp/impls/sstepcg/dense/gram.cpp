@@ -1,6 +1,6 @@
 #include "gram.hpp"
 
-#include "../compat.hpp"
+#include "compat.hpp"
 
 #include <petscblaslapack.h>
 

@@ -1,6 +1,6 @@
 #include "lanczos.hpp"
 
-#include "../compat.hpp"
+#include "compat.hpp"
 
 #include <petscblaslapack.h>
 

@@ -1,7 +1,7 @@
 // The back end for VECCUDA.
 #pragma once
 
-#include "../backend.hpp"
+#include "backends/backend.hpp"
 
 namespace sstepcg {
 

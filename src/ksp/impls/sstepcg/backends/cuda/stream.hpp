@@ -8,7 +8,7 @@
 // again because every update follows the download() of its block's products.
 #pragma once
 
-#include "../../compat.hpp"
+#include "compat.hpp"
 
 #include <cstring>
 

@@ -1,9 +1,9 @@
 // The back end for ordinary vectors: one SIMD pass each for the recurrence, the products and the update.
 #pragma once
 
-#include "../backend.hpp"
-#include "aligned.hpp"
+#include "backends/backend.hpp"
 #include "kernels.hpp"
+#include "sparse/aligned.hpp"
 
 namespace sstepcg {
 

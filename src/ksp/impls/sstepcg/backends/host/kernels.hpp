@@ -1,7 +1,7 @@
 // The SIMD kernels of the host back end. kernels.cpp is compiled once for each instruction set.
 #pragma once
 
-#include "../../dense/small.hpp"
+#include "dense/small.hpp"
 
 #include <cstddef>
 #include <cstdint>

@@ -1,7 +1,7 @@
 // The back end made of Vec operations alone: it serves any vector type, and is the oracle for the others.
 #pragma once
 
-#include "../backend.hpp"
+#include "backends/backend.hpp"
 
 namespace sstepcg {
 

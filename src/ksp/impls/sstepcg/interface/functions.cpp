@@ -1,6 +1,6 @@
 // The public setters and getters. As everywhere in PETSc, a setter does nothing on a KSP of another
 // type, and a getter fails on one.
-#include "context.hpp"
+#include "solver/context.hpp"
 
 using namespace sstepcg;
 

@@ -1,7 +1,7 @@
 // A sparse matrix in slices of eight rows, for SIMD products.
 #pragma once
 
-#include "../host/aligned.hpp"
+#include "aligned.hpp"
 #include "ordering.hpp"
 
 #include <cstring>

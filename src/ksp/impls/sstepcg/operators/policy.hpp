@@ -2,8 +2,8 @@
 // in a block's reduction, so that all ranks answer alike at no further cost.
 #pragma once
 
-#include "../backend.hpp"
-#include "csr.hpp"
+#include "backends/backend.hpp"
+#include "sparse/csr.hpp"
 
 namespace sstepcg {
 

@@ -1,8 +1,8 @@
 // The linear system of one solve, as the back ends see it.
 #pragma once
 
-#include "../settings.hpp"
-#include "../support.hpp"
+#include "settings.hpp"
+#include "support.hpp"
 
 namespace sstepcg {
 

@@ -1,5 +1,5 @@
 // The life of a KSPSSTEPCG object.
-#include "context.hpp"
+#include "solver/context.hpp"
 
 #include <algorithm>
 

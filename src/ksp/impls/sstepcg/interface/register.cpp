@@ -1,5 +1,5 @@
 // Registers the type with PETSc, after checking that this is the PETSc that it was built for.
-#include "context.hpp"
+#include "solver/context.hpp"
 
 #include <dlfcn.h>
 

@@ -1,5 +1,5 @@
 // -ksp_view, and the monitor of the Gram systems.
-#include "solver.hpp"
+#include "solver/solver.hpp"
 
 #include <cstring>
 

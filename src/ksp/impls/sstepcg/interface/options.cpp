@@ -1,5 +1,5 @@
 // The options database keys.
-#include "context.hpp"
+#include "solver/context.hpp"
 
 const char *const KSPSStepCGGramSolvers[] = {"fgs", "cholesky", "KSPSStepCGGramSolver", "KSP_SSTEPCG_GRAM_", nullptr};
 const char *const KSPSStepCGEstimators[]  = {"ritz", "power", "KSPSStepCGEstimator", "KSP_SSTEPCG_ESTIMATOR_", nullptr};

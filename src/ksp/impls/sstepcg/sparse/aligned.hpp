@@ -1,7 +1,7 @@
 // Uninitialised arrays for SIMD kernels, in memory that PETSc accounts for.
 #pragma once
 
-#include "../../compat.hpp"
+#include "compat.hpp"
 
 #include <cstdint>
 

@@ -1,6 +1,6 @@
 #include "policy.hpp"
 
-#include "sliced.hpp"
+#include "sparse/sliced.hpp"
 
 #include <algorithm>
 #include <limits>

@@ -1,8 +1,8 @@
 // Read access to this rank's rows of an AIJ matrix.
 #pragma once
 
-#include "../../support.hpp"
-#include "../host/kernels.hpp"
+#include "backends/host/kernels.hpp"
+#include "support.hpp"
 
 namespace sstepcg {
 

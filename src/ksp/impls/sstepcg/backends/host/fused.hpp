@@ -2,10 +2,10 @@
 // preconditioner, one pass over memory does a block's update, its s products and its inner products.
 #pragma once
 
-#include "../host/host.hpp"
-#include "halo.hpp"
-#include "policy.hpp"
-#include "schedule.hpp"
+#include "host.hpp"
+#include "operators/policy.hpp"
+#include "sparse/halo.hpp"
+#include "sparse/schedule.hpp"
 
 namespace sstepcg {
 
