@@ -16,7 +16,7 @@ add_library(
   $<TARGET_OBJECTS:sstepcg_dense>
   system.cpp
   interface/functions.cpp interface/options.cpp interface/register.cpp interface/sstepcg.cpp interface/view.cpp
-  solver/nullspace.cpp solver/region.cpp solver/solver.cpp solver/start.cpp solver/stopping.cpp
+  solver/nullspace.cpp solver/region.cpp solver/solver.cpp solver/start.cpp solver/planner.cpp solver/reducer.cpp solver/reporter.cpp
   backends/backend.cpp backends/select.cpp backends/vec/vec.cpp backends/host/fused.cpp backends/host/host.cpp
   operators/policy.cpp
   sparse/csr.cpp sparse/halo.cpp sparse/ordering.cpp sparse/schedule.cpp sparse/sliced.cpp)

@@ -19,7 +19,7 @@ PetscErrorCode Solver::startRegion()
   PetscCall(noteShortening("there is a trust region or an objective target"));
   if (ksp_->guess_zero) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(localDots(system_.x(), 2, vectors, sums));
-  PetscCall(reduce(2));
+  PetscCall(reducer_.reduce(2));
   context_.objective = -PetscRealPart(sums[0] + sums[1]) / 2;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -35,7 +35,7 @@ PetscErrorCode Solver::measureCurvature(Vec p, Vec Ap, Real *curvature)
   PetscFunctionBegin;
   PetscCall(localDots(p, confined ? 3 : 1, vectors, sums));
   if (confined) PetscCall(localDots(system_.x(), 1, vectors + 2, sums + 3));
-  PetscCall(reduce(confined ? 4 : 1));
+  PetscCall(reducer_.reduce(confined ? 4 : 1));
   *curvature = PetscRealPart(sums[0]);
   PetscCall(acceptCurvature(*curvature));
   if (!confined || (ksp_->reason && ksp_->reason != negativeCurvatureReason(ksp_))) PetscFunctionReturn(PETSC_SUCCESS);

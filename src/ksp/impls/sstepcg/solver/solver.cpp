@@ -5,6 +5,14 @@
 #include <algorithm>
 
 namespace sstepcg {
+namespace {
+
+// A basis that grows by this factor comes from a wrong interval, and may overflow.
+constexpr Real kRunaway = 1e10;
+// Sums of squares below this have lost digits to underflow.
+constexpr Real kUnderflow = kTiny / kEpsilon;
+
+} // namespace
 
 // Memory traffic of a block of s steps on the host, in passes over a vector, beside A and M:
 //   recurrence 4 (s - 1),  products 4 s + 1,  update 6 s + 4;  s steps of KSPCG make 14 s.
@@ -15,57 +23,17 @@ PetscErrorCode Solver::run()
   PetscCall(start());
   while (!ksp_->reason) {
     const bool last = ksp_->its >= ksp_->max_it, plain = health_.limit() == Health::kPlain;
-    if (last && tested_) ksp_->reason = KSP_DIVERGED_ITS;
-    else if (last && ksp_->its && ksp_->normtype == KSP_NORM_NONE) PetscCall(test(0));
-    else if (last || (!plain && expectConvergence())) PetscCall(measureResidual(ksp_->normtype != KSP_NORM_UNPRECONDITIONED));
-    else if (!plain) PetscCall(takeBlock(nextWidth()));
+    if (last && reporter_.tested()) ksp_->reason = KSP_DIVERGED_ITS;
+    else if (last && ksp_->its && ksp_->normtype == KSP_NORM_NONE) PetscCall(reporter_.test(0));
+    else if (last || (!plain && planner_.expectConvergence(lastStep_)))
+      PetscCall(measureResidual(ksp_->normtype != KSP_NORM_UNPRECONDITIONED));
+    else if (!plain) PetscCall(takeBlock(planner_.nextWidth(complete_ ? widest() : std::min(widest(), history_), wary_)));
     else if (!measured_) PetscCall(measureResidual(true));
     else PetscCall(takePlainStep());
   }
   PetscCall(backend_->release());
   context_.previousSteps             = ksp_->its;
   counts_[KSP_SSTEPCG_COUNT_FINAL_S] = std::max(1, widest());
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-// The solver's only reduction. One more entry tells every rank if the set-up failed on any.
-PetscErrorCode Solver::reduce(int count)
-{
-  Scalar *sums = context_.reduction.data();
-
-  PetscFunctionBegin;
-  sums[count] = setUpFailed_ ? 1.0 : 0.0;
-  PetscCall(PetscLogEventBegin(events.reduce, ksp_, 0, 0, 0));
-  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, sums, (count + 1) * (PetscDefined(USE_COMPLEX) ? 2 : 1), MPIU_REAL, MPIU_SUM,
-                             PetscObjectComm(object(ksp_))));
-  PetscCall(PetscLogEventEnd(events.reduce, ksp_, 0, 0, 0));
-  setUpFailed_ = PetscRealPart(sums[count]) > 0;
-  ++counts_[KSP_SSTEPCG_COUNT_REDUCTIONS];
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-// If the null space turns out not to be one that can wait, the sums are not valid, and from then on
-// every application of the preconditioner removes it.
-PetscErrorCode Solver::reduceWithNullSpace(Shape shape, int count, bool *valid)
-{
-  NullSpace &nullSpace = context_.nullSpace;
-  Scalar    *sums      = context_.reduction.data();
-
-  PetscFunctionBegin;
-  *valid = true;
-  if (!system_.deferNullSpace) {
-    PetscCall(reduce(count));
-    PetscFunctionReturn(PETSC_SUCCESS);
-  }
-  PetscCall(nullSpace.localProducts(*backend_, shape.width, sums + count));
-  PetscCall(reduce(count + nullSpace.size(shape.width)));
-  PetscCall(nullSpace.remove(*backend_, shape, ksp_->normtype, sums + count, sums, valid));
-  if (!*valid) {
-    PetscCall(PetscInfo(ksp_, "Step %" PetscInt_FMT ": the null space must be removed at every step\n", ksp_->its));
-    system_.deferNullSpace = false;
-    PetscCall(backend_->begin(system_, settings_));
-    backend_->residualChanged();
-  }
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -87,12 +55,12 @@ PetscErrorCode Solver::measureResidual(bool precondition)
     sums[2] = 0;
     PetscCall(dot(layout.basis(), layout.residual(), &sums[1]));
     if (history_ && directions_ == Directions::kConjugate) PetscCall(dot(layout.directionImage(history_ - 1), layout.basis(), &sums[2]));
-    PetscCall(reduceWithNullSpace({}, 3, &valid));
-  } else PetscCall(reduce(1));
+    PetscCall(reducer_.reduceWithNullSpace({}, 3, &valid));
+  } else PetscCall(reducer_.reduce(1));
   if (!valid) PetscFunctionReturn(PETSC_SUCCESS);
 
-  if (health_.limit() != Health::kPlain) ++misses_; // unless the solve ends here
-  PetscCall(test(sums[0]));
+  if (health_.limit() != Health::kPlain) planner_.missed(); // unless the solve ends here
+  PetscCall(reporter_.test(sums[0]));
   if (precondition && !ksp_->reason && ksp_->its < ksp_->max_it) {
     coupling_ = sums[2];
     PetscCall(acceptRho(sums[1]));
@@ -108,13 +76,13 @@ PetscErrorCode Solver::measureBlock(Shape shape, bool *valid)
   PetscLogDouble built = 0, reduced = 0;
 
   PetscFunctionBegin;
-  PetscCall(backend_->prepare(outlook(shape.width), ballot));
+  PetscCall(backend_->prepare(planner_.outlook(shape.width, widest()), ballot));
   PetscCall(backend_->buildBlock(shape, context_.interval.basis(), sums));
   std::copy(ballot.begin(), ballot.end(), votes);
   seconds[0] = times_.whole;
   seconds[1] = times_.reducing;
   if (settings_.autoS) PetscCall(PetscTime(&built));
-  PetscCall(reduceWithNullSpace(shape, shape.size() + kBallotSize + 2, valid));
+  PetscCall(reducer_.reduceWithNullSpace(shape, shape.size() + kBallotSize + 2, valid));
   std::transform(votes, seconds, ballot.begin(), [](Scalar vote) { return PetscRealPart(vote); });
   PetscCall(backend_->tally(ballot, valid));
 
@@ -137,13 +105,13 @@ PetscErrorCode Solver::takeBlock(int width)
   PetscFunctionBegin;
   PetscCall(measureBlock(shape, &valid));
   if (!valid) PetscFunctionReturn(PETSC_SUCCESS);
-  PetscCall(test(products[shape.norm()]));
+  PetscCall(reporter_.test(products[shape.norm()]));
   if (!ksp_->reason) PetscCall(acceptRho(products[shape.rhs(history_)]));
   if (ksp_->reason) PetscFunctionReturn(PETSC_SUCCESS);
 
   const int finite = Block::finiteColumns(shape, products);
   if (finite < width && !overflowed(shape, finite)) {
-    PetscCall(failNonFinite());
+    PetscCall(reporter_.failNonFinite());
     PetscFunctionReturn(PETSC_SUCCESS);
   }
   if (matrixSign_ == 0) matrixSign_ = PetscRealPart(products[Shape::gram(history_, history_)]) < 0 ? -1 : 1;
@@ -161,12 +129,12 @@ PetscErrorCode Solver::takeBlock(int width)
   PetscCall(PetscLogFlops(PetscPowRealInt(shape.columns(), 3)));
   PetscCall(PetscLogEventEnd(events.gram, ksp_, 0, 0, 0));
 
-  const bool closing = this->closing();
-  const int  usable = health_.usable(block_, closing), used = stopInside(usable);
-  ending_ = used < usable;
+  const bool closing = planner_.closing();
+  const int  usable = health_.usable(block_, closing), used = planner_.stopInside(block_, usable);
   for (int j = 0; j < used; ++j) recordStep(ksp_->its + j, block_.scalars(j));
   if (used) PetscCall(learnInterval(ksp_->its + used, usable < width, &mended));
-  if (const char *cause = mended || ending_ ? nullptr : health_.review(block_, width, usable, closing)) PetscCall(noteShortening(cause));
+  if (const char *cause = mended || planner_.ending() ? nullptr : health_.review(block_, width, usable, closing))
+    PetscCall(noteShortening(cause));
   // A pivot that the block cannot trust is left to a plain step, which judges it as KSPCG would.
   PetscCall(used ? advance(used) : takePlainStep());
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -251,7 +219,7 @@ void Solver::recordStep(PetscInt index, const Step &step)
   const Chebyshev &basis = context_.interval.basis();
 
   context_.lanczos.append(step);
-  forecast_.record(index, step.rho);
+  planner_.forecast().record(index, step.rho);
   drift_.follow(step);
   if (const Real coupling = context_.lanczos.coupling(); coupling > 0) health_.follow((basis.upper - basis.lower) / (4 * coupling));
   context_.objective -= step.alpha * step.rho / 2;
@@ -260,12 +228,13 @@ void Solver::recordStep(PetscInt index, const Step &step)
 
 PetscErrorCode Solver::finishSteps(int steps)
 {
-  const Chebyshev &basis = context_.interval.basis();
-  const Real       size = PetscSqrtReal(PetscAbsReal(lastStep_.rho)), target = tolerance() * size / forecast_.norm(lastStep_.rho);
+  const Chebyshev &basis  = context_.interval.basis();
+  const Real       size   = PetscSqrtReal(PetscAbsReal(lastStep_.rho)),
+                   target = reporter_.tolerance() * size / planner_.forecast().norm(lastStep_.rho);
 
   PetscFunctionBegin;
-  ksp_->its += steps;
-  tested_ = measured_ = false;
+  reporter_.advance(steps);
+  measured_ = false;
   if (health_.limit() > std::exchange(limit_, health_.limit()) && ksp_->its > steps)
     PetscCall(PetscInfo(ksp_, "Step %" PetscInt_FMT ": no trouble of late; blocks are now %d steps at most\n", ksp_->its, limit_));
 
@@ -306,9 +275,64 @@ PetscErrorCode Solver::learnInterval(PetscInt steps, bool strained, bool *mended
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+// Whether a wrong interval explains that the basis is finite in its first columns only
+bool Solver::overflowed(Shape shape, int finite) const
+{
+  if (!finite) return false;
+  const Chebyshev &basis    = context_.interval.basis();
+  const auto       diagonal = [&](int j) { return PetscAbsScalar(context_.reduction[Shape::gram(shape.history + j, shape.history + j)]); };
+  const Real       mean     = diagonal(0) / PetscAbsReal(rho_); // of the eigenvalues
+  return mean > kRunaway * (basis.upper - basis.lower) || diagonal(finite - 1) > kRunaway * diagonal(0);
+}
+
+// Whether a product is too small for floating point, in a solve that has gained every digit there is
+bool Solver::exhausted(Real product) const
+{
+  return PetscAbsReal(product) < kUnderflow && PetscAbsReal(rho_) <= PetscSqr(kEpsilon) * PetscAbsReal(firstRho_);
+}
+
+// As in KSPCG, only a change of sign in r'z or in p'Ap shows indefiniteness.
+PetscErrorCode Solver::acceptRho(Scalar rho)
+{
+  PetscFunctionBegin;
+  measured_ = true;
+  rho_      = PetscRealPart(rho);
+  if (!ksp_->its) firstRho_ = rho_;
+  if (PetscIsInfOrNanScalar(rho)) PetscCall(reporter_.failNonFinite());
+  else if (exhausted(rho_) && (ksp_->its || ksp_->rnorm == 0)) ksp_->reason = KSP_CONVERGED_ATOL;
+  else if (rho_ == 0 || (rho_ < 0) != (firstRho_ < 0)) ksp_->reason = KSP_DIVERGED_INDEFINITE_PC;
+  if (ksp_->reason) PetscCall(PetscInfo(ksp_, "Step %" PetscInt_FMT ": stopping, as r'z is %g\n", ksp_->its, static_cast<double>(rho_)));
+  else {
+    planner_.forecast().record(ksp_->its, rho_);
+    planner_.forecast().calibrate(ksp_->rnorm, rho_);
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Solver::acceptCurvature(Real curvature)
+{
+  PetscFunctionBegin;
+  if (matrixSign_ == 0) matrixSign_ = curvature < 0 ? -1 : 1;
+  if (PetscIsInfOrNanReal(curvature)) PetscCall(reporter_.failNonFinite());
+  else if (exhausted(curvature)) ksp_->reason = KSP_CONVERGED_ATOL;
+  else if (!(matrixSign_ * curvature > 0)) ksp_->reason = negativeCurvatureReason(ksp_);
+  if (ksp_->reason)
+    PetscCall(PetscInfo(ksp_, "Step %" PetscInt_FMT ": stopping, as p'Ap is %g\n", ksp_->its, static_cast<double>(curvature)));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+int Solver::widest() const
+{
+  return std::min(health_.limit(), settings_.autoS ? tuner_.s() : settings_.s);
+}
+
 PetscErrorCode KSPSolve_SStepCG(KSP ksp)
 {
-  return guarded([&] { return Solver(ksp).run(); });
+  return guarded([&] {
+    const Settings settings = context(ksp).settings; // a copy, since a callback may call the setters
+    System         system;
+    return Solver({ksp, settings, system}).run();
+  });
 }
 
 } // namespace sstepcg

@@ -1,17 +1,16 @@
 // One solve: the block loop of the paper's Algorithm 1, with one reduction a block.
 #pragma once
 
-#include "context.hpp"
 #include "control/drift.hpp"
-#include "control/forecast.hpp"
 #include "control/health.hpp"
 #include "control/tuner.hpp"
+#include "planner.hpp"
 
 namespace sstepcg {
 
-class Solver {
+class Solver : Part {
 public:
-  explicit Solver(KSP ksp) : ksp_(ksp), context_(context(ksp)), settings_(context_.settings), counts_(context_.counts) {}
+  explicit Solver(const Part &part) : Part(part), reducer_(part), reporter_(part, reducer_), planner_(part, reporter_) {}
 
   PetscErrorCode run();
 
@@ -29,8 +28,6 @@ private:
   PetscErrorCode powerMethod();
 
   // solver.cpp
-  PetscErrorCode reduce(int count);
-  PetscErrorCode reduceWithNullSpace(Shape shape, int count, bool *valid);
   PetscErrorCode measureResidual(bool precondition);
   PetscErrorCode measureBlock(Shape shape, bool *valid);
   PetscErrorCode takeBlock(int width);
@@ -45,56 +42,36 @@ private:
   PetscErrorCode startRegion();
   PetscErrorCode measureCurvature(Vec p, Vec Ap, Real *curvature);
 
-  // stopping.cpp
-  PetscErrorCode test(Scalar squaredNorm);
-  PetscErrorCode failNonFinite();
   bool           overflowed(Shape shape, int finite) const;
   bool           exhausted(Real product) const;
   PetscErrorCode acceptRho(Scalar rho);
   PetscErrorCode acceptCurvature(Real curvature);
-  Real           tolerance() const;
-  Real           remaining() const;
-  bool           expectConvergence() const;
-  bool           closing() const;
-  bool           mayRiskMiss() const;
   int            widest() const;
-  int            nextWidth() const;
-  int            stopInside(int width) const;
-  Outlook        outlook(int width) const;
 
   // view.cpp
   PetscErrorCode monitorGram(int width);
 
-  KSP            ksp_;
-  Context       &context_;
-  const Settings settings_; // a copy, since a callback may call the setters
-  Counts        &counts_;
-  Backend       *backend_ = nullptr;
-  System         system_;
+  Reducer  reducer_;
+  Reporter reporter_;
+  Planner  planner_;
 
-  Block    block_;
-  Health   health_;
-  Forecast forecast_;
-  Drift    drift_;
-  Tuner    tuner_;
+  Block  block_;
+  Health health_;
+  Drift  drift_;
+  Tuner  tuner_;
 
   int        history_    = 0;    // columns of Q
   bool       complete_   = true; // they are all the directions since the last restart
   Directions directions_ = Directions::kConjugate;
 
-  bool   tested_   = false;          // the convergence test has seen the current residual
   bool   measured_ = false;          // rho_ belongs to the current residual
   Real   rho_ = 0, previousRho_ = 0; // r'z
   Real   firstRho_   = 0;
   Real   matrixSign_ = 0; // of p'Ap; 0 until known
   Scalar coupling_   = 0; // (Aq)'z for the latest direction q
-  Real   firstNorm_  = 0;
   Step   lastStep_{0, 0};
-  int    limit_       = 0;     // of the block size, as -info last gave it
-  int    misses_      = 0;     // times that convergence was expected in vain
-  bool   ending_      = false; // the last block was cut short for convergence
-  bool   wary_        = false; // the solve before this one found the operators unsymmetric
-  bool   setUpFailed_ = false;
+  int    limit_ = 0;     // of the block size, as -info last gave it
+  bool   wary_  = false; // the solve before this one found the operators unsymmetric
 
   // For the tuner: the previous block's size, end and times
   int            timedWidth_    = 0;

@@ -24,7 +24,7 @@ PetscErrorCode Solver::start()
 
   // A failed set-up may be known to some ranks only. The first reduction tells the others.
   PetscCall(getLocalFailure(ksp_->pc, &failure));
-  setUpFailed_ = ksp_->reason == KSP_DIVERGED_PC_FAILED && failure != PC_NOERROR;
+  reducer_.noteFailure(ksp_->reason == KSP_DIVERGED_PC_FAILED && failure != PC_NOERROR);
   ksp_->reason = KSP_CONVERGED_ITERATING;
   ksp_->its    = 0;
 
@@ -42,8 +42,7 @@ PetscErrorCode Solver::start()
   PetscCall(PetscObjectTypeCompare(object(ksp_->pc), PCNONE, &none));
   system_.identityPC = none && !system_.hasNullSpace;
 
-  PetscCall(Backend::select(settings_, {settings_.capacity(), system_.identityPC}, ksp_->vec_sol, context_.backend));
-  backend_ = context_.backend.get();
+  PetscCall(Backend::select(settings_, {settings_.capacity(), system_.identityPC}, ksp_->vec_sol, backend_));
   context_.reduction.resize(kMaxProducts + kBallotSize + 3 + context_.nullSpace.size(kMaxS));
   PetscCall(backend_->begin(system_, settings_));
   PetscCall(backend_->computeResidual(ksp_->guess_zero));
@@ -69,7 +68,7 @@ PetscErrorCode Solver::startInterval()
   bool              changed = key.ids != context_.operatorKey.ids;
   if (power && !changed) {
     context_.reduction[0] = key.states != context_.operatorKey.states ? 1.0 : 0.0;
-    PetscCall(reduce(1));
+    PetscCall(reducer_.reduce(1));
     changed = PetscRealPart(context_.reduction[0]) > 0;
   }
   if (changed) context_.forgetOperator();
@@ -102,7 +101,7 @@ PetscErrorCode Solver::powerMethod()
     const Vec vectors[] = {v, next};
     PetscCall(localDots(Av, 2, vectors, sums));
     PetscCall(localDots(next, 1, &next, sums + 2));
-    PetscCall(reduce(3));
+    PetscCall(reducer_.reduce(3));
     const Real previous =
         std::exchange(estimate, PetscRealPart(sums[1]) / PetscRealPart(sums[0])); // the Rayleigh quotient for A's inner product
     const Real length = PetscSqrtReal(PetscRealPart(sums[2]));

@@ -1,0 +1,24 @@
+// What every part of a solve can see.
+#pragma once
+
+#include "context.hpp"
+
+namespace sstepcg {
+
+class Part {
+public:
+  Part(KSP ksp, const Settings &settings, System &system)
+      : ksp_(ksp), context_(context(ksp)), settings_(settings), counts_(context_.counts), system_(system), backend_(context_.backend)
+  {
+  }
+
+protected:
+  KSP                       ksp_;
+  Context                  &context_;
+  const Settings           &settings_;
+  Counts                   &counts_;
+  System                   &system_;
+  std::unique_ptr<Backend> &backend_;
+};
+
+} // namespace sstepcg
