@@ -1,18 +1,25 @@
 find_package(GTest CONFIG REQUIRED)
 
-add_executable(test-dense dense.cpp)
+add_executable(test-dense dense/dense.cpp)
 target_link_libraries(test-dense PRIVATE sstepcg_dense GTest::gtest_main)
 
-add_executable(test-solver main.cpp fixture.cpp backends.cpp contract.cpp counts.cpp hard_cases.cpp matrices.cpp options.cpp)
+add_library(test-support OBJECT support/main.cpp support/fixture.cpp)
+target_include_directories(test-support PUBLIC support)
+target_compile_options(test-support PUBLIC -O0) # quick to build; the library does the work
+target_link_libraries(test-support PUBLIC harness GTest::gmock)
+
+add_executable(
+  test-solver
+  backends/backends.cpp interface/options.cpp
+  solver/contract.cpp solver/counts.cpp solver/differential.cpp solver/hard_cases.cpp solver/matrices.cpp)
 target_compile_definitions(test-solver PRIVATE SSTEPCG_SOURCE_DIR="${PROJECT_SOURCE_DIR}")
-target_compile_options(test-solver PRIVATE -O0) # quick to build; the library does the work
-target_link_libraries(test-solver PRIVATE harness GTest::gmock)
+target_link_libraries(test-solver PRIVATE test-support harness)
 
 if(TARGET sstepcg_device)
-  add_executable(test-cuda main.cpp fixture.cpp cuda.cpp)
-  target_link_libraries(test-cuda PRIVATE harness GTest::gmock CUDA::cudart ${CMAKE_DL_LIBS})
+  add_executable(test-cuda backends/cuda.cpp)
+  target_link_libraries(test-cuda PRIVATE test-support harness CUDA::cudart ${CMAKE_DL_LIBS})
   set_target_properties(test-cuda PROPERTIES ENABLE_EXPORTS ON) # its cudaMalloc() stands in front of CUDA's
-  add_executable(test-device device.cpp)
+  add_executable(test-device backends/device.cpp)
   target_link_libraries(test-device PRIVATE sstepcg_device GTest::gtest_main)
 endif()
 

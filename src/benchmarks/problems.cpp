@@ -53,7 +53,7 @@ PetscErrorCode loadMatrixMarket(MPI_Comm comm, const char *path, Mat *A)
 
 } // namespace
 
-PetscErrorCode assemble(MPI_Comm comm, PetscInt rows, PetscInt size, const std::vector<Entry> &entries, Mat *A)
+PetscErrorCode assemble(MPI_Comm comm, PetscInt rows, PetscInt size, const std::vector<Entry> &entries, Mat *A, PetscInt blockSize)
 {
   PetscInt end;
 
@@ -72,7 +72,10 @@ PetscErrorCode assemble(MPI_Comm comm, PetscInt rows, PetscInt size, const std::
   PetscCall(MatCreate(comm, A));
   PetscCall(MatSetSizes(*A, rows, rows, size, size));
   PetscCall(MatSetFromOptions(*A));
-  PetscCall(MatXAIJSetPreallocation(*A, 1, inside.data(), outside.data(), nullptr, nullptr));
+  PetscCall(MatSetBlockSize(*A, blockSize));
+  PetscCall(MatSeqAIJSetPreallocation(*A, 0, inside.data()));
+  PetscCall(MatMPIAIJSetPreallocation(*A, 0, inside.data(), 0, outside.data()));
+  PetscCall(MatSetUp(*A)); // for another type
   for (const Entry &entry : entries)
     if (mine(entry.row)) PetscCall(MatSetValue(*A, entry.row, entry.column, entry.value, ADD_VALUES));
   PetscCall(MatAssemblyBegin(*A, MAT_FINAL_ASSEMBLY));

@@ -7,7 +7,8 @@ include_directories(.)
 add_library(
   sstepcg_dense OBJECT
   dense/block.cpp dense/gram.cpp dense/lanczos.cpp dense/symmetry.cpp
-  control/drift.cpp control/forecast.cpp control/health.cpp control/interval.cpp control/tuner.cpp)
+  control/drift.cpp control/experience.cpp control/forecast.cpp control/health.cpp control/interval.cpp control/planner.cpp
+ control/tuner.cpp)
 target_include_directories(sstepcg_dense PUBLIC ${PROJECT_SOURCE_DIR}/include INTERFACE .)
 target_link_libraries(sstepcg_dense PUBLIC PETSc::PETSc ${PETSc_LAPACK_LIBRARIES})
 
@@ -16,18 +17,21 @@ add_library(
   $<TARGET_OBJECTS:sstepcg_dense>
   system.cpp
   interface/functions.cpp interface/options.cpp interface/register.cpp interface/sstepcg.cpp interface/view.cpp
-  solver/nullspace.cpp solver/region.cpp solver/solver.cpp solver/start.cpp solver/planner.cpp solver/reducer.cpp solver/reporter.cpp
-  backends/backend.cpp backends/select.cpp backends/vec/vec.cpp backends/host/fused.cpp backends/host/host.cpp
-  operators/policy.cpp
-  sparse/csr.cpp sparse/halo.cpp sparse/ordering.cpp sparse/schedule.cpp sparse/sliced.cpp)
+  solver/blocks.cpp solver/course.cpp solver/dirichlet.cpp solver/estimate.cpp solver/gram_monitor.cpp solver/meter.cpp solver/nullspace.cpp
+  solver/plain.cpp solver/region.cpp solver/reporter.cpp solver/safeguards.cpp solver/solver.cpp
+  backends/backend.cpp backends/select.cpp backends/vec/vec.cpp backends/host/host.cpp backends/host/passes.cpp backends/host/storage.cpp
+  operators/audit.cpp operators/fast.cpp operators/form.cpp operators/pointwise.cpp operators/policy.cpp operators/sweeps.cpp
+  operators/multigrid/cycle.cpp operators/multigrid/fit.cpp operators/multigrid/level.cpp operators/multigrid/transfer.cpp
+  sparse/cache.cpp sparse/distributed.cpp sparse/halo.cpp sparse/ordering.cpp sparse/rows.cpp sparse/schedule.cpp sparse/sliced.cpp
+  sparse/triangular.cpp)
 add_library(sstepcg::sstepcg ALIAS sstepcg)
 target_include_directories(sstepcg PUBLIC $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include> $<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}>)
 target_link_libraries(sstepcg PUBLIC PETSc::PETSc PRIVATE ${PETSc_LAPACK_LIBRARIES} ${CMAKE_DL_LIBS})
 set_target_properties(sstepcg PROPERTIES VERSION ${PROJECT_VERSION} SOVERSION ${PROJECT_VERSION_MAJOR})
 
 function(add_kernels name)
-  add_library(sstepcg_${name} OBJECT backends/host/kernels.cpp)
-  target_compile_definitions(sstepcg_${name} PRIVATE SSTEPCG_KERNELS=${name}Kernels)
+  add_library(sstepcg_${name} OBJECT backends/host/kernels.cpp sparse/kernels.cpp)
+  target_compile_definitions(sstepcg_${name} PRIVATE SSTEPCG_SIMD=${name})
   target_compile_options(sstepcg_${name} PRIVATE -O3 -ffp-contract=fast $<$<CXX_COMPILER_ID:GNU>:-fcx-limited-range -fno-tree-vectorize> ${ARGN})
   target_include_directories(sstepcg_${name} PRIVATE ${PROJECT_SOURCE_DIR}/include)
   target_link_libraries(sstepcg_${name} PRIVATE PETSc::PETSc)

@@ -15,6 +15,10 @@
   #define PetscAssertPointer PetscValidPointer
 #endif
 
+#if PETSC_VERSION_LT(3, 21, 0) // exported, but not declared
+PETSC_EXTERN PetscErrorCode MatMPISELLGetSeqSELL(Mat, Mat *, Mat *, const PetscInt *[]);
+#endif
+
 #if defined(SSTEPCG_HAVE_CUDA)
   #include <petscdevice_cuda.h>
 #endif
@@ -62,6 +66,17 @@ inline PetscErrorCode getLocalFailure(PC pc, PCFailedReason *reason)
   return PCGetFailedReason(pc, reason);
 #else
   return PCGetFailedReasonRank(pc, reason);
+#endif
+}
+
+// Whether PCSetDiagonalScale() is in force
+inline PetscErrorCode hasDiagonalScale([[maybe_unused]] PC pc, PetscBool *scaled)
+{
+#if PETSC_VERSION_LT(3, 26, 0)
+  return PCGetDiagonalScale(pc, scaled);
+#else
+  *scaled = PETSC_FALSE;
+  return PETSC_SUCCESS;
 #endif
 }
 

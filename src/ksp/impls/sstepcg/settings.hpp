@@ -20,9 +20,10 @@ struct Settings {
   GramSettings        gram;
   KSPSStepCGEstimator estimator = KSP_SSTEPCG_ESTIMATOR_RITZ;
   Real                emin = 0, emax = 0; // both 0 unless the user gave bounds
-  KSPSStepCGBackend   backend = KSP_SSTEPCG_BACKEND_AUTO;
-  KSPSStepCGSIMD      simd    = KSP_SSTEPCG_SIMD_AUTO;
-  KSPSStepCGFused     fused   = KSP_SSTEPCG_FUSED_AUTO;
+  KSPSStepCGBackend   backend   = KSP_SSTEPCG_BACKEND_AUTO;
+  KSPSStepCGSIMD      simd      = KSP_SSTEPCG_SIMD_AUTO;
+  KSPSStepCGFused     fused     = KSP_SSTEPCG_FUSED_AUTO;
+  Real                cacheSize = 0; // megabytes a rank, or 0 to ask the machine
 
   // The widest block that a solve may build
   int  capacity() const { return autoS && !sGiven ? kMaxS : s; }

@@ -3,6 +3,7 @@
 
 #include "compat.hpp"
 
+#include <cstring>
 #include <exception>
 #include <new>
 #include <utility>
@@ -66,10 +67,23 @@ PetscErrorCode guarded(Body &&body) noexcept
   }
 }
 
+// Ranks that must all know of a failure reduce one of these.
+constexpr PetscReal vote(bool yes)
+{
+  return yes ? 1 : 0;
+}
+
+template <class Handle, class... Names>
+bool hasType(Handle handle, Names... names)
+{
+  const char *const type = object(handle)->type_name;
+  return type && (... || !std::strcmp(type, names));
+}
+
 // The class and the phases that -log_view shows
 struct Events {
   PetscClassId  classid;
-  PetscLogEvent basis, products, reduce, gram, update, fused, fusedSetUp;
+  PetscLogEvent basis, products, reduce, gram, update, fused, fusedSetUp, formSetUp, sweeps, cycle;
 };
 extern Events events;
 

@@ -3,6 +3,7 @@
 #include <petsc/private/vecimpl.h>
 
 #include <algorithm>
+#include <cstdint>
 
 namespace sstepcg {
 namespace {
@@ -28,6 +29,69 @@ PetscErrorCode nestedDots(Vec x, int count, const Vec y[], Scalar *result)
 }
 
 } // namespace
+
+PetscErrorCode System::multiply(Vec in, Vec out) const
+{
+  ++(*counts)[KSP_SSTEPCG_COUNT_MATMULTS];
+  return traps.lend([&] { return KSP_MatMult(ksp, A, in, out); });
+}
+
+PetscErrorCode System::precondition(Vec in, Vec out) const
+{
+  if (!identityPC) ++(*counts)[KSP_SSTEPCG_COUNT_PCAPPLIES];
+  return traps.lend([&] {
+    if (!deferNullSpace) return KSP_PCApply(ksp, in, out);
+    return ksp->transpose_solve ? PCApplyTranspose(ksp->pc, in, out) : PCApply(ksp->pc, in, out);
+  });
+}
+
+PetscErrorCode System::residual(Vec solution, Vec r) const
+{
+  PetscFunctionBegin;
+  PetscCall(multiply(solution, r));
+  PetscCall(VecAYPX(r, -1.0, b()));
+  if (rowsSolved) PetscCall(zeroEntries(r, solvedRows));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode System::reduce(Real *sums, int count) const
+{
+  PetscFunctionBegin;
+  PetscCall(PetscLogEventBegin(events.reduce, ksp, 0, 0, 0));
+  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, sums, count, MPIU_REAL, MPIU_SUM, comm()));
+  PetscCall(PetscLogEventEnd(events.reduce, ksp, 0, 0, 0));
+  ++(*counts)[KSP_SSTEPCG_COUNT_REDUCTIONS];
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode fillWithNoise(Vec vector, unsigned seed)
+{
+  PetscInt begin, end;
+  Scalar  *values;
+
+  PetscFunctionBegin;
+  PetscCall(VecGetOwnershipRange(vector, &begin, &end));
+  PetscCall(VecGetArray(vector, &values));
+  for (PetscInt row = begin; row < end; ++row) {
+    std::uint64_t bits = (std::uint64_t{seed} << 48) + row + 1;
+    for (int round = 0; round < 3; ++round) bits = (bits ^ bits >> 31) * 0x9e3779b97f4a7c15;
+    const Real value    = static_cast<Real>(static_cast<std::int32_t>(bits >> 32)) / Real(0x1p31);
+    values[row - begin] = value + (value < 0 ? Real(-0.5) : Real(0.5));
+  }
+  PetscCall(VecRestoreArray(vector, &values));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode zeroEntries(Vec vector, const std::vector<PetscInt> &rows)
+{
+  Scalar *values;
+
+  PetscFunctionBegin;
+  PetscCall(VecGetArray(vector, &values));
+  for (const PetscInt row : rows) values[row] = 0;
+  PetscCall(VecRestoreArray(vector, &values));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
 
 PetscErrorCode localDots(Vec x, int count, const Vec y[], Scalar *result)
 {

@@ -1,8 +1,20 @@
+// What all back ends share, and each operation as Vec's own functions do it.
 #include "backend.hpp"
 
 #include <algorithm>
 
 namespace sstepcg {
+
+std::pair<int, int> Query::columns(Answer answer, const Layout &layout, KSPNormType norm) const
+{
+  const int z = layout.basis(), r = layout.residual();
+  if (answer == kNorm) return {layout.normLeft(norm), layout.normRight(norm)};
+  if (answer == kSize && size) return {r, r};
+  if (answer == kRho && precondition) return {z, r};
+  if (answer == kCoupling && precondition && direction >= 0) return {layout.directionImage(direction), z};
+  if (answer == kOverlap && precondition && direction >= 0) return {layout.direction(direction), r};
+  return {-1, -1};
+}
 
 PetscErrorCode Backend::allocate(Vec model)
 {
@@ -12,64 +24,171 @@ PetscErrorCode Backend::allocate(Vec model)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode Backend::begin(const System &system, const Settings &)
+PetscErrorCode Backend::begin(const System &system, const Settings &settings, bool zeroSolution)
 {
-  system_ = system;
-  return PETSC_SUCCESS;
+  PetscFunctionBegin;
+  system_         = &system;
+  history_        = 0;
+  preconditioned_ = false;
+  path_           = {};
+  trail_.kind     = Trail::kNone;
+  PetscCall(start(settings));
+  PetscCall(zeroSolution ? VecCopy(system.b(), column(layout_.residual())) : computeResidual(system.x()));
+  PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode Backend::computeResidual(bool zeroSolution)
+PetscErrorCode Backend::stopDeferringNullSpace(const Settings &settings)
 {
-  Vec r = column(layout_.residual());
+  PetscFunctionBegin;
+  PetscCall(release());
+  PetscCall(start(settings));
+  PetscCall(system_->ksp->transpose_solve ? KSP_RemoveNullSpaceTranspose(system_->ksp, column(layout_.basis()))
+                                          : KSP_RemoveNullSpace(system_->ksp, column(layout_.basis())));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Backend::replaceResidual()
+{
+  Vec end = column(layout_.scratch());
 
   PetscFunctionBegin;
   PetscCall(release());
-  if (zeroSolution) PetscCall(VecCopy(system_.b(), r));
-  else {
-    PetscCall(system_.multiply(system_.x(), r));
-    PetscCall(VecAYPX(r, -1.0, system_.b()));
-  }
-  residualChanged();
+  PetscCall(VecCopy(system_->x(), end));
+  for (int j = path_.done; j < path_.steps; ++j) PetscCall(VecAXPY(end, path_.length[j], column(layout_.direction(path_.first + j))));
+  PetscCall(computeResidual(end));
+  preconditioned_ = false;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 PetscErrorCode Backend::preconditionResidual()
 {
   PetscFunctionBegin;
-  PetscCall(settle(false));
-  if (!preconditioned_) PetscCall(system_.precondition(column(layout_.residual()), column(layout_.basis())));
+  if (!preconditioned_) PetscCall(precondition(layout_.residual(), layout_.basis()));
   preconditioned_ = true;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode Backend::buildBlock(Shape shape, const Chebyshev &basis, Scalar *products)
+PetscErrorCode Backend::dot(int left, int right, Scalar *product) const
 {
-  const auto zp = [&](int j) { return layout_.unpreconditioned(std::max(j, 0)); };
+  Vec vector = column(left);
+  return localDots(column(right), 1, &vector, product);
+}
+
+PetscErrorCode Backend::nullProducts(int width, Scalar *products) const
+{
+  const int count = system_->nullCount();
 
   PetscFunctionBegin;
-  PetscCall(PetscLogEventBegin(events.basis, system_.ksp, 0, 0, 0));
-  PetscCall(preconditionResidual());
-  for (int j = 0; j < shape.width; ++j) {
-    PetscCall(system_.multiply(column(layout_.basis(j)), column(layout_.image(j))));
-    if (j + 1 == shape.width) break;
-    PetscCall(recur(basis.step(j), layout_.image(j), zp(j), zp(j - 1), zp(j + 1)));
-    if (!layout_.identityPC) PetscCall(system_.precondition(column(zp(j + 1)), column(layout_.basis(j + 1))));
-  }
-  PetscCall(PetscLogEventEnd(events.basis, system_.ksp, 0, 0, 0));
+  for (int j = 0; j < Layout::nullColumns(width); ++j, products += count)
+    PetscCall(localDots(column(layout_.nullColumn(width, j)), count, system_->nullVectors.data(), products));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
 
-  PetscCall(PetscLogEventBegin(events.products, system_.ksp, 0, 0, 0));
-  PetscCall(localProducts(shape, products));
-  PetscCall(PetscLogEventEnd(events.products, system_.ksp, 0, 0, 0));
+PetscErrorCode Backend::measure(const Query &query, const Sums &sums)
+{
+  PetscFunctionBegin;
+  if (query.precondition) PetscCall(preconditionResidual());
+  for (int answer = 0; answer < Query::kAnswers; ++answer)
+    if (const auto [left, right] = query.columns(Query::Answer(answer), layout_, system_->ksp->normtype); left >= 0)
+      PetscCall(dot(left, right, &sums.products[answer]));
+  if (query.precondition) PetscCall(nullProducts(0, sums.nullSpace));
+  std::copy_n(trailSums_.entry, trailSize(), sums.trail);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Backend::removeNullSpace(int width, const Scalar *components)
+{
+  PetscFunctionBegin;
+  for (int j = 0; j < std::max(width, 1); ++j)
+    for (Vec vector : system_->nullVectors) PetscCall(VecAXPY(column(layout_.basis(j)), -*components++, vector));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// A shell may leave entries of its output as they are.
+PetscErrorCode Backend::clearBasis(int first)
+{
+  PetscFunctionBegin;
+  for (int j = first; j < layout_.s; ++j) {
+    if (j) PetscCall(VecSet(column(layout_.basis(j)), 0.0));
+    PetscCall(VecSet(column(layout_.image(j)), 0.0));
+  }
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 PetscErrorCode Backend::update(const Update &update)
 {
   PetscFunctionBegin;
-  PetscCall(PetscLogEventBegin(events.update, system_.ksp, 0, 0, 0));
-  PetscCall(applyUpdate(update));
-  PetscCall(PetscLogEventEnd(events.update, system_.ksp, 0, 0, 0));
-  residualChanged();
+  const Path behind = std::exchange(path_, update.path);
+  trail_            = update.trail;
+  PetscCall(applyUpdate(update, behind));
+  history_        = update.newHistory();
+  preconditioned_ = false;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Backend::turn(int from, Scalar beta, Scalar *curvature)
+{
+  PetscFunctionBegin;
+  PetscCall(applyTurn(from, beta, std::exchange(path_, {}), curvature));
+  history_    = 1;
+  trail_.kind = Trail::kNone;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Backend::applyTurn(int from, Scalar beta, const Path &behind, Scalar *curvature)
+{
+  Vec p = column(layout_.direction()), z = column(layout_.basis());
+
+  PetscFunctionBegin;
+  PetscCall(moveSolution(behind));
+  if (from < 0) PetscCall(VecCopy(z, p));
+  else if (from == 0) PetscCall(VecAYPX(p, beta, z));
+  else PetscCall(VecWAXPY(p, beta, column(layout_.direction(from)), z));
+  PetscCall(multiply(layout_.direction(), layout_.directionImage()));
+  PetscCall(dot(layout_.direction(), layout_.directionImage(), curvature));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Backend::step(Real alpha)
+{
+  path_           = {0, 0, 1, {{alpha}}};
+  preconditioned_ = false;
+  return applyStep(alpha);
+}
+
+PetscErrorCode Backend::applyStep(Real alpha)
+{
+  return VecAXPY(column(layout_.residual()), -alpha, column(layout_.directionImage()));
+}
+
+PetscErrorCode Backend::showSolution(int steps)
+{
+  Path part  = path_;
+  part.steps = std::min(steps, path_.steps);
+  path_.done = std::max(path_.done, part.steps);
+  return moveSolution(part);
+}
+
+PetscErrorCode Backend::moveSolution(const Path &path)
+{
+  PetscFunctionBegin;
+  for (int j = path.done; j < path.steps; ++j) PetscCall(VecAXPY(system_->x(), path.length[j], column(layout_.direction(path.first + j))));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Backend::copyResidual(Vec r)
+{
+  PetscFunctionBegin;
+  PetscCall(VecCopy(column(layout_.residual()), r));
+  for (int j = path_.done; j < path_.steps; ++j) PetscCall(VecAXPY(r, path_.length[j], column(layout_.directionImage(path_.first + j))));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Backend::withDirection(const std::function<PetscErrorCode(Vec)> &use)
+{
+  PetscFunctionBegin;
+  PetscCall(release());
+  PetscCall(use(column(layout_.direction())));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

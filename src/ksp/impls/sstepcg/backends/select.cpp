@@ -1,6 +1,6 @@
 // The choice of a back end.
 #include "backend.hpp"
-#include "backends/host/fused.hpp"
+#include "backends/host/host.hpp"
 #include "backends/vec/vec.hpp"
 
 #include <petsc/private/vecimpl.h>
@@ -55,7 +55,7 @@ std::unique_ptr<Backend> create(KSPSStepCGBackend kind)
 #if defined(SSTEPCG_HAVE_CUDA)
   if (kind != KSP_SSTEPCG_BACKEND_HOST) return createCudaBackend(kind == KSP_SSTEPCG_BACKEND_CUBLAS);
 #endif
-  return std::make_unique<FusedBackend>();
+  return std::make_unique<HostBackend>();
 }
 
 } // namespace

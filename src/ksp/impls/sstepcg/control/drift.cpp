@@ -72,6 +72,11 @@ void Drift::follow(const Block &block, const Update &update, Real rho)
   }
 }
 
+Real Drift::bound(Real largestEigenvalue) const
+{
+  return kEpsilon * largestEigenvalue * std::max(gap_, solution_);
+}
+
 Drift::Remedy Drift::remedy(Real residual, Real target, Real largestEigenvalue) const
 {
   const Real drift = kEpsilon * largestEigenvalue * gap_;

@@ -27,6 +27,9 @@ public:
   // What to do about a residual of natural norm `residual`, in a solve that is to end at `target`
   Remedy remedy(Real residual, Real target, Real largestEigenvalue) const;
 
+  // The largest drift that the solve may have had, CG's own included
+  Real bound(Real largestEigenvalue) const;
+
   void replaced() { gap_ = 0; }
 
 private:

@@ -25,6 +25,9 @@ constexpr Real kExpectedConjugacy = 3e-9;
 // Rounding in the worst block that is allowed gives less than this.
 constexpr Real kAsymmetry = 1e-6;
 
+// CG's residual is orthogonal to its directions. A block leaves it so to a few digits, unless it took nearly all of it away.
+constexpr Real kMisalignment = 1e-3;
+
 // Blocks lengthen after this many steps in a row of little strain; each relapse multiplies the wait.
 constexpr PetscInt kPatience = 16, kBackoff = 8;
 constexpr Real     kQuietStrain = 2.5;
@@ -83,6 +86,11 @@ bool Health::refuses(Real asymmetry)
   if (!adaptive_ || !(asymmetry > kAsymmetry)) return false;
   s_ = limit_ = kPlain;
   return true;
+}
+
+bool Health::misaligned(Real share, Scalar rho)
+{
+  return share > kMisalignment * PetscAbsScalar(rho);
 }
 
 void Health::follow(Real strain)

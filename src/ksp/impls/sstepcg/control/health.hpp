@@ -25,6 +25,12 @@ public:
   // Reviews a block's asymmetry. If it is too large, says so, and leaves the rest of the solve to plain CG.
   bool refuses(Real asymmetry);
 
+  // Whether a residual is mostly rounding, if the old directions add that much to r'z in p'r
+  static bool misaligned(Real share, Scalar rho);
+
+  // Leaves such a residual to plain CG
+  void exhausted() { shorten(kPlain); }
+
   // Notes a step whose Lanczos coupling was `strain` times smaller than that of the Chebyshev
   // polynomials. The product of these is about the cancellation that a block would meet.
   void follow(Real strain);

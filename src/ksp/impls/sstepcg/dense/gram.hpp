@@ -12,6 +12,9 @@ struct GramSettings {
   KSPSStepCGGramSolver solver    = KSP_SSTEPCG_GRAM_FGS;
   PetscInt             sweeps    = 0; // 0: until the tolerance is met
   Real                 tolerance = kDefaultTolerance;
+
+  // Whether a block is made of CG's steps. Otherwise only its ends are near CG's iterates.
+  bool exact() const { return solver == KSP_SSTEPCG_GRAM_CHOLESKY || (!sweeps && tolerance <= PETSC_SQRT_MACHINE_EPSILON); }
 };
 
 // Factors the leading part of W as R'R, and returns the number of columns whose pivot was positive.

@@ -50,19 +50,19 @@ void Lanczos::append(const Step &step)
   last_ = step;
 }
 
-PetscErrorCode Lanczos::eigenvalues(Real *values) const
+PetscErrorCode Lanczos::eigenvalues(PetscInt steps, Real *values) const
 {
   PetscFunctionBegin;
-  if (diagonal_.empty()) PetscFunctionReturn(PETSC_SUCCESS);
+  if (!steps) PetscFunctionReturn(PETSC_SUCCESS);
   std::vector<Real> work(subdiagonal_);
-  std::copy(diagonal_.begin(), diagonal_.end(), values);
-  PetscCall(tridiagonalEigenvalues(size(), values, work.data() + 1));
+  std::copy_n(diagonal_.begin(), steps, values);
+  PetscCall(tridiagonalEigenvalues(steps, values, work.data() + 1));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode Lanczos::recentExtremes(Real *smallest, Real *largest) const
+PetscErrorCode Lanczos::recentExtremes(PetscInt most, Real *smallest, Real *largest) const
 {
-  const PetscInt n               = std::min<PetscInt>(size(), kRecent);
+  const PetscInt n               = std::min<PetscInt>({size(), most, kRecent});
   Real           values[kRecent] = {}, work[kRecent + 1] = {};
   bool           finite = n > 0;
 

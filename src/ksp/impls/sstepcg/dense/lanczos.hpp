@@ -22,12 +22,12 @@ public:
   // The size of the latest off-diagonal entry
   Real coupling() const { return PetscAbsReal(subdiagonal_.back()); }
 
-  // All the Ritz values, ascending, into an array of size() entries
-  PetscErrorCode eigenvalues(Real *values) const;
+  // The Ritz values of the first `steps` steps, ascending
+  PetscErrorCode eigenvalues(PetscInt steps, Real *values) const;
 
-  // The extreme eigenvalues of the latest few rows. They interlace the Ritz values, so they too lie
+  // The extreme eigenvalues of the latest few rows, `most` at most. They interlace the Ritz values, so they too lie
   // inside the spectrum, and their cost does not grow with the solve.
-  PetscErrorCode recentExtremes(Real *smallest, Real *largest) const;
+  PetscErrorCode recentExtremes(PetscInt most, Real *smallest, Real *largest) const;
 
 private:
   static constexpr int kRecent = 16;

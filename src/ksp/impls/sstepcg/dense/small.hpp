@@ -65,15 +65,38 @@ struct Chebyshev {
   }
 };
 
-// What a block does to the vectors (lines 15, 7 and 8 of the paper's Algorithm 1):
-//   Y = Z + Q beta,  x += Y alpha,  r -= AY alpha,  Q = [last `keep` columns of Q, Y conjugator]
-// and the same for AY and AQ.
+// Steps along consecutive columns of Q: x moves by length(j) times column first + j, for j from `done` up to `steps`.
+struct Path {
+  int           first = 0, done = 0, steps = 0;
+  Small<Scalar> length{};
+
+  bool empty() const { return done >= steps; }
+};
+
+// The vectors whose norms the convergence test wants after each step of a block but the last. With q(j) for the
+// block's new directions and r for its new residual, that after step j - 1 is one of these.
+struct Trail {
+  enum Kind {
+    kNone,
+    kPreconditioned, // z(j) = own(j) q(j) + before(j) q(j-1)
+    kResidual        // r(j) = r + the sum of length(i) A q(i) over i >= j
+  };
+
+  Kind        kind = kNone;
+  Small<Real> own{}, before{};
+};
+
+// What a block does to the vectors (lines 15 and 8 of the paper's Algorithm 1):
+//   Y = Z + Q beta,  r -= AY alpha,  Q = [last `keep` columns of Q, Y conjugator]
+// and the same for AY and AQ. Line 7, x += Y alpha, is the path: x takes it once its steps have been tested.
 struct Update {
   Matrix        beta;
   Small<Scalar> alpha;
   Matrix        conjugator; // upper triangular, with zeros below
   Shape         shape;
   int           keep = 0;
+  Path          path;
+  Trail         trail;
 
   int newHistory() const { return keep + shape.width; }
 };

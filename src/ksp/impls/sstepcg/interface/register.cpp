@@ -71,6 +71,9 @@ PetscErrorCode registerEvents()
   PetscCall(PetscLogEventRegister("SStepCGUpdate", events.classid, &events.update));
   PetscCall(PetscLogEventRegister("SStepCGFused", events.classid, &events.fused));
   PetscCall(PetscLogEventRegister("SStepCGFuseSetUp", events.classid, &events.fusedSetUp));
+  PetscCall(PetscLogEventRegister("SStepCGFormSetUp", events.classid, &events.formSetUp));
+  PetscCall(PetscLogEventRegister("SStepCGSweeps", events.classid, &events.sweeps));
+  PetscCall(PetscLogEventRegister("SStepCGCycle", events.classid, &events.cycle));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

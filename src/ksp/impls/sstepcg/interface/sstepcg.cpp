@@ -18,32 +18,48 @@ PetscErrorCode KSPReset_SStepCG(KSP ksp)
 
   PetscFunctionBegin;
   data.backend.reset();
-  data.nullSpace = {};
+  data.nullSpace  = {};
+  data.experience = {};
   data.forgetOperator();
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// A block's later steps do not count until they have been shown.
+PetscInt lanczosSteps(KSP ksp)
+{
+  return std::min(context(ksp).lanczos.size(), ksp->its);
+}
+
+// As KSPCG gives it: from the recurrence, without a product
+PetscErrorCode KSPBuildResidual_SStepCG(KSP ksp, Vec work, Vec place, Vec *residual)
+{
+  PetscFunctionBegin;
+  if (!context(ksp).backend) PetscFunctionReturn(KSPBuildResidualDefault(ksp, work, place, residual));
+  PetscCall(guarded([&] { return context(ksp).backend->copyResidual(place); }));
+  *residual = place;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 PetscErrorCode KSPComputeEigenvalues_SStepCG(KSP ksp, PetscInt room, PetscReal real[], PetscReal imaginary[], PetscInt *count)
 {
-  const Lanczos &lanczos = context(ksp).lanczos;
+  const PetscInt steps = lanczosSteps(ksp);
 
   PetscFunctionBegin;
-  PetscCheck(room >= lanczos.size(), PetscObjectComm(object(ksp)), PETSC_ERR_ARG_SIZ,
-             "Room for %" PetscInt_FMT " eigenvalues is needed, not %" PetscInt_FMT, lanczos.size(), room);
-  *count = lanczos.size();
+  PetscCheck(room >= steps, PetscObjectComm(object(ksp)), PETSC_ERR_ARG_SIZ,
+             "Room for %" PetscInt_FMT " eigenvalues is needed, not %" PetscInt_FMT, steps, room);
+  *count = steps;
   std::fill_n(imaginary, room, 0);
-  PetscCall(guarded([&] { return lanczos.eigenvalues(real); }));
+  PetscCall(guarded([&] { return context(ksp).lanczos.eigenvalues(steps, real); }));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 PetscErrorCode KSPComputeExtremeSingularValues_SStepCG(KSP ksp, PetscReal *largest, PetscReal *smallest)
 {
   return guarded([&]() -> PetscErrorCode {
-    const Lanczos    &lanczos = context(ksp).lanczos;
-    std::vector<Real> values(std::max<PetscInt>(lanczos.size(), 1), 1);
+    std::vector<Real> values(std::max<PetscInt>(lanczosSteps(ksp), 1), 1);
 
     PetscFunctionBegin;
-    PetscCall(lanczos.eigenvalues(values.data()));
+    PetscCall(context(ksp).lanczos.eigenvalues(lanczosSteps(ksp), values.data()));
     *smallest = values.front();
     *largest  = values.back();
     PetscFunctionReturn(PETSC_SUCCESS);
@@ -132,7 +148,8 @@ PetscErrorCode KSPDestroy_SStepCG(KSP ksp)
   Notes:
   The matrix and the preconditioner must be symmetric or Hermitian, and definite. Preconditioning is on the left.
 
-  Iteration counts are in steps of CG. Monitors and the convergence test run at the ends of blocks.
+  Iteration counts are in steps of CG. Monitors and the convergence test see every step, once the next reduction has
+  brought its norm, and the solve ends at the step where the test says so.
 
 .seealso: `KSP`, `KSPCG`, `KSPPIPECG`, `KSPSStepCGRegister()`, `KSPSStepCGGetCount()`
 M*/
@@ -154,7 +171,7 @@ PetscErrorCode KSPCreate_SStepCG(KSP ksp)
   ksp->ops->view                         = KSPView_SStepCG;
   ksp->ops->setfromoptions               = KSPSetFromOptions_SStepCG;
   ksp->ops->buildsolution                = KSPBuildSolutionDefault;
-  ksp->ops->buildresidual                = KSPBuildResidualDefault;
+  ksp->ops->buildresidual                = KSPBuildResidual_SStepCG;
   ksp->ops->computeeigenvalues           = KSPComputeEigenvalues_SStepCG;
   ksp->ops->computeextremesingularvalues = KSPComputeExtremeSingularValues_SStepCG;
   PetscCall(composeMethods(ksp, true));

@@ -1,7 +1,5 @@
-// -ksp_view, and the monitor of the Gram systems.
-#include "solver/solver.hpp"
-
-#include <cstring>
+// -ksp_view.
+#include "solver/context.hpp"
 
 namespace sstepcg {
 namespace {
@@ -44,27 +42,15 @@ PetscErrorCode viewLatestSolve(const Context &data, PetscViewer viewer)
     PetscCall(PetscViewerASCIIPrintf(viewer,
                                      "    blocks shortened %" PetscInt_FMT " times, last because %s; %" PetscInt_FMT " steps of plain CG\n",
                                      counts[KSP_SSTEPCG_COUNT_SHORTENINGS], data.shortenedBecause, counts[KSP_SSTEPCG_COUNT_PLAIN_STEPS]));
+  if (data.belied)
+    PetscCall(
+        PetscViewerASCIIPrintf(viewer, "    the test passed, but b - Ax is as large as b: the system may be singular and inconsistent\n"));
+  if (data.rowsSolved)
+    PetscCall(PetscViewerASCIIPrintf(
+        viewer, "    Dirichlet rows were solved first, since only their columns make the matrix unsymmetric; the iterates are not cg's\n"));
   if (counts[KSP_SSTEPCG_COUNT_REPLACEMENTS])
     PetscCall(PetscViewerASCIIPrintf(viewer, "    residual replaced %" PetscInt_FMT " times, because it may have drifted from b - Ax\n",
                                      counts[KSP_SSTEPCG_COUNT_REPLACEMENTS]));
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-// The magnitudes of the paper's W_c, a row to a line
-PetscErrorCode viewGram(int width, const Matrix &gram, PetscViewer viewer)
-{
-  Matrix unit;
-
-  PetscFunctionBegin;
-  normalize(width, gram, unit);
-  for (int i = 0; i < width; ++i) {
-    char line[16 * kMaxS] = "";
-    for (int j = 0; j < width; ++j) {
-      const std::size_t length = std::strlen(line);
-      PetscCall(PetscSNPrintf(line + length, sizeof line - length, " %.3e", static_cast<double>(PetscAbsScalar(unit(i, j)))));
-    }
-    PetscCall(PetscViewerASCIIPrintf(viewer, "    |W|%s\n", line));
-  }
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -79,24 +65,6 @@ PetscErrorCode KSPView_SStepCG(KSP ksp, PetscViewer viewer)
   if (!ascii) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(viewSettings(context(ksp).settings, viewer));
   if (context(ksp).backend) PetscCall(viewLatestSolve(context(ksp), viewer));
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-PetscErrorCode Solver::monitorGram(int width)
-{
-  PetscViewer viewer = context_.gramViewer;
-  Real        condition;
-
-  PetscFunctionBegin;
-  if (!viewer) PetscFunctionReturn(PETSC_SUCCESS);
-  PetscCall(conditionNumber(width, block_.gram(), &condition));
-  PetscCall(PetscViewerASCIIAddTab(viewer, object(ksp_)->tablevel));
-  PetscCall(PetscViewerASCIIPrintf(
-      viewer, "%3" PetscInt_FMT " KSP Gram width %d condition %.3e sweeps %.0f eta_alpha %.3e eta_beta %.3e lost_conjugacy %.3e\n",
-      ksp_->its, width, static_cast<double>(condition), block_.sweeps(), static_cast<double>(block_.alphaResidual()),
-      static_cast<double>(block_.betaResidual()), static_cast<double>(block_.lostConjugacy())));
-  if (context_.gramFormat == PETSC_VIEWER_ASCII_INFO_DETAIL) PetscCall(viewGram(width, block_.gram(), viewer));
-  PetscCall(PetscViewerASCIISubtractTab(viewer, object(ksp_)->tablevel));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

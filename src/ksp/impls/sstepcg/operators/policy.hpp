@@ -1,63 +1,64 @@
-// Whether the fused kernel is right for a solve, and whether it pays. Each rank's facts are summed
-// in a block's reduction, so that all ranks answer alike at no further cost.
+// Whether fast forms suit a matrix, and whether they pay. Each rank's facts are summed in one of the solver's own
+// reductions, so that all ranks answer alike.
 #pragma once
 
-#include "backends/backend.hpp"
-#include "sparse/csr.hpp"
+#include "control/outlook.hpp"
+#include "form.hpp"
+
+#include <array>
 
 namespace sstepcg {
 
-class FusedPolicy {
+// Local facts that a back end wants summed over the ranks
+constexpr int kBallotSize = 8;
+using Ballot              = std::array<Real, kBallotSize>;
+
+class Policy {
 public:
-  PetscErrorCode begin(const System &system, KSPSStepCGFused choice);
+  static constexpr const char *kNoMemory = "there was no memory for it";
 
-  // Fills in the ballot if the time has come. `analysed` is the pattern that the kernel is set up for, or null.
-  PetscErrorCode vote(Mat A, const Outlook &outlook, const std::uint64_t *analysed, Ballot &ballot);
-  void           tally(const Ballot &ballot);
+  void begin(bool forced);
 
-  // Whether to build the next block with the fused kernel. A kernel that is set up is presumed to fit the
-  // matrix still, in the block that carries the vote; only that block's tally can take an approval back.
-  bool approve(const Outlook &outlook);
-  bool approved() const { return state_ == State::kApproved || state_ == State::kPresuming; }
+  // Fills in the ballot. `form` may be null.
+  static PetscErrorCode survey(const System &system, const Form *form, Ballot &ballot);
 
-  bool               needsAnalysis() const { return stale_; }
-  bool               reorders() const { return survey_[kReorders] > 0; } // on this rank
-  const Fingerprint &fingerprint() const { return fingerprint_; }        // zero unless the vote took one
-  const char        *reason() const { return reason_; }
+  // Takes the summed ballot, and returns why no form will do, or null
+  const char *tally(const Ballot &ballot, Rows::Format format, const Form *form);
+
+  bool formKnown() const { return formKnown_; }
+  bool forced() const { return forced_; }
+
+  // Whether the rest of the solve repays: a look at the matrix; a check of what is built; new values in the
+  // preconditioner's form; a whole set-up. The last two count the earlier steps that went without.
+  bool worthSurvey(const Outlook &outlook, const Form *form) const;
+  bool worthCheck(const Outlook &outlook, const Form *form) const;
+  bool worthLoad(const Outlook &outlook, const Form &form) const;
+  bool worthBuild(const Outlook &outlook) const;
+
+  // Notes steps that went without a form that might have served them
+  void forgo(const Outlook &outlook, const Form *form);
+
+  // Notes what a check found, and how a set-up ended
+  void checked(bool changed);
+  void attempted(bool succeeded);
 
 private:
   enum Question {
-    kUnfit,         // this rank cannot use the kernel
-    kShare,         // its entries, over the number of ranks
-    kStale,         // its pattern is not the analysed one
-    kReorders,      // it would need a new order of its rows
-    kExcessPadding, // padding beyond kMaxPadding
-    kExcessHalo     // off-process entries beyond kMaxHaloShare
+    kUnfit,        // this rank's matrix cannot be copied
+    kUnknownForm,  // nor its preconditioner
+    kNoRoom,       // it lacks the memory
+    kShare,        // its entries, over the number of ranks
+    kReorders,     // it would need a new order of its rows
+    kPadding,      // beyond the limit, in that order
+    kPlainPadding, // and in the matrix's own
+    kHalo          // entries in other ranks' columns, beyond the limit
   };
 
-  enum class State {
-    kUnasked,
-    kVoting,
-    kPresuming,
-    kEligible,
-    kApproved,
-    kRefused
-  };
-
-  void survey(const AijRows &rows, int ranks);
-  void grant(State state);
-  void refuse(const char *reason);
-
-  State         state_  = State::kRefused;
-  bool          forced_ = false, stale_ = true;
-  bool          analysed_ = false; // at the time of the vote
-  bool          steady_   = true;  // the last vote found no analysis out of date
-  Ballot        survey_{};         // what follows from this rank's pattern
-  std::uint64_t surveyed_     = 0; // that pattern, if known
-  Real          stepsToRepay_ = 0;
-  Real          forgone_      = 0; // steps of earlier solves and of this one that an analysis would have served
-  Fingerprint   fingerprint_;
-  const char   *reason_ = "nothing has been solved";
+  bool  forced_ = false, formKnown_ = false;
+  bool  steady_ = true; // the latest check found nothing changed
+  Costs costs_{};       // as the survey found them
+  Real  forgone_  = 0;
+  Real  distrust_ = 1; // multiplies the cost of a set-up, after one that was in vain
 };
 
 } // namespace sstepcg

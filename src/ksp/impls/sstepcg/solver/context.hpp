@@ -2,7 +2,9 @@
 #pragma once
 
 #include "backends/backend.hpp"
+#include "control/experience.hpp"
 #include "control/interval.hpp"
+#include "control/tuner.hpp"
 #include "dense/lanczos.hpp"
 #include "nullspace.hpp"
 
@@ -12,9 +14,18 @@ namespace sstepcg {
 struct OperatorKey {
   std::array<PetscObjectId, 3>    ids{};
   std::array<PetscObjectState, 2> states{};
+
+  static PetscErrorCode of(PC pc, OperatorKey *key);
 };
 
 struct Context {
+  // Whether rows that have only their diagonal entry are what makes the operators unsymmetric
+  enum class Dirichlet {
+    kUnknown,
+    kSolved,
+    kInnocent
+  };
+
   Settings          settings;
   OwnedViewer       gramViewer;
   PetscViewerFormat gramFormat = PETSC_VIEWER_DEFAULT;
@@ -28,8 +39,11 @@ struct Context {
   NullSpace                nullSpace;
   Interval                 interval;
   OperatorKey              operatorKey;
-  PetscInt                 previousSteps = -1;    // of the latest solve with this operator
-  bool                     unsymmetric   = false; // as that solve found it
+  Experience               experience;
+  Tuner                    tuner;
+  bool                     spoilt      = false; // the work vectors may hold NaNs
+  bool                     unsymmetric = false; // as the latest solve with this operator found it
+  Dirichlet                dirichlet   = Dirichlet::kUnknown;
   std::vector<Scalar>      reduction;
 
   // The record of the latest solve
@@ -38,13 +52,23 @@ struct Context {
   Real        objective        = 0; // or NaN, where it would have cost a reduction that nobody asked for
   const char *shortenedBecause = nullptr;
   bool        intervalMended   = false;
+  bool        rowsSolved       = false; // Dirichlet rows, before the others
+  bool        belied           = false; // b - Ax contradicted the test
+
+  void startRecord(bool eigenvalues, PetscInt steps)
+  {
+    lanczos.start(eigenvalues, steps);
+    counts           = {};
+    shortenedBecause = nullptr;
+    intervalMended = rowsSolved = belied = false;
+  }
 
   void forgetOperator()
   {
-    operatorKey   = {};
-    interval      = {};
-    previousSteps = -1;
-    unsymmetric   = false;
+    operatorKey = {};
+    interval    = {};
+    dirichlet   = Dirichlet::kUnknown;
+    unsymmetric = false;
   }
 };
 

@@ -8,17 +8,18 @@ namespace sstepcg {
 class Part {
 public:
   Part(KSP ksp, const Settings &settings, System &system)
-      : ksp_(ksp), context_(context(ksp)), settings_(settings), counts_(context_.counts), system_(system), backend_(context_.backend)
+      : ksp_(ksp), context_(context(ksp)), settings_(settings), counts_(context_.counts), system_(system)
   {
   }
 
 protected:
-  KSP                       ksp_;
-  Context                  &context_;
-  const Settings           &settings_;
-  Counts                   &counts_;
-  System                   &system_;
-  std::unique_ptr<Backend> &backend_;
+  Backend &backend() const { return *context_.backend; }
+
+  KSP             ksp_;
+  Context        &context_;
+  const Settings &settings_;
+  Counts         &counts_;
+  System         &system_;
 };
 
 } // namespace sstepcg

@@ -1,45 +1,66 @@
-// Read access to this rank's rows of an AIJ matrix.
+// Sparse rows in compressed form.
 #pragma once
 
-#include "backends/host/kernels.hpp"
-#include "support.hpp"
+#include "aligned.hpp"
+#include "kernels.hpp"
 
 namespace sstepcg {
 
+// A view. With `end` apart from `start`, it can show a part of each row.
 struct Csr {
   PetscInt        rows = 0, columns = 0;
-  const PetscInt *start = nullptr, *column = nullptr;
+  const PetscInt *start = nullptr, *end = nullptr, *column = nullptr;
   const Scalar   *value = nullptr;
 
-  PetscInt length(Index row) const { return start[row + 1] - start[row]; }
-  PetscInt entries() const { return rows ? start[rows] : 0; }
+  PetscInt length(Index row) const { return end[row] - start[row]; }
+  PetscInt entries() const { return rows ? end[rows - 1] : 0; } // if the rows are whole
 };
 
-// Checksums. A program can change a matrix through arrays that it kept, which no state counter sees.
-struct Fingerprint {
-  std::uint64_t pattern = 0, values = 0;
+struct OwnedCsr {
+  PetscInt               rows = 0, columns = 0;
+  AlignedArray<PetscInt> start, column;
+  AlignedArray<Scalar>   value;
+
+  // Makes room for that many entries, with every row empty
+  void allocate(Index rowCount, Index columnCount, Index entries);
+
+  Csr view() const { return rows ? Csr{rows, columns, start.data(), start.data() + 1, column.data(), value.data()} : Csr{0, columns}; }
 };
 
-class AijRows {
-public:
-  // Whether A is a sequential or MPI AIJ matrix that still has PETSc's own product
-  static PetscErrorCode isPlainAij(Mat A, bool *answer);
+// Fills a matrix of that size from generate(add), which is called twice and calls add(row, column, value) for each
+// entry. A row keeps the order of those calls.
+template <class Generate>
+OwnedCsr collectEntries(Index rows, Index columns, const Generate &generate)
+{
+  OwnedCsr matrix;
+  matrix.allocate(rows, columns, 0);
+  PetscInt *next = matrix.start.data() + 1;
+  generate([&](Index row, Index, const Scalar &) { ++next[row]; });
+  PetscInt entries = 0;
+  for (Index row = 0; row < rows; ++row) entries += std::exchange(next[row], entries);
+  matrix.column.allocate(entries);
+  matrix.value.allocate(entries);
+  generate([&](Index row, Index column, const Scalar &value) {
+    matrix.column[next[row]]  = static_cast<PetscInt>(column);
+    matrix.value[next[row]++] = value;
+  });
+  return matrix;
+}
 
-  AijRows()                           = default;
-  AijRows(const AijRows &)            = delete;
-  AijRows &operator=(const AijRows &) = delete;
-  ~AijRows();
+inline void OwnedCsr::allocate(Index rowCount, Index columnCount, Index entries)
+{
+  start.allocateZeros(rowCount + 1);
+  column.allocate(entries);
+  value.allocate(entries);
+  rows    = static_cast<PetscInt>(rowCount);
+  columns = static_cast<PetscInt>(columnCount);
+}
 
-  PetscErrorCode open(Mat A);
-  Fingerprint    fingerprint() const;
-
-  Csr             local;                 // the diagonal block
-  Csr             halo;                  // the other columns; no rows for a sequential matrix
-  const PetscInt *haloColumns = nullptr; // their global numbers
-  bool            parallel    = false;
-
-private:
-  Mat localBlock_ = nullptr, haloBlock_ = nullptr;
-};
+// Calls visit(column, value) for each entry of a row
+template <class Visit>
+void forEachEntry(const Csr &matrix, Index row, const Visit &visit)
+{
+  for (PetscInt k = matrix.start[row], end = matrix.end[row]; k < end; ++k) visit(matrix.column[k], matrix.value[k]);
+}
 
 } // namespace sstepcg

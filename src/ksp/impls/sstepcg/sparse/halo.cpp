@@ -1,66 +1,41 @@
 #include "halo.hpp"
 
-#include <algorithm>
+#include "exchange.hpp"
 
 namespace sstepcg {
-namespace {
 
-// Where the rows are reordered, they are read at random.
-void pack(const std::vector<std::int32_t> &rows, const Scalar *vector, Scalar *values)
+PetscErrorCode Halo::setUp(const Rows &rows, const Ordering &rowOrder, const Ordering &columnOrder)
 {
-  constexpr std::size_t kAhead = 64;
-  for (std::size_t i = 0; i < rows.size(); ++i) {
-    if (i + kAhead < rows.size()) __builtin_prefetch(vector + rows[i + kAhead]);
-    values[i] = vector[rows[i]];
-  }
-}
-
-} // namespace
-
-PetscErrorCode Halo::setUp(MPI_Comm comm, Mat A, const AijRows &rows, const Ordering &ordering, Ordering &ghostOrdering)
-{
-  const PetscInt          *global = rows.haloColumns, *ranges; // ascending
-  std::vector<PetscMPIInt> ranks, counts;
-  PetscMPIInt              size, readers, *readerRanks, *readerCounts, sent = 0;
+  const PetscInt          *ranges;
+  std::vector<PetscMPIInt> owner(rows.halo.columns);
+  Lists<std::int32_t>      wanted, asked;
+  PetscMPIInt              size, count = 0;
 
   PetscFunctionBegin;
-  *this         = {};
-  comm_         = comm;
-  ghostOrdering = {};
-  if (!rows.parallel) PetscFunctionReturn(PETSC_SUCCESS);
-  PetscCallMPI(MPI_Comm_size(comm, &size));
-  PetscCall(MatGetOwnershipRangesColumn(A, &ranges));
-  for (PetscMPIInt first = 0; first < rows.halo.columns; first += counts.back()) {
-    ranks.push_back(static_cast<PetscMPIInt>(std::upper_bound(ranges, ranges + size, global[first]) - ranges - 1));
-    counts.push_back(
-        static_cast<PetscMPIInt>(std::lower_bound(global, global + rows.halo.columns, ranges[ranks.back() + 1]) - global - first));
-    owners_.push_back({ranks.back(), first, counts.back()});
-  }
-  ghostOrdering = firstUseOrdering(rows.halo, ordering, counts);
+  // A reference and a tag of its own, since this may outlive the matrix
+  PetscCall(PetscCommDuplicate(PetscObjectComm(object(rows.matrix)), &comm_, &tag_));
+  PetscCallMPI(MPI_Comm_size(comm_, &size));
+  PetscCall(MatGetOwnershipRangesColumn(rows.matrix, &ranges));
+  for (Index ghost = 0; ghost < rows.halo.columns; ++ghost)
+    owner[ghost] = static_cast<PetscMPIInt>(std::upper_bound(ranges, ranges + size, rows.haloColumns[ghost]) - ranges - 1);
+  ghostOrder_ = firstUseOrdering(rows.halo, rowOrder, owner);
 
-  PetscCall(PetscCommBuildTwoSided(comm, 1, MPI_INT, static_cast<PetscMPIInt>(ranks.size()), ranks.data(), counts.data(), &readers,
-                                   &readerRanks, &readerCounts));
-  for (PetscMPIInt i = 0; i < readers; sent += readerCounts[i++]) readers_.push_back({readerRanks[i], sent, readerCounts[i]});
-  PetscCall(PetscFree(readerRanks));
-  PetscCall(PetscFree(readerCounts));
-  sentRows_.resize(sent);
-  ghosts_ = {std::vector<Scalar>(rows.halo.columns), std::vector<MPI_Request>(owners_.size(), MPI_REQUEST_NULL)};
-  outgoing_.fill({std::vector<Scalar>(sent), std::vector<MPI_Request>(readers, MPI_REQUEST_NULL)});
-
-  // Each rank tells the owners which of their rows it wants, and in what order.
-  std::vector<int> wanted(rows.halo.columns);
-  MPI_Request     *receive = outgoing_[0].requests.data(), *send = ghosts_.requests.data();
-  PetscCall(PetscCommGetNewTag(comm, &tag_));
-  for (const Neighbour &reader : readers_)
-    PetscCallMPI(MPI_Irecv(&sentRows_[reader.first], reader.count, MPI_INT, reader.rank, tag_, comm_, receive++));
-  for (const Neighbour &owner : owners_) {
-    for (Index ghost = owner.first; ghost < owner.first + owner.count; ++ghost)
-      wanted[ghost] = static_cast<int>(global[ghostOrdering.originalOf(ghost)] - ranges[owner.rank]);
-    PetscCallMPI(MPI_Isend(&wanted[owner.first], owner.count, MPI_INT, owner.rank, tag_, comm_, send++));
+  // Each rank tells the owners which of their entries it wants, and in what order.
+  for (Index place = 0; place < rows.halo.columns; ++place) {
+    const Index ghost = ghostOrder_.originalOf(place);
+    wanted[owner[ghost]].push_back(static_cast<std::int32_t>(rows.haloColumns[ghost] - ranges[owner[ghost]]));
   }
-  PetscCall(end());
-  PetscCall(flush());
-  for (std::int32_t &row : sentRows_) row = static_cast<std::int32_t>(ordering.positionOf(row));
+  PetscCall(exchangeLists(comm_, wanted, asked));
+  for (const auto &[rank, list] : wanted) {
+    owners_.push_back({rank, count, static_cast<PetscMPIInt>(list.size())});
+    count += owners_.back().count;
+  }
+  for (const auto &[rank, list] : asked) {
+    readers_.push_back({rank, static_cast<PetscMPIInt>(sent_.size()), static_cast<PetscMPIInt>(list.size())});
+    for (const std::int32_t entry : list) sent_.push_back(static_cast<std::int32_t>(columnOrder.positionOf(entry)));
+  }
+  ghosts_ = {std::vector<Scalar>(roundUpToSlices(count)), std::vector<MPI_Request>(owners_.size(), MPI_REQUEST_NULL)};
+  outgoing_.fill({std::vector<Scalar>(sent_.size()), std::vector<MPI_Request>(readers_.size(), MPI_REQUEST_NULL)});
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -71,30 +46,46 @@ PetscErrorCode Halo::Buffer::wait()
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+PetscErrorCode Halo::post(Buffer &from, const std::vector<Neighbour> &targets, Buffer &to, const std::vector<Neighbour> &sources) const
+{
+  MPI_Request *send = from.requests.data(), *receive = to.requests.data();
+
+  PetscFunctionBegin;
+  for (const Neighbour &target : targets)
+    PetscCallMPI(MPI_Isend(&from.values[target.first], target.count, MPIU_SCALAR, target.rank, tag_, comm_, send++));
+  for (const Neighbour &source : sources)
+    PetscCallMPI(MPI_Irecv(&to.values[source.first], source.count, MPIU_SCALAR, source.rank, tag_, comm_, receive++));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 PetscErrorCode Halo::begin(const Scalar *vector)
 {
   PetscFunctionBegin;
   std::swap(outgoing_[0], outgoing_[1]);
   PetscCall(outgoing_[0].wait());
-  Scalar      *values = outgoing_[0].values.data();
-  MPI_Request *send = outgoing_[0].requests.data(), *receive = ghosts_.requests.data();
-  pack(sentRows_, vector, values);
-  for (const Neighbour &reader : readers_)
-    PetscCallMPI(MPI_Isend(values + reader.first, reader.count, MPIU_SCALAR, reader.rank, tag_, comm_, send++));
-  for (const Neighbour &owner : owners_)
-    PetscCallMPI(MPI_Irecv(&ghosts_.values[owner.first], owner.count, MPIU_SCALAR, owner.rank, tag_, comm_, receive++));
+  gatherEntries(sent_, vector, outgoing_[0].values.data());
+  PetscCall(post(outgoing_[0], readers_, ghosts_, owners_));
   PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-PetscErrorCode Halo::end()
-{
-  return ghosts_.wait();
 }
 
 PetscErrorCode Halo::flush()
 {
   PetscFunctionBegin;
   for (Buffer &buffer : outgoing_) PetscCall(buffer.wait());
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Halo::beginAdding()
+{
+  return post(ghosts_, owners_, outgoing_[0], readers_);
+}
+
+PetscErrorCode Halo::endAdding(Scalar *vector)
+{
+  PetscFunctionBegin;
+  PetscCall(outgoing_[0].wait());
+  for (std::size_t i = 0; i < sent_.size(); ++i) vector[sent_[i]] += outgoing_[0].values[i];
+  PetscCall(ghosts_.wait());
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

@@ -12,21 +12,35 @@ namespace sstepcg {
 
 class Halo {
 public:
-  // Collective on `comm`, which must outlive this. Numbers the ghosts by owner, then as the rows in that order first read them.
-  PetscErrorCode setUp(MPI_Comm comm, Mat A, const AijRows &rows, const Ordering &ordering, Ordering &ghostOrdering);
+  Halo()                        = default;
+  Halo(const Halo &)            = delete;
+  Halo &operator=(const Halo &) = delete;
+  ~Halo()
+  {
+    if (comm_ != MPI_COMM_NULL) (void)PetscCommDestroy(&comm_);
+  }
 
-  // The rows that other ranks read, in the kernel's order
-  const std::vector<std::int32_t> &sentRows() const { return sentRows_; }
+  // Collective, once. Numbers the ghosts by owner, then as the rows in their order first read them.
+  PetscErrorCode setUp(const Rows &rows, const Ordering &rowOrder, const Ordering &columnOrder);
 
-  // After the last exchange of a block, flush() completes the sends.
+  const Ordering &ghostOrder() const { return ghostOrder_; }
+  Scalar         *ghosts() { return ghosts_.values.data(); }
+  const Scalar   *ghosts() const { return ghosts_.values.data(); }
+
+  // The entries that other ranks read, in the kernel's order
+  const std::vector<std::int32_t> &sent() const { return sent_; }
+
+  // After the last exchange of a series, flush() completes the sends.
   PetscErrorCode begin(const Scalar *vector);
-  PetscErrorCode end();
+  PetscErrorCode end() { return ghosts_.wait(); }
   PetscErrorCode flush();
 
-  const Scalar *ghosts() const { return ghosts_.values.data(); }
+  // The other way: adds the ghosts to their owners' entries
+  PetscErrorCode beginAdding();
+  PetscErrorCode endAdding(Scalar *vector);
 
 private:
-  // Another rank, and its part of the ghosts or of the sent rows
+  // Another rank, and its part of the ghosts or of the sent entries
   struct Neighbour {
     PetscMPIInt rank, first, count;
   };
@@ -38,10 +52,13 @@ private:
     PetscErrorCode wait();
   };
 
+  PetscErrorCode post(Buffer &from, const std::vector<Neighbour> &targets, Buffer &to, const std::vector<Neighbour> &sources) const;
+
   MPI_Comm                  comm_ = MPI_COMM_NULL;
   PetscMPIInt               tag_  = 0;
+  Ordering                  ghostOrder_;
   std::vector<Neighbour>    owners_, readers_;
-  std::vector<std::int32_t> sentRows_;
+  std::vector<std::int32_t> sent_;
   Buffer                    ghosts_;
   std::array<Buffer, 2>     outgoing_; // used in turn
 };

@@ -1,90 +1,196 @@
 #include "ordering.hpp"
 
-#include <algorithm>
-#include <array>
-#include <tuple>
+#include <numeric>
 
 namespace sstepcg {
 namespace {
 
-// Appends the rows that `root` reaches and that are not seen yet. The queue ends with a farthest one.
-void search(const Csr &matrix, std::int32_t root, std::vector<bool> &seen, std::vector<std::int32_t> &queue)
-{
-  constexpr std::size_t kAhead = 8; // rows; a matrix that needs this ordering is read at random
+using Order = std::vector<std::int32_t>;
 
-  seen[root] = true;
-  queue.push_back(root);
-  for (std::size_t head = queue.size() - 1; head < queue.size(); ++head) {
-    if (head + 2 * kAhead < queue.size()) {
-      __builtin_prefetch(matrix.start + queue[head + 2 * kAhead]);
-      __builtin_prefetch(matrix.column + matrix.start[queue[head + kAhead]]);
-    }
-    for (PetscInt k = matrix.start[queue[head]], end = matrix.start[queue[head] + 1]; k < end; ++k) {
-      const auto neighbour = static_cast<std::int32_t>(matrix.column[k]);
-      if (seen[neighbour]) continue;
-      seen[neighbour] = true;
-      queue.push_back(neighbour);
+// The graph whose nodes are blocks of rows, and whose edges are those of each block's first row
+class Search {
+public:
+  Search(const Csr &matrix, PetscInt blockSize) : matrix_(matrix), size_(blockSize), seen_(matrix.rows) {}
+
+  bool seen(std::int32_t row) const { return seen_[row]; }
+
+  // Appends the first rows of the blocks that `root` reaches and that are not seen yet. The queue ends with a farthest one.
+  void run(std::int32_t root, Order &queue)
+  {
+    constexpr std::size_t kAhead = 8; // rows; a matrix that needs an ordering is read at random
+
+    visit(root, queue);
+    for (std::size_t head = queue.size() - 1; head < queue.size(); ++head) {
+      if (head + 2 * kAhead < queue.size()) {
+        __builtin_prefetch(matrix_.start + queue[head + 2 * kAhead]);
+        __builtin_prefetch(matrix_.column + matrix_.start[queue[head + kAhead]]);
+      }
+      for (PetscInt k = matrix_.start[queue[head]], end = matrix_.end[queue[head]]; k < end; ++k)
+        if (!seen_[matrix_.column[k]]) visit(matrix_.column[k], queue);
     }
   }
+
+private:
+  void visit(PetscInt row, Order &queue)
+  {
+    const PetscInt first = size_ == 1 ? row : row - row % size_;
+    for (PetscInt k = 0; k < size_; ++k) seen_[first + k] = true;
+    queue.push_back(static_cast<std::int32_t>(first));
+  }
+
+  const Csr        &matrix_;
+  PetscInt          size_;
+  std::vector<bool> seen_;
+};
+
+// PETSc's MATORDERINGRCM first builds a symmetrised copy of the graph, and sorts every row's neighbours.
+Order breadthFirst(const Csr &matrix, PetscInt blockSize)
+{
+  Search trial(matrix, blockSize), search(matrix, blockSize);
+  Order  order, reached;
+
+  order.reserve(matrix.rows / blockSize);
+  for (std::int32_t row = 0; row < matrix.rows; ++row) {
+    if (!trial.seen(row)) {
+      reached.clear();
+      trial.run(row, reached);
+      if (!search.seen(reached.back())) search.run(reached.back(), order);
+    }
+    if (!search.seen(row)) search.run(row, order); // the pattern need not be symmetric
+  }
+  return order;
+}
+
+// Sorts each window of a range by two lengths: up and down in the second, so that it changes little where the first does
+template <class Lengths>
+void sortByLength(std::int32_t *first, const std::int32_t *last, const Lengths &lengths)
+{
+  for (; first < last; first += std::min<Index>(kSortWindow, last - first)) {
+    const Index   count = std::min<Index>(kSortWindow, last - first);
+    std::uint64_t keys[kSortWindow];
+    std::int32_t  rows[kSortWindow];
+    for (Index i = 0; i < count; ++i) {
+      const auto [major, minor] = lengths(rows[i] = first[i]);
+      keys[i] = std::uint64_t(major) << 40 | std::uint64_t{static_cast<std::uint32_t>(major % 2 ? ~minor : minor)} << 8 | std::uint64_t(i);
+    }
+    std::sort(keys, keys + count);
+    for (Index i = 0; i < count; ++i) first[i] = rows[keys[i] % kSortWindow];
+  }
+}
+
+// Sorts by a small key, and keeps the order within one
+template <class Key>
+Order sortedBy(const Order &order, const std::vector<Key> &keys)
+{
+  if (order.empty()) return {};
+  Order next(*std::max_element(keys.begin(), keys.end()) + 2), sorted(order.size());
+  for (const Key key : keys) ++next[key + 1];
+  std::partial_sum(next.begin(), next.end(), next.begin());
+  for (const std::int32_t item : order) sorted[next[keys[item]]++] = item;
+  return sorted;
 }
 
 } // namespace
 
-// PETSc's MATORDERINGRCM first builds a symmetrised copy of the graph, and sorts every row's neighbours.
-Ordering bandOrdering(const AijRows &rows)
+void gatherEntries(const std::vector<std::int32_t> &places, const Scalar *from, Scalar *to)
 {
-  const Csr                 &matrix = rows.local;
-  Ordering                   ordering;
-  std::vector<std::int32_t> &order = ordering.original;
-  std::vector<std::int32_t>  trial;
-  std::vector<bool>          seen(matrix.rows), seenInTrial(matrix.rows);
+  constexpr std::size_t kAhead = 64;
+  for (std::size_t i = 0; i < places.size(); ++i) {
+    if (i + kAhead < places.size()) __builtin_prefetch(from + places[i + kAhead]);
+    to[i] = from[places[i]];
+  }
+}
 
-  order.reserve(matrix.rows);
-  for (std::int32_t row = 0; row < matrix.rows; ++row) {
-    if (!seenInTrial[row]) {
-      trial.clear();
-      search(matrix, row, seenInTrial, trial);
-      if (!seen[trial.back()]) search(matrix, trial.back(), seen, order);
-    }
-    if (!seen[row]) search(matrix, row, seen, order); // the pattern need not be symmetric
+Ordering::Ordering(std::vector<std::int32_t> originals) : original(std::move(originals)), position(original.size())
+{
+  for (std::size_t row = 0; row < original.size(); ++row) position[original[row]] = static_cast<std::int32_t>(row);
+}
+
+PetscErrorCode Ordering::read(Vec from, Scalar *to) const
+{
+  const Scalar *values;
+  PetscInt      rows;
+
+  PetscFunctionBegin;
+  PetscCall(VecGetLocalSize(from, &rows));
+  PetscCall(VecGetArrayRead(from, &values));
+  if (natural()) std::copy_n(values, rows, to);
+  else gatherEntries(original, values, to);
+  PetscCall(VecRestoreArrayRead(from, &values));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Ordering::write(const Scalar *from, Vec to) const
+{
+  Scalar  *values;
+  PetscInt rows;
+
+  PetscFunctionBegin;
+  PetscCall(VecGetLocalSize(to, &rows));
+  PetscCall(VecGetArrayWrite(to, &values));
+  if (natural()) std::copy_n(from, rows, values);
+  else gatherEntries(position, from, values);
+  PetscCall(VecRestoreArrayWrite(to, &values));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+Ordering bandOrdering(const Rows &rows, PetscInt blockSize)
+{
+  if (rows.local.rows % blockSize) blockSize = 1;
+  Order blocks = breadthFirst(rows.local, blockSize), order;
+  sortByLength(blocks.data(), blocks.data() + blocks.size(),
+               [&](Index row) { return std::pair(rows.local.length(row) / blockSize / 2, rows.halo.rows ? rows.halo.length(row) : 0); });
+  order.reserve(rows.local.rows);
+  for (const std::int32_t first : blocks)
+    for (std::int32_t k = 0; k < blockSize; ++k) order.push_back(first + k);
+  return Ordering(std::move(order));
+}
+
+// A row's tile is that of its place in the band, unless an earlier neighbour's is later. Within a tile,
+// the rows of one level do not touch each other, and so can be sorted.
+Ordering sweepOrdering(const Rows &rows)
+{
+  constexpr std::int32_t kTileRows = 16384; // enough for long levels, and few enough for the second-level cache
+  const Csr             &matrix    = rows.local;
+  Order                  order     = breadthFirst(matrix, 1), tile(matrix.rows), level(matrix.rows), below(matrix.rows);
+
+  for (std::int32_t place = 0; place < matrix.rows; ++place) tile[order[place]] = place / kTileRows;
+  const auto follow = [&](PetscInt later, PetscInt earlier) {
+    if (std::pair(tile[later], level[later]) > std::pair(tile[earlier], level[earlier])) return;
+    tile[later]  = tile[earlier];
+    level[later] = level[earlier] + 1;
+  };
+  for (PetscInt row = 0; row < matrix.rows; ++row) {
+    forEachEntry(matrix, row, [&](PetscInt column, const Scalar &) {
+      if (column >= row) return;
+      follow(row, column);
+      ++below[row];
+    });
+    forEachEntry(matrix, row, [&](PetscInt column, const Scalar &) {
+      if (column > row) follow(column, row);
+    });
   }
 
-  for (Index first = 0; first < matrix.rows; first += kSortWindow) {
-    const Index             count = std::min<Index>(kSortWindow, matrix.rows - first);
-    std::array<PetscInt, 3> keys[kSortWindow];
-    for (Index i = 0; i < count; ++i) { // up and down in the second key, so that it changes little where the first does
-      const PetscInt row = order[first + i], inside = matrix.length(row), outside = rows.parallel ? rows.halo.length(row) : 0;
-      keys[i] = {inside / 2, inside / 2 % 2 ? -outside : outside, row};
-    }
-    std::stable_sort(keys, keys + count, [](const auto &a, const auto &b) { return std::tie(a[0], a[1]) < std::tie(b[0], b[1]); });
-    for (Index i = 0; i < count; ++i) order[first + i] = static_cast<std::int32_t>(keys[i][2]);
+  order = sortedBy(sortedBy(order, level), tile);
+  for (std::int32_t *first = order.data(), *const end = first + order.size(), *last; first != end; first = last) {
+    last = std::find_if(first, end, [&](std::int32_t row) { return tile[row] != tile[*first] || level[row] != level[*first]; });
+    sortByLength(first, last, [&](Index row) { return std::pair(PetscInt{below[row]}, matrix.length(row)); });
   }
-
-  ordering.position.resize(matrix.rows);
-  for (std::int32_t row = 0; row < matrix.rows; ++row) ordering.position[order[row]] = row;
-  return ordering;
+  return Ordering(std::move(order));
 }
 
 Ordering firstUseOrdering(const Csr &matrix, const Ordering &rows, const std::vector<PetscMPIInt> &groups)
 {
-  Ordering                  ordering;
-  std::vector<std::int32_t> next; // the first free place of each group
-  if (rows.natural()) return ordering;
-  for (const PetscMPIInt size : groups) { // until it has a place, a column holds the complement of its group
-    ordering.position.insert(ordering.position.end(), size, ~static_cast<std::int32_t>(next.size()));
-    next.push_back(static_cast<std::int32_t>(ordering.position.size()) - size);
-  }
-  ordering.original.resize(matrix.columns);
-  const auto use = [&](PetscInt column) {
-    std::int32_t &position = ordering.position[column];
-    if (position >= 0) return;
-    position                    = next[~position]++;
-    ordering.original[position] = static_cast<std::int32_t>(column);
+  if (rows.natural() && std::is_sorted(groups.begin(), groups.end())) return {};
+  Order             order;
+  std::vector<bool> used(matrix.columns);
+  const auto        use = [&](PetscInt column, const Scalar &) {
+    if (!used[column]) order.push_back(static_cast<std::int32_t>(column));
+    used[column] = true;
   };
-  for (Index i = 0; i < matrix.rows; ++i)
-    for (PetscInt k = matrix.start[rows.original[i]]; k < matrix.start[rows.original[i] + 1]; ++k) use(matrix.column[k]);
-  for (PetscInt column = 0; column < matrix.columns; ++column) use(column);
-  return ordering;
+  for (Index row = 0; row < matrix.rows; ++row) forEachEntry(matrix, rows.originalOf(row), use);
+  for (PetscInt column = 0; column < matrix.columns; ++column) use(column, 0);
+  return Ordering(sortedBy(order, groups));
 }
 
 } // namespace sstepcg

@@ -1,30 +1,44 @@
-// A numbering of this rank's rows that suits the fused kernel.
+// Numberings of this rank's rows that suit the kernels.
 #pragma once
 
-#include "csr.hpp"
+#include "rows.hpp"
 
 #include <vector>
 
 namespace sstepcg {
+
+// to[i] = from[places[i]]
+void gatherEntries(const std::vector<std::int32_t> &places, const Scalar *from, Scalar *to);
 
 // Empty for the matrix's own order
 struct Ordering {
   std::vector<std::int32_t> original; // of each new row
   std::vector<std::int32_t> position; // of each original row
 
+  Ordering() = default;
+  explicit Ordering(std::vector<std::int32_t> originals);
+
   bool  natural() const { return original.empty(); }
   Index originalOf(Index row) const { return natural() ? row : original[row]; }
   Index positionOf(Index row) const { return natural() ? row : position[row]; }
+
+  // Copies a vector into this order, and out of it
+  PetscErrorCode read(Vec from, Scalar *to) const;
+  PetscErrorCode write(const Scalar *from, Vec to) const;
 };
 
 // Rows are sorted by length within windows of this size: enough to even out the rows of a slice,
 // and too few to move a row far from its neighbours.
 constexpr int kSortWindow = 256;
 
-// Breadth first from the edge of the graph, so that a row's columns lie near it; then by length.
-Ordering bandOrdering(const AijRows &rows);
+// Breadth first from the edge of the graph, so that a row's columns lie near it; then by length. Each block of rows stays together.
+Ordering bandOrdering(const Rows &rows, PetscInt blockSize);
 
-// The columns in the order in which the rows, so ordered, first read them, within consecutive groups of these sizes
+// Much the same, but no entry crosses the diagonal, so that triangular solves give what they gave. The rows
+// of a slice seldom depend on each other.
+Ordering sweepOrdering(const Rows &rows);
+
+// The columns by their group, and within one in the order in which the rows, so ordered, first read them
 Ordering firstUseOrdering(const Csr &matrix, const Ordering &rows, const std::vector<PetscMPIInt> &groups);
 
 } // namespace sstepcg

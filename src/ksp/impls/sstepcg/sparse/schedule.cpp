@@ -6,12 +6,12 @@
 namespace sstepcg {
 namespace {
 
-// Dependencies are tracked between chunks of this many rows.
-constexpr Index kChunkSlices = 4, kChunkRows = kChunkSlices * kSliceRows;
+// Dependencies are tracked between chunks of at least this many rows.
+constexpr Index kLeastChunkRows = 32;
 // A batch is long enough for the hardware's prefetchers to get going, and its rows are read again from cache.
 constexpr Index kBatchRows = 4096;
-// The rows between the first stage and the last should fit one core's share of the cache.
-constexpr Index kCacheBytes = Index{5} << 20;
+// A narrower strip would be mostly edge.
+constexpr Index kLeastStripRows = 512;
 
 using Chunk  = std::int32_t;
 using Chunks = std::vector<Chunk>;
@@ -31,18 +31,20 @@ struct Graph {
 };
 
 // What each chunk reads, itself included
-Graph readGraph(const SlicedMatrix &matrix)
+Graph readGraph(const SlicedMatrix &matrix, Index chunkRows)
 {
-  const auto count = static_cast<Chunk>((matrix.slices() + kChunkSlices - 1) / kChunkSlices);
-  Graph      graph;
-  Chunks     lastReader(count, -1);
+  const Index chunkSlices = chunkRows / kSliceRows;
+  const auto  count       = static_cast<Chunk>((matrix.slices() + chunkSlices - 1) / chunkSlices);
+  Graph       graph;
+  Chunks      lastReader(count, -1), chunkOf(matrix.slices()); // a table is faster than a division
+  for (Index slice = 0; slice < matrix.slices(); ++slice) chunkOf[slice] = static_cast<Chunk>(slice / chunkSlices);
   for (Chunk chunk = 0; chunk < count; ++chunk) {
     const auto note = [&](Index column) {
-      const auto other = static_cast<Chunk>(static_cast<std::size_t>(column) / kChunkRows);
+      const Chunk other = chunkOf[static_cast<std::size_t>(column) / kSliceRows];
       if (std::exchange(lastReader[other], chunk) != chunk) graph.target.push_back(other);
     };
-    note(chunk * kChunkRows);
-    for (Index slice = chunk * kChunkSlices; slice < std::min(matrix.slices(), (chunk + 1) * kChunkSlices); ++slice)
+    note(chunk * chunkRows);
+    for (Index slice = chunk * chunkSlices; slice < std::min(matrix.slices(), (chunk + 1) * chunkSlices); ++slice)
       matrix.forEachColumn(slice, note);
     graph.start.push_back(graph.target.size());
   }
@@ -61,22 +63,22 @@ Graph transposed(const Graph &graph)
 
 // The batches of stage 0, as ranges of chunks. Where the planes of a banded matrix are too large for
 // the cache, they are cut into strips, and each strip is taken through all the planes before the next.
-std::vector<std::pair<Chunk, Chunk>> batches(const SlicedMatrix &matrix, int depth)
+std::vector<std::pair<Chunk, Chunk>> batches(const SlicedMatrix &matrix, const Wavefront &wavefront, Index chunkRows)
 {
   const Index                          rows = matrix.slices() * kSliceRows;
   std::vector<std::pair<Chunk, Chunk>> ranges;
   if (!rows) return ranges;
 
-  const Index rowBytes  = static_cast<Index>(matrix.bytes() / rows + (4 * depth + 3) * sizeof(Scalar));
-  const Index stripRows = std::max(kBatchRows / 2, kCacheBytes / (rowBytes * (depth + 1)));
+  const Index rowBytes  = static_cast<Index>(matrix.bytes() / rows + wavefront.vectors * sizeof(Scalar));
+  const Index stripRows = std::max(kLeastStripRows, wavefront.cacheBytes / (rowBytes * (wavefront.depth + 1)));
   const bool  cut       = matrix.period() > stripRows;
   const Index period = cut ? matrix.period() : rows, strips = cut ? (period + stripRows - 1) / stripRows : 1;
-  const auto  chunkAt = [&](Index row) { return static_cast<Chunk>((std::min(row, rows) + kChunkRows - 1) / kChunkRows); };
+  const auto  chunkAt = [&](Index row) { return static_cast<Chunk>((std::min(row, rows) + chunkRows - 1) / chunkRows); };
 
   for (Index strip = 0; strip < strips; ++strip) {
     for (Index plane = 0; plane < rows; plane += period) {
       const Index begin = plane + strip * period / strips, length = plane + (strip + 1) * period / strips - begin;
-      const Index parts = std::max<Index>(1, length / kBatchRows);
+      const Index parts = std::max<Index>(1, length / std::min(kBatchRows, stripRows));
       for (Index part = 0; part < parts; ++part)
         ranges.emplace_back(chunkAt(begin + part * length / parts), chunkAt(begin + (part + 1) * length / parts));
     }
@@ -86,12 +88,12 @@ std::vector<std::pair<Chunk, Chunk>> batches(const SlicedMatrix &matrix, int dep
 
 class Scheduler {
 public:
-  Scheduler(const SlicedMatrix &local, const SlicedMatrix &halo, int depth)
-      : rows_(local.slices() * kSliceRows), depth_(depth), reads_(readGraph(local)), readers_(transposed(reads_)), isRim_(reads_.size()),
-        stages_(depth + 1)
+  Scheduler(const SlicedMatrix &local, const SlicedMatrix &halo, int depth, Index chunkRows)
+      : rows_(local.slices() * kSliceRows), chunkRows_(chunkRows), depth_(depth), reads_(readGraph(local, chunkRows)),
+        readers_(transposed(reads_)), isRim_(reads_.size()), stages_(depth + 1)
   {
     for (Index slice = 0; slice < halo.slices(); ++slice)
-      if (halo.slice(slice).slots) isRim_[slice / kChunkSlices] = true;
+      if (halo.slice(slice).slots) isRim_[slice * kSliceRows / chunkRows] = true;
     for (Stage &stage : stages_) {
       stage.claimed.resize(reads_.size());
       stage.waiting.resize(reads_.size());
@@ -150,8 +152,8 @@ private:
     Chunks &due = stages_[stage].due;
     std::sort(due.begin(), due.end());
     for (const Chunk chunk : due) {
-      const Task task{stage && isRim_[chunk] ? Task::kRimRows : Task::kRows, stage, static_cast<std::int32_t>(chunk * kChunkRows),
-                      static_cast<std::int32_t>(std::min(rows_, (chunk + 1) * kChunkRows))};
+      const Task task{stage && isRim_[chunk] ? Task::kRimRows : Task::kRows, stage, static_cast<std::int32_t>(chunk * chunkRows_),
+                      static_cast<std::int32_t>(std::min(rows_, (chunk + 1) * chunkRows_))};
       if (!tasks.empty() && tasks.back().kind == task.kind && tasks.back().stage == stage && tasks.back().end == task.begin)
         tasks.back().end = task.end;
       else tasks.push_back(task);
@@ -163,7 +165,7 @@ private:
     due.clear();
   }
 
-  Index              rows_;
+  Index              rows_, chunkRows_;
   int                depth_;
   Graph              reads_, readers_;
   std::vector<bool>  isRim_;
@@ -180,7 +182,7 @@ void planFetches(std::vector<Task> &tasks)
     for (std::int32_t row = next->begin; task != next; ++task) {
       if (task->kind != Task::kRows || task->stage < 2 || row >= next->end) continue;
       task->upcoming = row;
-      row += std::min((task->end - task->begin) / kFetchRatio, next->end - row);
+      row += std::min((task->end - task->begin) / Operand::kFetchRatio, next->end - row);
     }
   }
 }
@@ -188,13 +190,16 @@ void planFetches(std::vector<Task> &tasks)
 } // namespace
 
 // Each exchange is overlapped with an equal share of the wavefront.
-std::vector<Task> makeSchedule(const SlicedMatrix &local, const SlicedMatrix &halo, const std::vector<std::int32_t> &sent, int depth)
+std::vector<Task> makeSchedule(const SlicedMatrix &local, const SlicedMatrix &halo, const std::vector<std::int32_t> &sent,
+                               const Wavefront &wavefront)
 {
-  Scheduler    scheduler(local, halo, depth);
-  const auto   ranges = batches(local, depth);
+  const int    depth     = wavefront.depth;
+  const Index  chunkRows = roundUp(kLeastChunkRows, wavefront.granule);
+  Scheduler    scheduler(local, halo, depth, chunkRows);
+  const auto   ranges = batches(local, wavefront, chunkRows);
   const Chunks rim    = scheduler.rim();
   Chunks       senders;
-  for (const Index row : sent) senders.push_back(static_cast<Chunk>(row / kChunkRows));
+  for (const Index row : sent) senders.push_back(static_cast<Chunk>(row / chunkRows));
 
   std::size_t next = 0;
   for (int stage = 1; stage <= depth; ++stage) {

@@ -1,6 +1,5 @@
 #include "sliced.hpp"
 
-#include <algorithm>
 #include <limits>
 
 namespace sstepcg {
@@ -8,15 +7,17 @@ namespace {
 
 using Offsets = std::vector<std::int32_t>;
 
-Index lanesAt(const Csr &matrix, Index first)
-{
-  return std::min<Index>(kSliceRows, matrix.rows - first);
-}
+// The rows of one slice
+struct Span {
+  Index first, end, height;
 
-Index longestRow(const Csr &matrix, const Ordering &rows, Index first)
+  Span(const Csr &matrix, Index from, Index rows) : first(from), end(std::min<Index>(from + rows, matrix.rows)), height(rows) {}
+};
+
+Index longestRow(const Csr &matrix, const Ordering &rows, const Span &span)
 {
   PetscInt longest = 0;
-  for (Index lane = 0; lane < lanesAt(matrix, first); ++lane) longest = std::max(longest, matrix.length(rows.originalOf(first + lane)));
+  for (Index row = span.first; row < span.end; ++row) longest = std::max(longest, matrix.length(rows.originalOf(row)));
   return longest;
 }
 
@@ -37,23 +38,22 @@ bool covers(const Offsets &diagonals, const Csr &matrix, Index row)
 
 // Finds the diagonals of a slice, starting from those of an earlier one, and says whether they will do.
 // They must stay inside the vector, and be few: 8 bytes for each slot's value against CSR's 12 for an entry.
-bool findDiagonals(const Csr &matrix, Index first, Index longest, Index readable, Offsets &diagonals, bool *changed)
+bool findDiagonals(const Csr &matrix, const Span &span, Index longest, Index readable, Offsets &diagonals, bool *changed)
 {
-  const Index end = first + lanesAt(matrix, first);
-  const auto  few = [&] { return 2 * static_cast<Index>(diagonals.size()) <= 3 * longest; };
-  const auto  fit = [&] {
-    bool covered = few() && !diagonals.empty() && first + diagonals.front() >= 0 && first + diagonals.back() + kSliceRows <= readable;
-    for (Index row = first; covered && row < end; ++row) covered = covers(diagonals, matrix, row);
+  const auto few = [&] { return 2 * static_cast<Index>(diagonals.size()) <= 3 * longest + 1; };
+  const auto fit = [&] {
+    bool covered =
+        few() && !diagonals.empty() && span.first + diagonals.front() >= 0 && span.first + diagonals.back() + span.height <= readable;
+    for (Index row = span.first; covered && row < span.end; ++row) covered = covers(diagonals, matrix, row);
     return covered;
   };
   if (fit()) return true;
 
   *changed = true;
   diagonals.clear();
-  for (Index row = first; row < end && few(); ++row) {
+  for (Index row = span.first; row < span.end && few(); ++row) {
     if (covers(diagonals, matrix, row)) continue;
-    for (PetscInt k = matrix.start[row]; k < matrix.start[row + 1]; ++k)
-      diagonals.push_back(static_cast<std::int32_t>(matrix.column[k] - row));
+    forEachEntry(matrix, row, [&](PetscInt column, const Scalar &) { diagonals.push_back(static_cast<std::int32_t>(column - row)); });
     std::sort(diagonals.begin(), diagonals.end());
     diagonals.erase(std::unique(diagonals.begin(), diagonals.end()), diagonals.end());
   }
@@ -62,110 +62,99 @@ bool findDiagonals(const Csr &matrix, Index first, Index longest, Index readable
 
 } // namespace
 
-bool SlicedMatrix::mostlyDiagonal(const Csr &matrix)
+template <int Height>
+bool Slices<Height>::mostlyDiagonal(const Csr &matrix)
 {
   constexpr Index kSamples = 61; // a prime, so as not to fall into step with a grid
-  const Index     slices   = roundUpToSlices(matrix.rows) / kSliceRows;
+  const Index     slices   = roundUp(matrix.rows, Height) / Height;
   Offsets         diagonals;
   Index           balance = 0;
   bool            changed;
 
   for (Index sample = 0; slices && sample < kSamples; ++sample) {
-    const Index first = sample * slices / kSamples * kSliceRows, longest = longestRow(matrix, {}, first);
-    balance += findDiagonals(matrix, first, longest, roundUpToSlices(matrix.columns), diagonals, &changed) ? longest : -longest;
+    const Span  span(matrix, sample * slices / kSamples * Height, Height);
+    const Index longest = longestRow(matrix, {}, span);
+    balance += findDiagonals(matrix, span, longest, roundUp(matrix.columns, Height), diagonals, &changed) ? longest : -longest;
   }
   return balance >= 0;
 }
 
-// A row shorter than the slice is padded with zeros in a column that the slice reads anyway.
-void SlicedMatrix::appendGathered(const Csr &matrix, const Ordering &rows, const Ordering &columns, Index first, Slice &slice)
+template <int Height>
+bool Slices<Height>::canHold(const Csr &matrix)
 {
-  constexpr std::int32_t kUnset = std::numeric_limits<std::int32_t>::min();
-  const Index            count  = Index{kSliceRows} * slice.slots;
-  std::int32_t           any = 0, reach = 0;
-
-  slice.indices = static_cast<std::uint32_t>(indices_.size());
-  indices_.resize(slice.indices + count, kUnset);
-  std::int32_t *offsets = indices_.data() + slice.indices;
-  for (Index lane = 0; lane < lanesAt(matrix, first); ++lane) {
-    const Index row = rows.originalOf(first + lane);
-    for (Index k = 0; k < matrix.length(row); ++k) {
-      any                            = static_cast<std::int32_t>(columns.positionOf(matrix.column[matrix.start[row] + k]) - first);
-      offsets[k * kSliceRows + lane] = any;
-      reach                          = std::max(reach, std::abs(any));
-    }
-  }
-  std::replace(offsets, offsets + count, kUnset, any);
-
-  slice.kind = reach <= std::numeric_limits<std::int16_t>::max() ? Slice::kNear : Slice::kFar;
-  if (slice.kind == Slice::kFar) return;
-  for (Index k = 0; k < count; k += 2) {
-    const std::int16_t pair[2] = {static_cast<std::int16_t>(offsets[k]), static_cast<std::int16_t>(offsets[k + 1])};
-    std::memcpy(offsets + k / 2, pair, sizeof pair);
-  }
-  indices_.resize(slice.indices + count / 2);
+  constexpr Index kMostEntries = std::numeric_limits<std::int32_t>::max(), kLongest = std::numeric_limits<std::uint16_t>::max() / 2;
+  const Index     longest = longestRow(matrix, {}, {matrix, 0, matrix.rows});
+  return longest <= kLongest && std::max(matrix.rows, matrix.columns) < kMostEntries - Height &&
+         std::min(Index{matrix.rows} * longest, Index{matrix.entries()} * Height) <= 2 * kMostEntries;
 }
 
-PetscErrorCode SlicedMatrix::analyse(const Csr &matrix, const Ordering &rows, const Ordering &columns, Index readable)
+// A row shorter than the slice is padded with zeros in a column that the slice reads anyway.
+template <int Height>
+void Slices<Height>::appendGathered(const Csr &matrix, const Ordering &rows, const Ordering &columns, Index first, Slice &slice)
 {
+  const Span   span(matrix, first, Height);
+  const Index  count = Index{Height} * slice.slots;
+  std::int32_t least = std::numeric_limits<std::int32_t>::max(), most = 0;
+
+  work_.assign(count, -1);
+  for (Index row = first; row < span.end; ++row) {
+    std::int32_t *place = work_.data() + (row - first) - Height;
+    forEachEntry(matrix, rows.originalOf(row), [&](PetscInt original, const Scalar &) {
+      const auto column  = static_cast<std::int32_t>(columns.positionOf(original));
+      *(place += Height) = column;
+      least              = std::min(least, column);
+      most               = std::max(most, column);
+    });
+  }
+  for (std::int32_t &column : work_) column = std::max(column - least, 0);
+
+  slice.base    = least;
+  slice.indices = static_cast<std::uint32_t>(indices_.size());
+  slice.kind    = most - least <= std::numeric_limits<std::uint16_t>::max() ? Slice::kNear : Slice::kFar;
+  for (Index k = 0; slice.kind == Slice::kNear && k < count; k += 2) {
+    const std::uint16_t pair[2] = {static_cast<std::uint16_t>(work_[k]), static_cast<std::uint16_t>(work_[k + 1])};
+    std::memcpy(&work_[k / 2], pair, sizeof pair);
+  }
+  indices_.insert(indices_.end(), work_.begin(), work_.begin() + (slice.kind == Slice::kNear ? count / 2 : count));
+}
+
+template <int Height>
+void Slices<Height>::analyse(const Csr &matrix, const Ordering &rows, const Ordering &columns, Index readable)
+{
+  const bool    structured = rows.natural() && columns.natural() && mostlyDiagonal(matrix);
   Offsets       diagonals;
   std::uint32_t stored  = 0; // where `diagonals` stands in indices_, unless it has changed
   bool          changed = true;
 
-  PetscFunctionBegin;
-  slices_.assign(roundUpToSlices(matrix.rows) / kSliceRows, Slice{0, 0, 0, Slice::kDiagonal});
+  slices_.assign(roundUp(matrix.rows, Height) / Height, Slice{0, 0, 0, 0, Slice::kDiagonal});
   indices_.clear();
-  if (!rows.natural()) indices_.reserve(matrix.entries());
+  if (!structured) indices_.reserve(matrix.entries()); // what stays untouched takes no memory
   slots_ = 0;
-  for (Index first = 0; first < matrix.rows; first += kSliceRows) {
-    Slice      &slice   = slices_[first / kSliceRows];
-    const Index longest = longestRow(matrix, rows, first);
+  for (Index first = 0; first < matrix.rows; first += Height) {
+    Slice      &slice = slices_[first / Height];
+    const Span  span(matrix, first, Height);
+    const Index longest = longestRow(matrix, rows, span);
+    slice.values        = static_cast<std::uint32_t>(slots_);
     if (!longest) continue;
-    if (rows.natural() && columns.natural() && findDiagonals(matrix, first, longest, readable, diagonals, &changed)) {
+    if (structured && findDiagonals(matrix, span, longest, readable, diagonals, &changed)) {
       if (std::exchange(changed, false)) {
         stored = static_cast<std::uint32_t>(indices_.size());
         indices_.insert(indices_.end(), diagonals.begin(), diagonals.end());
       }
+      slice.base    = static_cast<std::int32_t>(first);
       slice.indices = stored;
       slice.slots   = static_cast<std::uint16_t>(diagonals.size());
     } else {
       slice.slots = static_cast<std::uint16_t>(longest);
       appendGathered(matrix, rows, columns, first, slice);
     }
-    slice.values = slots_;
     slots_ += slice.slots;
-  }
-  indices_.shrink_to_fit();
-  PetscCall(values_.allocate(slots_ * kSliceRows));
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-void SlicedMatrix::fill(const Csr &matrix, const Ordering &rows)
-{
-  for (Index first = 0; first < matrix.rows; first += kSliceRows) {
-    const Slice        &slice   = slices_[first / kSliceRows];
-    const std::int32_t *offsets = indices_.data() + slice.indices;
-    for (Index lane = 0; slice.slots && lane < kSliceRows; ++lane) {
-      const bool      real   = first + lane < matrix.rows;
-      const Index     row    = real ? rows.originalOf(first + lane) : 0;
-      const Index     length = real ? matrix.length(row) : 0;
-      const Scalar   *from   = matrix.value + matrix.start[row];
-      const PetscInt *column = matrix.column + matrix.start[row];
-      Scalar         *to     = values_.data() + slice.values * kSliceRows + lane;
-      if (length == slice.slots) {
-        for (Index slot = 0; slot < length; ++slot) to[slot * kSliceRows] = from[slot];
-        continue;
-      }
-      for (Index slot = 0, k = 0; slot < slice.slots; ++slot) {
-        const bool present    = k < length && (slice.kind != Slice::kDiagonal || column[k] - row == offsets[slot]);
-        to[slot * kSliceRows] = present ? from[k++] : Scalar(0);
-      }
-    }
   }
 }
 
 // The middle of the outermost cluster of diagonals, in the fullest diagonal slice
-Index SlicedMatrix::period() const
+template <int Height>
+Index Slices<Height>::period() const
 {
   const auto fullness = [](const Slice &slice) { return slice.kind == Slice::kDiagonal ? slice.slots : 0; };
   const auto fullest =
@@ -175,6 +164,21 @@ Index SlicedMatrix::period() const
   const std::int32_t *begin = indices_.data() + fullest->indices, *end = begin + fullest->slots;
   const Index         outermost = end[-1];
   return outermost > 0 ? (*std::upper_bound(begin, end, outermost / 2) + outermost) / 2 : 0;
+}
+
+template class Slices<kSliceRows>;
+template class Slices<4 * kSliceRows>;
+
+void SlicedMatrix::build(const Csr &matrix, const Ordering &rows, const Ordering &columns)
+{
+  analyse(matrix, rows, columns, roundUpToSlices(matrix.columns));
+  values_.allocate(valueCount());
+  fill(matrix, rows);
+}
+
+void SlicedMatrix::fill(const Csr &matrix, const Ordering &rows)
+{
+  forEachValue(matrix, rows, [to = values_.data(), from = matrix.value](Index place, Index k) { to[place] = k < 0 ? Scalar(0) : from[k]; });
 }
 
 } // namespace sstepcg

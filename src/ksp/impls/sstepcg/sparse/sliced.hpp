@@ -1,68 +1,112 @@
-// A sparse matrix in slices of eight rows, for SIMD products.
+// A sparse matrix in slices of a few rows, for SIMD products.
 #pragma once
 
-#include "aligned.hpp"
 #include "ordering.hpp"
 
 #include <cstring>
 
 namespace sstepcg {
 
-inline Index roundUpToSlices(Index rows)
-{
-  return (rows + kSliceRows - 1) / kSliceRows * kSliceRows;
-}
-
-class SlicedMatrix {
+// The host's kernels take slices of kSliceRows rows, and a device's of a warp's.
+template <int Height>
+class Slices {
 public:
   // Whether, by a sample, most slices of the matrix in its own order are diagonal ones
   static bool mostlyDiagonal(const Csr &matrix);
 
+  // Whether the counts and positions of its slices have room in their fields, whatever the order
+  static bool canHold(const Csr &matrix);
+
   // Lays out the pattern, for a vector that can be read up to `readable` entries
-  PetscErrorCode analyse(const Csr &matrix, const Ordering &rows, const Ordering &columns, Index readable);
+  void analyse(const Csr &matrix, const Ordering &rows, const Ordering &columns, Index readable);
 
-  // Copies in the values of a matrix with that pattern
-  void fill(const Csr &matrix, const Ordering &rows);
+  // Calls place(position, k) for each position among the values, with the matrix's entry k that belongs there, or -1 for a zero
+  template <class Place>
+  void forEachValue(const Csr &matrix, const Ordering &rows, const Place &place) const;
 
-  SlicedView    view() const { return {slices_.data(), values_.data(), indices_.data()}; }
-  Index         slices() const { return static_cast<Index>(slices_.size()); }
-  const Slice  &slice(Index index) const { return slices_[index]; }
-  const Scalar *valuesAt(Index row) const { return values_.data() + slices_[row / kSliceRows].values * kSliceRows; }
-  std::size_t   bytes() const
+  Index                            slices() const { return static_cast<Index>(slices_.size()); }
+  const Slice                     &slice(Index index) const { return slices_[index]; }
+  const std::vector<std::int32_t> &indices() const { return indices_; }
+  Index                            valueCount() const { return slots_ * Height; }
+  std::size_t                      bytes() const
   {
-    return slices_.size() * sizeof(Slice) + indices_.size() * sizeof(std::int32_t) + slots_ * kSliceRows * sizeof(Scalar);
+    return slices_.size() * sizeof(Slice) + indices_.size() * sizeof(std::int32_t) + valueCount() * sizeof(Scalar);
   }
 
   // The distance at which the rows of a banded matrix repeat, such as the plane of a grid; or 0
   Index period() const;
 
-  // Calls visit(column) for the columns that a slice reads; of a run of eight, for the first and the last
+  // Calls visit(column) for the columns that a slice reads; of a diagonal, for the first and the last
   template <class Visit>
-  void forEachColumn(Index index, const Visit &visit) const
-  {
-    const Slice        &slice   = slices_[index];
-    const std::int32_t *offsets = indices_.data() + slice.indices;
-    const Index         row     = index * kSliceRows;
-    for (Index slot = 0; slot < slice.slots; ++slot) {
-      if (slice.kind == Slice::kDiagonal) {
-        visit(row + offsets[slot]);
-        visit(row + offsets[slot] + kSliceRows - 1);
-      } else if (slice.kind == Slice::kNear) {
-        std::int16_t near[kSliceRows];
-        std::memcpy(near, offsets + slot * kSliceRows / 2, sizeof near);
-        for (const Index offset : near) visit(row + offset);
-      } else
-        for (Index lane = 0; lane < kSliceRows; ++lane) visit(row + offsets[slot * kSliceRows + lane]);
-    }
-  }
+  void forEachColumn(Index index, const Visit &visit) const;
+
+protected:
+  std::vector<Slice>        slices_;
+  std::vector<std::int32_t> indices_;
 
 private:
   void appendGathered(const Csr &matrix, const Ordering &rows, const Ordering &columns, Index first, Slice &slice);
 
-  std::vector<Slice>        slices_;
-  std::vector<std::int32_t> indices_;
-  AlignedArray<Scalar>      values_;
+  std::vector<std::int32_t> work_;
   Index                     slots_ = 0;
 };
+
+class SlicedMatrix : public Slices<kSliceRows> {
+public:
+  // For a vector that is padded to whole slices
+  void build(const Csr &matrix, const Ordering &rows = {}, const Ordering &columns = {});
+
+  // Copies in the values of a matrix with the same pattern
+  void fill(const Csr &matrix, const Ordering &rows);
+
+  SlicedView    view() const { return {slices_.data(), values_.data(), indices_.data()}; }
+  const Scalar *valuesAt(Index row) const { return values_.data() + Index{slices_[row / kSliceRows].values} * kSliceRows; }
+
+private:
+  AlignedArray<Scalar> values_;
+};
+
+template <int Height>
+template <class Place>
+void Slices<Height>::forEachValue(const Csr &matrix, const Ordering &rows, const Place &place) const
+{
+  for (Index first = 0; first < matrix.rows; first += Height) {
+    const Slice         slice   = slices_[first / Height];
+    const std::int32_t *offsets = indices_.data() + slice.indices;
+    for (Index lane = 0; slice.slots && lane < Height; ++lane) {
+      const bool  real = first + lane < matrix.rows;
+      const Index row = real ? rows.originalOf(first + lane) : 0, to = Index{slice.values} * Height + lane;
+      const Index begin = matrix.start[row], end = real ? matrix.end[row] : begin;
+      if (end - begin == slice.slots) {
+        for (Index slot = 0; slot < slice.slots; ++slot) place(to + slot * Height, begin + slot);
+        continue;
+      }
+      for (Index slot = 0, k = begin; slot < slice.slots; ++slot) {
+        const bool present = k < end && (slice.kind != Slice::kDiagonal || matrix.column[k] - row == offsets[slot]);
+        place(to + slot * Height, present ? k++ : -1);
+      }
+    }
+  }
+}
+
+template <int Height>
+template <class Visit>
+void Slices<Height>::forEachColumn(Index index, const Visit &visit) const
+{
+  const Slice        &slice   = slices_[index];
+  const std::int32_t *offsets = indices_.data() + slice.indices;
+  const Index         base    = slice.base;
+  for (Index slot = 0; slot < slice.slots; ++slot) {
+    if (slice.kind == Slice::kDiagonal) {
+      visit(base + offsets[slot]);
+      visit(base + offsets[slot] + Height - 1);
+    } else if (slice.kind == Slice::kNear) {
+      std::uint16_t near[Height];
+      std::memcpy(near, offsets + slot * Height / 2, sizeof near);
+      for (const Index offset : near) visit(base + offset);
+    } else
+      for (Index lane = 0; lane < Height; ++lane) visit(base + offsets[slot * Height + lane]);
+  }
+}
 
 } // namespace sstepcg

@@ -1,156 +1,239 @@
+// The host back end's dealings with PETSc's vectors and operators, and with the fast forms' order of the rows.
 #include "host.hpp"
-
-#include <petsc/private/vecimpl.h>
-
-#include <algorithm>
-#include <numeric>
 
 namespace sstepcg {
 namespace {
 
-// The kernels of an instruction set, or null if this processor or this build lacks it
-const Kernels *findKernels(KSPSStepCGSIMD simd)
+struct InstructionSet {
+  KSPSStepCGSIMD       name;
+  const Kernels       *kernels;
+  const SparseKernels *sparse;
+};
+
+// With null kernels if this processor or this build lacks it
+InstructionSet findInstructionSet(KSPSStepCGSIMD simd)
 {
   const bool any = simd == KSP_SSTEPCG_SIMD_AUTO;
 #if defined(SSTEPCG_HAVE_X86_KERNELS)
   const bool fma = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-  if ((any || simd == KSP_SSTEPCG_SIMD_AVX512) && fma && __builtin_cpu_supports("avx512f")) return &avx512Kernels;
-  if ((any || simd == KSP_SSTEPCG_SIMD_AVX2) && fma) return &avx2Kernels;
+  if ((any || simd == KSP_SSTEPCG_SIMD_AVX512) && fma && __builtin_cpu_supports("avx512f"))
+    return {KSP_SSTEPCG_SIMD_AVX512, &avx512Kernels, &avx512SparseKernels};
+  if ((any || simd == KSP_SSTEPCG_SIMD_AVX2) && fma) return {KSP_SSTEPCG_SIMD_AVX2, &avx2Kernels, &avx2SparseKernels};
 #endif
-  return any || simd == KSP_SSTEPCG_SIMD_BASELINE ? &baselineKernels : nullptr;
-}
-
-// Frees the array of a duplicate, and of its local form if it has ghosts. Gives the length with ghosts.
-PetscErrorCode dropArray(Vec vector, Vec plain, PetscInt *length)
-{
-  Vec local;
-
-  PetscFunctionBegin;
-  // The first vector from VecDuplicateVecs() may refuse VecReplaceArray(), as it holds the others' arrays.
-  // Its duplicates inherit the refusal without the reason; a plain vector has the usual method.
-  vector->ops->replacearray = plain->ops->replacearray;
-
-  PetscCall(VecGhostGetLocalForm(vector, &local));
-  PetscCall(VecGetLocalSize(local ? local : vector, length));
-  if (local && local != vector) PetscCall(VecReplaceArray(local, nullptr));
-  PetscCall(VecGhostRestoreLocalForm(vector, &local));
-  PetscCall(VecReplaceArray(vector, nullptr));
-  PetscFunctionReturn(PETSC_SUCCESS);
+  if (any || simd == KSP_SSTEPCG_SIMD_BASELINE) return {KSP_SSTEPCG_SIMD_BASELINE, &baselineKernels, &baselineSparseKernels};
+  return {simd, nullptr, nullptr};
 }
 
 } // namespace
 
-// The columns are duplicates of the model, so they have its ghosts and its DM, but they view one
-// aligned block of memory.
 PetscErrorCode HostBackend::allocate(Vec model)
 {
-  // Columns a multiple of this apart would compete for one set of the first-level cache.
-  constexpr Index kCacheWay = 4096 / sizeof(Scalar), kStagger = Index{3} * kSliceRows;
-  PetscInt        length = 0;
-  OwnedVec        plain;
-
   PetscFunctionBegin;
-  PetscCall(VecCreateSeq(PETSC_COMM_SELF, 0, plain.put()));
-  columns_.resize(layout_.size());
-  for (auto &column : columns_) {
-    PetscCall(VecDuplicate(model, column.put()));
-    PetscCall(dropArray(column, plain, &length));
-  }
-  stride_ = (length + kCacheWay - 1) / kCacheWay * kCacheWay + kStagger;
-  PetscCall(storage_.allocate(stride_ * layout_.size()));
-  PetscCall(sums_.allocate(Index{kSliceRows} * Shape{layout_.s, layout_.s}.size()));
-  for (int j = 0; j < layout_.size(); ++j) PetscCall(VecPlaceArray(column(j), array(j)));
-  for (const int j : {layout_.basis(), layout_.image(), layout_.residual()}) std::fill_n(array(j), stride_, Scalar(0));
-  PetscCall(touch(0, layout_.size()));
+  PetscCall(storage_.allocate(model, layout_.size(), columns_));
+  for (const int j : {layout_.basis(), layout_.direction(), layout_.directionImage(), layout_.residual()}) storage_.use(j);
+  PetscCall(touch());
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode HostBackend::begin(const System &system, const Settings &settings)
+PetscErrorCode HostBackend::start(const Settings &settings)
 {
-  const Kernels *kernels = findKernels(settings.simd);
+  const InstructionSet set = findInstructionSet(settings.simd);
 
   PetscFunctionBegin;
-  PetscCheck(kernels, PETSC_COMM_SELF, PETSC_ERR_SUP_SYS, "-ksp_sstepcg_simd %s is not available on this processor",
+  PetscCheck(set.kernels, PETSC_COMM_SELF, PETSC_ERR_SUP_SYS, "-ksp_sstepcg_simd %s is not available on this processor",
              KSPSStepCGSIMDs[settings.simd]);
-  kernels_ = kernels;
-  PetscCall(Backend::begin(system, settings));
+  simd_     = set.name;
+  kernels_  = set.kernels;
+  sparse_   = set.sparse;
+  pending_  = Pending::kNothing;
+  permuted_ = false;
+  nullComponents_.clear();
+  nullArrays_[0].clear();
+  for (Vec vector : system_->nullVectors) { // they are locked, and on the host
+    const Scalar *values;
+    PetscCall(VecGetArrayRead(vector, &values));
+    nullArrays_[0].push_back(values);
+    PetscCall(VecRestoreArrayRead(vector, &values));
+  }
+  PetscCall(fast_.begin(*system_, settings, *sparse_));
   PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-// Outputs start at zero, as in a new Vec, for a shell that writes only part of them. A column that no
-// block reaches is never touched, and takes no memory.
-PetscErrorCode HostBackend::buildBlock(Shape shape, const Chebyshev &basis, Scalar *products)
-{
-  for (; cleared_ < shape.width; ++cleared_)
-    for (const int j : {layout_.basis(cleared_), layout_.image(cleared_)}) std::fill_n(array(j), stride_, Scalar(0));
-  return Backend::buildBlock(shape, basis, products);
 }
 
 PetscErrorCode HostBackend::view(PetscViewer viewer) const
 {
-  return PetscViewerASCIIPrintf(viewer, "  back end: host, %s kernels\n", KSPSStepCGSIMDs[kernels_->simd]);
+  PetscFunctionBegin;
+  PetscCall(PetscViewerASCIIPrintf(viewer, "  back end: host, %s kernels\n", KSPSStepCGSIMDs[simd_]));
+  PetscCall(fast_.view(viewer));
+  PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 Columns HostBackend::arrays() const
 {
-  const KSPNormType type = system_.ksp->normtype;
+  const KSPNormType type = system_->ksp->normtype;
   return {array(layout_.basis()),    array(layout_.image()),        array(layout_.direction()),     array(layout_.directionImage()),
-          array(layout_.residual()), array(layout_.normLeft(type)), array(layout_.normRight(type)), stride_};
+          array(layout_.residual()), array(layout_.normLeft(type)), array(layout_.normRight(type)), storage_.stride()};
 }
 
-PetscErrorCode HostBackend::touch(int first, int count)
+// Tells PETSc that the columns were written behind its back, so that it drops their cached norms
+PetscErrorCode HostBackend::touch()
 {
   PetscFunctionBegin;
-  for (int j = first; j < first + count; ++j) PetscCall(PetscObjectStateIncrease(object(column(j))));
+  for (Vec vector : columns_) PetscCall(PetscObjectStateIncrease(object(vector)));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode HostBackend::recur(const Recurrence &step, int image, int current, int previous, int next)
+PetscErrorCode HostBackend::multiply(int in, int out)
 {
   PetscFunctionBegin;
-  kernels_->recur(rows_, step, array(image), array(current), array(previous), array(next));
-  PetscCall(touch(next, 1));
-  PetscCall(PetscLogFlops(recurFlops(step)));
+  PetscCall(touch());
+  PetscCall(Backend::multiply(in, out));
+  for (const int j : {in, out}) PetscCall(storage_.reclaim(j, column(j)));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-void HostBackend::clearProducts(Shape shape)
-{
-  std::fill_n(sums_.data(), kSliceRows * shape.size(), Scalar(0));
-}
-
-void HostBackend::addProducts(Index begin, Index end, Shape shape, int first, int last)
-{
-  kernels_->products(begin, end, arrays(), shape, first, last, sums_.data());
-}
-
-void HostBackend::collectProducts(Shape shape, Scalar *products) const
-{
-  const Scalar *lanes = sums_.data();
-  for (int i = 0; i < shape.size(); ++i, lanes += kSliceRows) products[i] = std::accumulate(lanes, lanes + kSliceRows, Scalar(0));
-}
-
-PetscErrorCode HostBackend::localProducts(Shape shape, Scalar *products)
+PetscErrorCode HostBackend::precondition(int in, int out)
 {
   PetscFunctionBegin;
-  clearProducts(shape);
-  addProducts(0, rows_, shape, 0, shape.columns());
-  collectProducts(shape, products);
-  PetscCall(PetscLogFlops(productFlops(shape)));
+  PetscCall(touch());
+  PetscCall(Backend::precondition(in, out));
+  for (const int j : {in, out}) PetscCall(storage_.reclaim(j, column(j)));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode HostBackend::applyUpdate(const Update &update)
+PetscErrorCode HostBackend::computeResidual(Vec solution)
 {
-  Scalar *x;
+  PetscFunctionBegin;
+  PetscCall(touch());
+  PetscCall(Backend::computeResidual(solution));
+  for (const int j : {layout_.residual(), layout_.scratch()}) PetscCall(storage_.reclaim(j, column(j)));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// Column `out` = inv(M) column `in`, unless that is -1; then the product, if there is one, whose input and image
+// are columns. Each by its fast form, if it has one.
+PetscErrorCode HostBackend::applyOperators(int in, int out, const Product *then, const RowVisitor &after)
+{
+  const auto indexOf = [&](const Scalar *values) { return static_cast<int>((values - array(0)) / storage_.stride()); };
 
   PetscFunctionBegin;
-  PetscCall(VecGetArray(system_.x(), &x));
-  kernels_->update(0, rows_, arrays(), update, x);
-  PetscCall(VecRestoreArray(system_.x(), &x));
-  PetscCall(touch(layout_.direction(), layout_.scratch() - layout_.direction()));
-  PetscCall(PetscLogFlops(updateFlops(update.shape)));
+  if (then && fast_.active()) ++(*system_->counts)[KSP_SSTEPCG_COUNT_MATMULTS];
+  if (in >= 0 && fast_.active() && !fast_.leavesPreconditioner())
+    PetscFunctionReturn(fast_.precondition(array(in), array(out), then, after));
+  if (in >= 0) PetscCall(precondition(in, out));
+  if (!then) PetscFunctionReturn(PETSC_SUCCESS);
+  if (fast_.active()) PetscFunctionReturn(fast_.matrix().multiply(*sparse_, *then, after));
+
+  PetscCall(multiply(indexOf(then->input), indexOf(then->image)));
+  Product rest = *then;
+  rest.input   = std::exchange(rest.image, nullptr);
+  if (rest.next) sparse_->combine(0, rows_, rest);
+  if (after) after(0, rows_);
   PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode HostBackend::prepare(const Outlook &outlook, Ballot &ballot)
+{
+  depth_ = outlook.widest;
+  return fast_.prepare(outlook, ballot, [this](Vec *r, Vec *z) -> PetscErrorCode {
+    PetscFunctionBegin;
+    PetscCall(release());
+    PetscCall(preconditionResidual());
+    *r = column(layout_.residual());
+    *z = column(layout_.basis());
+    PetscFunctionReturn(PETSC_SUCCESS);
+  });
+}
+
+// Reorders the columns that outlive a block, by way of one that does not
+void HostBackend::permute(const std::vector<std::int32_t> &source)
+{
+  const auto reorder = [&](int index) {
+    std::copy_n(array(index), rows_, array(layout_.scratch()));
+    gatherEntries(source, array(layout_.scratch()), array(index));
+  };
+  reorder(layout_.residual());
+  if (preconditioned_) reorder(layout_.basis());
+  for (int j = 0; j < history_; ++j) {
+    reorder(layout_.direction(j));
+    reorder(layout_.directionImage(j));
+  }
+}
+
+// Puts the vectors in the order of the active forms
+PetscErrorCode HostBackend::engage()
+{
+  PetscFunctionBegin;
+  if (permuted_ || !fast_.active() || fast_.ordering().natural()) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(release());
+  permute(fast_.ordering().original);
+  PetscCall(fast_.ordering().read(system_->x(), fast_.spare(0)));
+  nullArrays_[1].clear();
+  for (int k = 0; k < system_->nullCount(); ++k) {
+    PetscCall(fast_.ordering().read(system_->nullVectors[k], fast_.spare(1 + k)));
+    nullArrays_[1].push_back(fast_.spare(1 + k));
+  }
+  permuted_ = true;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode HostBackend::release()
+{
+  PetscFunctionBegin;
+  if (pending_ != Pending::kNothing) PetscCall(pass(false, {}));
+  if (std::exchange(permuted_, false)) {
+    permute(fast_.ordering().position);
+    PetscCall(fast_.ordering().write(fast_.spare(0), system_->x()));
+  }
+  PetscCall(touch());
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode HostBackend::takeSolution()
+{
+  if (!permuted_) return VecGetArray(system_->x(), &x_);
+  x_ = fast_.spare(0);
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode HostBackend::returnSolution()
+{
+  return permuted_ ? PETSC_SUCCESS : VecRestoreArray(system_->x(), &x_);
+}
+
+PetscErrorCode HostBackend::moveSolution(const Path &path)
+{
+  PetscFunctionBegin;
+  if (pending_ != Pending::kNothing) PetscCall(pass(false, {}));
+  if (!path.empty()) {
+    PetscCall(takeSolution());
+    kernels_->advance(0, rows_, array(layout_.direction()), storage_.stride(), path, x_, x_);
+    PetscCall(returnSolution());
+    PetscCall(PetscLogFlops(2.0 * (path.steps - path.done) * static_cast<PetscLogDouble>(rows_)));
+  }
+  if (permuted_) PetscCall(fast_.ordering().write(fast_.spare(0), system_->x()));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// Nothing is held back at a step that has been shown.
+PetscErrorCode HostBackend::copyResidual(Vec r)
+{
+  Scalar *copy = array(layout_.scratch());
+
+  PetscFunctionBegin;
+  if (!permuted_) PetscCall(VecGetArrayWrite(r, &copy));
+  kernels_->advance(0, rows_, array(layout_.directionImage()), storage_.stride(), path_, array(layout_.residual()), copy);
+  PetscCall(permuted_ ? fast_.ordering().write(copy, r) : VecRestoreArrayWrite(r, &copy));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode HostBackend::clearBasis(int first)
+{
+  for (int j = first; j < layout_.s; ++j) {
+    if (j) storage_.clear(layout_.basis(j));
+    storage_.clear(layout_.image(j));
+  }
+  for (int j = layout_.scratch(); j < layout_.size(); ++j) storage_.clear(j);
+  return PETSC_SUCCESS;
 }
 
 } // namespace sstepcg

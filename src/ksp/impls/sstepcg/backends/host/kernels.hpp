@@ -1,17 +1,9 @@
-// The SIMD kernels of the host back end. kernels.cpp is compiled once for each instruction set.
+// The SIMD kernels on the work vectors. kernels.cpp is compiled once for each instruction set.
 #pragma once
 
-#include "dense/small.hpp"
-
-#include <cstddef>
-#include <cstdint>
+#include "sparse/kernels.hpp"
 
 namespace sstepcg {
-
-using Index = std::ptrdiff_t;
-
-// Rows in a slice of the fused kernel's matrix, and room for the lanes of a sum: 512 bits of doubles
-constexpr int kSliceRows = 8;
 
 // The work vectors: in each group, column j starts `stride` entries after column j - 1
 struct Columns {
@@ -20,53 +12,27 @@ struct Columns {
   Index         stride;
 };
 
-// Eight rows of a sparse matrix, as `slots` vectors of values. Columns count from the slice's first row.
-struct Slice {
-  enum Kind : std::uint8_t {
-    kDiagonal, // a slot's entries lie in consecutive columns, and share one index
-    kNear,     // an index of 16 bits for each entry
-    kFar       // an index of 32 bits for each entry
-  };
-
-  Index         values;  // where they start, in slots
-  std::uint32_t indices; // where they start
-  std::uint16_t slots;
-  Kind          kind;
+// What the update subtracts from Z first: components[j * count + k] times vector k, from column j
+struct NullShare {
+  int                  count      = 0;
+  const Scalar *const *vectors    = nullptr;
+  const Scalar        *components = nullptr;
 };
 
-struct SlicedView {
-  const Slice        *slices; // null for no matrix
-  const Scalar       *values;
-  const std::int32_t *indices;
-};
-
-constexpr int kFetchRatio = 4;
-
-// One level of the fused kernel: image = A current, and unless `next` is null,
-// next = step.scale * scaling * image - step.shift * current - step.back * previous
-struct Level {
-  SlicedView    local, halo;
-  const Scalar *ghosts;
-  const Scalar *scaling; // inv(M), or null for the identity
-  const Scalar *previous, *current;
-  Scalar       *image, *next;
-  Recurrence    step;
-  const Scalar *upcoming; // values to bring into cache meanwhile, one for every kFetchRatio that are read; or null
-};
-
+// Sums are kept in lanes: the rows' share of sum i is added to sums[kSliceRows * i + lane].
 struct Kernels {
-  KSPSStepCGSIMD simd;
-
-  void (*recur)(Index rows, const Recurrence &step, const Scalar *image, const Scalar *current, const Scalar *previous, Scalar *next);
-
-  // Adds the rows' share of product i to sums[kSliceRows * i + lane], for the columns of V from `first` up to `last`
+  // The products that Shape lists, for the columns of V from `first` up to `last`
   void (*products)(Index begin, Index end, const Columns &columns, Shape shape, int first, int last, Scalar *sums);
 
-  void (*update)(Index begin, Index end, const Columns &columns, const Update &update, Scalar *x);
+  void (*update)(Index begin, Index end, const Columns &columns, const Update &update, const NullShare &share);
 
-  // These two take whole slices.
-  void (*scale)(Index begin, Index end, const Scalar *scaling, const Scalar *in, Scalar *out);
-  void (*level)(Index begin, Index end, const Level &level);
+  // The squared norms of the trail, after the update
+  void (*trail)(Index begin, Index end, const Columns &columns, const Update &update, Scalar *sums);
+
+  // to = from + the path along these columns, one step after another. They may be the same.
+  void (*advance)(Index begin, Index end, const Scalar *directions, Index stride, const Path &path, const Scalar *from, Scalar *to);
+
+  void (*dot)(Index begin, Index end, const Scalar *left, const Scalar *right, Scalar *sum);
 };
 
 extern const Kernels baselineKernels, avx2Kernels, avx512Kernels;

@@ -1,17 +1,12 @@
 #include "vec.hpp"
 
+#include <algorithm>
+
 namespace sstepcg {
 
 PetscErrorCode VecBackend::view(PetscViewer viewer) const
 {
   return PetscViewerASCIIPrintf(viewer, "  back end: vec\n");
-}
-
-Small<Vec> VecBackend::group(int first, int count) const
-{
-  Small<Vec> vectors{};
-  for (int j = 0; j < count; ++j) vectors[j] = column(first + j);
-  return vectors;
 }
 
 PetscErrorCode VecBackend::recur(const Recurrence &step, int image, int current, int previous, int next)
@@ -27,49 +22,95 @@ PetscErrorCode VecBackend::recur(const Recurrence &step, int image, int current,
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode VecBackend::localProducts(Shape shape, Scalar *products)
+PetscErrorCode VecBackend::localProducts(Shape shape, const Sums &sums)
 {
   const int         m    = shape.history;
-  const KSPNormType type = system_.ksp->normtype;
-  Vec               V[2 * kMaxS], left = column(layout_.normLeft(type));
+  const KSPNormType type = system_->ksp->normtype;
+  Vec               V[2 * kMaxS];
 
   PetscFunctionBegin;
   for (int j = 0; j < shape.columns(); ++j) {
     V[j] = column(j < m ? layout_.direction(j) : layout_.basis(j - m));
-    PetscCall(localDots(column(j < m ? layout_.directionImage(j) : layout_.image(j - m)), j + 1, V, products + Shape::gram(0, j)));
+    PetscCall(localDots(column(j < m ? layout_.directionImage(j) : layout_.image(j - m)), j + 1, V, sums.products + Shape::gram(0, j)));
   }
-  PetscCall(localDots(column(layout_.residual()), shape.columns(), V, products + shape.rhs(0)));
-  PetscCall(localDots(column(layout_.normRight(type)), 1, &left, products + shape.norm()));
+  PetscCall(localDots(column(layout_.residual()), shape.columns(), V, sums.products + shape.rhs(0)));
+  PetscCall(dot(layout_.normLeft(type), layout_.normRight(type), sums.products + shape.norm()));
+  PetscCall(nullProducts(shape.width, sums.nullSpace));
+  std::copy_n(trailSums_.entry, trailSize(), sums.trail);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// The update of Q and x from Z, or of AQ and r from AZ
-PetscErrorCode VecBackend::updateSide(const Update &update, int block, int directions, Real sign, Vec target)
+PetscErrorCode VecBackend::buildBlock(Shape shape, const Chebyshev &basis, const Sums &sums)
 {
-  const int     m = update.shape.history, width = update.shape.width;
-  Small<Vec>    Y = group(block, width), Q = group(directions, m);
-  Small<Scalar> alpha;
-
   PetscFunctionBegin;
-  for (int j = 0; j < width; ++j) {
-    if (m) PetscCall(VecMAXPY(Y[j], m, update.beta.entry[j], Q.entry));
-    alpha[j] = sign * update.alpha[j];
-  }
-  PetscCall(VecMAXPY(target, width, alpha.entry, Y.entry));
-  for (int j = 0; j < update.keep; ++j) PetscCall(VecCopy(Q[m - update.keep + j], Q[j]));
-  for (int j = 0; j < width; ++j) {
-    Vec q = column(directions + update.keep + j);
-    PetscCall(VecSet(q, 0.0));
-    PetscCall(VecMAXPY(q, j + 1, update.conjugator.entry[j], Y.entry));
-  }
+  PetscCall(buildBasis(shape.width, basis, [this](const auto &...arguments) { return recur(arguments...); }));
+  PetscCall(PetscLogEventBegin(events.products, system_->ksp, 0, 0, 0));
+  PetscCall(localProducts(shape, sums));
+  PetscCall(PetscLogEventEnd(events.products, system_->ksp, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode VecBackend::applyUpdate(const Update &update)
+// Column j of Y inv(R) is column j of Y, less the new directions before it, over R(j,j). So one pass over the old
+// directions and the new makes it in the place of z(j), and then the vectors change names.
+PetscErrorCode VecBackend::updateSide(const Update &update, int block, int directions)
+{
+  const int m = update.shape.history, width = update.shape.width;
+  Vec       V[2 * kMaxS];
+  Scalar    factors[2 * kMaxS];
+
+  PetscFunctionBegin;
+  for (int i = 0; i < m + width; ++i) V[i] = column(i < m ? directions + i : block + i - m);
+  for (int j = 0; j < width; ++j) {
+    std::copy_n(update.beta.entry[j], m, factors);
+    for (int i = j - 1; i >= 0; --i) { // -R(i,j), from R inv(R) = I
+      factors[m + i] = update.conjugator(i, j) / update.conjugator(j, j);
+      for (int k = i + 1; k < j; ++k) factors[m + i] -= update.conjugator(i, k) * factors[m + k];
+      factors[m + i] /= update.conjugator(i, i);
+    }
+    if (m + j) PetscCall(VecMAXPY(V[m + j], m + j, factors, V));
+    PetscCall(VecScale(V[m + j], update.conjugator(j, j)));
+  }
+  const auto first = columns_.begin() + directions;
+  std::rotate(first, first + m - update.keep, first + m);
+  std::swap_ranges(first + update.keep, first + update.keep + width, columns_.begin() + block);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// Updates r, and forms the trail's norms
+PetscErrorCode VecBackend::followTrail(const Update &update)
+{
+  const Path   &path = update.path;
+  const int     r = layout_.residual(), z = layout_.scratch();
+  Small<Vec>    images;
+  Small<Scalar> factors;
+
+  PetscFunctionBegin;
+  for (int j = 0; j < path.steps; ++j) {
+    images[j]  = column(layout_.directionImage(path.first + j));
+    factors[j] = -path.length[j];
+    if (update.trail.kind == Trail::kResidual) {
+      if (j) PetscCall(dot(r, r, &trailSums_[j - 1]));
+      PetscCall(VecAXPY(column(r), factors[j], images[j]));
+    } else if (update.trail.kind == Trail::kPreconditioned && j) {
+      const int q = layout_.direction(path.first + j);
+      PetscCall(VecWAXPY(column(z), update.trail.before[j] / update.trail.own[j], column(q - 1), column(q)));
+      PetscCall(dot(z, z, &trailSums_[j - 1]));
+      trailSums_[j - 1] = trailSums_[j - 1] * update.trail.own[j] * update.trail.own[j];
+    }
+  }
+  if (update.trail.kind != Trail::kResidual) PetscCall(VecMAXPY(column(r), path.steps, factors.entry, images.entry));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode VecBackend::applyUpdate(const Update &update, const Path &behind)
 {
   PetscFunctionBegin;
-  PetscCall(updateSide(update, layout_.basis(), layout_.direction(), 1, system_.x()));
-  PetscCall(updateSide(update, layout_.image(), layout_.directionImage(), -1, column(layout_.residual())));
+  PetscCall(PetscLogEventBegin(events.update, system_->ksp, 0, 0, 0));
+  PetscCall(moveSolution(behind));
+  PetscCall(updateSide(update, layout_.basis(), layout_.direction()));
+  PetscCall(updateSide(update, layout_.image(), layout_.directionImage()));
+  PetscCall(followTrail(update));
+  PetscCall(PetscLogEventEnd(events.update, system_->ksp, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

@@ -8,14 +8,15 @@ namespace sstepcg {
 class VecBackend final : public Backend {
 public:
   PetscErrorCode view(PetscViewer viewer) const override;
+  PetscErrorCode buildBlock(Shape shape, const Chebyshev &basis, const Sums &sums) override;
 
 private:
-  PetscErrorCode recur(const Recurrence &step, int image, int current, int previous, int next) override;
-  PetscErrorCode localProducts(Shape shape, Scalar *products) override;
-  PetscErrorCode applyUpdate(const Update &update) override;
+  PetscErrorCode recur(const Recurrence &step, int image, int current, int previous, int next);
+  PetscErrorCode localProducts(Shape shape, const Sums &sums);
+  PetscErrorCode applyUpdate(const Update &update, const Path &behind) override;
 
-  PetscErrorCode updateSide(const Update &update, int block, int directions, Real sign, Vec target);
-  Small<Vec>     group(int first, int count) const;
+  PetscErrorCode updateSide(const Update &update, int block, int directions);
+  PetscErrorCode followTrail(const Update &update);
 };
 
 } // namespace sstepcg

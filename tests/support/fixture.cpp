@@ -30,10 +30,10 @@ Options::~Options()
   OK(PetscOptionsPop());
 }
 
-OwnedMat matrix(PetscInt size, const std::vector<Entry> &entries, PetscInt rows)
+OwnedMat matrix(PetscInt size, const std::vector<Entry> &entries, PetscInt rows, PetscInt blockSize)
 {
   OwnedMat A;
-  OK(harness::assemble(PETSC_COMM_WORLD, rows, size, entries, A.put()));
+  OK(harness::assemble(PETSC_COMM_WORLD, rows, size, entries, A.put(), blockSize));
   return A;
 }
 
@@ -82,6 +82,18 @@ std::vector<Entry> laplaceEntries(PetscInt side, bool neumann)
 OwnedMat laplace(PetscInt side, bool neumann)
 {
   return matrix(side * side, laplaceEntries(side, neumann));
+}
+
+OwnedMat withBlocks(PetscInt nodes, const std::vector<Entry> &entries, PetscInt size, PetscReal coupling)
+{
+  std::vector<Entry> all;
+  PetscInt           rows = PETSC_DECIDE;
+  for (const Entry &entry : entries)
+    for (PetscInt k = 0; k < size * size; ++k)
+      all.push_back({size * entry.row + k / size, size * entry.column + k % size,
+                     entry.value * (k % (size + 1) ? coupling / static_cast<PetscReal>(size) : 1)});
+  OK(PetscSplitOwnership(PETSC_COMM_WORLD, &rows, &nodes));
+  return matrix(size * nodes, all, size * rows, size);
 }
 
 OwnedVec constant(Mat A, PetscScalar value)
@@ -149,7 +161,7 @@ Result Solver::solve(Vec b, Vec guess) const
 
   OK(VecDuplicate(b, result.x.put()));
   if (guess) OK(VecCopy(guess, result.x));
-  if (guess) OK(KSPSetInitialGuessNonzero(ksp_, PETSC_TRUE));
+  OK(KSPSetInitialGuessNonzero(ksp_, guess ? PETSC_TRUE : PETSC_FALSE));
   OK(KSPSetUp(ksp_));
   OK(KSPSetUpOnBlocks(ksp_));
   result.reductions = -harness::reductionCount();

@@ -42,7 +42,7 @@ private:
   Owned<PetscOptions, PetscOptionsDestroy> options_;
 };
 
-OwnedMat matrix(PetscInt size, const std::vector<Entry> &entries, PetscInt rows = PETSC_DECIDE);
+OwnedMat matrix(PetscInt size, const std::vector<Entry> &entries, PetscInt rows = PETSC_DECIDE, PetscInt blockSize = 1);
 OwnedMat diagonal(const std::vector<PetscReal> &values, PetscInt rows = PETSC_DECIDE);
 OwnedMat poisson(int points, PetscInt size, bool varying = true);
 OwnedMat converted(Mat A, MatType type);
@@ -51,6 +51,9 @@ OwnedMat converted(Mat A, MatType type);
 // complex Hermitian in a complex build; with Neumann ones it annihilates the constants.
 std::vector<Entry> laplaceEntries(PetscInt side, bool neumann = false);
 OwnedMat           laplace(PetscInt side, bool neumann = false);
+
+// Each entry becomes a block, with 1 on its diagonal and `coupling` over its size elsewhere.
+OwnedMat withBlocks(PetscInt nodes, const std::vector<Entry> &entries, PetscInt size, PetscReal coupling = 0.5);
 
 OwnedVec  noise(Mat A, unsigned seed = 1);
 OwnedVec  constant(Mat A, PetscScalar value);

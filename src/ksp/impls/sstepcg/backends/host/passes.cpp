@@ -1,0 +1,257 @@
+// The host back end's passes over the rows.
+//
+// Memory traffic of a block of s steps, in passes over a vector, beside A and M; s steps of KSPCG make 14 s:
+//   with PETSc's product:  update and old products 6 s + 4,  recurrence 4 s - 5,  new products 3 s + 1
+//   in one wavefront:      8 s + 5 in all, and the matrix is read once
+#include "host.hpp"
+
+#include "operators/pointwise.hpp"
+
+namespace sstepcg {
+namespace {
+
+// Rows that go through several kernels in turn: long streams for the prefetchers, within the second-level cache
+constexpr Index kRunRows = 1024;
+
+template <class Body>
+void forRuns(Index begin, Index end, Index granule, const Body &body)
+{
+  const Index length = roundUp(kRunRows, granule);
+  for (; begin < end; begin += length) body(begin, std::min(end, begin + length));
+}
+
+Product recurrence(const Recurrence &step, const Scalar *input, Scalar *image, const Scalar *current, const Scalar *previous, Scalar *next)
+{
+  return {input, image, next, step.scale, {{-step.shift, current}, {-step.back, step.back == 0 ? nullptr : previous}}};
+}
+
+} // namespace
+
+PetscErrorCode HostBackend::applyUpdate(const Update &update, const Path &behind)
+{
+  update_  = update;
+  behind_  = behind;
+  pending_ = Pending::kUpdate;
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode HostBackend::applyStep(Real alpha)
+{
+  alpha_   = alpha;
+  pending_ = Pending::kStep;
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode HostBackend::removeNullSpace(int width, const Scalar *components)
+{
+  nullComponents_.assign(components, components + Index{std::max(width, 1)} * system_->nullCount());
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode HostBackend::beginCatchingUp()
+{
+  PetscFunctionBegin;
+  if (pending_ != Pending::kUpdate) PetscFunctionReturn(PETSC_SUCCESS);
+  trailLanes_.clear(trailSize());
+  PetscCall(takeSolution());
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// What was held back; and with `precondition`, z(0) by the pointwise form
+void HostBackend::catchUp(Index begin, Index end, bool precondition) const
+{
+  const Columns columns = arrays();
+  const Index   last    = std::min<Index>(end, rows_);
+
+  if (pending_ == Pending::kUpdate) {
+    if (!behind_.empty()) kernels_->advance(begin, last, columns.direction, columns.stride, behind_, x_, x_);
+    kernels_->update(begin, last, columns, update_, {system_->nullCount(), nullArrays(), nullComponents_.data()});
+    if (trailSize()) kernels_->trail(begin, last, columns, update_, trailLanes_.of());
+  } else if (pending_ == Pending::kStep)
+    sparse_->combine(begin, last, {columns.directionImage, nullptr, columns.residual, -alpha_, {{1, columns.residual}}});
+  if (precondition) fast_.pointwise()->apply(*sparse_, begin, end, {columns.residual, nullptr, columns.basis});
+}
+
+PetscErrorCode HostBackend::endCatchingUp(bool precondition)
+{
+  PetscFunctionBegin;
+  if (pending_ == Pending::kUpdate) {
+    PetscCall(returnSolution());
+    trailLanes_.collect(trailSize(), trailSums_.entry);
+    PetscCall(PetscLogFlops(updateFlops(update_.shape)));
+  } else if (pending_ == Pending::kStep) PetscCall(PetscLogFlops(2.0 * static_cast<PetscLogDouble>(rows_)));
+  if (precondition && !layout_.identityPC) ++(*system_->counts)[KSP_SSTEPCG_COUNT_PCAPPLIES];
+  preconditioned_ = preconditioned_ || precondition;
+  pending_        = Pending::kNothing;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// Catches up, and visits each run of rows after that
+PetscErrorCode HostBackend::pass(bool precondition, const RowVisitor &after)
+{
+  const bool updates = pending_ == Pending::kUpdate;
+
+  PetscFunctionBegin;
+  if (updates) PetscCall(PetscLogEventBegin(events.update, system_->ksp, 0, 0, 0));
+  PetscCall(beginCatchingUp());
+  forRuns(0, roundUpToSlices(rows_), precondition ? fast_.pointwise()->granule() : kSliceRows, [&](Index begin, Index end) {
+    catchUp(begin, end, precondition);
+    if (after) after(begin, end);
+  });
+  PetscCall(endCatchingUp(precondition));
+  if (updates) PetscCall(PetscLogEventEnd(events.update, system_->ksp, 0, 0, 0));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+void HostBackend::addNullProducts(Index begin, Index end, int width) const
+{
+  for (int j = 0, sum = 0; j < Layout::nullColumns(width); ++j)
+    for (int k = 0; k < system_->nullCount(); ++k)
+      kernels_->dot(begin, std::min<Index>(end, rows_), nullArrays()[k], array(layout_.nullColumn(width, j)), nullSums_.of(sum++));
+}
+
+// The products among the `old` directions, or all the others
+void HostBackend::addProducts(Index begin, Index end, Shape shape, bool old) const
+{
+  forRuns(begin, std::min<Index>(end, rows_), kSliceRows, [&](Index first, Index last) {
+    kernels_->products(first, last, arrays(), shape, old ? 0 : shape.history, old ? shape.history : shape.columns(), sums_.of());
+    if (!old) addNullProducts(first, last, shape.width);
+  });
+}
+
+void HostBackend::collect(int count, int nullColumns, const Sums &sums) const
+{
+  sums_.collect(count, sums.products);
+  nullSums_.collect(nullColumns * system_->nullCount(), sums.nullSpace);
+  std::copy_n(trailSums_.entry, trailSize(), sums.trail);
+}
+
+// With a pointwise M the recurrence can run on z itself, and zp is not needed.
+PetscErrorCode HostBackend::buildInWavefront(Shape shape, const Chebyshev &basis)
+{
+  const Pointwise &pointwise = *fast_.pointwise();
+  const bool       fresh     = !preconditioned_;
+  const int        depth     = std::max(shape.width, depth_);
+  const auto       z         = [&](int j) { return array(layout_.basis(std::max(j, 0))); };
+  Small<Product>   stages;
+
+  PetscFunctionBegin;
+  for (int j = 0; j + 1 < shape.width; ++j) stages[j] = recurrence(basis.step(j), z(j), array(layout_.image(j)), z(j), z(j - 1), z(j + 1));
+  stages[shape.width - 1] = {z(shape.width - 1), array(layout_.image(shape.width - 1))};
+
+  PetscCall(PetscLogEventBegin(events.fused, system_->ksp, 0, 0, 0));
+  PetscCall(beginCatchingUp());
+  PetscCall(fast_.matrix().sweep(
+      {depth, 4 * depth + 3, pointwise.granule(), fast_.cacheBytes()}, shape.width, [&](int stage) { return z(stage - 1); },
+      [&](const Task &task) {
+        if (task.stage) pointwise.applyAfter(*sparse_, fast_.matrix(), task, stages[task.stage - 1]);
+        else
+          forRuns(task.begin, task.end, pointwise.granule(), [&](Index begin, Index end) {
+            catchUp(begin, end, fresh);
+            addProducts(begin, end, shape, true);
+          });
+        if (task.stage == shape.width) addProducts(task.begin, task.end, shape, false);
+      }));
+  PetscCall(endCatchingUp(fresh));
+  (*system_->counts)[KSP_SSTEPCG_COUNT_MATMULTS] += shape.width;
+  if (!layout_.identityPC) (*system_->counts)[KSP_SSTEPCG_COUNT_PCAPPLIES] += shape.width - 1;
+  PetscCall(PetscLogFlops(recurFlops({1, 1, 1}) * (shape.width - 1) + productFlops(shape)));
+  PetscCall(PetscLogEventEnd(events.fused, system_->ksp, 0, 0, 0));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// A fast product is followed by the block's inner products at once, while its rows are in cache.
+PetscErrorCode HostBackend::buildInSteps(Shape shape, const Chebyshev &basis)
+{
+  const auto       zp       = [&](int j) { return layout_.unpreconditioned(std::max(j, 0)); };
+  const RowVisitor products = [this, &shape](Index begin, Index end) { addProducts(begin, end, shape, false); };
+
+  PetscFunctionBegin;
+  PetscCall(pass(false, [this, &shape](Index begin, Index end) { addProducts(begin, end, shape, true); }));
+  PetscCall(PetscLogEventBegin(events.basis, system_->ksp, 0, 0, 0));
+  for (int j = 0; j < shape.width; ++j) {
+    const bool last = j + 1 == shape.width, known = j ? layout_.identityPC : preconditioned_;
+    Product    product{array(layout_.basis(j)), array(layout_.image(j))};
+    if (!last) product = recurrence(basis.step(j), product.input, product.image, array(zp(j)), array(zp(j - 1)), array(zp(j + 1)));
+    PetscCall(applyOperators(known ? -1
+                             : j   ? zp(j)
+                                   : layout_.residual(),
+                             layout_.basis(j), &product, last && fast_.active() ? products : RowVisitor{}));
+  }
+  preconditioned_ = true;
+  PetscCall(PetscLogFlops(recurFlops({1, 1, 1}) * (shape.width - 1)));
+  PetscCall(PetscLogEventEnd(events.basis, system_->ksp, 0, 0, 0));
+
+  PetscCall(PetscLogEventBegin(events.products, system_->ksp, 0, 0, 0));
+  if (!fast_.active()) products(0, rows_);
+  PetscCall(PetscLogFlops(productFlops(shape)));
+  PetscCall(PetscLogEventEnd(events.products, system_->ksp, 0, 0, 0));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode HostBackend::buildBlock(Shape shape, const Chebyshev &basis, const Sums &sums)
+{
+  PetscFunctionBegin;
+  for (int j = 0; j < shape.width; ++j)
+    for (const int index : {layout_.basis(j), layout_.image(j)}) storage_.use(index);
+  if (!fast_.pointwise())
+    for (int j = 1; j < std::min(shape.width, 3); ++j) storage_.use(layout_.unpreconditioned(j));
+  PetscCall(engage());
+  sums_.clear(shape.size());
+  nullSums_.clear(Layout::nullColumns(shape.width) * system_->nullCount());
+  PetscCall(fast_.pointwise() ? buildInWavefront(shape, basis) : buildInSteps(shape, basis));
+  if (fast_.active()) ++(*system_->counts)[KSP_SSTEPCG_COUNT_FUSED_BLOCKS];
+  collect(shape.size(), Layout::nullColumns(shape.width), sums);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode HostBackend::measure(const Query &query, const Sums &sums)
+{
+  const bool       fresh = query.precondition && !preconditioned_, apart = fresh && !fast_.pointwise();
+  const RowVisitor dots = [this, &query](Index begin, Index end) {
+    for (int answer = 0; answer < Query::kAnswers; ++answer)
+      if (const auto [left, right] = query.columns(Query::Answer(answer), layout_, system_->ksp->normtype); left >= 0)
+        kernels_->dot(begin, std::min<Index>(end, rows_), array(left), array(right), sums_.of(answer));
+    if (query.precondition) addNullProducts(begin, end, 0);
+  };
+
+  PetscFunctionBegin;
+  PetscCall(engage());
+  sums_.clear(Query::kAnswers);
+  nullSums_.clear(Layout::nullColumns(0) * system_->nullCount());
+  if (apart) {
+    if (pending_ != Pending::kNothing) PetscCall(pass(false, {}));
+    PetscCall(applyOperators(layout_.residual(), layout_.basis(), nullptr, {}));
+    preconditioned_ = true;
+  }
+  PetscCall(pass(fresh && !apart, dots));
+  PetscCall(PetscLogFlops(4.0 * static_cast<PetscLogDouble>(rows_)));
+  collect(Query::kAnswers, query.precondition ? Layout::nullColumns(0) : 0, sums);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode HostBackend::applyTurn(int from, Scalar beta, const Path &behind, Scalar *curvature)
+{
+  const Columns columns = arrays();
+  const Path    along{from, 0, from >= 0, {{beta}}};
+  const Product product{columns.direction, columns.directionImage};
+
+  PetscFunctionBegin;
+  PetscCall(takeSolution());
+  forRuns(0, rows_, kSliceRows, [&](Index begin, Index end) {
+    if (!behind.empty()) kernels_->advance(begin, end, columns.direction, columns.stride, behind, x_, x_);
+    kernels_->advance(begin, end, columns.direction, columns.stride, along, columns.basis, columns.direction);
+    for (int k = 0; k < system_->nullCount(); ++k)
+      kernels_->advance(begin, end, nullArrays()[k], 0, {0, 0, 1, {{-nullComponents_[k]}}}, columns.direction, columns.direction);
+  });
+  PetscCall(returnSolution());
+  sums_.clear(1);
+  PetscCall(applyOperators(-1, -1, &product, [this, &product](Index begin, Index end) {
+    kernels_->dot(begin, std::min<Index>(end, rows_), product.input, product.image, sums_.of());
+  }));
+  sums_.collect(1, curvature);
+  PetscCall(PetscLogFlops(6.0 * static_cast<PetscLogDouble>(rows_)));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+} // namespace sstepcg

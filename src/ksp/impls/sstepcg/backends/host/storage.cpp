@@ -1,0 +1,102 @@
+#include "storage.hpp"
+
+#include <petsc/private/vecimpl.h>
+
+namespace sstepcg {
+namespace {
+
+// Gives a vector, and its local form if it has ghosts, an array that it does not own, and frees any that it did
+PetscErrorCode lendArray(Vec vector, Scalar *array)
+{
+  Vec local;
+
+  PetscFunctionBegin;
+  PetscCall(VecGhostGetLocalForm(vector, &local));
+  if (local && local != vector) PetscCall(VecReplaceArray(local, nullptr));
+  PetscCall(VecGhostRestoreLocalForm(vector, &local));
+  PetscCall(VecReplaceArray(vector, nullptr));
+  if (array) PetscCall(VecPlaceArray(vector, array));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode giveCopy(Vec vector, const Scalar *array, Index length)
+{
+  Scalar *copy;
+  Vec     local;
+
+  PetscFunctionBegin;
+  PetscCall(PetscMalloc1(length, &copy));
+  std::copy_n(array, length, copy);
+  PetscCall(lendArray(vector, nullptr));
+  PetscCall(VecGhostGetLocalForm(vector, &local));
+  if (local && local != vector) PetscCall(VecPlaceArray(local, copy));
+  PetscCall(VecGhostRestoreLocalForm(vector, &local));
+  PetscCall(VecReplaceArray(vector, copy));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+} // namespace
+
+PetscErrorCode Storage::allocate(Vec model, int count, std::vector<OwnedVec> &columns)
+{
+  // Columns a multiple of this apart would compete for one set of the first-level cache.
+  constexpr Index kCacheWay = 4096 / sizeof(Scalar), kStagger = Index{3} * kSliceRows;
+  PetscInt        length;
+  OwnedVec        plain;
+  Vec             local;
+
+  PetscFunctionBegin;
+  PetscCall(VecGhostGetLocalForm(model, &local));
+  PetscCall(VecGetLocalSize(local ? local : model, &length));
+  PetscCall(VecGhostRestoreLocalForm(model, &local));
+  length_ = length;
+  stride_ = roundUp(length, kCacheWay) + kStagger;
+  entries_.allocate(stride_ * count);
+  used_.assign(count, false);
+
+  PetscCall(VecCreateSeq(PETSC_COMM_SELF, 0, plain.put()));
+  columns.resize(count);
+  for (int j = 0; j < count; ++j) {
+    PetscCall(VecDuplicate(model, columns[j].put()));
+    // The first vector from VecDuplicateVecs() may refuse VecReplaceArray(), as it holds the others' arrays.
+    // Its duplicates inherit the refusal without the reason; a plain vector has the usual method.
+    static_cast<Vec>(columns[j])->ops->replacearray = static_cast<Vec>(plain)->ops->replacearray;
+    PetscCall(lendArray(columns[j], array(j)));
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+void Storage::abandon(std::vector<OwnedVec> &columns) const
+{
+  for (int j = 0; j < static_cast<int>(columns.size()); ++j)
+    if (Vec column = columns[j]; column && object(column)->refct > 1) (void)giveCopy(column, array(j), length_);
+  columns.clear();
+}
+
+void Storage::use(int index)
+{
+  if (!used_[index]) std::fill_n(array(index), stride_, Scalar(0));
+  used_[index] = true;
+}
+
+void Storage::clear(int index) const
+{
+  if (used_[index]) std::fill_n(array(index), stride_, Scalar(0));
+}
+
+PetscErrorCode Storage::reclaim(int index, Vec column) const
+{
+  const Scalar *values;
+
+  PetscFunctionBegin;
+  PetscCall(VecGetArrayRead(column, &values));
+  const bool replaced = values != array(index);
+  if (replaced) std::copy_n(values, column->map->n, array(index));
+  PetscCall(VecRestoreArrayRead(column, &values));
+  if (!replaced) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(VecResetArray(column)); // in case it was only placed
+  PetscCall(lendArray(column, array(index)));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+} // namespace sstepcg

@@ -1,0 +1,36 @@
+// The host's work vectors: duplicates of the program's, so they have its ghosts and its DM, that view one aligned array.
+#pragma once
+
+#include "sparse/aligned.hpp"
+#include "sparse/kernels.hpp"
+#include "support.hpp"
+
+#include <vector>
+
+namespace sstepcg {
+
+class Storage {
+public:
+  PetscErrorCode allocate(Vec model, int count, std::vector<OwnedVec> &columns);
+
+  // Destroys the columns. One that a shell still holds gets an array of its own.
+  void abandon(std::vector<OwnedVec> &columns) const;
+
+  // A column that is never used is never touched, and takes no memory. One that is starts at zero, as a
+  // new Vec does, for a shell that writes only part of its output.
+  void use(int index);
+  void clear(int index) const;
+
+  // Takes back a column to which a shell has given another array, with that array's values
+  PetscErrorCode reclaim(int index, Vec column) const;
+
+  Scalar *array(int index) const { return entries_.data() + index * stride_; }
+  Index   stride() const { return stride_; }
+
+private:
+  AlignedArray<Scalar> entries_;
+  std::vector<bool>    used_;
+  Index                stride_ = 0, length_ = 0; // the latter with ghosts
+};
+
+} // namespace sstepcg

@@ -1,0 +1,51 @@
+// What the latest solves teach about the length of the next.
+#pragma once
+
+#include "dense/small.hpp"
+
+#include <array>
+
+namespace sstepcg {
+
+// How the tested norm has fallen in one solve. Distances are logarithms of ratios of norms.
+class Progress {
+public:
+  // Solves of up to this many steps are short.
+  static constexpr PetscInt kShort = 3;
+
+  void observe(PetscInt step, Real norm);
+
+  Real firstNorm() const { return firstNorm_; }
+  Real norm() const { return norm_; }
+  Real distance() const;
+  Real pace() const { return pace_; } // the greatest distance a step, over the first few
+
+private:
+  Real firstNorm_ = 0, norm_ = 0, pace_ = 0;
+};
+
+class Experience {
+public:
+  void learn(PetscInt steps, const Progress &progress);
+
+  bool     empty() const { return !count_; }
+  PetscInt latest() const { return solves_[(count_ - 1) % kMemory].steps; }
+  PetscInt shortest() const; // 0 if there is none
+
+  // The fewest steps that a solve is likely to take over that distance, if it has shown that pace so far
+  Real leastSteps(Real distance, Real pace) const;
+
+private:
+  static constexpr std::size_t kMemory = 8;
+
+  struct Solve {
+    PetscInt steps;
+    Real     distance;
+  };
+
+  std::array<Solve, kMemory> solves_{};
+  std::size_t                count_ = 0;
+  Real                       pace_  = 0;
+};
+
+} // namespace sstepcg

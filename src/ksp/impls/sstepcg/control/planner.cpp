@@ -1,0 +1,119 @@
+#include "planner.hpp"
+
+#include <algorithm>
+
+namespace sstepcg {
+namespace {
+
+// A solve that turns out to need no step wastes its first block.
+constexpr int kFirstWidth = 4;
+// A last block that falls short costs two reductions, so it is made this much longer than forecast;
+// but not in a brief solve, whose steps are likely to be dear.
+constexpr Real     kCaution    = 1.15;
+constexpr PetscInt kBriefSolve = 20;
+// The norm is reduced alone if the forecast puts the end within this many steps.
+constexpr Real kDoubt = 0.5;
+// After a wrong forecast, a solve may overshoot by one step in this many, to save reductions.
+constexpr PetscInt kOvershootShare = 30;
+// Under the program's own test, a stop at any step wastes at most one step in this many. Earlier solves vouch for
+// this share of their length.
+constexpr PetscInt kBlindShare = 7;
+constexpr Real     kVouched    = 0.85;
+// A first step this close to length 1 suggests a preconditioner that is nearly the inverse.
+constexpr Real kNearlyExact = 1e-3;
+// An early rate says little: a solve is not expected to last more than this many times its steps so far.
+constexpr Real kHorizon = 12;
+// Errors in the last steps of a solve, this many and this share more, hardly delay it.
+constexpr Real kClosingSteps = 12, kClosingShare = 0.2;
+
+} // namespace
+
+void Planner::record(PetscInt index, const Step &step)
+{
+  forecast_.record(index, step.rho);
+  if (!index) nearlyExact_ = PetscAbsReal(step.alpha - 1) < kNearlyExact;
+}
+
+void Planner::measured(PetscInt steps, Real rho, bool tested)
+{
+  forecast_.record(steps, rho);
+  if (tested) forecast_.calibrate(progress_.norm(), rho);
+}
+
+Real Planner::remaining(const Goal &goal, PetscInt steps) const
+{
+  const Real forecast = adaptive_ ? forecast_.remaining(steps, goal.tolerance) : PETSC_MAX_REAL;
+  const auto required = static_cast<Real>(goal.least - steps);
+  if (required > 0) return goal.tolerance > 0 ? std::max(forecast, required) : required;
+  return forecast;
+}
+
+// In all, judged at the start of a solve
+Real Planner::leastSteps(const Goal &goal, const Standing &now) const
+{
+  const bool begun = now.steps || now.tested;
+  if (!((begun ? goal.tolerance : goal.relative) > 0)) return PETSC_MAX_REAL;
+  const Real distance = begun ? PetscLogReal(progress_.firstNorm()) - PetscLogReal(goal.tolerance) : -PetscLogReal(goal.relative);
+  const Real whole    = experience_.leastSteps(distance, progress_.pace());
+  if (!now.tested || !now.steps) return whole;
+  return std::max(whole, static_cast<Real>(now.steps) +
+                             Experience().leastSteps(distance - progress_.distance(), std::max(progress_.pace(), distance / whole)));
+}
+
+int Planner::widthUnderOwnTest(PetscInt steps) const
+{
+  const auto vouched = static_cast<PetscInt>(kVouched * static_cast<Real>(experience_.shortest())) - steps;
+  return static_cast<int>(std::min<PetscInt>(kMaxS, std::max(vouched, (steps / kBlindShare + 1) / 2)));
+}
+
+Move Planner::next(const Goal &goal, const Standing &now)
+{
+  const PetscInt steps = now.steps;
+  const bool     first = !steps && !now.tested;
+  int            width = static_cast<int>(std::min<PetscInt>(now.allowed, goal.most - steps));
+
+  if (!adaptive_) return {first && goal.testFirst, width};
+  if (goal.ownTest) width = std::min(width, widthUnderOwnTest(steps));
+  if (steps <= Progress::kShort) {
+    const Real least = std::max(leastSteps(goal, now), static_cast<Real>(goal.least));
+    if (least <= Progress::kShort + kDoubt || (!width && now.allowed)) return {true, 0};
+    if (first && (goal.testFirst || (!experience_.empty() && experience_.shortest() <= Progress::kShort))) return {true, width};
+    if (!steps && least < PETSC_MAX_REAL) width = std::min(width, kFirstWidth);
+    if (!steps && width == 2) width = 1; // two columns alone cannot show that the matrix is unsymmetric
+  }
+  if (!width) return {now.allowed > 0, 0};
+
+  const Real left = remaining(goal, steps);
+  if (!now.tested && steps && goal.tolerance > 0) {
+    const bool affordable = tests_ < 2 + steps / (kOvershootShare * now.widest);
+    if ((steps == 1 && nearlyExact_) || (affordable && (left <= kDoubt || steps == end_))) {
+      ++tests_;
+      return {true, width};
+    }
+  }
+  const PetscInt least  = 1 + (tests_ > 1) + steps / kOvershootShare;
+  const Real     wanted = std::max(static_cast<Real>(least), PetscCeilReal(left * (steps < kBriefSolve ? 1 : kCaution)));
+  if (wanted > static_cast<Real>(width)) return {false, width};
+  end_ = steps + static_cast<int>(wanted);
+  return {false, static_cast<int>(wanted)};
+}
+
+bool Planner::closing(const Goal &goal, PetscInt steps) const
+{
+  const auto done = static_cast<Real>(steps);
+  return std::min(remaining(goal, steps), static_cast<Real>(goal.most) - done) <= kClosingSteps + kClosingShare * done;
+}
+
+Outlook Planner::outlook(const Goal &goal, const Standing &now, int width) const
+{
+  const auto allowed = static_cast<Real>(goal.most - now.steps), done = static_cast<Real>(now.steps);
+  const Real earlier = experience_.empty() ? 0 : static_cast<Real>(experience_.latest()) - done;
+  if (goal.ownTest) return {std::min(allowed, std::max(earlier, done)), true, width, now.widest}; // likely to be half way
+  if (forecast_.trusted())
+    return {std::min({allowed, remaining(goal, now.steps), std::max(earlier, kHorizon * done)}), true, width, now.widest};
+  if (!width && now.allowed) return {0, false, width, now.widest}; // a short solve
+  if (experience_.empty()) return {allowed, false, width, now.widest};
+  return {std::min(allowed, earlier), true, width, now.widest};
+}
+
+} // namespace sstepcg

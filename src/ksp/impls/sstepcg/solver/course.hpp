@@ -1,0 +1,64 @@
+// Where CG stands: its scalars, and what the columns of Q hold. Blocks and plain steps take turns with it.
+#pragma once
+
+#include "reporter.hpp"
+
+namespace sstepcg {
+
+class Course : Part {
+public:
+  enum class Directions {
+    kConjugate, // CG's latest directions, of unit A-norm
+    kRaw,       // a block as in the paper: only their span is CG's
+    kPlain      // CG's latest direction, as plain CG scales it
+  };
+
+  Course(const Part &part, Reporter &reporter) : Part(part), reporter_(reporter) {}
+
+  // These judge r'z and p'Ap as KSPCG does, and may end the solve.
+  PetscErrorCode acceptRho(Scalar rho);
+  PetscErrorCode acceptCurvature(Real curvature);
+
+  // Notes (Aq)'z for the latest direction q
+  void couple(Scalar coupling) { coupling_ = coupling; }
+
+  // From here on the next direction is KSPCG's own, which it takes whether or not that is conjugate to the last.
+  void presumeNoSymmetry() { symmetric_ = false; }
+
+  // The column of Q and the factor that make the next direction from z; or -1, for z alone
+  std::pair<int, Scalar> nextDirection() const;
+
+  // Notes new directions, which follow `keep` old ones, and the last step along them
+  void advance(int keep, int added, Directions directions, const Step &last);
+
+  void restart();
+  void residualReplaced();
+
+  // The sign of A, which is that of the first curvature seen
+  Real sign(Real curvature);
+
+  int         history() const { return history_; }
+  Directions  directions() const { return directions_; }
+  bool        measured() const { return measured_; } // rho() belongs to the current residual
+  Real        rho() const { return rho_; }
+  Real        firstRho() const { return firstRho_; }
+  const Step &lastStep() const { return last_; }
+
+  // Column j of a block must be made conjugate to the last j + 1 directions, whichever blocks they came from.
+  int widestBlock() const { return complete_ ? kMaxS : history_; }
+
+private:
+  bool exhausted(Real product) const;
+
+  Reporter  &reporter_;
+  int        history_    = 0;    // columns of Q
+  bool       complete_   = true; // they are all the directions since the last restart
+  Directions directions_ = Directions::kConjugate;
+  bool       measured_ = false, symmetric_ = true;
+  Real       rho_ = 0, firstRho_ = 0;
+  Real       sign_     = 0;
+  Scalar     coupling_ = 0;
+  Step       last_{0, 0};
+};
+
+} // namespace sstepcg

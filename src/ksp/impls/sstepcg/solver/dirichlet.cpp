@@ -1,0 +1,109 @@
+#include "dirichlet.hpp"
+
+namespace sstepcg {
+namespace {
+
+// Rounding leaves u'Av - v'Au, and what should be zero, below this share of their terms.
+constexpr Real kRounding = 1e4 * kEpsilon;
+
+PetscErrorCode findRows(Mat A, std::vector<PetscInt> &found, std::vector<Scalar> &diagonal)
+{
+  Rows rows;
+
+  PetscFunctionBegin;
+  PetscCall(rows.open(A));
+  for (PetscInt row = 0; row < rows.local.rows; ++row) {
+    const auto vanishes = [&](const Csr &block, PetscInt apartFrom) {
+      for (PetscInt k = block.start[row]; k < block.end[row]; ++k)
+        if (block.column[k] != apartFrom && block.value[k] != Scalar(0)) return false;
+      return true;
+    };
+    if (!vanishes(rows.local, row) || (rows.halo.rows && !vanishes(rows.halo, -1))) continue;
+    forEachEntry(rows.local, row, [&](PetscInt, const Scalar &value) {
+      if (value == Scalar(0)) return;
+      found.push_back(row);
+      diagonal.push_back(value);
+    });
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// This rank's shares of what shows whether an operator is symmetric on the other rows, and keeps to them
+struct Symmetry {
+  Scalar difference, u, image, whole; // u'Av - (Au)'v; and the squared norms of u, of Av on the other rows, and of all Av
+
+  template <class Apply>
+  PetscErrorCode measure(const Apply &apply, const std::vector<PetscInt> &rows, Vec first, Vec second, Vec work)
+  {
+    Scalar other;
+
+    PetscFunctionBegin;
+    PetscCall(apply(first, work));
+    PetscCall(localDots(second, 1, &work, &other));
+    PetscCall(apply(second, work));
+    PetscCall(localDots(work, 1, &first, &difference));
+    difference -= other;
+    PetscCall(localDots(first, 1, &first, &u));
+    PetscCall(localDots(work, 1, &work, &whole));
+    PetscCall(zeroEntries(work, rows));
+    PetscCall(localDots(work, 1, &work, &image));
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+
+  bool holds() const
+  {
+    const Real scale = PetscSqrtReal(PetscAbsScalar(u)) * PetscSqrtReal(PetscAbsScalar(image));
+    return PetscAbsScalar(difference) <= kRounding * scale && PetscAbsScalar(whole - image) <= kEpsilon * PetscAbsScalar(whole);
+  }
+};
+
+} // namespace
+
+PetscErrorCode solveDirichletRows(System &system, Meter &meter, bool *solved)
+{
+  struct {
+    Symmetry matrix, preconditioner;
+    Scalar   columns; // the squared norm, on the other rows, of A times noise on these
+    Scalar   flags[Meter::kFlags];
+  } sums{};
+  std::vector<PetscInt> rows;
+  std::vector<Scalar>   diagonal;
+  OwnedVec              u, v, work;
+  PetscBool             readable;
+
+  PetscFunctionBegin;
+  *solved = false;
+  PetscCall(PetscObjectBaseTypeCompareAny(object(system.A), &readable, MATSEQAIJ, MATMPIAIJ, MATSEQBAIJ, MATMPIBAIJ, ""));
+  if (!readable || system.hasNullSpace || system.ksp->transpose_solve) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(findRows(system.A, rows, diagonal));
+  for (OwnedVec *vector : {&u, &v, &work}) PetscCall(VecDuplicate(system.x(), vector->put()));
+
+  PetscCall(fillWithNoise(u, 4));
+  PetscCall(VecCopy(u, v));
+  PetscCall(zeroEntries(u, rows));
+  PetscCall(VecAXPY(v, -1.0, u));
+  PetscCall(system.multiply(v, work));
+  PetscCall(zeroEntries(work, rows));
+  PetscCall(localDots(work, 1, work.address(), &sums.columns));
+
+  PetscCall(fillWithNoise(v, 5));
+  PetscCall(zeroEntries(v, rows));
+  PetscCall(sums.matrix.measure([&](Vec in, Vec out) { return system.multiply(in, out); }, rows, u, v, work));
+  PetscCall(sums.preconditioner.measure([&](Vec in, Vec out) { return system.precondition(in, out); }, rows, u, v, work));
+  PetscCall(meter.reduce(&sums.matrix.difference, sizeof sums / sizeof(Scalar) - Meter::kFlags));
+  *solved = PetscRealPart(sums.columns) > 0 && sums.matrix.holds() && sums.preconditioner.holds();
+  if (!*solved) PetscFunctionReturn(PETSC_SUCCESS);
+
+  const Scalar *b;
+  Scalar       *x;
+  PetscCall(VecGetArrayRead(system.b(), &b));
+  PetscCall(VecGetArray(system.x(), &x));
+  for (std::size_t k = 0; k < rows.size(); ++k) x[rows[k]] = b[rows[k]] / diagonal[k];
+  PetscCall(VecRestoreArray(system.x(), &x));
+  PetscCall(VecRestoreArrayRead(system.b(), &b));
+  system.solvedRows = std::move(rows);
+  system.rowsSolved = true;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+} // namespace sstepcg

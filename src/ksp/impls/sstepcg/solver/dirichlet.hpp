@@ -1,0 +1,13 @@
+// Rows that have only their diagonal entry, while their columns were left in, as by MatZeroRows(). Once they are solved,
+// the residual is zero there. If the preconditioner keeps it so, the operators are symmetric on all that CG reaches.
+#pragma once
+
+#include "meter.hpp"
+
+namespace sstepcg {
+
+// Collective. If such rows are the one reason that the operators are unsymmetric, solves them in the program's x, and
+// tells the system of them. It costs three products, two applications of the preconditioner and a reduction.
+PetscErrorCode solveDirichletRows(System &system, Meter &meter, bool *solved);
+
+} // namespace sstepcg

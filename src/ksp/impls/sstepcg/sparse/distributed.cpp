@@ -1,0 +1,131 @@
+#include "distributed.hpp"
+
+namespace sstepcg {
+namespace {
+
+// A task of a lone product is short enough for its results to stay in the second-level cache, and made of
+// chunks long enough for the kernels' loops.
+constexpr Index kTaskRows = 1024, kChunkRows = 32;
+
+bool slicesCanHold(const Rows &rows)
+{
+  return rows.complete && SlicedMatrix::canHold(rows.local) && SlicedMatrix::canHold(rows.halo);
+}
+
+// The transpose, whose rows are the columns in their order, and whose columns the rows in theirs
+OwnedCsr transposed(const Csr &matrix, const Ordering &rows, const Ordering &columns)
+{
+  return collectEntries(matrix.columns, matrix.rows, [&](const auto &add) {
+    for (Index row = 0; row < matrix.rows; ++row)
+      forEachEntry(matrix, rows.originalOf(row),
+                   [&](PetscInt column, const Scalar &value) { add(columns.positionOf(column), row, value); });
+  });
+}
+
+} // namespace
+
+PetscErrorCode DistributedMatrix::setUp(const Rows &rows, const Ordering &rowOrder, const Ordering &columnOrder)
+{
+  PetscFunctionBegin;
+  PetscCall(halo_.setUp(rows, rowOrder, columnOrder));
+  entries_  = rows.local.entries() + rows.halo.entries();
+  complete_ = slicesCanHold(rows) && fitsInMemory([&] {
+                local_.build(rows.local, rowOrder, columnOrder);
+                outside_.build(rows.halo, rowOrder, halo_.ghostOrder());
+
+                const Index padded = local_.slices() * kSliceRows;
+                for (Index begin = 0; begin < padded; begin += kChunkRows) {
+                  const Index end = std::min(padded, begin + kChunkRows);
+                  bool        rim = false;
+                  for (Index row = begin; outside_.slices() && row < end; row += kSliceRows)
+                    rim = rim || outside_.slice(row / kSliceRows).slots;
+                  std::vector<Task> &tasks = rim ? rim_ : inner_;
+                  if (tasks.empty() || tasks.back().end != begin || begin - tasks.back().begin >= kTaskRows)
+                    tasks.push_back({rim ? Task::kRimRows : Task::kRows, 1, static_cast<std::int32_t>(begin), 0});
+                  tasks.back().end = static_cast<std::int32_t>(end);
+                }
+              });
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+void DistributedMatrix::fill(const Rows &rows, const Ordering &rowOrder)
+{
+  local_.fill(rows.local, rowOrder);
+  outside_.fill(rows.halo, rowOrder);
+}
+
+void DistributedMatrix::run(const SparseKernels &kernels, const Task &task, const Product &product) const
+{
+  kernels.multiply(task.begin, task.end,
+                   {local_.view(), task.kind == Task::kRimRows ? outside_.view() : SlicedView{}, halo_.ghosts(),
+                    task.upcoming < 0 ? nullptr : local_.valuesAt(task.upcoming)},
+                   product);
+}
+
+PetscErrorCode DistributedMatrix::multiply(const SparseKernels &kernels, const Product &product, const RowVisitor &after)
+{
+  const auto work = [&](const std::vector<Task> &tasks) {
+    for (const Task &task : tasks) {
+      run(kernels, task, product);
+      if (after) after(task.begin, task.end);
+    }
+  };
+
+  PetscFunctionBegin;
+  PetscCall(halo_.begin(product.input));
+  work(inner_);
+  PetscCall(halo_.end());
+  work(rim_);
+  PetscCall(halo_.flush());
+  PetscCall(PetscLogFlops(2.0 * static_cast<PetscLogDouble>(entries_)));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode DistributedMatrix::fetchGhosts(const Scalar *vector)
+{
+  PetscFunctionBegin;
+  PetscCall(halo_.begin(vector));
+  PetscCall(halo_.end());
+  PetscCall(halo_.flush());
+  PetscCall(PetscLogFlops(2.0 * static_cast<PetscLogDouble>(entries_)));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+const std::vector<Task> &DistributedMatrix::scheduleOf(const Wavefront &wavefront)
+{
+  for (const auto &[known, tasks] : schedules_)
+    if (known == wavefront) return tasks;
+  return schedules_.emplace_back(wavefront, makeSchedule(local_, outside_, halo_.sent(), wavefront)).second;
+}
+
+PetscErrorCode TransposedMatrix::setUp(const Rows &rows, const Ordering &rowOrder)
+{
+  bool held = true;
+
+  PetscFunctionBegin;
+  PetscCall(halo_.setUp(rows, rowOrder, {}));
+  const auto build = [&](SlicedMatrix &slices, const Csr &block, const Ordering &columns) {
+    const OwnedCsr transpose = transposed(block, rowOrder, columns);
+    held                     = held && SlicedMatrix::canHold(transpose.view());
+    if (held) slices.build(transpose.view());
+  };
+  complete_ = rows.complete && fitsInMemory([&] {
+                build(local_, rows.local, {});
+                build(outside_, rows.halo, halo_.ghostOrder());
+              }) &&
+              held;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode TransposedMatrix::multiply(const SparseKernels &kernels, const Scalar *in, Scalar *out)
+{
+  PetscFunctionBegin;
+  kernels.multiply(0, outside_.slices() * kSliceRows, {outside_.view()}, {in, halo_.ghosts()});
+  PetscCall(halo_.beginAdding());
+  kernels.multiply(0, local_.slices() * kSliceRows, {local_.view()}, {in, out});
+  PetscCall(halo_.endAdding(out));
+  PetscCall(PetscLogFlops(2.0 * static_cast<PetscLogDouble>(local_.valueCount() + outside_.valueCount())));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+} // namespace sstepcg

@@ -1,0 +1,207 @@
+#include "pack.hpp"
+
+namespace sstepcg {
+namespace {
+
+using Sums = Pack[kSlicePacks];
+
+// Entries at the offsets of type Offset that `bytes` holds. Plain loads match the gather instructions
+// at their best, and beat them by far on the many processors whose microcode slows those.
+template <class Offset, int... Lane>
+INLINED Pack gather(const Scalar *from, const char *bytes, std::integer_sequence<int, Lane...>)
+{
+  const auto entry = [&](int lane) {
+    Offset offset;
+    __builtin_memcpy(&offset, bytes + lane * sizeof offset, sizeof offset);
+    return from[offset];
+  };
+  return Pack{entry(Lane)...};
+}
+
+// The matrix is one stream, and the hardware's prefetcher keeps too few lines of one stream in flight.
+constexpr Index kAhead = 4096;
+
+template <class Offset, Index Ahead>
+INLINED void multiplyGathered(int slots, const Scalar *values, const std::int32_t *indices, const Scalar *x, Sums &sum)
+{
+  const char *bytes = reinterpret_cast<const char *>(indices);
+  for (int slot = 0; slot < slots; ++slot) {
+    prefetch(values, Ahead);
+    prefetch(bytes, Ahead / 2);
+    UNROLLED (int p = 0; p < kSlicePacks; ++p, values += kLanes<Pack>, bytes += kLanes<Pack> * sizeof(Offset))
+      sum[p] += load<Pack>(values) * gather<Offset>(x, bytes, std::make_integer_sequence<int, kLanes<Pack>>{});
+  }
+}
+
+template <Index Ahead = kAhead>
+INLINED void multiplySlice(const SlicedView &matrix, Index row, const Scalar *x, Sums &sum)
+{
+  const Slice        &slice   = matrix.slices[row / kSliceRows];
+  const Scalar       *values  = matrix.values + Index{slice.values} * kSliceRows;
+  const std::int32_t *indices = matrix.indices + slice.indices;
+  if (slice.kind == Slice::kNear) multiplyGathered<std::uint16_t, Ahead>(slice.slots, values, indices, x + slice.base, sum);
+  else if (slice.kind == Slice::kFar) multiplyGathered<std::uint32_t, Ahead>(slice.slots, values, indices, x + slice.base, sum);
+  else
+    for (int slot = 0; slot < slice.slots; ++slot) {
+      prefetch(values, Ahead);
+      UNROLLED (Index p = 0; p < kSlicePacks; ++p, values += kLanes<Pack>)
+        sum[p] += load<Pack>(values) * load<Pack>(x + (row + indices[slot] + p * kLanes<Pack>));
+    }
+}
+
+// Slices with the same diagonals go this many at a time, which shares the indices and hides the latency of the sums.
+constexpr int kGroupSlices = kSlicePacks > 4 ? 1 : kSlicePacks > 2 ? 2 : 4;
+
+INLINED bool sameDiagonals(const Slice *slices)
+{
+  bool same = slices[0].kind == Slice::kDiagonal;
+  for (int k = 1; k < kGroupSlices; ++k)
+    same &= (slices[k].indices == slices[0].indices) & (slices[k].slots == slices[0].slots) & (slices[k].kind == Slice::kDiagonal);
+  return same;
+}
+
+INLINED void multiplyGroup(const SlicedView &matrix, Index row, const Scalar *x, const Scalar *&upcoming, Sums (&sum)[kGroupSlices])
+{
+  const Slice        &slice   = matrix.slices[row / kSliceRows];
+  const Scalar       *values  = matrix.values + Index{slice.values} * kSliceRows;
+  const std::int32_t *indices = matrix.indices + slice.indices;
+  const Index         size    = Index{kSliceRows} * slice.slots;
+  const Scalar       *next    = values + kGroupSlices * size;
+  for (int slot = 0; slot < slice.slots; ++slot, values += kSliceRows) {
+    const Scalar *from = x + (row + indices[slot]);
+    if (upcoming) prefetch(upcoming += kGroupSlices * kSliceRows / Operand::kFetchRatio);
+    UNROLLED (Index k = 0; k < kGroupSlices; ++k) {
+      prefetch(next + (Index{kGroupSlices} * slot + k) * kSliceRows);
+      UNROLLED (Index p = 0; p < kSlicePacks; ++p)
+        sum[k][p] += load<Pack>(values + k * size + p * kLanes<Pack>) * load<Pack>(from + k * kSliceRows + p * kLanes<Pack>);
+    }
+  }
+}
+
+// Stores the outputs of a product, from N by P registers of its image
+template <class T, int N, int P>
+INLINED void finish(const Product &product, Index row, T (&sums)[N][P])
+{
+  const auto each = [&](const auto &body) __attribute__((always_inline)) {
+    UNROLLED (int k = 0; k < N; ++k)
+      UNROLLED (int p = 0; p < P; ++p) body(row + (Index{k} * P + p) * kLanes<T>, sums[k][p]);
+  };
+  if (product.image) each([&](Index i, T &sum) { store(product.image + i, sum); });
+  if (!product.next) return;
+  if (product.scaling) each([&](Index i, T &sum) { sum *= load<T>(product.scaling + i); });
+  each([&](Index, T &sum) { sum *= product.scale; });
+  UNROLLED (int t = 0; t < Product::kTerms; ++t)
+    if (const Term &term = product.terms[t]; term.vector) each([&](Index i, T &sum) { sum += term.factor * load<T>(term.vector + i); });
+  each([&](Index i, T &sum) { store(product.next + i, sum); });
+}
+
+template <class T, int P>
+INLINED void combineRows(Index begin, Index end, const Product &product)
+{
+  for (Index row = begin; row < end; row += P * kLanes<T>) {
+    T values[1][P];
+    UNROLLED (Index p = 0; p < P; ++p) values[0][p] = load<T>(product.input + row + p * kLanes<T>);
+    finish(product, row, values);
+  }
+}
+
+void combine(Index begin, Index end, const Product &arguments)
+{
+  constexpr int kPacks  = 4;
+  const Product product = arguments; // a copy, which the stores cannot alias
+  combineRows<Pack, kPacks>(begin, packedEnd(begin, end, kPacks), product);
+  combineRows<Scalar, 1>(packedEnd(begin, end, kPacks), end, product);
+}
+
+template <int N>
+INLINED void finishSlices(const Operand &matrix, const Product &product, Index row, Sums (&sums)[N])
+{
+  if (matrix.halo.slices)
+    UNROLLED (Index k = 0; k < N; ++k) multiplySlice(matrix.halo, row + k * kSliceRows, matrix.ghosts, sums[k]);
+  finish(product, row, sums);
+}
+
+void multiply(Index begin, Index end, const Operand &operand, const Product &arguments)
+{
+  constexpr Index kGroupRows = Index{kGroupSlices} * kSliceRows;
+  Operand         matrix     = operand;
+  const Product   product    = arguments;
+  for (Index row = begin; row < end;) {
+    if (row + kGroupRows <= end && sameDiagonals(matrix.local.slices + row / kSliceRows)) {
+      Sums sum[kGroupSlices]; // "= {}" can become a slow string instruction
+      UNROLLED (int k = 0; k < kGroupSlices * kSlicePacks; ++k) sum[k / kSlicePacks][k % kSlicePacks] = Pack{};
+      multiplyGroup(matrix.local, row, product.input, matrix.upcoming, sum);
+      finishSlices(matrix, product, row, sum);
+      row += kGroupRows;
+    } else {
+      Sums sum[1] = {};
+      multiplySlice(matrix.local, row, product.input, sum[0]);
+      finishSlices(matrix, product, row, sum);
+      row += kSliceRows;
+    }
+  }
+}
+
+// Solves for one slice, given its t. Only a chain is serial, and the next slice's sums overlap it.
+template <int Direction>
+INLINED void solveSlice(const Triangle &triangle, Index row, Sums &sum, Scalar *y, Scalar &neighbour)
+{
+  constexpr Index kLast    = Direction > 0 ? kSliceRows - 1 : 0;
+  const Coupling  coupling = triangle.couplings[row / kSliceRows];
+  const Scalar   *values   = triangle.values + Index{coupling.values} * kSliceRows;
+  Scalar          t[kSliceRows];
+
+  multiplySlice<Direction * kAhead>(triangle.far, row, y, sum);
+  UNROLLED (Index p = 0; p < kSlicePacks; ++p) store(t + p * kLanes<Pack>, sum[p]);
+  if (coupling.kind == Coupling::kChain) {
+    prefetch(values, Direction * kAhead / 4);
+    UNROLLED (Index k = 0; k < kSliceRows; ++k) {
+      const Index lane = Direction > 0 ? k : kSliceRows - 1 - k;
+      y[row + lane] = neighbour = t[lane] + values[lane] * neighbour;
+    }
+    return;
+  }
+  if (coupling.kind == Coupling::kInverse)
+    UNROLLED (Index p = 0; p < kSlicePacks; ++p) {
+      Pack halves[2] = {};
+      UNROLLED (Index column = 0; column < kSliceRows; ++column)
+        if (Direction > 0 ? column < (p + 1) * kLanes<Pack> : column >= p * kLanes<Pack>)
+          halves[column % 2] += load<Pack>(values + column * kSliceRows + p * kLanes<Pack>) * t[column];
+      sum[p] = halves[0] + halves[1];
+    }
+  UNROLLED (Index p = 0; p < kSlicePacks; ++p) store(y + row + p * kLanes<Pack>, sum[p]);
+  neighbour = y[row + kLast];
+}
+
+void forward(Index rows, const Triangle &arguments, const Scalar *t, Scalar *y)
+{
+  const Triangle lower     = arguments;
+  Scalar         neighbour = 0;
+  for (Index row = 0; row < rows; row += kSliceRows) {
+    Sums sum;
+    prefetch(t + row, kAhead / 4);
+    prefetch(y + row, kAhead / 4);
+    UNROLLED (Index p = 0; p < kSlicePacks; ++p) sum[p] = load<Pack>(t + row + p * kLanes<Pack>);
+    solveSlice<1>(lower, row, sum, y, neighbour);
+  }
+}
+
+void backward(Index rows, const Triangle &arguments, const Scalar *scaling, Scalar *y)
+{
+  const Triangle upper     = arguments;
+  Scalar         neighbour = 0;
+  for (Index row = rows - kSliceRows; row >= 0; row -= kSliceRows) {
+    Sums sum;
+    prefetch(scaling + row, -kAhead / 4);
+    prefetch(y + row, -kAhead / 4);
+    UNROLLED (Index p = 0; p < kSlicePacks; ++p)
+      sum[p] = load<Pack>(scaling + row + p * kLanes<Pack>) * load<Pack>(y + row + p * kLanes<Pack>);
+    solveSlice<-1>(upper, row, sum, y, neighbour);
+  }
+}
+
+} // namespace
+
+const SparseKernels SSTEPCG_JOIN(SSTEPCG_SIMD, SparseKernels) = {combine, multiply, forward, backward};
+
+} // namespace sstepcg

@@ -1,0 +1,104 @@
+// The SIMD kernels on sliced matrices. kernels.cpp is compiled once for each instruction set.
+#pragma once
+
+#include "dense/small.hpp"
+
+#include <cstddef>
+#include <cstdint>
+
+namespace sstepcg {
+
+using Index = std::ptrdiff_t;
+
+// Rows in a slice, and room for the lanes of a sum: 512 bits of doubles
+constexpr int kSliceRows = 8;
+
+constexpr Index roundUp(Index count, Index multiple)
+{
+  return (count + multiple - 1) / multiple * multiple;
+}
+
+constexpr Index roundUpToSlices(Index rows)
+{
+  return roundUp(rows, kSliceRows);
+}
+
+// Some rows of a sparse matrix, as `slots` vectors of values. Their columns count from `base`.
+struct Slice {
+  enum Kind : std::uint8_t {
+    kDiagonal, // a slot's entries lie in consecutive columns, and share one index
+    kNear,     // an index of 16 bits for each entry
+    kFar       // an index of 32 bits for each entry
+  };
+
+  std::uint32_t values;  // where they start, in slots
+  std::uint32_t indices; // where they start
+  std::int32_t  base;
+  std::uint16_t slots;
+  Kind          kind;
+};
+
+struct SlicedView {
+  const Slice        *slices  = nullptr; // null for no matrix
+  const Scalar       *values  = nullptr;
+  const std::int32_t *indices = nullptr;
+};
+
+// Absent if `vector` is null
+struct Term {
+  Real          factor = 0;
+  const Scalar *vector = nullptr;
+};
+
+// image = A input, and next = scale * scaling * image + the terms. Either output may be null, and `next` may be a term.
+struct Product {
+  static constexpr int kTerms = 3;
+
+  const Scalar *input = nullptr;
+  Scalar       *image = nullptr, *next = nullptr;
+  Real          scale         = 1;
+  Term          terms[kTerms] = {Term{}, Term{}, Term{}};
+  const Scalar *scaling       = nullptr; // a diagonal, or null for the identity
+};
+
+// The rows of A that one rank has
+struct Operand {
+  static constexpr int kFetchRatio = 4;
+
+  SlicedView    local, halo = {};
+  const Scalar *ghosts   = nullptr;
+  const Scalar *upcoming = nullptr; // values to bring into cache meanwhile, one for every kFetchRatio that are read
+};
+
+// How the rows of one slice of a triangle depend on each other
+struct Coupling {
+  enum Kind : std::uint8_t {
+    kNone,
+    kChain,  // each on its neighbour: a value for each row
+    kInverse // in any way: the inverse of the slice's own triangle, by columns
+  };
+
+  std::uint32_t values; // where they start, in slots
+  Kind          kind;
+};
+
+// The system y = t + T y, where T is strictly triangular. `far` has the entries that no coupling has.
+struct Triangle {
+  SlicedView      far;
+  const Coupling *couplings;
+  const Scalar   *values;
+};
+
+struct SparseKernels {
+  // The product with A = I, on any rows
+  void (*combine)(Index begin, Index end, const Product &product);
+
+  // These take whole slices.
+  void (*multiply)(Index begin, Index end, const Operand &matrix, const Product &product);
+  void (*forward)(Index rows, const Triangle &lower, const Scalar *t, Scalar *y);
+  void (*backward)(Index rows, const Triangle &upper, const Scalar *scaling, Scalar *y); // in place, for t = scaling * y
+};
+
+extern const SparseKernels baselineSparseKernels, avx2SparseKernels, avx512SparseKernels;
+
+} // namespace sstepcg

@@ -1,0 +1,75 @@
+// A register of consecutive rows, for the files that are compiled once for each instruction set, which SSTEPCG_SIMD
+// names. The linker keeps one copy of an inline function, which might be the AVX-512 one: so each set has a namespace
+// of its own, and the build always optimises those files, which inlines the accessors of other headers.
+#pragma once
+
+#include "kernels.hpp"
+
+#include <utility>
+
+#define SSTEPCG_JOIN_(a, b) a##b
+#define SSTEPCG_JOIN(a, b) SSTEPCG_JOIN_(a, b)
+
+// A loop of a fixed length, unrolled early enough for the arrays that it indexes to live in registers
+#define UNROLLED _Pragma("GCC unroll 16") for
+#define INLINED inline __attribute__((always_inline))
+
+namespace sstepcg {
+inline namespace SSTEPCG_SIMD {
+
+#if defined(__AVX512F__)
+constexpr int kRegisterBytes = 64, kRegisters = 32;
+#elif defined(__AVX2__)
+constexpr int kRegisterBytes = 32, kRegisters = 16;
+#else
+constexpr int kRegisterBytes = 16, kRegisters = 16;
+#endif
+
+// A kernel runs on Pack, and on Scalar for the rows left over.
+#if defined(PETSC_USE_REAL_DOUBLE) && !defined(PETSC_USE_COMPLEX)
+using Pack = double __attribute__((vector_size(kRegisterBytes)));
+typedef Pack UnalignedPack __attribute__((aligned(sizeof(double))));
+#else
+using Pack          = Scalar;
+using UnalignedPack = Scalar;
+#endif
+template <class T>
+constexpr int kLanes = sizeof(T) == sizeof(Scalar) ? 1 : kRegisterBytes / sizeof(Scalar);
+
+constexpr int kSlicePacks = kSliceRows / kLanes<Pack>;
+
+template <class T>
+INLINED T load(const Scalar *from)
+{
+  if constexpr (kLanes<T> == 1) return *from;
+  else return *reinterpret_cast<const UnalignedPack *>(from);
+}
+
+template <class T>
+INLINED void store(Scalar *to, const T &value)
+{
+  if constexpr (kLanes<T> == 1) *to = value;
+  else *reinterpret_cast<UnalignedPack *>(to) = value;
+}
+
+// The end of the whole groups of `packs` packs among the rows
+INLINED Index packedEnd(Index begin, Index end, Index packs = 1)
+{
+  return end - (end - begin) % (packs * kLanes<Pack>);
+}
+
+INLINED void prefetch(const void *address, Index bytesAhead = 0)
+{
+  __builtin_prefetch(static_cast<const char *>(address) + bytesAhead, 0, 2);
+}
+
+// Calls body(std::integral_constant<int, n>) for an n from 1 to Max
+template <int Max, class Body>
+inline void specialise(int n, const Body &body)
+{
+  if (n == Max) body(std::integral_constant<int, Max>{});
+  else if constexpr (Max > 1) specialise<Max - 1>(n, body);
+}
+
+} // namespace SSTEPCG_SIMD
+} // namespace sstepcg
