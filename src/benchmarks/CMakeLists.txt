@@ -1,9 +1,9 @@
 find_package(ZLIB REQUIRED)
 
 # What the benchmark and the tests share
-add_library(harness OBJECT problems.cpp reductions.cpp)
+add_library(harness OBJECT grids.cpp problems.cpp reductions.cpp)
 target_include_directories(harness PUBLIC . ${PROJECT_SOURCE_DIR}/src/ksp/impls/sstepcg)
 target_link_libraries(harness PUBLIC sstepcg ZLIB::ZLIB)
 
-add_executable(sstepcg-bench compare.cpp)
+add_executable(sstepcg-bench compare.cpp run.cpp)
 target_link_libraries(sstepcg-bench PRIVATE harness)

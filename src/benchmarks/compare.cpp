@@ -1,19 +1,35 @@
-static const char help[] = "Times whole solves, set-up included, with several solvers in alternation, and prints their medians.\n"
+static const char help[] = "Times whole solves with several solvers in alternation, and prints their medians.\n"
                            "  -points 7|27 -size N [-varying]  Poisson's equation on a cube (the default: 27 points, 48^3)\n"
+                           "  -problem neumann|rows|elasticity the same with a null space, or with Dirichlet rows; or hexahedra\n"
                            "  -files a.mtx.gz,b.petsc          matrices from files instead\n"
                            "  -shuffle                         renumber the unknowns at random\n"
+                           "  -format baij|sbaij|sell|shell    convert the matrix; shell hides it, and Jacobi\n"
                            "  -rhs ones|noise|image            b is ones, noise, or A times noise\n"
                            "  -solvers cg,sstepcg:4            KSP types, and cg_single, cg_sell, pipelcg:DEPTH, sstepcg:S, sstepcg:auto\n"
-                           "  -pcs jacobi,gamg                 PC types\n"
+                           "  -pcs default,jacobi,gamg         PC types; icc is block Jacobi with it, and mg is geometric\n"
                            "  -rounds N                        timed runs of each solver; one only of a peer that is far behind\n"
+                           "  -warm_up                         an untimed run of each first\n"
                            "  -solves N                        solves in a run, all with one set-up\n"
+                           "  -series DIGITS                   each starts from the last x, and has up to that many digits to gain\n"
+                           "  -own_test                        the convergence test builds the residual, and takes its norm\n"
                            "  -latency MICROSECONDS            emulated extra time of each reduction\n"
+                           "  -explain                         say what the columns are\n"
                            "  -bandwidth                       measure memory bandwidth instead\n"
-                           "Options of KSP and PC apply to every solver. MB is what its first run adds to the resident set.\n\n";
+                           "Options of KSP and PC apply to every solver.\n\n";
+
+static const char legend[] = "\n"
+                             "steps       iterations, in the last solve or in a whole series\n"
+                             "products    with the matrix\n"
+                             "reductions  calls of MPI_Allreduce() in the solves, each of which makes all ranks wait\n"
+                             "setup       seconds in KSPSetUp(), where PETSc builds the preconditioner\n"
+                             "solve       seconds in KSPSolve(), with all of sstepcg's own set-up\n"
+                             "speed       the first solver's seconds in KSPSolve() over this one's: above 1 is faster\n"
+                             "overall     the same for set-up and solve together\n"
+                             "residual    |b - Ax| / |b|, formed afterwards\n"
+                             "MB          what the first run adds to the resident set\n";
 
 #include "problems.hpp"
-#include "reductions.hpp"
-#include "support.hpp"
+#include "run.hpp"
 
 #include <sstepcg.h>
 
@@ -31,19 +47,10 @@ using namespace harness;
 using namespace sstepcg;
 using Names = std::vector<std::string>;
 
-struct Plan {
-  Names     files, solvers{"cg", "sstepcg"}, pcs{PCJACOBI}, rhs{"ones"};
-  PetscInt  points = 27, size = 48, rounds = 1, solves = 1;
-  PetscReal latency = 0;
-  PetscBool varying = PETSC_FALSE, shuffle = PETSC_FALSE, bandwidth = PETSC_FALSE;
-};
-
-struct Run {
-  double             seconds = 0, megabytes = 0;
-  PetscInt           steps = 0, products = 0;
-  long               reductions = 0;
-  PetscReal          residual   = 0;
-  KSPConvergedReason reason     = KSP_CONVERGED_ITERATING;
+struct Plan : Series {
+  Names     files, solvers{"cg", "sstepcg"}, pcs{PCJACOBI}, rhs{"ones"}, problem{"poisson"}, format{MATAIJ};
+  PetscInt  points = 27, size = 48, rounds = 1;
+  PetscBool varying = PETSC_FALSE, shuffle = PETSC_FALSE, bandwidth = PETSC_FALSE, warmUp = PETSC_FALSE, explain = PETSC_FALSE;
 };
 
 PetscErrorCode readNames(const char *key, Names &names)
@@ -66,6 +73,13 @@ PetscErrorCode readPlan(Plan &plan)
   PetscCall(readNames("-solvers", plan.solvers));
   PetscCall(readNames("-pcs", plan.pcs));
   PetscCall(readNames("-rhs", plan.rhs));
+  PetscCall(readNames("-problem", plan.problem));
+  PetscCall(readNames("-format", plan.format));
+  PetscCall(PetscOptionsGetReal(nullptr, nullptr, "-series", &plan.digits, nullptr));
+  PetscCall(PetscOptionsGetBool(nullptr, nullptr, "-own_test", &plan.ownTest, nullptr));
+  PetscCall(PetscOptionsGetBool(nullptr, nullptr, "-warm_up", &plan.warmUp, nullptr));
+  PetscCall(PetscOptionsGetBool(nullptr, nullptr, "-explain", &plan.explain, nullptr));
+  plan.hidden = plan.format[0] == MATSHELL;
   PetscCall(PetscOptionsGetInt(nullptr, nullptr, "-points", &plan.points, nullptr));
   PetscCall(PetscOptionsGetInt(nullptr, nullptr, "-size", &plan.size, nullptr));
   PetscCall(PetscOptionsGetInt(nullptr, nullptr, "-rounds", &plan.rounds, nullptr));
@@ -76,78 +90,6 @@ PetscErrorCode readPlan(Plan &plan)
   PetscCall(PetscOptionsGetBool(nullptr, nullptr, "-bandwidth", &plan.bandwidth, nullptr));
   PetscCheck((plan.points == 7 || plan.points == 27) && plan.rounds > 0 && plan.solves > 0, PETSC_COMM_WORLD, PETSC_ERR_USER_INPUT,
              "-points must be 7 or 27, and -rounds and -solves positive");
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-// The options that a solver's name stands for
-std::string optionsOf(const std::string &solver, const std::string &pc)
-{
-  const std::string type = solver.substr(0, solver.find_first_of(":_")), variant = solver.substr(std::min(type.size() + 1, solver.size()));
-  std::string       options = "-pc_type " + pc + " -ksp_type " + type;
-  if (variant == "single") options += " -ksp_cg_single_reduction";
-  else if (variant == "auto") options += " -ksp_sstepcg_auto_s";
-  else if (type == KSPSSTEPCG && !variant.empty()) options += " -ksp_sstepcg_s " + variant;
-  else if (type == KSPPIPELCG && !variant.empty())
-    options += " -ksp_pipelcg_lmax 2 -ksp_pipelcg_pipel " + variant; // Jacobi's bound for Poisson
-  return options;
-}
-
-// Sets the solver's own options, then the command line's, then its own again: pipelcg forgets what it is not told
-PetscErrorCode configure(KSP ksp, const std::string &text, Owned<PetscOptions, PetscOptionsDestroy> &own)
-{
-  PC pc;
-
-  PetscFunctionBeginUser;
-  PetscCall(PetscOptionsCreate(own.put()));
-  PetscCall(PetscOptionsInsertString(own, text.c_str()));
-  PetscCall(KSPGetPC(ksp, &pc));
-  PetscCall(KSPSetTolerances(ksp, 1e-8, PETSC_DEFAULT, PETSC_DEFAULT, PETSC_DEFAULT));
-  for (PetscOptions options : {static_cast<PetscOptions>(own), static_cast<PetscOptions>(nullptr), static_cast<PetscOptions>(own)}) {
-    PetscCall(PetscObjectSetOptions(object(ksp), options));
-    PetscCall(PetscObjectSetOptions(object(pc), options));
-    PetscCall(KSPSetFromOptions(ksp));
-  }
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-PetscErrorCode timeRun(const Plan &plan, const std::string &solver, const std::string &pc, Mat A, Vec b, Run &run)
-{
-  Owned<PetscOptions, PetscOptionsDestroy> options;
-  Owned<KSP, KSPDestroy>                   ksp;
-  OwnedVec                                 x;
-  OwnedMat                                 sell;
-  PetscLogDouble                           before, after;
-  PetscBool                                ours;
-
-  PetscFunctionBeginUser;
-  PetscCall(VecDuplicate(b, x.put()));
-  PetscCall(KSPCreate(PETSC_COMM_WORLD, ksp.put()));
-  PetscCall(configure(ksp, optionsOf(solver, pc), options));
-  PetscCall(PetscMemoryGetCurrentUsage(&before));
-  PetscCallMPI(MPI_Barrier(PETSC_COMM_WORLD));
-
-  emulateLatency(1e-6 * plan.latency);
-  run.seconds = -MPI_Wtime();
-  if (solver == "cg_sell") PetscCall(MatConvert(A, MATSELL, MAT_INITIAL_MATRIX, sell.put()));
-  PetscCall(KSPSetOperators(ksp, sell ? sell : A, A));
-  PetscCall(KSPSetUp(ksp));
-  PetscCall(KSPSetUpOnBlocks(ksp));
-  run.reductions = -reductionCount();
-  for (PetscInt solve = 0; solve < plan.solves; ++solve) PetscCall(KSPSolve(ksp, b, x));
-  run.reductions += reductionCount();
-  run.seconds += MPI_Wtime();
-  emulateLatency(0);
-
-  PetscCall(PetscMemoryGetCurrentUsage(&after));
-  run.megabytes = (after - before) / 1e6;
-  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &run.seconds, 1, MPI_DOUBLE, MPI_MAX, PETSC_COMM_WORLD));
-  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &run.megabytes, 1, MPI_DOUBLE, MPI_SUM, PETSC_COMM_WORLD));
-  PetscCall(KSPGetIterationNumber(ksp, &run.steps));
-  PetscCall(KSPGetConvergedReason(ksp, &run.reason));
-  PetscCall(relativeResidual(A, b, x, &run.residual));
-  PetscCall(PetscObjectTypeCompare(object(static_cast<KSP>(ksp)), KSPSSTEPCG, &ours));
-  run.products = run.steps;
-  if (ours) PetscCall(KSPSStepCGGetCount(ksp, KSP_SSTEPCG_COUNT_MATMULTS, &run.products));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -163,41 +105,59 @@ void returnFreedMemory()
 bool outclassed(const Plan &plan, const std::vector<std::vector<Run>> &runs, std::size_t i)
 {
   constexpr double kLongRun = 1, kFarSlower = 1.15;
-  return plan.solvers[i].find(KSPSSTEPCG) != 0 && runs[i].front().seconds > std::max(kLongRun, kFarSlower * runs[0].front().seconds);
+  return plan.solvers[i].find(KSPSSTEPCG) != 0 && runs[i].front().seconds() > std::max(kLongRun, kFarSlower * runs[0].front().seconds());
+}
+
+Run median(std::vector<Run> runs)
+{
+  const auto middle = runs.begin() + static_cast<std::ptrdiff_t>(runs.size() / 2);
+  std::nth_element(runs.begin(), middle, runs.end(), [](const Run &a, const Run &b) { return a.setUp < b.setUp; });
+  const double setUp = middle->setUp;
+  std::nth_element(runs.begin(), middle, runs.end(), [](const Run &a, const Run &b) { return a.solve < b.solve; });
+  middle->setUp = setUp;
+  return *middle;
 }
 
 PetscErrorCode compare(const Plan &plan, const std::string &name, OwnedMat &A)
 {
-  OwnedVec b, image;
+  OwnedVec     b, image;
+  MatNullSpace nullSpace;
 
   PetscFunctionBeginUser;
   if (plan.shuffle) PetscCall(shuffle(A.address()));
+  if (plan.format[0] != MATAIJ && !plan.hidden) PetscCall(MatConvert(A, plan.format[0].c_str(), MAT_INPLACE_MATRIX, A.address()));
   PetscCall(MatCreateVecs(A, b.put(), image.put()));
-  PetscCall(plan.rhs[0] == "ones" ? VecSet(b, 1.0) : fillWithNoise(b, 1));
+  PetscCall(plan.rhs[0] == "ones" && plan.problem[0] != "neumann" ? VecSet(b, 1.0) : fillWithNoise(b, 1));
   if (plan.rhs[0] == "image") {
     PetscCall(MatMult(A, b, image));
     std::swap(b, image);
   }
+  PetscCall(MatGetNullSpace(A, &nullSpace));
+  if (nullSpace) PetscCall(MatNullSpaceRemove(nullSpace, b));
   for (const std::string &pc : plan.pcs) {
     if (pc == PCHYPRE && !PetscDefined(HAVE_HYPRE)) {
       PetscCall(PetscFPrintf(PETSC_COMM_WORLD, stderr, "skipped: this PETSc has no hypre\n"));
       continue;
     }
     std::vector<std::vector<Run>> runs(plan.solvers.size());
-    for (PetscInt round = 0; round < plan.rounds; ++round) {
+    std::vector<double>           megabytes(runs.size()); // later runs reuse freed memory
+    for (PetscInt round = plan.warmUp ? -1 : 0, first = round; round < plan.rounds; ++round) {
       for (std::size_t i = 0; i < runs.size(); ++i) {
-        if (!round) returnFreedMemory();
-        else if (outclassed(plan, runs, i)) continue;
-        PetscCall(timeRun(plan, plan.solvers[i], pc, A, b, runs[i].emplace_back()));
+        Run run;
+        if (round == first) returnFreedMemory();
+        else if (round > 0 && outclassed(plan, runs, i)) continue;
+        PetscCall(timeRun(plan, plan.solvers[i], pc, A, b, run));
+        if (round == first) megabytes[i] = run.megabytes;
+        if (round >= 0) runs[i].push_back(run);
       }
     }
     for (std::size_t i = 0; i < runs.size(); ++i) {
-      const double megabytes = runs[i].front().megabytes; // later runs reuse freed memory
-      std::sort(runs[i].begin(), runs[i].end(), [](const Run &a, const Run &b) { return a.seconds < b.seconds; });
-      const Run &run = runs[i][runs[i].size() / 2];
-      PetscCall(PetscPrintf(PETSC_COMM_WORLD, "%-15s %-7s %-12s %6" PetscInt_FMT " %8" PetscInt_FMT " %10ld %10.6f %9.2e %7.1f  %s\n",
-                            name.c_str(), pc.c_str(), plan.solvers[i].c_str(), run.steps, run.products, run.reductions, run.seconds,
-                            static_cast<double>(run.residual), megabytes, KSPConvergedReasons[run.reason]));
+      const Run run = median(runs[i]), first = median(runs[0]);
+      PetscCall(PetscPrintf(PETSC_COMM_WORLD,
+                            "%-15s %-8s %-12s %6" PetscInt_FMT " %8" PetscInt_FMT " %10ld %9.6f %9.6f %5.2f %7.2f %9.2e %7.1f  %s\n",
+                            name.c_str(), pc.c_str(), plan.solvers[i].c_str(), run.steps, run.products, run.reductions, run.setUp,
+                            run.solve, first.solve / run.solve, first.seconds() / run.seconds(), static_cast<double>(run.residual),
+                            megabytes[i], KSPConvergedReasons[run.reason]));
     }
   }
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -236,17 +196,24 @@ PetscErrorCode run()
   PetscCall(KSPSStepCGRegister());
   PetscCall(readPlan(plan));
   if (plan.bandwidth) PetscFunctionReturn(measureBandwidth());
-  PetscCall(PetscPrintf(PETSC_COMM_WORLD, "%-15s %-7s %-12s %6s %8s %10s %10s %9s %7s  %s\n", "matrix", "pc", "solver", "steps", "products",
-                        "reductions", "seconds", "residual", "MB", "reason"));
+  PetscCall(PetscPrintf(PETSC_COMM_WORLD, "%-15s %-8s %-12s %6s %8s %10s %9s %9s %5s %7s %9s %7s  %s\n", "matrix", "pc", "solver", "steps",
+                        "products", "reductions", "setup", "solve", "speed", "overall", "residual", "MB", "reason"));
   for (const std::string &path : plan.files) {
     const std::string name = path.substr(path.rfind('/') + 1);
     PetscCall(loadMatrix(PETSC_COMM_WORLD, path.c_str(), A.put()));
     if (A) PetscCall(compare(plan, name.substr(0, name.find('.')), A));
   }
   if (plan.files.empty()) {
-    PetscCall(createPoisson(PETSC_COMM_WORLD, static_cast<int>(plan.points), plan.size, plan.varying, A.put()));
-    PetscCall(compare(plan, std::to_string(plan.points) + "-point-" + std::to_string(plan.size) + "^3", A));
+    const std::string &problem  = plan.problem[0];
+    const Boundary     boundary = problem == "neumann" ? Boundary::kNeumann : problem == "rows" ? Boundary::kRows : Boundary::kEliminated;
+    const bool         elastic  = problem == "elasticity";
+    PetscCheck(elastic || boundary != Boundary::kEliminated || problem == "poisson", PETSC_COMM_WORLD, PETSC_ERR_USER_INPUT,
+               "No problem is called %s", problem.c_str());
+    if (elastic) PetscCall(createElasticity(PETSC_COMM_WORLD, plan.size, plan.varying, A.put()));
+    else PetscCall(createPoisson(PETSC_COMM_WORLD, static_cast<int>(plan.points), plan.size, plan.varying, A.put(), boundary));
+    PetscCall(compare(plan, (elastic ? "elasticity-" : std::to_string(plan.points) + "-point-") + std::to_string(plan.size) + "^3", A));
   }
+  if (plan.explain) PetscCall(PetscPrintf(PETSC_COMM_WORLD, "%s", legend));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

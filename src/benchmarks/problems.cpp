@@ -2,7 +2,6 @@
 
 #include "support.hpp"
 
-#include <petscdmda.h>
 #include <zlib.h>
 
 #include <algorithm>
@@ -87,47 +86,6 @@ double noise(unsigned long long key)
 {
   for (int round = 0; round < 3; ++round) key = ((key ^ key >> 31) + 1) * 0x9e3779b97f4a7c15;
   return std::ldexp(static_cast<double>(key >> 11), -53);
-}
-
-PetscErrorCode createPoisson(MPI_Comm comm, int points, PetscInt size, bool varying, Mat *A)
-{
-  Owned<DM, DMDestroy> grid;
-  DMDALocalInfo        info;
-  const auto           root = [&](PetscInt i, PetscInt j, PetscInt k) { // of the coefficient
-    return varying ? 1 + 9 * noise(((k + 1) * (size + 2ULL) + j + 1) * (size + 2) + i + 1) : 1;
-  };
-
-  PetscFunctionBeginUser;
-  PetscCall(DMDACreate3d(comm, DM_BOUNDARY_NONE, DM_BOUNDARY_NONE, DM_BOUNDARY_NONE, points == 7 ? DMDA_STENCIL_STAR : DMDA_STENCIL_BOX,
-                         size, size, size, PETSC_DECIDE, PETSC_DECIDE, PETSC_DECIDE, 1, 1, nullptr, nullptr, nullptr, grid.put()));
-  PetscCall(DMSetFromOptions(grid));
-  PetscCall(DMSetUp(grid));
-  PetscCall(DMSetMatrixPreallocateOnly(grid, PETSC_TRUE));
-  PetscCall(DMCreateMatrix(grid, A));
-  PetscCall(DMDAGetLocalInfo(grid, &info));
-  for (PetscInt point = 0; point < info.xm * info.ym * info.zm; ++point) {
-    const MatStencil row{info.zs + point / (info.xm * info.ym), info.ys + point / info.xm % info.ym, info.xs + point % info.xm, 0};
-    MatStencil       columns[27];
-    PetscScalar      values[27], diagonal = 0;
-    int              count = 0, centre = 0;
-    for (int offset = 0; offset < 27; ++offset) {
-      const int        dk = offset / 9 - 1, dj = offset / 3 % 3 - 1, di = offset % 3 - 1, distance = di * di + dj * dj + dk * dk;
-      const MatStencil other{row.k + dk, row.j + dj, row.i + di, 0};
-      if (points == 7 && distance > 1) continue;
-      const double weight = root(row.i, row.j, row.k) * root(other.i, other.j, other.k);
-      if (distance) diagonal += weight;
-      else centre = count;
-      if (std::min({other.i, other.j, other.k}) < 0 || std::max({other.i, other.j, other.k}) >= size) continue;
-      columns[count]  = other;
-      values[count++] = -weight;
-    }
-    values[centre] = diagonal;
-    PetscCall(MatSetValuesStencil(*A, 1, &row, count, columns, values, INSERT_VALUES));
-  }
-  PetscCall(MatAssemblyBegin(*A, MAT_FINAL_ASSEMBLY));
-  PetscCall(MatAssemblyEnd(*A, MAT_FINAL_ASSEMBLY));
-  PetscCall(MatSetOption(*A, MAT_SPD, PETSC_TRUE));
-  PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 PetscErrorCode loadMatrix(MPI_Comm comm, const char *path, Mat *A)

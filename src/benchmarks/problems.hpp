@@ -1,7 +1,7 @@
 // The matrices of the benchmarks and the tests.
 #pragma once
 
-#include <petscmat.h>
+#include "grids.hpp"
 
 #include <vector>
 
@@ -14,10 +14,6 @@ struct Entry {
 
 // The sum of the entries, which every rank lists in full. `rows` is this rank's share, or PETSC_DECIDE.
 PetscErrorCode assemble(MPI_Comm comm, PetscInt rows, PetscInt size, const std::vector<Entry> &entries, Mat *A, PetscInt blockSize = 1);
-
-// Poisson's equation on a cube of size^3 points with Dirichlet boundaries, on a 3D process grid, with a
-// stencil of 7 or 27 points. Constant coefficients give the paper's matrix; varying ones are rough, from 1 to 100.
-PetscErrorCode createPoisson(MPI_Comm comm, int points, PetscInt size, bool varying, Mat *A);
 
 // A coordinate Matrix Market file, gzipped or not, or a PETSc binary file. Gives null for a complex
 // matrix in a real build.

@@ -29,6 +29,22 @@ void spinUntil(double time)
   }
 }
 
+// These two follow a reduction's call, and pass on its status.
+int blocking(MPI_Comm comm, int status)
+{
+  ++count;
+  if (delay(comm) > 0) spinUntil(PMPI_Wtime() + latency);
+  return status;
+}
+
+int started(MPI_Comm comm, const MPI_Request *request, int status)
+{
+  ++count;
+  auto *slot = std::find_if(pending.begin(), pending.end(), [](const Pending &entry) { return entry.due == 0; });
+  if (delay(comm) > 0 && slot != pending.end()) *slot = {*request, PMPI_Wtime() + latency};
+  return status;
+}
+
 } // namespace
 
 long harness::reductionCount()
@@ -43,21 +59,26 @@ void harness::emulateLatency(double seconds)
 
 int MPI_Allreduce(const void *sendbuf, void *recvbuf, int length, MPI_Datatype datatype, MPI_Op op, MPI_Comm comm)
 {
-  ++count;
-  const int status = PMPI_Allreduce(sendbuf, recvbuf, length, datatype, op, comm);
-  if (delay(comm) > 0) spinUntil(PMPI_Wtime() + latency);
-  return status;
+  return blocking(comm, PMPI_Allreduce(sendbuf, recvbuf, length, datatype, op, comm));
 }
 
 int MPI_Iallreduce(const void *sendbuf, void *recvbuf, int length, MPI_Datatype datatype, MPI_Op op, MPI_Comm comm, MPI_Request *request)
 {
-  ++count;
-  const double start  = PMPI_Wtime();
-  const int    status = PMPI_Iallreduce(sendbuf, recvbuf, length, datatype, op, comm, request);
-  auto        *slot   = std::find_if(pending.begin(), pending.end(), [](const Pending &entry) { return entry.due == 0; });
-  if (delay(comm) > 0 && slot != pending.end()) *slot = {*request, start + latency};
-  return status;
+  return started(comm, request, PMPI_Iallreduce(sendbuf, recvbuf, length, datatype, op, comm, request));
 }
+
+#if MPI_VERSION >= 4 // PETSc calls these where it can
+int MPI_Allreduce_c(const void *sendbuf, void *recvbuf, MPI_Count length, MPI_Datatype datatype, MPI_Op op, MPI_Comm comm)
+{
+  return blocking(comm, PMPI_Allreduce_c(sendbuf, recvbuf, length, datatype, op, comm));
+}
+
+int MPI_Iallreduce_c(const void *sendbuf, void *recvbuf, MPI_Count length, MPI_Datatype datatype, MPI_Op op, MPI_Comm comm,
+                     MPI_Request *request)
+{
+  return started(comm, request, PMPI_Iallreduce_c(sendbuf, recvbuf, length, datatype, op, comm, request));
+}
+#endif
 
 int MPI_Wait(MPI_Request *request, MPI_Status *status)
 {

@@ -5,13 +5,17 @@
 namespace sstepcg {
 namespace {
 
-// A drift this many times CG's costs accuracy.
-constexpr Real kExcess = 2;
-// The model may be this far too low, against the tolerance in another norm.
-constexpr Real kSafety = 10;
+// Any replacement perturbs CG, and where rounding delays it, delays it further. So it is left to a drift of this many
+// times CG's, and this many times the tolerance.
+constexpr Real kExcess = 10, kOverTolerance = 3;
 // A replacement perturbs the residual by the drift. Waiting until that is this share of the residual
 // keeps replacements few; waiting longer would slow the convergence.
 constexpr Real kShare = 1e-10;
+// Errors in AQ of this many times a product's are on their way to doing harm. Longer blocks start with larger ones.
+constexpr Real kImageExcess = 300;
+constexpr int  kUsualWidth  = 4;
+// With the drift within this factor of the tolerance, far smaller errors can put a floor under the residual.
+constexpr Real kNear = 1e3, kTightExcess = 10;
 // Beyond this share the old directions no longer belong to the new residual.
 constexpr Real kLate = 1e-4;
 
@@ -70,6 +74,13 @@ void Drift::follow(const Block &block, const Update &update, Real rho)
     }
     for (int i = 0; i < width; ++i) errors_(keep + i, keep + j) = covariance(directions[i], directions[j]);
   }
+  const Real length = PetscAbsReal(block.scalars(width - 1).length);
+  excess_           = length * PetscSqrtReal(PetscAbsScalar(errors_(keep + width - 1, keep + width - 1)) / (direction_ * rho_));
+}
+
+bool Drift::needsFreshImage(int width) const
+{
+  return excess_ > (sensitive_ ? kTightExcess : kImageExcess * PetscPowRealInt(std::max<Real>(1, Real(width) / kUsualWidth), 3));
 }
 
 Real Drift::bound(Real largestEigenvalue) const
@@ -77,10 +88,11 @@ Real Drift::bound(Real largestEigenvalue) const
   return kEpsilon * largestEigenvalue * std::max(gap_, solution_);
 }
 
-Drift::Remedy Drift::remedy(Real residual, Real target, Real largestEigenvalue) const
+Drift::Remedy Drift::remedy(Real residual, Real target, Real largestEigenvalue)
 {
   const Real drift = kEpsilon * largestEigenvalue * gap_;
-  if (!(gap_ > kExcess * solution_ && kSafety * drift > target && drift > kShare * residual)) return Remedy::kNone;
+  sensitive_       = kNear * drift > target;
+  if (!(gap_ > kExcess * solution_ && drift > kOverTolerance * target && drift > kShare * residual)) return Remedy::kNone;
   return drift < kLate * residual ? Remedy::kReplace : Remedy::kReplaceAndRestart;
 }
 

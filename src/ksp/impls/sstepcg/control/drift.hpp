@@ -16,7 +16,14 @@ public:
   void follow(const Block &block, const Update &update, Real rho);
 
   // The directions are dropped, or multiplied by A afresh.
-  void forgetDirections() { errors_ = {}; }
+  void forgetDirections()
+  {
+    errors_ = {};
+    excess_ = 0;
+  }
+
+  // Whether the errors that AQ hands on from block to block have grown so far that a plain step should end them, in blocks of that width
+  bool needsFreshImage(int width) const;
 
   enum class Remedy {
     kNone,
@@ -25,7 +32,7 @@ public:
   };
 
   // What to do about a residual of natural norm `residual`, in a solve that is to end at `target`
-  Remedy remedy(Real residual, Real target, Real largestEigenvalue) const;
+  Remedy remedy(Real residual, Real target, Real largestEigenvalue);
 
   // The largest drift that the solve may have had, CG's own included
   Real bound(Real largestEigenvalue) const;
@@ -35,6 +42,8 @@ public:
 private:
   Matrix errors_{};                              // the covariance of the errors in AQ
   Real   gap_       = 0;                         // the expected size of the drift
+  bool   sensitive_ = false;                     // the drift is not far below the tolerance
+  Real   excess_    = 0;                         // the error in the last column of AQ, over that of a product
   Real   solution_  = 0;                         // the size of x - x0, whose rounding sets CG's drift
   Real   direction_ = 0, overlap_ = 0, rho_ = 0; // CG's recurrences for it: |p|^2 / rho, x'p / (|x| sqrt(rho)), r'z
 };

@@ -30,6 +30,13 @@ void Experience::learn(PetscInt steps, const Progress &progress)
   if (steps) pace_ = std::max({kFading * pace_, progress.pace(), kTiny});
 }
 
+void Experience::exhaustedAt(PetscInt steps)
+{
+  if (steps > kMaxS) return;
+  plainSteps_     = 2 * steps;
+  exhaustedUntil_ = count_ + kMemory * kMemory;
+}
+
 PetscInt Experience::shortest() const
 {
   PetscInt least = solves_[0].steps;

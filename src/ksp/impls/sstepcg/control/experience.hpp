@@ -28,6 +28,12 @@ class Experience {
 public:
   void learn(PetscInt steps, const Progress &progress);
 
+  // Notes that a block left little but rounding after that step, as with a nearly exact preconditioner
+  void exhaustedAt(PetscInt steps);
+
+  // The steps that a solve should therefore leave to plain CG
+  PetscInt plainSteps() const { return count_ < exhaustedUntil_ ? plainSteps_ : 0; }
+
   bool     empty() const { return !count_; }
   PetscInt latest() const { return solves_[(count_ - 1) % kMemory].steps; }
   PetscInt shortest() const; // 0 if there is none
@@ -44,8 +50,9 @@ private:
   };
 
   std::array<Solve, kMemory> solves_{};
-  std::size_t                count_ = 0;
-  Real                       pace_  = 0;
+  std::size_t                count_ = 0, exhaustedUntil_ = 0;
+  PetscInt                   plainSteps_ = 0;
+  Real                       pace_       = 0;
 };
 
 } // namespace sstepcg

@@ -11,14 +11,25 @@ constexpr int kUsual = 4;
 
 // Bounds on the cancellation in a direction, whose square multiplies rounding errors. An evenly filled
 // spectrum gives less than 20 in a block of the usual length. The last bound leaves a few digits.
-constexpr Real kUsualCancellation = 100, kLongCancellation = 1e3, kClosingCancellation = 1e4, kRankLoss = 1e6;
+constexpr Real kUsualCancellation   = 50;
+constexpr Real kLongCancellation    = 150;
+constexpr Real kClosingCancellation = 1e4;
+constexpr Real kRankLoss            = 1e6;
+// A longer block is followed by one of the length that stayed below the first of these. After so many
+// in a row that stayed below the second, they grow by a step.
+constexpr Real kAimedCancellation = 80;
+constexpr Real kCalmCancellation  = 25;
+constexpr int  kCalmBlocks        = 2;
 
 // Bounds on lost conjugacy, which stays near 100 epsilon where all is well, and else grows from block to block
-constexpr Real kUsualConjugacy = 3e-11, kLongConjugacy = 3e-10, kClosingConjugacy = 1e-8;
+constexpr Real kUsualConjugacy   = 3e-11;
+constexpr Real kLongConjugacy    = 1e-10;
+constexpr Real kClosingConjugacy = 1e-8;
 // Harmless errors add up too, so after this many steps the bounds rise with their square.
-constexpr Real kLongSolve = 75;
+constexpr Real kLongSolve = 150;
 // What was lost before a change lingers after it. Up to a point, only growth by this factor is new trouble.
-constexpr Real kGrowth = 3, kMostInherited = 1e-9;
+constexpr Real kGrowth        = 3;
+constexpr Real kMostInherited = 3e-9;
 // The loss shows a block late. This is the bound on the next block's, if it goes on growing as it just did.
 constexpr Real kExpectedConjugacy = 3e-9;
 
@@ -28,7 +39,7 @@ constexpr Real kAsymmetry = 1e-6;
 // CG's residual is orthogonal to its directions. A block leaves it so to a few digits, unless it took nearly all of it away.
 constexpr Real kMisalignment = 1e-3;
 
-// Blocks lengthen after this many steps in a row of little strain; each relapse multiplies the wait.
+// Blocks return after this many steps in a row of little strain; each relapse multiplies the wait.
 constexpr PetscInt kPatience = 16, kBackoff = 8;
 constexpr Real     kQuietStrain = 2.5;
 
@@ -51,34 +62,54 @@ int Health::usable(const Block &block, bool closing) const
 
 void Health::shorten(int width)
 {
-  limit_    = width < kUsual ? kPlain : width;
-  patience_ = patience_ ? std::min(patience_, PETSC_MAX_INT / kBackoff) * kBackoff : kPatience;
-  quiet_    = 0;
-  if (limit_ == kPlain) inherited_ = lost_ = 0;
+  limit_ = width < kUsual ? kPlain : width;
+  calm_  = 0;
+  if (limit_ != kPlain) return;
+  patience_  = patience_ ? std::min(patience_, PETSC_MAX_INT / kBackoff) * kBackoff : kPatience;
+  quiet_     = 0;
+  inherited_ = lost_ = 0;
 }
 
-const char *Health::review(const Block &block, int built, int used, bool closing)
+const char *Health::reviewConjugacy(const Block &block, int built, bool closing)
 {
-  if (!adaptive_) return nullptr;
   const Real before = std::exchange(lost_, std::max(block.lostConjugacy(), block.lostOrthogonality()));
-  const bool excuse = pardons_ > 0 && lost_ > 0;
+  const bool excuse = pardons_ > 0 && lost_ > 0, longer = limit_ > kUsual;
   if (excuse) {
     --pardons_;
     inherited_ = std::min(kMostInherited, std::max(inherited_, lost_));
   }
 
-  const Real age   = std::max<Real>(1, PetscSqr(steps_ / kLongSolve));
-  const Real bound = closing ? kClosingConjugacy : std::min(kClosingConjugacy, age * (limit_ > kUsual ? kLongConjugacy : kUsualConjugacy));
+  const Real age     = std::max<Real>(1, PetscSqr(steps_ / kLongSolve));
+  const Real bound   = closing ? kClosingConjugacy : std::min(kClosingConjugacy, age * (longer ? kLongConjugacy : kUsualConjugacy));
   const bool growing = !closing && !excuse && before > 0 && lost_ > age * kUsualConjugacy && lost_ * lost_ > kExpectedConjugacy * before;
-  if (growing || lost_ > std::max(bound, kGrowth * inherited_)) {
-    inherited_ = std::min(kMostInherited, lost_);
-    shorten(built > kUsual && lost_ < kMostInherited ? std::max(kUsual, std::min(used, built / 2)) : kPlain);
-    return "the directions lost conjugacy";
+  if (!growing && lost_ <= std::max(bound, kGrowth * inherited_)) return nullptr;
+  inherited_ = std::min(kMostInherited, lost_);
+  if (longer) perturbed(); // this block was a long one too
+  shorten(longer ? std::max(kUsual, std::min(limit_, built) / 2) : kPlain);
+  return "the directions lost conjugacy";
+}
+
+const char *Health::reviewCancellation(const Block &block, int built, int used, bool closing)
+{
+  const int sound = closing || used < kUsual ? used : std::clamp(block.rank(kAimedCancellation), kUsual, used);
+  if (sound < built) {
+    shorten(sound);
+    return "the basis lost rank";
   }
-  if (used == built) return nullptr;
-  inherited_ = std::min(kMostInherited, std::max(inherited_, lost_));
-  shorten(used);
-  return "the basis lost rank";
+  calm_ = built == limit_ && block.cancellation(built - 1) < kCalmCancellation && lost_ < kUsualConjugacy ? calm_ + 1 : 0;
+  if (calm_ >= kCalmBlocks && limit_ < s_) {
+    ++limit_;
+    calm_ = 0;
+  }
+  return nullptr;
+}
+
+const char *Health::review(const Block &block, int built, int used, bool closing)
+{
+  if (!adaptive_ || limit_ == kPlain) return nullptr;
+  const char *cause = reviewConjugacy(block, built, closing);
+  if (cause && (limit_ == kPlain || used >= std::min(built, kUsual))) return cause;
+  return reviewCancellation(block, built, used, closing);
 }
 
 bool Health::refuses(Real asymmetry)
@@ -96,13 +127,12 @@ bool Health::misaligned(Real share, Scalar rho)
 void Health::follow(Real strain)
 {
   ++steps_;
-  if (limit_ == s_) return;
+  if (limit_ != kPlain) return;
   strain_ = std::max<Real>(1, strain * PetscPowReal(strain_, 1 - Real(1) / kUsual));
   quiet_  = strain_ < kQuietStrain ? quiet_ + 1 : 0;
   if (quiet_ < patience_) return;
-  if (limit_ == kPlain) pardons_ = 1;
-  limit_ = std::min(s_, std::max(kUsual, 2 * limit_));
-  quiet_ = 0;
+  pardons_ = 1;
+  limit_   = std::min(s_, kUsual);
 }
 
 } // namespace sstepcg

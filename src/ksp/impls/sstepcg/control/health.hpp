@@ -2,7 +2,7 @@
 //
 // Where rounding delays CG itself, any larger error delays it further, and for the rest of the solve.
 // So trouble in a block of the usual length leads straight to plain CG, early, while the errors are
-// still near CG's own. Longer blocks strain their basis on any matrix, and are only cut back.
+// still near CG's own. Longer blocks are kept to a length at which they err no more than the usual one may.
 #pragma once
 
 #include "dense/block.hpp"
@@ -28,8 +28,8 @@ public:
   // Whether a residual is mostly rounding, if the old directions add that much to r'z in p'r
   static bool misaligned(Real share, Scalar rho);
 
-  // Leaves such a residual to plain CG
-  void exhausted() { shorten(kPlain); }
+  // Leaves the next steps to plain CG
+  void interrupt() { shorten(kPlain); }
 
   // Notes a step whose Lanczos coupling was `strain` times smaller than that of the Chebyshev
   // polynomials. The product of these is about the cancellation that a block would meet.
@@ -41,16 +41,19 @@ public:
   int limit() const { return limit_; }
 
 private:
-  void shorten(int width);
+  const char *reviewConjugacy(const Block &block, int built, bool closing);
+  const char *reviewCancellation(const Block &block, int built, int used, bool closing);
+  void        shorten(int width);
 
   int      s_ = 1, limit_ = 1;
   bool     adaptive_  = true;
   int      pardons_   = 0;
+  int      calm_      = 0; // blocks in a row that could have been longer
   Real     steps_     = 0;
   Real     lost_      = 0; // conjugacy, in the latest block
   Real     inherited_ = 0; // lost conjugacy that is already accounted for
   Real     strain_    = 1; // of the latest steps
-  PetscInt patience_  = 0; // quiet steps to wait before lengthening
+  PetscInt patience_  = 0; // quiet steps to wait before leaving plain CG
   PetscInt quiet_     = 0;
 };
 

@@ -9,6 +9,8 @@ namespace {
 constexpr Real kLowerMargin = 0.9, kUpperMargin = 1.05;
 // After this many steps the largest Ritz value is close to the largest eigenvalue that matters.
 constexpr PetscInt kSettledSteps = 7;
+// After this many it is close enough for a block of twice as many.
+constexpr PetscInt kEarlySteps = 4;
 // A given interval makes an ill-conditioned basis if Ritz values lie outside it by this share of its
 // length, or if its upper bound is this many times the largest.
 constexpr Real kOverhang = 0.02, kTooHigh = 1.5;
@@ -53,7 +55,7 @@ bool Interval::observe(PetscInt steps, Real smallest, Real largest, bool straine
 int Interval::trustedWidth(PetscInt steps) const
 {
   if (!basis_.known()) return 1;
-  return given_ || steps >= kMaxS ? kMaxS : static_cast<int>(steps) + 1;
+  return given_ || steps >= kMaxS ? kMaxS : static_cast<int>(steps < kEarlySteps ? steps + 1 : std::min<PetscInt>(kMaxS, 2 * steps));
 }
 
 } // namespace sstepcg

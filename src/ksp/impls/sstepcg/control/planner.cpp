@@ -73,6 +73,7 @@ Move Planner::next(const Goal &goal, const Standing &now)
   int            width = static_cast<int>(std::min<PetscInt>(now.allowed, goal.most - steps));
 
   if (!adaptive_) return {first && goal.testFirst, width};
+  if (steps < experience_.plainSteps()) width = 0;
   if (goal.ownTest) width = std::min(width, widthUnderOwnTest(steps));
   if (steps <= Progress::kShort) {
     const Real least = std::max(leastSteps(goal, now), static_cast<Real>(goal.least));

@@ -20,26 +20,29 @@ Real imbalance(std::initializer_list<Scalar> terms)
 
 } // namespace
 
-Real asymmetry(Shape shape, int width, const Scalar *products, const Chebyshev &basis, const Step &previous)
+Real asymmetry(Shape shape, int width, const Scalar *products, const Chebyshev &basis, const Step &previous, bool young)
 {
   const int  m    = shape.history;
   const auto gram = [&](int i, int j) { return products[Shape::gram(m + i, m + j)]; }; // the last old direction is column -1
   const Real rho  = PetscRealPart(products[shape.rhs(m)]);
 
-  if (m) { // CG's next direction, z + (rho / previous rho) p, is conjugate to p; unless the residual is all rounding
-    if (previous.length == 0 || PetscAbsReal(rho) < kEpsilon * PetscAbsReal(previous.rho)) return 0;
-    const Real norms = PetscSqrtReal(PetscAbsScalar(gram(-1, -1))) * PetscSqrtReal(PetscAbsScalar(gram(0, 0)));
-    return PetscAbsScalar(gram(-1, 0) + rho / previous.rho * previous.length * gram(-1, -1)) / norms;
+  Real worst = 0;
+
+  // CG's next direction, z + (rho / previous rho) p, is conjugate to p and to those before; unless the residual is all rounding.
+  if (m && (previous.length == 0 || PetscAbsReal(rho) < kEpsilon * PetscAbsReal(previous.rho))) return 0;
+  for (int i = young ? -m : -std::min(m, 1); i < 0; ++i) {
+    const Real norms = PetscSqrtReal(PetscAbsScalar(gram(i, i))) * PetscSqrtReal(PetscAbsScalar(gram(0, 0)));
+    worst = std::max(worst, PetscAbsScalar(gram(i, 0) + (i == -1 ? rho / previous.rho * previous.length : 0) * gram(i, i)) / norms);
   }
-  if (width < 2) return 0;
+  if (width < 2) return worst;
 
   // With B = inv(M) A, which the recurrence gives: r'(B z0) = z0'A z0, and z0'A (B z1) = (B z0)'A z1
   const Recurrence first = basis.step(0), second = basis.step(1);
-  const Real       ofPC = imbalance({products[shape.rhs(1)], first.shift * rho, -first.scale * gram(0, 0)});
-  if (width < 3) return ofPC;
+  worst = std::max(worst, imbalance({products[shape.rhs(m + 1)], first.shift * rho, -first.scale * gram(0, 0)}));
+  if (width < 3) return worst;
   const Real ratio = second.scale / first.scale;
   return std::max(
-      ofPC, imbalance({gram(0, 2), (second.shift - ratio * first.shift) * gram(0, 1), second.back * gram(0, 0), -ratio * gram(1, 1)}));
+      worst, imbalance({gram(0, 2), (second.shift - ratio * first.shift) * gram(0, 1), second.back * gram(0, 0), -ratio * gram(1, 1)}));
 }
 
 } // namespace sstepcg

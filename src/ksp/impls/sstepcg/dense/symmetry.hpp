@@ -9,7 +9,8 @@
 namespace sstepcg {
 
 // The relative error in identities that symmetry implies among the first `width` columns, or 0 if there
-// are too few to tell. `previous` is the step along the last old direction.
-Real asymmetry(Shape shape, int width, const Scalar *products, const Chebyshev &basis, const Step &previous);
+// are too few to tell. `previous` is the step along the last old direction. In a `young` solve, rounding has had no time to
+// spoil the conjugacy to the directions before that.
+Real asymmetry(Shape shape, int width, const Scalar *products, const Chebyshev &basis, const Step &previous, bool young);
 
 } // namespace sstepcg

@@ -9,6 +9,8 @@ namespace {
 
 // A basis that grows by this factor comes from a wrong interval, and may overflow.
 constexpr Real kRunaway = 1e10;
+// No rounding explains this much asymmetry.
+constexpr Real kGrossAsymmetry = 1e-3;
 
 } // namespace
 
@@ -60,7 +62,8 @@ PetscErrorCode Blocks::take(const Outlook &outlook, bool closing, Outcome *outco
 
   if (!finite) *outcome = Outcome::kNonFinite;
   if (m) course_.couple(products[Shape::gram(m - 1, m)]);
-  if (finite && health.refuses(asymmetry(shape, finite, products, basis, course_.lastStep()))) *outcome = Outcome::kUnsymmetric;
+  const Real skew = finite ? asymmetry(shape, finite, products, basis, course_.lastStep(), course_.widestBlock() == kMaxS) : 0;
+  if (health.refuses(skew)) *outcome = skew > kGrossAsymmetry && widened_ ? Outcome::kStrayed : Outcome::kUnsymmetric;
   if (*outcome != Outcome::kDone) PetscFunctionReturn(PETSC_SUCCESS);
 
   PetscCall(PetscLogEventBegin(events.gram, ksp_, 0, 0, 0));
@@ -88,13 +91,14 @@ PetscErrorCode Blocks::advance(int width)
   PetscFunctionBegin;
   PetscCall(PetscLogEventBegin(events.gram, ksp_, 0, 0, 0));
   const Update &update = block_.step(settings_.gram, width, keep, !raw, reporter_.trailKind());
-  if (settings_.replace) safeguards_.drift().follow(block_, update, course_.rho());
+  safeguards_.drift().follow(block_, update, course_.rho());
   PetscCall(PetscLogEventEnd(events.gram, ksp_, 0, 0, 0));
   PetscCall(monitorGram(ksp_, reporter_.steps(), block_, width));
   PetscCall(backend().update(update));
 
   course_.advance(keep, width, raw ? Course::Directions::kRaw : Course::Directions::kConjugate, block_.scalars(width - 1));
   reporter_.queue(&block_.scalars(0), width, settings_.gram.exact());
+  widened_ = widened_ || width > 1;
   ++counts_[KSP_SSTEPCG_COUNT_BLOCKS];
   PetscCall(safeguards_.reviewResidual());
   PetscFunctionReturn(PETSC_SUCCESS);

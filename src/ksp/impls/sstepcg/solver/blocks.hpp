@@ -11,6 +11,7 @@ public:
     kDone,        // steps were taken, or the solve has ended, or the caller is to plan again
     kNeedsPlain,  // a pivot cannot be trusted, and a plain step is to judge it as KSPCG would
     kUnsymmetric, // and no step was taken
+    kStrayed,     // the same, but earlier blocks have left KSPCG's steps, and their directions are of no use
     kNonFinite    // after the steps that were taken, if any
   };
 
@@ -33,6 +34,7 @@ private:
   Course     &course_;
   Safeguards &safeguards_;
   Block       block_;
+  bool        widened_ = false; // some block had several steps
 };
 
 // Prints a block's line of -ksp_sstepcg_gram_monitor, if that is on

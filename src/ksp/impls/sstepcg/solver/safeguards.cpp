@@ -21,6 +21,12 @@ void Safeguards::start(int limit)
   limit_  = limit;
 }
 
+int Safeguards::trustedWidth() const
+{
+  if (settings_.adaptive && drift_.needsFreshImage(limit()) && !planner_.closing(reporter_.goal(), reporter_.steps())) return 0;
+  return context_.interval.trustedWidth(reporter_.steps() - origin_);
+}
+
 PetscErrorCode Safeguards::noteShortening(const char *cause)
 {
   PetscFunctionBegin;
@@ -95,6 +101,7 @@ PetscErrorCode Safeguards::reviewResidual()
   if (!settings_.replace || ksp_->normtype == KSP_NORM_NONE) PetscFunctionReturn(PETSC_SUCCESS);
   const Drift::Remedy remedy = drift_.remedy(size, reporter_.goal().tolerance * size / planner_.norm(rho), largestEigenvalue());
   if (remedy != Drift::Remedy::kNone) PetscCall(replaceResidual());
+
   if (remedy == Drift::Remedy::kReplaceAndRestart) course_.restart();
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -104,7 +111,8 @@ PetscErrorCode Safeguards::startAfresh()
   PetscFunctionBegin;
   if (settings_.replace) PetscCall(replaceResidual());
   course_.restart();
-  health_.exhausted();
+  health_.interrupt();
+  context_.experience.exhaustedAt(reporter_.steps());
   PetscCall(noteShortening("a block left little but rounding in the residual"));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

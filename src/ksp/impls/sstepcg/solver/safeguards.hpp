@@ -19,7 +19,7 @@ public:
   void start(int limit);
 
   int     limit() const { return health_.limit(); }
-  int     trustedWidth() const { return context_.interval.trustedWidth(reporter_.steps() - origin_); }
+  int     trustedWidth() const; // of the next block; 0 if a plain step is due
   Health &health() { return health_; }
   Drift  &drift() { return drift_; }
 

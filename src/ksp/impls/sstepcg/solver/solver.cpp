@@ -141,7 +141,7 @@ PetscErrorCode Solver::advance()
   const Standing now     = standing();
   const Move     move    = planner_.next(goal, now);
   const Outlook  outlook = planner_.outlook(goal, now, move.width);
-  const bool     plainly = !now.allowed && now.steps; // and likely to go on so
+  const bool     plainly = !now.widest && now.steps; // and likely to go on so
 
   if (!now.tested && (move.test || !move.width)) PetscCall(plain_.measure(needsZ || !move.test, plainly ? &outlook : nullptr));
   else if (move.width && context_.dirichlet == Context::Dirichlet::kSolved && !rowsTried_ && now.tested) PetscCall(tryDirichletRows());
@@ -159,11 +159,12 @@ PetscErrorCode Solver::takeBlock(const Outlook &outlook, bool closing)
   PetscCall(blocks_.take(outlook, closing, &outcome));
   if (outcome == Blocks::Outcome::kNonFinite) doomed_ = true;
   else if (outcome == Blocks::Outcome::kNeedsPlain) PetscCall(plain_.step());
-  if (outcome != Blocks::Outcome::kUnsymmetric) PetscFunctionReturn(PETSC_SUCCESS);
+  if (outcome != Blocks::Outcome::kUnsymmetric && outcome != Blocks::Outcome::kStrayed) PetscFunctionReturn(PETSC_SUCCESS);
 
   if (!rowsTried_ && context_.dirichlet != Context::Dirichlet::kInnocent) PetscCall(tryDirichletRows());
   if (safeguards_.limit() != Health::kPlain) PetscFunctionReturn(PETSC_SUCCESS);
   context_.unsymmetric = true;
+  if (outcome == Blocks::Outcome::kStrayed) course_.restart();
   course_.presumeNoSymmetry();
   PetscCall(safeguards_.noteShortening("the matrix or the preconditioner is not symmetric"));
   PetscCall(plain_.step());

@@ -1,0 +1,204 @@
+#include "run.hpp"
+
+#include "problems.hpp"
+#include "reductions.hpp"
+
+#include <petscdm.h>
+#include <sstepcg.h>
+
+namespace harness {
+namespace {
+
+using namespace sstepcg;
+
+// The options that a solver's name stands for
+std::string optionsOf(const std::string &solver, const std::string &pc)
+{
+  const std::string type = solver.substr(0, solver.find_first_of(":_")), variant = solver.substr(std::min(type.size() + 1, solver.size()));
+  std::string       options = "-ksp_type " + type;
+  if (pc == PCICC) options += " -pc_type bjacobi -sub_pc_type icc";
+  else if (pc != "default") options += " -pc_type " + pc;
+  if (pc == PCMG) options += " -pc_mg_levels 4 -pc_mg_galerkin";
+  if (variant == "single") options += " -ksp_cg_single_reduction";
+  else if (variant == "auto") options += " -ksp_sstepcg_auto_s";
+  else if (type == KSPSSTEPCG && !variant.empty()) options += " -ksp_sstepcg_s " + variant;
+  else if (type == KSPPIPELCG && !variant.empty())
+    options += " -ksp_pipelcg_lmax 2 -ksp_pipelcg_pipel " + variant; // Jacobi's bound for Poisson
+  return options;
+}
+
+// Sets the solver's own options, then the command line's, then its own again: pipelcg forgets what it is not told
+PetscErrorCode configure(KSP ksp, const std::string &text, Owned<PetscOptions, PetscOptionsDestroy> &own)
+{
+  PC pc;
+
+  PetscFunctionBeginUser;
+  PetscCall(PetscOptionsCreate(own.put()));
+  PetscCall(PetscOptionsInsertString(own, text.c_str()));
+  PetscCall(KSPGetPC(ksp, &pc));
+  PetscCall(KSPSetTolerances(ksp, 1e-8, PETSC_DEFAULT, PETSC_DEFAULT, PETSC_DEFAULT));
+  for (PetscOptions options : {static_cast<PetscOptions>(own), static_cast<PetscOptions>(nullptr), static_cast<PetscOptions>(own)}) {
+    PetscCall(PetscObjectSetOptions(object(ksp), options));
+    PetscCall(PetscObjectSetOptions(object(pc), options));
+    PetscCall(KSPSetFromOptions(ksp));
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// Replaces the matrix by a shell, and the preconditioner by one that divides by its diagonal
+PetscErrorCode hide(KSP ksp, Mat A, OwnedVec &inverse)
+{
+  PetscErrorCode (*multiply)(Mat, Vec, Vec) = [](Mat self, Vec in, Vec out) {
+    Mat hidden;
+    PetscCall(MatShellGetContext(self, &hidden));
+    return MatMult(hidden, in, out);
+  };
+  OwnedMat shell;
+  PetscInt rows;
+  PC       pc;
+
+  PetscFunctionBeginUser;
+  PetscCall(MatGetLocalSize(A, &rows, nullptr));
+  PetscCall(MatCreateShell(PETSC_COMM_WORLD, rows, rows, PETSC_DETERMINE, PETSC_DETERMINE, A, shell.put()));
+  PetscCall(MatShellSetOperation(shell, MATOP_MULT, reinterpret_cast<Operation>(reinterpret_cast<void (*)()>(multiply))));
+  PetscCall(KSPSetOperators(ksp, shell, shell));
+  PetscCall(MatCreateVecs(A, inverse.put(), nullptr));
+  PetscCall(MatGetDiagonal(A, inverse));
+  PetscCall(VecReciprocal(inverse));
+  PetscCall(KSPGetPC(ksp, &pc));
+  PetscCall(PCSetType(pc, PCSHELL));
+  PetscCall(PCShellSetContext(pc, static_cast<Vec>(inverse)));
+  PetscCall(PCShellSetApply(pc, [](PC self, Vec in, Vec out) {
+    Vec scaling;
+    PetscCall(PCShellGetContext(self, &scaling));
+    return VecPointwiseMult(out, scaling, in);
+  }));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// A test of the program's own, on the 2-norm of the residual that it builds
+struct OwnTest {
+  OwnedVec  work, residual;
+  PetscReal tolerance = 0;
+
+  static PetscErrorCode converged(KSP ksp, PetscInt, PetscReal, KSPConvergedReason *reason, void *context)
+  {
+    const OwnTest &self = *static_cast<OwnTest *>(context);
+    Vec            r;
+    PetscReal      norm;
+
+    PetscFunctionBeginUser;
+    PetscCall(KSPBuildResidual(ksp, self.work, self.residual, &r));
+    PetscCall(VecNorm(r, NORM_2, &norm));
+    *reason = norm < self.tolerance ? KSP_CONVERGED_RTOL : KSP_CONVERGED_ITERATING;
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+
+  PetscErrorCode attach(KSP ksp, Vec b, PetscReal rtol)
+  {
+    PetscFunctionBeginUser;
+    PetscCall(VecDuplicate(b, work.put()));
+    PetscCall(VecDuplicate(b, residual.put()));
+    PetscCall(VecNorm(b, NORM_2, &tolerance));
+    tolerance *= rtol;
+    PetscCall(KSPSetConvergenceTest(ksp, converged, this, nullptr));
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+};
+
+// Makes the next system of a series: b is the image of x and of some noise, so that x is off by that noise
+PetscErrorCode disturb(Mat A, Vec x, PetscReal size, unsigned seed, Vec work, Vec b)
+{
+  PetscFunctionBeginUser;
+  PetscCall(fillWithNoise(work, seed));
+  PetscCall(VecAYPX(work, size, x));
+  PetscCall(MatMult(A, work, b));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode timeSolves(const Series &series, KSP ksp, Mat A, Vec b, Vec x, Run &run)
+{
+  OwnedVec  work;
+  OwnTest   test;
+  PetscReal rtol;
+
+  PetscFunctionBeginUser;
+  PetscCall(KSPGetTolerances(ksp, &rtol, nullptr, nullptr, nullptr));
+  if (series.digits > 0) {
+    PetscCall(VecDuplicate(b, work.put()));
+    PetscCall(fillWithNoise(x, 1));
+    PetscCall(MatMult(A, x, b));
+    PetscCall(KSPSetInitialGuessNonzero(ksp, PETSC_TRUE));
+  }
+  if (series.ownTest) PetscCall(test.attach(ksp, b, rtol));
+  for (PetscInt solve = 0; solve < series.solves; ++solve) {
+    PetscInt steps, products;
+    if (work) PetscCall(disturb(A, x, rtol * PetscPowReal(10, series.digits * (1.3 * noise(solve) - 0.3)), solve + 2, work, b));
+    if (work) PetscCallMPI(MPI_Barrier(PETSC_COMM_WORLD));
+    run.reductions -= reductionCount();
+    run.solve -= MPI_Wtime();
+    PetscCall(KSPSolve(ksp, b, x));
+    run.solve += MPI_Wtime();
+    run.reductions += reductionCount();
+
+    PetscCall(KSPGetIterationNumber(ksp, &steps));
+    products = steps + (work ? 1 : 0);
+    if (hasType(ksp, KSPSSTEPCG)) PetscCall(KSPSStepCGGetCount(ksp, KSP_SSTEPCG_COUNT_MATMULTS, &products));
+    run.steps    = steps + (work ? run.steps : 0);
+    run.products = products + (work ? run.products : 0);
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+} // namespace
+
+PetscErrorCode timeRun(const Series &series, const std::string &solver, const std::string &pc, Mat A, Vec given, Run &run)
+{
+  Owned<PetscOptions, PetscOptionsDestroy> options;
+  Owned<KSP, KSPDestroy>                   ksp;
+  OwnedVec                                 x, b, inverse;
+  OwnedMat                                 sell;
+  DM                                       grid;
+  PetscLogDouble                           before, after;
+
+  PetscFunctionBeginUser;
+  PetscCall(VecDuplicate(given, x.put()));
+  PetscCall(VecDuplicate(given, b.put()));
+  PetscCall(VecCopy(given, b));
+  PetscCall(KSPCreate(PETSC_COMM_WORLD, ksp.put()));
+  PetscCall(KSPSetOperators(ksp, A, A));
+  if (pc == PCMG) {
+    PC multigrid;
+    PetscCall(MatGetDM(A, &grid));
+    PetscCall(KSPGetPC(ksp, &multigrid));
+    PetscCall(PCSetDM(multigrid, grid));
+  }
+  PetscCall(configure(ksp, optionsOf(solver, pc), options));
+  if (series.hidden) PetscCall(hide(ksp, A, inverse));
+  PetscCall(PetscMemoryGetCurrentUsage(&before));
+  PetscCallMPI(MPI_Barrier(PETSC_COMM_WORLD));
+
+  emulateLatency(1e-6 * series.latency);
+  run.setUp = -MPI_Wtime();
+  if (solver == "cg_sell") {
+    PetscCall(MatConvert(A, MATSELL, MAT_INITIAL_MATRIX, sell.put()));
+    PetscCall(KSPSetOperators(ksp, sell, A));
+  }
+  PetscCall(KSPSetUp(ksp));
+  PetscCall(KSPSetUpOnBlocks(ksp));
+  PetscCallMPI(MPI_Barrier(PETSC_COMM_WORLD));
+  run.setUp += MPI_Wtime();
+  PetscCall(timeSolves(series, ksp, A, b, x, run));
+  emulateLatency(0);
+
+  PetscCall(PetscMemoryGetCurrentUsage(&after));
+  run.megabytes = (after - before) / 1e6;
+  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &run.solve, 1, MPI_DOUBLE, MPI_MAX, PETSC_COMM_WORLD));
+  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &run.setUp, 1, MPI_DOUBLE, MPI_MAX, PETSC_COMM_WORLD));
+  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &run.megabytes, 1, MPI_DOUBLE, MPI_SUM, PETSC_COMM_WORLD));
+  PetscCall(KSPGetConvergedReason(ksp, &run.reason));
+  PetscCall(relativeResidual(A, b, x, &run.residual));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+} // namespace harness

@@ -1,0 +1,30 @@
+// One timed run of the benchmark: a new KSP, its set-up, and its solves.
+#pragma once
+
+#include "support.hpp"
+
+#include <string>
+
+namespace harness {
+
+struct Series {
+  PetscInt  solves  = 1;
+  PetscReal digits  = 0; // if positive, each solve starts from the last x, after a change in b of up to that many digits over the tolerance
+  PetscReal latency = 0;
+  PetscBool ownTest = PETSC_FALSE;
+  bool      hidden  = false; // the matrix and Jacobi are in shells
+};
+
+struct Run {
+  double             setUp = 0, solve = 0, megabytes = 0;
+  PetscInt           steps = 0, products = 0;
+  long               reductions = 0;
+  PetscReal          residual   = 0;
+  KSPConvergedReason reason     = KSP_CONVERGED_ITERATING;
+
+  double seconds() const { return setUp + solve; }
+};
+
+PetscErrorCode timeRun(const Series &series, const std::string &solver, const std::string &pc, Mat A, Vec b, Run &run);
+
+} // namespace harness
