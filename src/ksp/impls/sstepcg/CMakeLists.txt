@@ -20,7 +20,7 @@ add_library(
   solver/blocks.cpp solver/course.cpp solver/dirichlet.cpp solver/estimate.cpp solver/gram_monitor.cpp solver/meter.cpp solver/nullspace.cpp
   solver/plain.cpp solver/region.cpp solver/reporter.cpp solver/safeguards.cpp solver/solver.cpp
   backends/backend.cpp backends/select.cpp backends/vec/vec.cpp backends/host/host.cpp backends/host/passes.cpp backends/host/storage.cpp
-  operators/audit.cpp operators/fast.cpp operators/form.cpp operators/pointwise.cpp operators/policy.cpp operators/sweeps.cpp
+  operators/audit.cpp operators/factors.cpp operators/fast.cpp operators/form.cpp operators/pointwise.cpp operators/policy.cpp operators/sweeps.cpp
   operators/multigrid/cycle.cpp operators/multigrid/fit.cpp operators/multigrid/level.cpp operators/multigrid/transfer.cpp
   sparse/cache.cpp sparse/distributed.cpp sparse/halo.cpp sparse/ordering.cpp sparse/rows.cpp sparse/schedule.cpp sparse/sliced.cpp
   sparse/triangular.cpp)

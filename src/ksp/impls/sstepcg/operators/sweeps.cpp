@@ -1,7 +1,7 @@
 // ILU(0), ICC(0) and symmetric SOR, alone or as a rank's one block of block Jacobi. Each is a forward and a backward
 // sweep with the pattern of the matrix, and for a symmetric matrix ICC(0) is ILU(0).
+#include "factors.hpp"
 #include "form.hpp"
-#include "sparse/triangular.hpp"
 
 #include <petsc/private/pcimpl.h>
 
@@ -42,83 +42,6 @@ PetscErrorCode identify(PC pc, Kind *kind, Real *omega)
   }
   PetscFunctionReturn(PETSC_SUCCESS);
 }
-
-// A copy of the matrix that becomes L, D and U, for inv(M) = inv(I - U) D inv(I - L)
-class Factors {
-public:
-  // Fails if a row lacks its diagonal entry, or its columns do not ascend
-  bool start(const Csr &matrix, const Ordering &ordering)
-  {
-    if (ordering.natural()) {
-      copy_.value.allocate(matrix.entries());
-      std::copy_n(matrix.value, matrix.entries(), copy_.value.data());
-      view_       = matrix;
-      view_.value = copy_.value.data();
-    } else permute(matrix, ordering);
-
-    diagonal_.resize(view_.rows);
-    for (PetscInt row = 0; row < view_.rows; ++row) {
-      const PetscInt *first = view_.column + view_.start[row], *last = view_.column + view_.end[row], *found = std::find(first, last, row);
-      if (found == last || !std::is_sorted(first, last)) return false;
-      diagonal_[row] = static_cast<PetscInt>(found - view_.column);
-    }
-    return true;
-  }
-
-  void eliminate()
-  {
-    Scalar *const       value = copy_.value.data();
-    std::vector<Scalar> work(view_.rows); // the row, spread out. What falls outside its pattern is never read.
-    for (PetscInt row = 0; row < view_.rows; ++row) {
-      forEachEntry(view_, row, [&](PetscInt column, const Scalar &entry) { work[column] = entry; });
-      for (PetscInt k = view_.start[row]; k < diagonal_[row]; ++k) {
-        const PetscInt pivot = view_.column[k];
-        const Scalar   entry = work[pivot];
-        value[k]             = -entry * value[diagonal_[pivot]];
-        for (PetscInt j = diagonal_[pivot] + 1, end = view_.end[pivot]; j < end; ++j) work[view_.column[j]] += entry * value[j];
-      }
-      const Scalar inverse  = Real(1) / work[row];
-      value[diagonal_[row]] = inverse;
-      for (PetscInt k = diagonal_[row] + 1; k < view_.end[row]; ++k) value[k] = -inverse * work[view_.column[k]];
-    }
-  }
-
-  void relax(Real omega)
-  {
-    Scalar *const       value = copy_.value.data();
-    std::vector<Scalar> inverse(view_.rows);
-    for (PetscInt row = 0; row < view_.rows; ++row) {
-      inverse[row] = omega / value[diagonal_[row]];
-      for (PetscInt k = view_.start[row]; k < view_.end[row]; ++k) value[k] *= -inverse[std::min(row, view_.column[k])];
-      value[diagonal_[row]] = (2 - omega) * inverse[row];
-    }
-  }
-
-  const Csr      &view() const { return view_; }
-  const PetscInt *diagonal() const { return diagonal_.data(); }
-
-private:
-  void permute(const Csr &matrix, const Ordering &ordering)
-  {
-    copy_.allocate(matrix.rows, matrix.columns, matrix.entries());
-    for (PetscInt row = 0, end = 0; row < matrix.rows; copy_.start[++row] = end)
-      forEachEntry(matrix, ordering.originalOf(row), [&](PetscInt original, const Scalar &value) {
-        const auto column = static_cast<PetscInt>(ordering.positionOf(original));
-        PetscInt   k      = end++;
-        for (; k > copy_.start[row] && copy_.column[k - 1] > column; --k) {
-          copy_.column[k] = copy_.column[k - 1];
-          copy_.value[k]  = copy_.value[k - 1];
-        }
-        copy_.column[k] = column;
-        copy_.value[k]  = value;
-      });
-    view_ = copy_.view();
-  }
-
-  OwnedCsr              copy_;
-  Csr                   view_;
-  std::vector<PetscInt> diagonal_;
-};
 
 class SweepForm final : public Form {
 public:
@@ -162,17 +85,11 @@ public:
     if (!*loaded) PetscFunctionReturn(PETSC_SUCCESS);
     PetscCall(identify(site.pc(), &kind_, &omega));
     PetscCall(rows.open(site.pc()->pmat, true));
-    bool started = false;
-    *loaded      = rows.complete && SlicedMatrix::canHold(rows.local) && fitsInMemory([&] {
-                Factors factors;
-                started = factors.start(rows.local, site.ordering);
-                if (!started) return;
-                if (kind_ == Kind::kFactors) factors.eliminate();
-                else factors.relax(omega);
-                pair_.build(factors.view(), factors.diagonal());
-                   }) &&
-                   started;
-    entries_     = rows.local.entries();
+    bool factored = false;
+    *loaded = rows.complete && SlicedMatrix::canHold(rows.local) && fitsInMemory([&] {
+      factored = factor(rows.local, site.ordering, kind_ == Kind::kRelaxation ? std::optional(omega) : std::nullopt, pair_);
+    }) && factored;
+entries_     = rows.local.entries();
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 

@@ -50,8 +50,8 @@ PetscErrorCode DistributedMatrix::setUp(const Rows &rows, const Ordering &rowOrd
 
 void DistributedMatrix::fill(const Rows &rows, const Ordering &rowOrder)
 {
-  local_.fill(rows.local, rowOrder);
-  outside_.fill(rows.halo, rowOrder);
+  local_.fill(rows.local, rowOrder, 0, rows.local.rows);
+  outside_.fill(rows.halo, rowOrder, 0, rows.halo.rows);
 }
 
 void DistributedMatrix::run(const SparseKernels &kernels, const Task &task, const Product &product) const

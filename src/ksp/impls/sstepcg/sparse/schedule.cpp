@@ -9,7 +9,7 @@ namespace {
 // Dependencies are tracked between chunks of at least this many rows.
 constexpr Index kLeastChunkRows = 32;
 // A batch is long enough for the hardware's prefetchers to get going, and its rows are read again from cache.
-constexpr Index kBatchRows = 4096;
+const Index kBatchRows = getenv("BATCH") ? atoi(getenv("BATCH")) : 4096;
 // A narrower strip would be mostly edge.
 constexpr Index kLeastStripRows = 512;
 

@@ -36,6 +36,18 @@ bool covers(const Offsets &diagonals, const Csr &matrix, Index row)
   return k == length;
 }
 
+// Whether each row has that length, and is the one before it moved by a column, as most of a grid's are
+bool repeats(const Csr &matrix, const Span &span, Index length)
+{
+  const PetscInt first = matrix.start[span.first], stride = span.end - span.first > 1 ? matrix.start[span.first + 1] - first : 0;
+  PetscInt       difference = 0;
+  for (Index row = span.first; row < span.end; ++row) difference |= (matrix.length(row) != length) | (matrix.start[row] != first + (row - span.first) * stride);
+  if (difference) return false;
+  const PetscInt *column = matrix.column + first;
+  for (Index k = 0, count = (span.end - span.first - 1) * stride + length - stride; k < count; ++k) difference |= column[k + stride] - column[k] - 1;
+  return stride && !difference;
+}
+
 // Finds the diagonals of a slice, starting from those of an earlier one, and says whether they will do.
 // They must stay inside the vector, and be few: 8 bytes for each slot's value against CSR's 12 for an entry.
 bool findDiagonals(const Csr &matrix, const Span &span, Index longest, Index readable, Offsets &diagonals, bool *changed)
@@ -44,7 +56,8 @@ bool findDiagonals(const Csr &matrix, const Span &span, Index longest, Index rea
   const auto fit = [&] {
     bool covered =
         few() && !diagonals.empty() && span.first + diagonals.front() >= 0 && span.first + diagonals.back() + span.height <= readable;
-    for (Index row = span.first; covered && row < span.end; ++row) covered = covers(diagonals, matrix, row);
+    if (covered && repeats(matrix, span, static_cast<Index>(diagonals.size()))) return covers(diagonals, matrix, span.first);
+ for (Index row = span.first; covered && row < span.end; ++row) covered = covers(diagonals, matrix, row);
     return covered;
   };
   if (fit()) return true;
@@ -169,16 +182,21 @@ Index Slices<Height>::period() const
 template class Slices<kSliceRows>;
 template class Slices<4 * kSliceRows>;
 
-void SlicedMatrix::build(const Csr &matrix, const Ordering &rows, const Ordering &columns)
+void SlicedMatrix::layOut(const Csr &matrix, const Ordering &rows, const Ordering &columns)
 {
   analyse(matrix, rows, columns, roundUpToSlices(matrix.columns));
   values_.allocate(valueCount());
-  fill(matrix, rows);
+  }
+
+void SlicedMatrix::build(const Csr &matrix, const Ordering &rows, const Ordering &columns)
+{
+ layOut(matrix, rows, columns);
+ fill(matrix, rows, 0, matrix.rows);
 }
 
-void SlicedMatrix::fill(const Csr &matrix, const Ordering &rows)
+void SlicedMatrix::fill(const Csr &matrix, const Ordering &rows, Index begin, Index end)
 {
-  forEachValue(matrix, rows, [to = values_.data(), from = matrix.value](Index place, Index k) { to[place] = k < 0 ? Scalar(0) : from[k]; });
+  forEachValue(matrix, rows, begin, end, [to = values_.data(), from = matrix.value](Index place, Index k) { to[place] = k < 0 ? Scalar(0) : from[k]; });
 }
 
 } // namespace sstepcg

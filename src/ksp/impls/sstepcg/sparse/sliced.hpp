@@ -20,9 +20,9 @@ public:
   // Lays out the pattern, for a vector that can be read up to `readable` entries
   void analyse(const Csr &matrix, const Ordering &rows, const Ordering &columns, Index readable);
 
-  // Calls place(position, k) for each position among the values, with the matrix's entry k that belongs there, or -1 for a zero
+  // Calls place(position, k) for each position among the values of those rows' slices, with the matrix's entry k that belongs there, or -1 for a zero
   template <class Place>
-  void forEachValue(const Csr &matrix, const Ordering &rows, const Place &place) const;
+  void forEachValue(const Csr &matrix, const Ordering &rows, Index firstRow, Index endRow, const Place &place) const;
 
   Index                            slices() const { return static_cast<Index>(slices_.size()); }
   const Slice                     &slice(Index index) const { return slices_[index]; }
@@ -56,10 +56,11 @@ public:
   // For a vector that is padded to whole slices
   void build(const Csr &matrix, const Ordering &rows = {}, const Ordering &columns = {});
 
-  // Copies in the values of a matrix with the same pattern
-  void fill(const Csr &matrix, const Ordering &rows);
+  // The same in two parts. The second copies in values, for whole slices of a matrix with that pattern.
+ void layOut(const Csr &matrix, const Ordering &rows = {}, const Ordering &columns = {});
+ void fill(const Csr &matrix, const Ordering &rows, Index begin, Index end);
 
-  SlicedView    view() const { return {slices_.data(), values_.data(), indices_.data()}; }
+SlicedView    view() const { return {slices_.data(), values_.data(), indices_.data()}; }
   const Scalar *valuesAt(Index row) const { return values_.data() + Index{slices_[row / kSliceRows].values} * kSliceRows; }
 
 private:
@@ -68,9 +69,9 @@ private:
 
 template <int Height>
 template <class Place>
-void Slices<Height>::forEachValue(const Csr &matrix, const Ordering &rows, const Place &place) const
+void Slices<Height>::forEachValue(const Csr &matrix, const Ordering &rows, Index firstRow, Index endRow, const Place &place) const
 {
-  for (Index first = 0; first < matrix.rows; first += Height) {
+  for (Index first = firstRow; first < endRow; first += Height) {
     const Slice         slice   = slices_[first / Height];
     const std::int32_t *offsets = indices_.data() + slice.indices;
     for (Index lane = 0; slice.slots && lane < Height; ++lane) {

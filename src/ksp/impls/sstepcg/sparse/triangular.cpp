@@ -9,14 +9,14 @@ struct Walk {
   const PetscInt *diagonal;
   int             direction;
 
-  // Calls visit(column, value) outwards from the diagonal, as far as `reach` columns. Returns the number of calls.
+  // Calls visit(column, k) for the entries k outwards from the diagonal, as far as `reach` columns. Returns the number of calls.
   template <class Visit>
   PetscInt within(Index row, Index reach, const Visit &visit) const
   {
     PetscInt count = 0;
     for (PetscInt k = diagonal[row] - direction; factors.start[row] <= k && k < factors.end[row]; k -= direction, ++count) {
       if (std::abs(factors.column[k] - row) > reach) break;
-      visit(factors.column[k], factors.value[k]);
+      visit(factors.column[k], k);
     }
     return count;
   }
@@ -24,57 +24,77 @@ struct Walk {
   // The rows of its slice that the sweep takes before this one
   Index earlier(Index row) const { return direction > 0 ? row % kSliceRows : kSliceRows - 1 - row % kSliceRows; }
 
-  Coupling::Kind kindOf(Index first, Index end) const
+  // How far from the diagonal a coupling takes a row's entries
+ Index reach(Index row, Coupling::Kind kind) const { return kind == Coupling::kInverse ? earlier(row) : kind == Coupling::kChain; }
+
+Coupling::Kind kindOf(Index first, Index end) const
   {
     Index farthest = 0;
     for (Index row = first; row < end; ++row)
-      within(row, earlier(row), [&](Index column, const Scalar &) { farthest = std::max(farthest, std::abs(column - row)); });
+      within(row, earlier(row), [&](Index column, PetscInt) { farthest = std::max(farthest, std::abs(column - row)); });
     return farthest > 1 ? Coupling::kInverse : farthest ? Coupling::kChain : Coupling::kNone;
   }
 };
 
 } // namespace
 
-void TriangularPair::Half::build(const Csr &factors, const PetscInt *diagonal, int direction)
+Csr TriangularPair::Half::farPart(Csr factors) const
 {
-  const Walk            walk{factors, diagonal, direction};
-  std::vector<PetscInt> border(factors.rows); // between a row's coupled entries and its far ones
-  std::uint32_t         slots = 0;
-
-  couplings.clear();
-  for (Index first = 0; first < factors.rows; first += kSliceRows) {
-    couplings.push_back({slots, walk.kindOf(first, std::min<Index>(first + kSliceRows, factors.rows))});
-    slots += couplings.back().kind == Coupling::kInverse ? kSliceRows : couplings.back().kind == Coupling::kChain;
-  }
-  values.allocateZeros(Index{slots} * kSliceRows);
-
-  for (Index step = 0; step < factors.rows; ++step) {
-    const Index    row = direction > 0 ? step : factors.rows - 1 - step, lane = row % kSliceRows;
-    const Coupling coupling = couplings[row / kSliceRows];
-    Scalar        *own      = values.data() + Index{coupling.values} * kSliceRows;
-    PetscInt       coupled  = 0;
-    if (coupling.kind == Coupling::kChain) coupled = walk.within(row, 1, [&](Index, const Scalar &value) { own[lane] = value; });
-    else if (coupling.kind == Coupling::kInverse) { // this row of X = I + T X
-      own[lane * kSliceRows + lane] = 1;
-      coupled                       = walk.within(row, walk.earlier(row), [&](Index column, const Scalar &value) {
-        for (Index j = 0; j < kSliceRows; ++j) own[j * kSliceRows + lane] += value * own[j * kSliceRows + column % kSliceRows];
-      });
-    }
-    border[row] = direction > 0 ? diagonal[row] - coupled : diagonal[row] + 1 + coupled;
-  }
-
-  Csr rest                                = factors;
-  (direction > 0 ? rest.end : rest.start) = border.data();
-  far.build(rest);
+  (direction > 0 ? factors.end : factors.start) = border.data();
+  return factors;
 }
 
-void TriangularPair::build(const Csr &factors, const PetscInt *diagonal)
+void TriangularPair::Half::layOut(const Csr &factors, const PetscInt *diagonal)
+{
+  const Walk    walk{factors, diagonal, direction};
+  std::uint32_t slots = 0;
+
+  couplings.clear();
+  border.resize(factors.rows);
+  for (Index first = 0; first < factors.rows; first += kSliceRows) {
+    const Index          end  = std::min<Index>(first + kSliceRows, factors.rows);
+    const Coupling::Kind kind = walk.kindOf(first, end);
+    couplings.push_back({slots, kind});
+    slots += kind == Coupling::kInverse ? kSliceRows : kind == Coupling::kChain;
+    for (Index row = first; row < end; ++row) {
+      const PetscInt coupled = walk.within(row, walk.reach(row, kind), [](Index, PetscInt) {});
+      border[row]            = direction > 0 ? diagonal[row] - coupled : diagonal[row] + 1 + coupled;
+    }
+  }
+  values.allocateZeros(Index{slots} * kSliceRows);
+  far.layOut(farPart(factors));
+}
+
+void TriangularPair::Half::fill(const Csr &factors, const PetscInt *diagonal, Index begin, Index end)
+{
+  const Walk walk{factors, diagonal, direction};
+  for (Index step = begin; step < end; ++step) {
+    const Index    row = direction > 0 ? step : begin + end - 1 - step, lane = row % kSliceRows;
+    const Coupling coupling = couplings[row / kSliceRows];
+    Scalar        *own      = values.data() + Index{coupling.values} * kSliceRows;
+    if (coupling.kind == Coupling::kChain) walk.within(row, 1, [&](Index, PetscInt k) { own[lane] = factors.value[k]; });
+    if (coupling.kind != Coupling::kInverse) continue;
+    own[lane * kSliceRows + lane] = 1; // this row of X = I + T X
+    walk.within(row, walk.earlier(row), [&](Index column, PetscInt k) {
+      for (Index j = 0; j < kSliceRows; ++j) own[j * kSliceRows + lane] += factors.value[k] * own[j * kSliceRows + column % kSliceRows];
+    });
+  }
+  far.fill(farPart(factors), {}, begin, end);
+}
+
+void TriangularPair::layOut(const Csr &factors, const PetscInt *diagonal)
 {
   rows_ = roundUpToSlices(factors.rows);
-  lower_.build(factors, diagonal, 1);
-  upper_.build(factors, diagonal, -1);
+  lower_.layOut(factors, diagonal);
+  upper_.layOut(factors, diagonal);
   scaling_.allocateZeros(rows_);
-  for (Index row = 0; row < factors.rows; ++row) scaling_[row] = factors.value[diagonal[row]];
+}
+
+void TriangularPair::fill(const Csr &factors, const PetscInt *diagonal, Index begin, Index end)
+{
+  lower_.fill(factors, diagonal, begin, end);
+  upper_.fill(factors, diagonal, begin, end);
+  for (Index row = begin; row < end; ++row) scaling_[row] = factors.value[diagonal[row]];
 }
 
 void TriangularPair::solve(const SparseKernels &kernels, const Scalar *in, Scalar *out) const
