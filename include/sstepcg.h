@@ -5,7 +5,7 @@
 #include <petscksp.h>
 
 #define SSTEPCG_VERSION_MAJOR 1
-#define SSTEPCG_VERSION_MINOR 0
+#define SSTEPCG_VERSION_MINOR 1
 #define SSTEPCG_VERSION_PATCH 0
 
 #if defined(__cplusplus)
@@ -48,7 +48,7 @@ typedef enum {
   KSP_SSTEPCG_SIMD_AVX512
 } KSPSStepCGSIMD;
 
-/* When the fused matrix powers kernel stands in for MatMult() and PCApply() */
+/* When fast forms stand in for MatMult() and PCApply() */
 typedef enum {
   KSP_SSTEPCG_FUSED_AUTO,
   KSP_SSTEPCG_FUSED_ON,
@@ -61,8 +61,8 @@ typedef enum {
   KSP_SSTEPCG_COUNT_REDUCTIONS,   /* reductions of the solver itself */
   KSP_SSTEPCG_COUNT_MATMULTS,     /* products with the matrix, fused ones included */
   KSP_SSTEPCG_COUNT_PCAPPLIES,    /* applications of the preconditioner, fused ones included */
-  KSP_SSTEPCG_COUNT_FUSED_BLOCKS, /* blocks built by the fused kernel */
-  KSP_SSTEPCG_COUNT_ANALYSES,     /* analyses of the nonzero pattern for the fused kernel */
+  KSP_SSTEPCG_COUNT_FUSED_BLOCKS, /* blocks built with fast forms */
+  KSP_SSTEPCG_COUNT_ANALYSES,     /* analyses of the nonzero pattern for the fast forms */
   KSP_SSTEPCG_COUNT_SHORTENINGS,  /* times that the blocks were shortened for safety */
   KSP_SSTEPCG_COUNT_PLAIN_STEPS,  /* steps taken as plain CG */
   KSP_SSTEPCG_COUNT_REPLACEMENTS, /* times that the residual was replaced by b - Ax */
@@ -104,6 +104,8 @@ SSTEPCG_EXTERN PetscErrorCode KSPSStepCGSetSIMD(KSP, KSPSStepCGSIMD);
 SSTEPCG_EXTERN PetscErrorCode KSPSStepCGGetSIMD(KSP, KSPSStepCGSIMD *);
 SSTEPCG_EXTERN PetscErrorCode KSPSStepCGSetFused(KSP, KSPSStepCGFused);
 SSTEPCG_EXTERN PetscErrorCode KSPSStepCGGetFused(KSP, KSPSStepCGFused *);
+SSTEPCG_EXTERN PetscErrorCode KSPSStepCGSetCacheSize(KSP, PetscReal);
+SSTEPCG_EXTERN PetscErrorCode KSPSStepCGGetCacheSize(KSP, PetscReal *);
 
 SSTEPCG_EXTERN PetscErrorCode KSPSStepCGGetInterval(KSP, PetscReal *, PetscReal *);
 SSTEPCG_EXTERN PetscErrorCode KSPSStepCGGetCount(KSP, KSPSStepCGCount, PetscInt *);

@@ -45,6 +45,8 @@ PetscErrorCode checkRange(KSP ksp, const char *key, PetscInt value, PetscInt lea
 
 // Beyond this, a fixed count would look like a hang; sweeping to a tolerance is far cheaper.
 constexpr PetscInt kMaxSweeps = 1000000;
+// A larger cache size was given in bytes.
+constexpr PetscReal kMaxCacheSize = 1e5;
 
 } // namespace
 
@@ -640,7 +642,7 @@ PetscErrorCode KSPSStepCGGetSIMD(KSP ksp, KSPSStepCGSIMD *simd)
 }
 
 /*@
-  KSPSStepCGSetFused - Sets when the fused matrix powers kernel is used
+  KSPSStepCGSetFused - Sets when fast forms stand in for the matrix and the preconditioner
 
   Logically Collective
 
@@ -649,13 +651,15 @@ PetscErrorCode KSPSStepCGGetSIMD(KSP ksp, KSPSStepCGSIMD *simd)
 - fused - `KSP_SSTEPCG_FUSED_AUTO` (the default), `KSP_SSTEPCG_FUSED_ON` or `KSP_SSTEPCG_FUSED_OFF`
 
   Options Database Key:
-. -ksp_sstepcg_fused <auto,on,off> - when the fused matrix powers kernel is used
+. -ksp_sstepcg_fused <auto,on,off> - when fast forms are used
 
   Level: intermediate
 
   Note:
-  The kernel serves `MATAIJ` with `PCNONE` or `PCJACOBI`, and keeps its own copy of the matrix. auto uses it where it is
-  right and pays, and on wherever it is right. `KSPView()` says whether it ran, and why.
+  A fast form is the same linear operator as PETSc's, to rounding, on the solver's own kernels and with its own copy of the
+  data. There are forms for `MATAIJ`, `MATBAIJ`, `MATSBAIJ` and `MATSELL`; and for `PCJACOBI`, `PCPBJACOBI`, `PCILU`, `PCICC`,
+  `PCSOR`, `PCBJACOBI`, `PCGAMG` and `PCMG`. auto uses them where they are right and pay, and on wherever they are right.
+  `KSPView()` says which ran, and why.
 
 .seealso: `KSPSSTEPCG`, `KSPSStepCGGetFused()`
 @*/
@@ -668,7 +672,7 @@ PetscErrorCode KSPSStepCGSetFused(KSP ksp, KSPSStepCGFused fused)
 }
 
 /*@
-  KSPSStepCGGetFused - Gets when the fused matrix powers kernel is used
+  KSPSStepCGGetFused - Gets when fast forms are used
 
   Not Collective
 
@@ -685,6 +689,56 @@ PetscErrorCode KSPSStepCGSetFused(KSP ksp, KSPSStepCGFused fused)
 PetscErrorCode KSPSStepCGGetFused(KSP ksp, KSPSStepCGFused *fused)
 {
   return get(ksp, fused, [](const Context &data) { return data.settings.fused; });
+}
+
+/*@
+  KSPSStepCGSetCacheSize - Sets how much of the last-level cache each rank can count on
+
+  Logically Collective
+
+  Input Parameters:
++ ksp       - the solver
+- megabytes - the size; with 0, the default, it is the machine's cache over the ranks that can share it
+
+  Options Database Key:
+. -ksp_sstepcg_cache_size <megabytes> - the size
+
+  Level: advanced
+
+  Note:
+  The fast forms cut a grid into strips whose rows stay in cache through a block. The size affects speed and rounding only.
+
+.seealso: `KSPSSTEPCG`, `KSPSStepCGGetCacheSize()`, `KSPSStepCGSetFused()`
+@*/
+PetscErrorCode KSPSStepCGSetCacheSize(KSP ksp, PetscReal megabytes)
+{
+  PetscFunctionBegin;
+  PetscValidHeaderSpecific(ksp, KSP_CLASSID, 1);
+  PetscCheck(megabytes >= 0 && megabytes <= kMaxCacheSize, PetscObjectComm(object(ksp)), PETSC_ERR_ARG_OUTOFRANGE,
+             "-ksp_sstepcg_cache_size must be from 0 to %g megabytes, not %g", static_cast<double>(kMaxCacheSize),
+             static_cast<double>(megabytes));
+  PetscCall(set(ksp, [&](Context &data) { data.settings.cacheSize = megabytes; }));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/*@
+  KSPSStepCGGetCacheSize - Gets how much of the last-level cache each rank can count on
+
+  Not Collective
+
+  Input Parameter:
+. ksp - the solver
+
+  Output Parameter:
+. megabytes - as given to `KSPSStepCGSetCacheSize()`
+
+  Level: advanced
+
+.seealso: `KSPSSTEPCG`, `KSPSStepCGSetCacheSize()`
+@*/
+PetscErrorCode KSPSStepCGGetCacheSize(KSP ksp, PetscReal *megabytes)
+{
+  return get(ksp, megabytes, [](const Context &data) { return data.settings.cacheSize; });
 }
 
 /*@

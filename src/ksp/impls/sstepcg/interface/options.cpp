@@ -49,14 +49,13 @@ struct Reader {
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
-  PetscErrorCode gramTolerance(PetscReal value) const
+  PetscErrorCode real(const char *key, const char *text, const char *page, PetscReal value, PetscErrorCode (*set)(KSP, PetscReal)) const
   {
     PetscBool given;
 
     PetscFunctionBegin;
-    PetscCall(PetscOptionsReal("-ksp_sstepcg_gram_rtol", "Relative residual at which FGS stops", "KSPSStepCGSetGramTolerance", value,
-                               &value, &given));
-    if (given) PetscCall(KSPSStepCGSetGramTolerance(ksp, value));
+    PetscCall(PetscOptionsReal(key, text, page, value, &value, &given));
+    if (given) PetscCall(set(ksp, value));
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
@@ -112,7 +111,8 @@ PetscErrorCode KSPSetFromOptions_SStepCG(KSP ksp, OptionItems PetscOptionsObject
                         now.gram.solver, KSPSStepCGSetGramSolver));
   PetscCall(read.integer("-ksp_sstepcg_gram_sweeps", "Fixed number of FGS sweeps, or 0 to sweep to the tolerance",
                          "KSPSStepCGSetGramSweeps", now.gram.sweeps, KSPSStepCGSetGramSweeps));
-  PetscCall(read.gramTolerance(now.gram.tolerance));
+  PetscCall(read.real("-ksp_sstepcg_gram_rtol", "Relative residual at which FGS stops", "KSPSStepCGSetGramTolerance", now.gram.tolerance,
+                      KSPSStepCGSetGramTolerance));
   PetscCall(read.gramMonitor());
   PetscCall(read.choice("-ksp_sstepcg_estimator", "Source of the Chebyshev interval", "KSPSStepCGSetEstimator", KSPSStepCGEstimators,
                         now.estimator, KSPSStepCGSetEstimator));
@@ -121,8 +121,10 @@ PetscErrorCode KSPSetFromOptions_SStepCG(KSP ksp, OptionItems PetscOptionsObject
                         now.backend, KSPSStepCGSetBackend));
   PetscCall(read.choice("-ksp_sstepcg_simd", "Instruction set of the host back end", "KSPSStepCGSetSIMD", KSPSStepCGSIMDs, now.simd,
                         KSPSStepCGSetSIMD));
-  PetscCall(read.choice("-ksp_sstepcg_fused", "Use of the fused matrix powers kernel", "KSPSStepCGSetFused", KSPSStepCGFuseds, now.fused,
-                        KSPSStepCGSetFused));
+  PetscCall(read.choice("-ksp_sstepcg_fused", "Use of fast forms of the matrix and the preconditioner", "KSPSStepCGSetFused",
+                        KSPSStepCGFuseds, now.fused, KSPSStepCGSetFused));
+  PetscCall(read.real("-ksp_sstepcg_cache_size", "Megabytes of last-level cache for each rank, or 0 to ask the machine",
+                      "KSPSStepCGSetCacheSize", now.cacheSize, KSPSStepCGSetCacheSize));
   if (PetscDefined(USE_COMPLEX))
     PetscCall(read.choice("-ksp_cg_type", "Only hermitian is supported", "KSPCGSetType", KSPCGTypes,
                           context(ksp).complexSymmetric ? KSP_CG_SYMMETRIC : KSP_CG_HERMITIAN, KSPCGSetType));

@@ -141,7 +141,8 @@ PetscErrorCode KSPDestroy_SStepCG(KSP ksp)
 . -ksp_sstepcg_eigenvalues <emin,emax>     - see `KSPSStepCGSetEigenvalues()`
 . -ksp_sstepcg_backend <auto,...>          - see `KSPSStepCGSetBackend()`
 . -ksp_sstepcg_simd <auto,...>             - see `KSPSStepCGSetSIMD()`
-- -ksp_sstepcg_fused <auto,on,off>         - see `KSPSStepCGSetFused()`
+. -ksp_sstepcg_fused <auto,on,off>         - see `KSPSStepCGSetFused()`
+- -ksp_sstepcg_cache_size <0>              - see `KSPSStepCGSetCacheSize()`
 
   Level: intermediate
 

@@ -141,7 +141,7 @@ void Pointwise::applyAfter(const SparseKernels &kernels, const DistributedMatrix
     return;
   }
   const Index length = roundUp(kRunRows, granule());
-  for (Task run = task; run.begin < task.end; run.begin = run.end, run.upcoming = -1) {
+  for (Task run = task; run.begin < task.end; run.begin = run.end) {
     run.end              = static_cast<std::int32_t>(std::min<Index>(task.end, run.begin + length));
     Scalar *const image  = image_.data() + kLargestBlock - run.begin;
     Product       scaled = product;

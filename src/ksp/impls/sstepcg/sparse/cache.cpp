@@ -15,6 +15,8 @@ namespace {
 
 // What a core of a full node usually has
 constexpr Index kUsualShare = Index{2} << 20;
+// Wider strips gain little, and a large cache is often shared with programs that we cannot see.
+constexpr Index kLargestShare = Index{8} << 20;
 
 std::string firstWord(const std::string &path)
 {
@@ -50,7 +52,7 @@ Index measureShare(Index ranks)
   std::size_t  length = sizeof bytes;
   if (!sysctlbyname("hw.l2cachesize", &bytes, &length, nullptr, 0)) share = bytes / std::min<Index>(ranks, 4);
 #endif
-  return share > 0 ? share : kUsualShare;
+  return share > 0 ? std::min(share, kLargestShare) : kUsualShare;
 }
 
 } // namespace

@@ -56,9 +56,7 @@ void DistributedMatrix::fill(const Rows &rows, const Ordering &rowOrder)
 
 void DistributedMatrix::run(const SparseKernels &kernels, const Task &task, const Product &product) const
 {
-  kernels.multiply(task.begin, task.end,
-                   {local_.view(), task.kind == Task::kRimRows ? outside_.view() : SlicedView{}, halo_.ghosts(),
-                    task.upcoming < 0 ? nullptr : local_.valuesAt(task.upcoming)},
+  kernels.multiply(task.begin, task.end, {local_.view(), task.kind == Task::kRimRows ? outside_.view() : SlicedView{}, halo_.ghosts()},
                    product);
 }
 

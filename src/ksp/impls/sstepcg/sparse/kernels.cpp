@@ -18,8 +18,8 @@ INLINED Pack gather(const Scalar *from, const char *bytes, std::integer_sequence
   return Pack{entry(Lane)...};
 }
 
-// The matrix is one stream, and the hardware's prefetcher keeps too few lines of one stream in flight.
-constexpr Index kAhead = 4096;
+// How many bytes ahead the matrix is fetched
+constexpr Index kAhead = 2048;
 
 template <class Offset, Index Ahead>
 INLINED void multiplyGathered(int slots, const Scalar *values, const std::int32_t *indices, const Scalar *x, Sums &sum)
@@ -27,7 +27,7 @@ INLINED void multiplyGathered(int slots, const Scalar *values, const std::int32_
   const char *bytes = reinterpret_cast<const char *>(indices);
   for (int slot = 0; slot < slots; ++slot) {
     prefetch(values, Ahead);
-    prefetch(bytes, Ahead / 2);
+    prefetch(bytes, Ahead);
     UNROLLED (int p = 0; p < kSlicePacks; ++p, values += kLanes<Pack>, bytes += kLanes<Pack> * sizeof(Offset))
       sum[p] += load<Pack>(values) * gather<Offset>(x, bytes, std::make_integer_sequence<int, kLanes<Pack>>{});
   }
@@ -60,20 +60,18 @@ INLINED bool sameDiagonals(const Slice *slices)
   return same;
 }
 
-INLINED void multiplyGroup(const SlicedView &matrix, Index row, const Scalar *x, const Scalar *&upcoming, Sums (&sum)[kGroupSlices])
+INLINED void multiplyGroup(const SlicedView &matrix, Index row, const Scalar *x, Sums (&sum)[kGroupSlices])
 {
-  const Slice        &slice   = matrix.slices[row / kSliceRows];
-  const Scalar       *values  = matrix.values + Index{slice.values} * kSliceRows;
-  const std::int32_t *indices = matrix.indices + slice.indices;
-  const Index         size    = Index{kSliceRows} * slice.slots;
-  const Scalar       *next    = values + kGroupSlices * size;
-  for (int slot = 0; slot < slice.slots; ++slot, values += kSliceRows) {
+  const Slice        *slices  = matrix.slices + row / kSliceRows;
+  const std::int32_t *indices = matrix.indices + slices->indices;
+  const Scalar       *values[kGroupSlices];
+  UNROLLED (Index k = 0; k < kGroupSlices; ++k) values[k] = matrix.values + Index{slices[k].values} * kSliceRows;
+  for (Index slot = 0, slots = slices->slots; slot < slots; ++slot) {
     const Scalar *from = x + (row + indices[slot]);
-    if (upcoming) prefetch(upcoming += kGroupSlices * kSliceRows / Operand::kFetchRatio);
     UNROLLED (Index k = 0; k < kGroupSlices; ++k) {
-      prefetch(next + (Index{kGroupSlices} * slot + k) * kSliceRows);
+      prefetch(values[k] + slot * kSliceRows, kAhead);
       UNROLLED (Index p = 0; p < kSlicePacks; ++p)
-        sum[k][p] += load<Pack>(values + k * size + p * kLanes<Pack>) * load<Pack>(from + k * kSliceRows + p * kLanes<Pack>);
+        sum[k][p] += load<Pack>(values[k] + slot * kSliceRows + p * kLanes<Pack>) * load<Pack>(from + k * kSliceRows + p * kLanes<Pack>);
     }
   }
 }
@@ -124,13 +122,13 @@ INLINED void finishSlices(const Operand &matrix, const Product &product, Index r
 void multiply(Index begin, Index end, const Operand &operand, const Product &arguments)
 {
   constexpr Index kGroupRows = Index{kGroupSlices} * kSliceRows;
-  Operand         matrix     = operand;
+  const Operand   matrix     = operand;
   const Product   product    = arguments;
   for (Index row = begin; row < end;) {
     if (row + kGroupRows <= end && sameDiagonals(matrix.local.slices + row / kSliceRows)) {
       Sums sum[kGroupSlices]; // "= {}" can become a slow string instruction
       UNROLLED (int k = 0; k < kGroupSlices * kSlicePacks; ++k) sum[k / kSlicePacks][k % kSlicePacks] = Pack{};
-      multiplyGroup(matrix.local, row, product.input, matrix.upcoming, sum);
+      multiplyGroup(matrix.local, row, product.input, sum);
       finishSlices(matrix, product, row, sum);
       row += kGroupRows;
     } else {
@@ -154,7 +152,7 @@ INLINED void solveSlice(const Triangle &triangle, Index row, Sums &sum, Scalar *
   multiplySlice<Direction * kAhead>(triangle.far, row, y, sum);
   UNROLLED (Index p = 0; p < kSlicePacks; ++p) store(t + p * kLanes<Pack>, sum[p]);
   if (coupling.kind == Coupling::kChain) {
-    prefetch(values, Direction * kAhead / 4);
+    prefetch(values, Direction * kAhead / 2);
     UNROLLED (Index k = 0; k < kSliceRows; ++k) {
       const Index lane = Direction > 0 ? k : kSliceRows - 1 - k;
       y[row + lane] = neighbour = t[lane] + values[lane] * neighbour;
@@ -179,8 +177,8 @@ void forward(Index rows, const Triangle &arguments, const Scalar *t, Scalar *y)
   Scalar         neighbour = 0;
   for (Index row = 0; row < rows; row += kSliceRows) {
     Sums sum;
-    prefetch(t + row, kAhead / 4);
-    prefetch(y + row, kAhead / 4);
+    prefetch(t + row, kAhead / 2);
+    prefetch(y + row, kAhead / 2);
     UNROLLED (Index p = 0; p < kSlicePacks; ++p) sum[p] = load<Pack>(t + row + p * kLanes<Pack>);
     solveSlice<1>(lower, row, sum, y, neighbour);
   }
@@ -192,8 +190,8 @@ void backward(Index rows, const Triangle &arguments, const Scalar *scaling, Scal
   Scalar         neighbour = 0;
   for (Index row = rows - kSliceRows; row >= 0; row -= kSliceRows) {
     Sums sum;
-    prefetch(scaling + row, -kAhead / 4);
-    prefetch(y + row, -kAhead / 4);
+    prefetch(scaling + row, -kAhead / 2);
+    prefetch(y + row, -kAhead / 2);
     UNROLLED (Index p = 0; p < kSlicePacks; ++p)
       sum[p] = load<Pack>(scaling + row + p * kLanes<Pack>) * load<Pack>(y + row + p * kLanes<Pack>);
     solveSlice<-1>(upper, row, sum, y, neighbour);

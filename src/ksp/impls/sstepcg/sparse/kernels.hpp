@@ -63,11 +63,9 @@ struct Product {
 
 // The rows of A that one rank has
 struct Operand {
-  static constexpr int kFetchRatio = 4;
 
   SlicedView    local, halo = {};
-  const Scalar *ghosts   = nullptr;
-  const Scalar *upcoming = nullptr; // values to bring into cache meanwhile, one for every kFetchRatio that are read
+  const Scalar *ghosts = nullptr;
 };
 
 // How the rows of one slice of a triangle depend on each other

@@ -9,7 +9,7 @@ namespace {
 // Dependencies are tracked between chunks of at least this many rows.
 constexpr Index kLeastChunkRows = 32;
 // A batch is long enough for the hardware's prefetchers to get going, and its rows are read again from cache.
-const Index kBatchRows = getenv("BATCH") ? atoi(getenv("BATCH")) : 4096;
+constexpr Index kBatchRows = 2048;
 // A narrower strip would be mostly edge.
 constexpr Index kLeastStripRows = 512;
 
@@ -172,21 +172,6 @@ private:
   std::vector<Stage> stages_;
 };
 
-// Stage 1 would wait for memory, which the later stages leave idle: so they fetch the rows of its next task.
-void planFetches(std::vector<Task> &tasks)
-{
-  const auto isFirst = [](const Task &task) { return task.kind == Task::kRows && task.stage == 1; };
-  for (auto task = std::find_if(tasks.begin(), tasks.end(), isFirst); task != tasks.end();) {
-    const auto next = std::find_if(task + 1, tasks.end(), isFirst);
-    if (next == tasks.end()) return;
-    for (std::int32_t row = next->begin; task != next; ++task) {
-      if (task->kind != Task::kRows || task->stage < 2 || row >= next->end) continue;
-      task->upcoming = row;
-      row += std::min((task->end - task->begin) / Operand::kFetchRatio, next->end - row);
-    }
-  }
-}
-
 } // namespace
 
 // Each exchange is overlapped with an equal share of the wavefront.
@@ -210,7 +195,7 @@ std::vector<Task> makeSchedule(const SlicedMatrix &local, const SlicedMatrix &ha
     scheduler.demand(rim, stage);
   }
   scheduler.advance(0, 0);
-  planFetches(scheduler.tasks);
+
   return std::move(scheduler.tasks);
 }
 

@@ -20,7 +20,6 @@ struct Task {
   Kind         kind;
   int          stage;
   std::int32_t begin, end;
-  std::int32_t upcoming = -1; // the row from which to bring the matrix into cache meanwhile, if any
 };
 
 struct Wavefront {

@@ -7,6 +7,9 @@ namespace {
 
 using Offsets = std::vector<std::int32_t>;
 
+// Consecutive slices have their values in this many parts of the array, in turn.
+constexpr int kStreams = 4;
+
 // The rows of one slice
 struct Span {
   Index first, end, height;
@@ -41,10 +44,12 @@ bool repeats(const Csr &matrix, const Span &span, Index length)
 {
   const PetscInt first = matrix.start[span.first], stride = span.end - span.first > 1 ? matrix.start[span.first + 1] - first : 0;
   PetscInt       difference = 0;
-  for (Index row = span.first; row < span.end; ++row) difference |= (matrix.length(row) != length) | (matrix.start[row] != first + (row - span.first) * stride);
+  for (Index row = span.first; row < span.end; ++row)
+    difference |= (matrix.length(row) != length) | (matrix.start[row] != first + (row - span.first) * stride);
   if (difference) return false;
   const PetscInt *column = matrix.column + first;
-  for (Index k = 0, count = (span.end - span.first - 1) * stride + length - stride; k < count; ++k) difference |= column[k + stride] - column[k] - 1;
+  for (Index k = 0, count = (span.end - span.first - 1) * stride + length - stride; k < count; ++k)
+    difference |= column[k + stride] - column[k] - 1;
   return stride && !difference;
 }
 
@@ -57,7 +62,7 @@ bool findDiagonals(const Csr &matrix, const Span &span, Index longest, Index rea
     bool covered =
         few() && !diagonals.empty() && span.first + diagonals.front() >= 0 && span.first + diagonals.back() + span.height <= readable;
     if (covered && repeats(matrix, span, static_cast<Index>(diagonals.size()))) return covers(diagonals, matrix, span.first);
- for (Index row = span.first; covered && row < span.end; ++row) covered = covers(diagonals, matrix, row);
+    for (Index row = span.first; covered && row < span.end; ++row) covered = covers(diagonals, matrix, row);
     return covered;
   };
   if (fit()) return true;
@@ -147,7 +152,7 @@ void Slices<Height>::analyse(const Csr &matrix, const Ordering &rows, const Orde
     Slice      &slice = slices_[first / Height];
     const Span  span(matrix, first, Height);
     const Index longest = longestRow(matrix, rows, span);
-    slice.values        = static_cast<std::uint32_t>(slots_);
+
     if (!longest) continue;
     if (structured && findDiagonals(matrix, span, longest, readable, diagonals, &changed)) {
       if (std::exchange(changed, false)) {
@@ -163,6 +168,12 @@ void Slices<Height>::analyse(const Csr &matrix, const Ordering &rows, const Orde
     }
     slots_ += slice.slots;
   }
+
+  // A processor fetches several streams faster than one.
+  std::uint32_t next = 0;
+  for (int stream = 0; stream < kStreams; ++stream)
+    for (Index index = stream; index < slices(); index += kStreams)
+      slices_[index].values = std::exchange(next, next + slices_[index].slots);
 }
 
 // The middle of the outermost cluster of diagonals, in the fullest diagonal slice
@@ -186,17 +197,18 @@ void SlicedMatrix::layOut(const Csr &matrix, const Ordering &rows, const Orderin
 {
   analyse(matrix, rows, columns, roundUpToSlices(matrix.columns));
   values_.allocate(valueCount());
-  }
+}
 
 void SlicedMatrix::build(const Csr &matrix, const Ordering &rows, const Ordering &columns)
 {
- layOut(matrix, rows, columns);
- fill(matrix, rows, 0, matrix.rows);
+  layOut(matrix, rows, columns);
+  fill(matrix, rows, 0, matrix.rows);
 }
 
 void SlicedMatrix::fill(const Csr &matrix, const Ordering &rows, Index begin, Index end)
 {
-  forEachValue(matrix, rows, begin, end, [to = values_.data(), from = matrix.value](Index place, Index k) { to[place] = k < 0 ? Scalar(0) : from[k]; });
+  forEachValue(matrix, rows, begin, end,
+               [to = values_.data(), from = matrix.value](Index place, Index k) { to[place] = k < 0 ? Scalar(0) : from[k]; });
 }
 
 } // namespace sstepcg

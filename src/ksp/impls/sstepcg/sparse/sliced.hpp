@@ -57,11 +57,10 @@ public:
   void build(const Csr &matrix, const Ordering &rows = {}, const Ordering &columns = {});
 
   // The same in two parts. The second copies in values, for whole slices of a matrix with that pattern.
- void layOut(const Csr &matrix, const Ordering &rows = {}, const Ordering &columns = {});
- void fill(const Csr &matrix, const Ordering &rows, Index begin, Index end);
+  void layOut(const Csr &matrix, const Ordering &rows = {}, const Ordering &columns = {});
+  void fill(const Csr &matrix, const Ordering &rows, Index begin, Index end);
 
-SlicedView    view() const { return {slices_.data(), values_.data(), indices_.data()}; }
-  const Scalar *valuesAt(Index row) const { return values_.data() + Index{slices_[row / kSliceRows].values} * kSliceRows; }
+  SlicedView view() const { return {slices_.data(), values_.data(), indices_.data()}; }
 
 private:
   AlignedArray<Scalar> values_;
