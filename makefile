@@ -1,11 +1,14 @@
-# A thin front to CMake. PETSc is found through PETSC_DIR and PETSC_ARCH, else through pkg-config.
+# A thin front to CMake. PETSc is that of PETSC_DIR and PETSC_ARCH, else of the active environment, else the system's.
 BUILD       ?= build
 PREFIX      ?= /usr/local
 JOBS        ?= $(shell getconf _NPROCESSORS_ONLN)
-MPIEXEC     ?= mpiexec
+MPIEXEC     ?= $(shell cat "$(BUILD)/mpiexec.txt" 2>/dev/null || echo mpiexec)
+FORTRAN     ?= ON
+CUDA        ?= ON
+GPUS        := $(or $(RANKS),1)
 RANKS       ?= 2
 CMAKE_FLAGS ?=
-CTEST_FLAGS ?=
+CTEST_FLAGS ?= -LE many
 BENCH_FLAGS ?=
 
 export SSTEPCG_MATRICES ?= $(abspath ../shared/matrices)
@@ -16,13 +19,15 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM = 1
 export OMPI_MCA_rmaps_base_oversubscribe = 1
 export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 
-configure = scripts/install-packages build $(1) && cmake -S . -B "$(BUILD)" --log-level=WARNING \
-  -DPETSC_DIR="$(PETSC_DIR)" -DPETSC_ARCH="$(PETSC_ARCH)" -DSSTEPCG_BUILD_PROGRAMS=$(if $(1),ON,OFF) $(CMAKE_FLAGS)
+packages  = PETSC_DIR="$(PETSC_DIR)" scripts/install-packages
+configure = $(packages) build $(1) && cmake -S . -B "$(BUILD)" --log-level=WARNING \
+  -DPETSC_DIR="$(PETSC_DIR)" -DPETSC_ARCH="$(PETSC_ARCH)" -DSSTEPCG_BUILD_PROGRAMS=$(if $(1),ON,OFF) \
+  -DSSTEPCG_FORTRAN=$(FORTRAN) -DSSTEPCG_CUDA=$(CUDA) $(CMAKE_FLAGS)
 compile = MAKEFLAGS= MAKELEVEL= cmake --build "$(BUILD)" -j $(JOBS)
 bench   = $(abspath $(BUILD))/bin/sstepcg-bench
 script  = PYTHONPATH="$(abspath $(BUILD))/python" scripts/python-with matplotlib,scipy src/benchmarks/$(1).py "$(bench)" "$(BUILD)/$(1)"
 
-.PHONY: all programs demo test install deb bench accuracy paper gpu clean
+.PHONY: all programs demo test install deb plotting bench accuracy paper gpu gpu-times clean
 .NOTPARALLEL:
 
 all:
@@ -34,7 +39,8 @@ programs:
 	@$(compile) --target sstepcg-bench
 
 demo: programs
-	$(MPIEXEC) -n $(RANKS) "$(bench)" -size 64 -solvers cg,sstepcg -pcs jacobi,gamg,hypre
+	@echo "Three solves with one set-up, on $(RANKS) ranks: medians of three rounds, after one to warm up"
+	@$(MPIEXEC) -n $(RANKS) "$(bench)" -size 48 -varying -solvers cg,sstepcg -pcs default,jacobi,gamg,hypre -warm_up -rounds 3 -solves 3 -explain
 
 test:
 	@$(call configure,programs test plots) -DSSTEPCG_BUILD_TESTS=ON
@@ -45,27 +51,29 @@ install: all
 	cmake --install "$(BUILD)" --prefix "$(PREFIX)"
 
 deb: all
-	@scripts/install-packages deb
+	@$(packages) deb
 	cd "$(BUILD)" && cpack
 
-bench: programs
-	@scripts/install-packages plots bench
+plotting:
+	@$(packages) plots
+
+bench: plotting programs
+	@$(packages) bench
 	$(call script,bench) --ranks $(RANKS) $(BENCH_FLAGS)
 
-accuracy: programs
-	@scripts/install-packages plots
+accuracy: plotting programs
 	$(call script,accuracy) --matrices "$(SSTEPCG_MATRICES)"
 
-paper: programs
-	@scripts/install-packages plots
+paper: plotting programs
 	$(call script,paper) --ranks $(RANKS) $(BENCH_FLAGS)
 
-# With a CUDA build of PETSc: the CUDA tests, then cg against both forms of the cuda back end
+# With a CUDA build of PETSc: the CUDA tests, then cg against each form of the back end. RANKS is 1 here unless given: use one a GPU.
 gpu:
 	@$(MAKE) --no-print-directory test CTEST_FLAGS="-L cuda"
-	for backend in cuda cublas; do echo "back end $$backend"; \
-	  tests/launch --gpu $(MPIEXEC) -n $(RANKS) "$(bench)" -dm_vec_type cuda -dm_mat_type aijcusparse -use_gpu_aware_mpi 0 -size 128 -rounds 3 \
-	    -solvers cg,pipecg,sstepcg:4,sstepcg:8 -pcs jacobi,gamg -ksp_sstepcg_backend $$backend $(BENCH_FLAGS) || exit; done
+	@$(MAKE) --no-print-directory gpu-times RANKS=$(GPUS)
+
+gpu-times:
+	@tests/launch --gpu scripts/compare-gpu $(MPIEXEC) -n $(RANKS) "$(bench)" $(BENCH_FLAGS)
 
 clean:
 	rm -rf "$(BUILD)"

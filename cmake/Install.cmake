@@ -10,7 +10,8 @@ install(FILES LICENSE README.md TYPE DOC)
 configure_file(share/sstepcgConfig.cmake.in sstepcgConfig.cmake @ONLY)
 write_basic_package_version_file(sstepcgConfigVersion.cmake COMPATIBILITY SameMajorVersion)
 install(EXPORT sstepcgTargets NAMESPACE sstepcg:: DESTINATION ${package_dir})
-install(FILES ${PROJECT_BINARY_DIR}/sstepcgConfig.cmake ${PROJECT_BINARY_DIR}/sstepcgConfigVersion.cmake cmake/FindPETSc.cmake DESTINATION ${package_dir})
+install(FILES ${PROJECT_BINARY_DIR}/sstepcgConfig.cmake ${PROJECT_BINARY_DIR}/sstepcgConfigVersion.cmake cmake/FindPETSc.cmake
+              cmake/LocatePETSc.cmake DESTINATION ${package_dir})
 
 file(RELATIVE_PATH include_from_lib ${CMAKE_INSTALL_FULL_LIBDIR} ${CMAKE_INSTALL_FULL_INCLUDEDIR})
 configure_file(share/sstepcg.pc.in sstepcg.pc @ONLY)

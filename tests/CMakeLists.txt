@@ -10,10 +10,11 @@ target_link_libraries(test-support PUBLIC harness GTest::gmock)
 
 add_executable(
   test-solver
-  backends/backends.cpp interface/options.cpp
-  solver/contract.cpp solver/counts.cpp solver/differential.cpp solver/hard_cases.cpp solver/matrices.cpp)
+  backends/backends.cpp interface/options.cpp operators/changes.cpp operators/forms.cpp
+  solver/contract.cpp solver/counts.cpp solver/differential.cpp solver/hard_cases.cpp solver/matrices.cpp
+  solver/presumptions.cpp solver/series.cpp solver/steps.cpp)
 target_compile_definitions(test-solver PRIVATE SSTEPCG_SOURCE_DIR="${PROJECT_SOURCE_DIR}")
-target_link_libraries(test-solver PRIVATE test-support harness)
+target_link_libraries(test-solver PRIVATE test-support harness sstepcg_dense sstepcg_operators sstepcg_baseline)
 
 if(TARGET sstepcg_device)
   add_executable(test-cuda backends/cuda.cpp)
@@ -23,10 +24,9 @@ if(TARGET sstepcg_device)
   target_link_libraries(test-device PRIVATE sstepcg_device GTest::gtest_main)
 endif()
 
-get_filename_component(mpi_programs "${MPI_C_COMPILER}" DIRECTORY)
-find_program(SSTEPCG_MPIEXEC NAMES mpiexec HINTS ${mpi_programs} REQUIRED)
 set(environment OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 OMPI_MCA_rmaps_base_oversubscribe=1 OMPI_MCA_mpi_yield_when_idle=1
-                PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe OMPI_MCA_hwloc_base_binding_policy=none OPENBLAS_NUM_THREADS=1)
+                PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe OMPI_MCA_hwloc_base_binding_policy=none OPENBLAS_NUM_THREADS=1
+                MPIR_CVAR_ENABLE_HEAVY_YIELD=1)
 
 function(launch name ranks label)
   add_test(NAME ${name} COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/launch ${ARGN})
@@ -43,9 +43,14 @@ set(errors *Errors*:*BadValues*) # after an error PETSc does not free everything
 launch(dense 1 core $<TARGET_FILE:test-dense> --gtest_brief=1)
 solver_test(solver-1 1 core -*Real*:${errors} -malloc_dump)
 solver_test(solver-2 2 core -*Real*:${errors} -malloc_dump)
-solver_test(solver-3 3 core Backends*:Fused*:Contract.*/sstepcg:HardCase*/fused:Seeds*)
-solver_test(solver-4 4 core Backends*:Fused*:Contract.*/fused:HardCase*/sstepcg:Seeds*)
-solver_test(solver-5 5 core *NoRows*:*TinyKrylov*)
+solver_test(solver-3 3 core Backends*:Fused*:Contract.*/sstepcg:HardCase*/fused:Presumption.*/fused:Seeds*)
+solver_test(solver-4 4 core Backends*:Fused*:Contract.*/fused:HardCase*/sstepcg:Changes*:Seeds*)
+solver_test(solver-5 5 core *NoRows*:*TinyKrylov*:Multigrid*)
+solver_test(solver-8 8 core Multigrid*:ManyRanks*)
+foreach(ranks 27 64)
+  solver_test(solver-${ranks} ${ranks} many ManyRanks*)
+endforeach()
+solver_test(traps 1 core Steps*:Series*:Counts*:*/Counts*:Differential*:Changes*:*Negative*:*Nothing*:*NearlyExact*:*Tiny*:*WrongIntervals* -fp_trap)
 solver_test(errors 2 core ${errors})
 solver_test(matrices 1 matrices *Real*)
 set_tests_properties(matrices PROPERTIES SKIP_REGULAR_EXPRESSION "SSTEPCG_MATRICES names no folder")
@@ -56,9 +61,10 @@ launch(python 2 python ${pytest} ${CMAKE_CURRENT_SOURCE_DIR}/test_files.py ${CMA
 launch(programs 2 programs ${pytest} -s ${CMAKE_CURRENT_SOURCE_DIR}/test_programs.py)
 
 if(TARGET sstepcg_device)
+  list(APPEND environment HOSTCUDA_RACES=sstepcg) # the emulator checks our kernels for races
   launch(cuda-kernels 1 cuda --gpu $<TARGET_FILE:test-device> --gtest_brief=1)
   launch(cuda-programs 1 cuda --gpu ${pytest} -s ${CMAKE_CURRENT_SOURCE_DIR}/test_cuda_programs.py)
-  foreach(ranks 1 2)
+  foreach(ranks 1 2 3)
     launch(cuda-${ranks} ${ranks} cuda --gpu ${SSTEPCG_MPIEXEC} -n ${ranks} $<TARGET_FILE:test-cuda> --gtest_brief=1 -use_gpu_aware_mpi 0)
   endforeach()
 else()

@@ -26,6 +26,7 @@ def run(*command, options="", ranks=1, check=True, cwd=None, **environment):
     launcher = [os.environ["SSTEPCG_MPIEXEC"], "-n", str(ranks)] if ranks > 1 else []
     path = os.pathsep.join(filter(None, [str(BUILD / "python"), os.environ.get("PYTHONPATH")]))
     environment = {**os.environ, "PYTHONPATH": path, "PETSC_DIR": str(PETSC_DIR), **environment}
+    environment = {name: value for name, value in environment.items() if value is not None}
     words = [*launcher, *map(str, command), *shlex.split(options)]
     result = subprocess.run(words, capture_output=True, text=True, timeout=600, env=environment, cwd=cwd)
     assert not check or result.returncode == 0, result.stdout + result.stderr

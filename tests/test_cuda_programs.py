@@ -1,9 +1,12 @@
 """Whole programs on CUDA vectors, and what a block asks of the device."""
 
+import json
 import re
+import shutil
+
 
 import pytest
-from conftest import BUILD, PLUGIN, number, run, solves
+from conftest import BUILD, PETSC_DIR, PLUGIN, SOURCE, number, run, solves
 
 CUDA = "-vec_type cuda -mat_type aijcusparse -use_gpu_aware_mpi 0"
 EX2 = "ksp/ksp/tutorials/ex2.c"
@@ -29,15 +32,15 @@ def test_poisson_tutorial():
 
 
 def cost_of_steps(program, options, steps):
-    """What that many more steps add to the emulator's counters, on average over five times as many."""
+    """What that many more steps add to the emulator's counters, on average over twice as many."""
     totals = []
-    for max_it in (2 * steps + 4, 7 * steps + 4):
+    for max_it in (2 * steps + 12, 4 * steps + 12):
         words = f"{PLUGIN} {CUDA} {options} -pc_type jacobi -ksp_rtol 1e-30 -ksp_max_it {max_it} -ksp_sstepcg_residual_replacement 0"
-        report = run(program, options=words, HOSTCUDA_STATS="1").stderr
+        report = run(program, options=words, HOSTCUDA_STATS="1", HOSTCUDA_TRAFFIC="1", HOSTCUDA_RACES="").stderr
         if "d2h_calls=" not in report:
             pytest.skip("only the emulator counts launches and synchronisations")
         totals.append({name: int(value) for name, value in re.findall(r"(\w+)=(\d+)", report)})
-    return {name: (totals[1][name] - totals[0][name]) / 5 for name in totals[0]}
+    return {name: (totals[1][name] - totals[0][name]) / 2 for name in totals[0]}
 
 
 @pytest.mark.parametrize("s", [4, 8])
@@ -46,8 +49,73 @@ def test_cost_of_a_block(example, s):
     cg = cost_of_steps(example(EX2), "-m 40 -n 40 -ksp_type cg", s)
     for name, cost in (("sstepcg", small), ("cg", cg)):
         print(f"{s} steps of {name}:", *(f"{key}={value:g}" for key, value in cost.items()))
-    assert small == large
+    assert {**small, "traffic": 0} == {**large, "traffic": 0}
     assert (small["d2h_calls"], small["h2d_calls"], small["d2d_calls"], small["mallocs"]) == (1, 0, 0, 0)
     assert small["syncs"] + small["implicit_syncs"] == 1
     assert small["cusparse"] == cg["cusparse"]
     assert small["kernels"] + small["cublas"] - s <= s + 3  # Jacobi launches one kernel a step
+
+
+# cg's metered bytes over ours, at least: on 5 points and on 27
+TRAFFIC = {
+    "-ksp_sstepcg_s 4": (1.15, 1.07),
+    "-ksp_sstepcg_s 12": (1.1, 1.05),
+    "-ksp_sstepcg_fused on": (1.4, 1.4),
+    "-ksp_sstepcg_backend cublas": (0.6, 0.7),
+    "-ksp_sstepcg_backend vec": (0.6, 0.7),
+}
+
+
+@pytest.mark.parametrize("points", [5, 27])
+def test_traffic(example, points):
+    def cost(solver, options="", steps=4):
+        if points == 5:
+            return cost_of_steps(example(EX2), f"-m 96 -n 96 -ksp_type {solver} {options}", steps)
+        grid = "-size 24 -varying -dm_vec_type cuda -dm_mat_type aijcusparse"
+        return cost_of_steps(BUILD / "bin/sstepcg-bench", f"{grid} -solvers {solver} {options}", steps)
+
+    cg = cost("cg")["traffic"] / 4
+    for options, bounds in TRAFFIC.items():
+        steps = 12 if "12" in options else 4
+        block = cost("sstepcg", f"{options} -ksp_sstepcg_adaptive 0 -ksp_sstepcg_eigenvalues 0,2", steps)
+        print(
+            f"{points}-point, {options}: cg's traffic over ours {cg * steps / block['traffic']:.3f}, {block['kernels'] + block['cublas'] + block['cusparse']:g} calls"
+        )
+        assert cg * steps / block["traffic"] >= bounds[points == 27]
+        if "fused" in options:
+            assert block["kernels"] + block["cublas"] + block["cusparse"] <= steps + 3
+
+
+def test_the_comparison_of_forms_ends_in_advice():
+    output = run(SOURCE / "scripts/compare-gpu", BUILD / "bin/sstepcg-bench", SIZE="4", PCS="jacobi").stdout
+    assert output.count("CONVERGED") == 6
+    assert re.fullmatch(r"With jacobi, (use -ksp_type sstepcg.*|stay with cg\.)", output.splitlines()[-1])
+
+
+def test_petscs_architectures_reach_the_build(tmp_path):
+    """Through a PETSc that claims another device; this toolkit may compile for none older than 7.5."""
+    description = next(PETSC_DIR.glob("lib/pkgconfig/[Pp][Ee]*.pc"))
+    folder = tmp_path / "petsc/lib/pkgconfig"
+    folder.mkdir(parents=True)
+    (folder / "PETSc.pc").write_text(re.sub(r"(compute|sm)_\d+", r"\1_75", description.read_text()))
+
+    def compilations(name, *flags):
+        run(
+            shutil.which("cmake"),
+            "-S",
+            SOURCE,
+            "-B",
+            tmp_path / name,
+            f"-DPETSC_DIR={tmp_path / 'petsc'}",
+            "-DPETSC_ARCH=",
+            *flags,
+            CUDAARCHS=None,
+        )
+        return [
+            entry["command"]
+            for entry in json.loads((tmp_path / name / "compile_commands.json").read_text())
+            if entry["file"].endswith(".cu")
+        ]
+
+    assert {tuple(sorted(set(re.findall(r"sm_\d+", command)))) for command in compilations("with")} == {("sm_75",)}
+    assert compilations("without", "-DSSTEPCG_CUDA=OFF") == []

@@ -3,13 +3,16 @@
 import bz2
 import gzip
 import io
+import lzma
+import tarfile
 
 import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
 
-from sstepcg._files import InputError, read_system
+from sstepcg._files import read_system
+from sstepcg._input import InputError
 
 CLEAN = "%%MatrixMarket matrix coordinate real symmetric\n% a comment\n3 3 5\n1 1 4.0e+00\n2 1 -1\n2 2 40\n3 2 -2\n3 3 5\n"
 MATRIX = np.array([[4.0, -1, 0], [-1, 40, -2], [0, -2, 5]])
@@ -22,10 +25,38 @@ def written(matrix, **keywords):
     return buffer.getvalue()
 
 
-def binary(integer=">i4", scalar=">f8", rhs=None):
-    csr = sp.csr_matrix(MATRIX)
-    data = np.array([1211216, 3, 3, csr.nnz, *np.diff(csr.indptr), *csr.indices], integer).tobytes() + csr.data.astype(scalar).tobytes()
-    return data + (np.array([1211214, 3], integer).tobytes() + np.array(rhs, scalar).tobytes() if rhs else b"")
+def scalars(values, kind):
+    if kind != "quad":
+        return np.array(values, kind).tobytes()
+    bits = [int.from_bytes(np.array(value, ">f8").tobytes(), "big") for value in values]  # none may be zero
+    return b"".join((word >> 63 << 127 | (word % 2**63 + ((16383 - 1023) << 52)) << 60).to_bytes(16, "big") for word in bits)
+
+
+def binary(integer=">i4", scalar=">f8", rhs=None, matrix=MATRIX):
+    csr = sp.csr_matrix(matrix)
+    data = np.array([1211216, *csr.shape, csr.nnz, *np.diff(csr.indptr), *csr.indices], integer).tobytes() + scalars(csr.data, scalar)
+    return data + (np.array([1211214, len(rhs)], integer).tobytes() + scalars(rhs, scalar) if rhs else b"")
+
+
+def saved(save, *arguments, **keywords):
+    buffer = io.BytesIO()
+    save(buffer, *arguments, **keywords)
+    return buffer.getvalue()
+
+
+def archive(**files):
+    buffer = io.BytesIO()
+    with tarfile.open(fileobj=buffer, mode="w:gz") as tar:
+        for name, content in files.items():
+            member = tarfile.TarInfo(f"grid/{name}.mtx")
+            member.size = len(content)
+            tar.addfile(member, io.BytesIO(content))
+    return buffer.getvalue()
+
+
+def grid(side=6):
+    line = 2 * np.eye(side) - np.eye(side, k=1) - np.eye(side, k=-1)
+    return np.kron(line, np.eye(side)) + np.kron(np.eye(side), line)
 
 
 @pytest.fixture
@@ -34,7 +65,9 @@ def read(tmp_path):
         (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
         return tmp_path / name
 
-    return lambda matrix, rhs=None, allow_complex=False: read_system(save("A", matrix), rhs and save("b", rhs), allow_complex)
+    return lambda matrix, rhs=None, allow_complex=False, scalar=None: read_system(
+        save("A", matrix), rhs and save("b", rhs), allow_complex, scalar
+    )
 
 
 SAME = {
@@ -60,34 +93,92 @@ SAME = {
     "petsc": binary(),
     "petsc 64-bit": binary(integer=">i8"),
     "petsc complex": binary(scalar=">c16"),
+    "petsc single": binary(scalar=">f4"),
+    "petsc sbaij": binary(matrix=np.triu(MATRIX)),
+    "petsc dense": np.array([1211216, 3, 3, -1], ">i4").tobytes() + scalars(MATRIX, ">f8"),
+    "xz": lzma.compress(CLEAN.encode()),
+    "suitesparse archive": archive(grid_coord=written(np.ones((3, 2))), grid=CLEAN.encode()),
+    "suitesparse mat": saved(scipy.io.savemat, {"Problem": {"name": "grid", "A": sp.csc_matrix(MATRIX)}}),
+    "mat": saved(scipy.io.savemat, {"K": MATRIX, "n": 3}),
+    "sparse npz": saved(sp.save_npz, sp.coo_matrix(MATRIX)),
+    "npy": saved(np.save, MATRIX.astype(int)),
 }
 
 
 @pytest.mark.parametrize("name", SAME)
 def test_variant_gives_the_same_system(read, name):
-    matrix, rhs = read(SAME[name])
-    np.testing.assert_array_equal(matrix.toarray(), MATRIX)
-    np.testing.assert_array_equal(rhs, [1, 1, 1])
+    system = read(SAME[name])
+    np.testing.assert_array_equal(system.matrix.toarray(), MATRIX)
+    np.testing.assert_array_equal(system.rhs, [1, 1, 1])
+    assert system.rhs_file is system.pmat is None
 
 
-@pytest.mark.parametrize(
-    "files",
-    [
-        (CLEAN, written(np.array([[1.0], [0], [3]]))),
-        (CLEAN, written(sp.coo_matrix([[1.0, 0, 3]]))),
-        (CLEAN, binary(rhs=[1, 0, 3])[len(binary()) :]),
-        (binary(rhs=[1, 0, 3]),),
-    ],
-    ids=["dense", "sparse row", "petsc", "after the matrix"],
-)
-def test_right_hand_side(read, files):
-    np.testing.assert_array_equal(read(*files)[1], [1, 0, 3])
+COLUMN = np.array([[1.0], [0], [3]])
+RIGHT_HAND_SIDES = {
+    "dense": (CLEAN, written(COLUMN)),
+    "sparse row": (CLEAN, written(sp.coo_matrix(COLUMN.T))),
+    "unsigned": (CLEAN, "%%MatrixMarket matrix array unsigned-integer general\n3 1\n1\n0\n3\n"),
+    "vector header": (CLEAN, "%%MatrixMarket vector array real general\n3\n1.0\n0\n3\n"),
+    "sparse vector header": (CLEAN, "%%MatrixMarket vector coordinate real general\n3 2\n1 1.0\n3 3\n"),
+    "plain": (CLEAN, saved(np.savetxt, COLUMN, header="b")),
+    "plain from windows": (CLEAN, "\ufeff1\r\n0\r\n0.3D1\r\n\r\n"),
+    "npy": (CLEAN, saved(np.save, COLUMN.ravel())),
+    "petsc": (CLEAN, binary(rhs=[1, 0, 3])[len(binary()) :]),
+    "after the matrix": (binary(rhs=[1, 0, 3]),),
+    "before the matrix": (binary(rhs=[1, 0, 3])[len(binary()) :] + binary(),),
+    "one file twice": (binary(rhs=[1, 0, 3]),) * 2,
+    "then an index set": (binary(rhs=[1, 0, 3]) + np.array([1211218, 2, 0, 1], ">i4").tobytes(),),
+    "then another solve": (binary(rhs=[1, 0, 3]) + binary(rhs=[2, 2, 2]),),
+    "in the archive": (archive(grid=CLEAN.encode(), grid_b=written(COLUMN)),),
+    "in the mat": (saved(scipy.io.savemat, {"Problem": {"A": sp.csc_matrix(MATRIX), "b": COLUMN}}),),
+    "in the npz": (saved(np.savez, A=MATRIX, b=COLUMN),),
+}
+
+
+@pytest.mark.parametrize("name", RIGHT_HAND_SIDES)
+def test_right_hand_side(read, name):
+    system = read(*RIGHT_HAND_SIDES[name])
+    np.testing.assert_array_equal(system.matrix.toarray(), MATRIX)
+    np.testing.assert_array_equal(system.rhs, [1, 0, 3])
+    assert system.rhs_file.name == "Ab"[len(RIGHT_HAND_SIDES[name]) - 1]
+
+
+def test_the_preconditioners_matrix(read):
+    system = read(binary() + binary(matrix=2 * MATRIX, rhs=[1, 0, 3]))
+    np.testing.assert_array_equal(system.matrix.toarray(), MATRIX)
+    np.testing.assert_array_equal(system.pmat.toarray(), 2 * MATRIX)
+    np.testing.assert_array_equal(system.rhs, [1, 0, 3])
+
+
+@pytest.mark.parametrize("factor", [1, 0.1, -37.3])
+@pytest.mark.parametrize("scalar", [">f8", ">c16", ">f4", ">c8", "quad"])
+def test_no_scalar_type_is_misread(read, scalar, factor):
+    content, given = binary(scalar=scalar, matrix=factor * grid(), rhs=[0.3] * 36), None
+    if scalar == ">c8":
+        with pytest.raises(InputError, match="complex-single or double: say which with --scalar"):
+            read(content)
+        given = "complex-single"
+    system = read(content, scalar=given)
+    np.testing.assert_allclose(system.matrix.toarray(), factor * grid(), rtol=1e-6)
+    np.testing.assert_allclose(system.rhs, 0.3, rtol=1e-6)
+
+
+def test_blocks_of_sbaij(read):
+    whole, nodes = np.kron(grid(3), [[2, 1], [1, 2]]), np.arange(18) // 2
+    np.testing.assert_array_equal(read(binary(matrix=whole * (nodes[:, None] <= nodes))).matrix.toarray(), whole)
+
+
+def test_dirichlet_rows_keep_their_columns(read):
+    rows = grid()
+    rows[:6] = np.eye(36)[:6]
+    for content in (binary(matrix=rows), written(sp.coo_matrix(rows), symmetry="general")):
+        np.testing.assert_array_equal(read(content).matrix.toarray(), rows)
 
 
 def test_hermitian(read):
     hermitian = MATRIX + 1j * (np.tril(MATRIX, -1) - np.triu(MATRIX, 1))
     data = written(sp.coo_matrix(hermitian), symmetry="hermitian")
-    np.testing.assert_array_equal(read(data, allow_complex=True)[0].toarray(), hermitian)
+    np.testing.assert_array_equal(read(data, allow_complex=True).matrix.toarray(), hermitian)
     with pytest.raises(InputError, match="it is complex, and this PETSc is real"):
         read(data)
 
@@ -102,7 +193,14 @@ def test_hermitian(read):
         (gzip.compress(CLEAN.encode())[:-9], "cut short"),
         (binary()[:-1], "cut short"),
         (GENERAL.replace("3 3 5\n1", "3 4 5\n1"), "3 by 4, not square"),
-        (GENERAL, r"not symmetric: \(1,2\) is 0 but \(2,1\) is -1"),
+        (GENERAL, "one triangle only.*must say 'symmetric'"),
+        (written(MATRIX + np.eye(3, k=1) / 2), r"not symmetric: \(1,2\) is -0.5 but \(2,1\) is -1"),
+        (saved(np.save, np.ones(3)), "no square matrix"),
+        (saved(np.save, np.array([{}])), "not read as a NumPy file"),
+        (saved(np.savez, K=MATRIX, M=MATRIX), "several matrices, and none is called A: 'K', 'M'"),
+        (saved(scipy.io.savemat, {"A": MATRIX})[:-9], "not read as a MATLAB file"),
+        (b"MATLAB 7.3 MAT-file" + bytes(600), "save it with -v7"),
+        (archive(K=CLEAN.encode(), M=CLEAN.encode()), "2 Matrix Market files"),
         (CLEAN.replace("3 3 5\n1", "2000000000 2000000000 5\n1"), "the size 2000000000 by"),
         (CLEAN.replace("3 3 5\n1", f"3 3 {10**20}\n1"), "size is wrong"),
         (np.array([1211216, 2**31 - 1, 2**31 - 1, 2**31 - 1], ">i4").tobytes(), "wrong size"),
@@ -121,9 +219,20 @@ def test_bad_file_gets_one_line(read, content, cause):
     assert "\n" not in str(error.value)
 
 
-def test_right_hand_side_of_another_size(read):
-    with pytest.raises(InputError, match="has 2 entries, the matrix 3 rows"):
-        read(CLEAN, written(np.ones((2, 1))))
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (written(np.ones((2, 1))), "has 2 entries, the matrix 3 rows"),
+        (written(np.ones((3, 2))), "3 by 2, and the right-hand side must be one column"),
+        ("1,5\n2\n3\n", "not a column of numbers: '1,5'"),
+        ("1\nnan\n3\n", "NaN"),
+        (binary(), "holds no vector"),
+    ],
+    ids=range(5),
+)
+def test_bad_right_hand_side(read, content, cause):
+    with pytest.raises(InputError, match=cause):
+        read(CLEAN, content)
 
 
 def test_lack_of_memory_is_named(read, monkeypatch):

@@ -44,12 +44,39 @@ def test_petsc_example_takes_cgs_steps(example, name, tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("ranks", "options"), [(1, ""), (2, "-m 30 -n 30"), (2, "-m 20 -n 20 -pc_type jacobi"), (1, "-m 30 -n 30 -pc_type gamg")]
+)
+def test_ex2_prints_cgs_very_lines(example, ranks, options):
+    monitors = f"{PLUGIN} {options} -ksp_monitor_short -ksp_converged_rate -ksp_type"
+    cg, ours = (run(example("ksp/ksp/tutorials/ex2.c"), options=f"{monitors} {solver}", ranks=ranks).stdout for solver in ("cg", "sstepcg"))
+    assert cg.count("Residual norm") > 3
+    assert ours == cg
+
+
+@pytest.mark.parametrize(
+    ("name", "ranks", "options"),
+    [
+        ("ex54", 2, "-ne 49 -alpha 1e-3"),
+        ("ex55", 2, "-ne 29 -alpha 1e-3 -use_coordinates"),
+        ("ex56", 1, "-ne 9 -use_mat_nearnullspace -two_solves"),
+    ],
+)
+def test_gamg_examples_take_cgs_steps_with_the_form(example, name, ranks, options):
+    keys = f"{PLUGIN} {options} -pc_type gamg -ksp_converged_reason -ksp_view -ksp_sstepcg_fused on -ksp_type"
+    cg, ours = (run(example(f"ksp/ksp/tutorials/{name}.c"), options=f"{keys} {solver}", ranks=ranks).stdout for solver in ("cg", "sstepcg"))
+    print(f"{name}: {solves(cg)} steps with cg, {solves(ours)} with sstepcg")
+    assert solves(ours) == solves(cg)
+    assert re.search(r"wavefronts on (\d+) of \1 smoothed", ours)
+
+
+@pytest.mark.parametrize(
     ("option", "expected"),
     [
         ("-help", [r"-ksp_sstepcg_s:? <.*4.*>: Steps in a block", "-ksp_sstepcg_gram_solver", "-ksp_sstepcg_fused"]),
         ("-ksp_view", ["s = 4", "back end: host", r"Chebyshev interval: \[", r"\d+ blocks .* \d+ reductions"]),
         ("-log_view", [rf"SStepCG{phase} +\d+ 1.0 \S+ \S+ [1-9]" for phase in ("Basis", "Products", "Gram", "Update")]),
         ("-log_view -ksp_sstepcg_fused on", [r"SStepCGFused +\d+ 1.0 \S+ \S+ [1-9]", "SStepCGReduce"]),
+        ("-log_view -ksp_sstepcg_fused on -pc_type gamg", [r"SStepCGCycle +\d+ 1.0 \S+ \S+ [1-9]", "SStepCGFormSetUp"]),
         ("-citations", ["Gauss-Seidel"]),
         ("-info :ksp -ksp_sstepcg_eigenvalues 0,0.5", ["Ritz values refute"]),
     ],

@@ -3,11 +3,13 @@
 import json
 import re
 
+import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
-from conftest import python
+from conftest import python, run
 
+from sstepcg._compare import Run, recommend
 from sstepcg.model import PaperModel, TrafficModel, crossover
 
 SOLVE = """
@@ -41,7 +43,7 @@ import dataclasses, pytest, sstepcg
 {SOLVE}
 done = sstepcg.statistics(ksp)
 assert done.matmults >= ksp.its > 2 * done.reductions > 0 and done.interval[0] < 2 and done.interval[1] > 49, done
-other = sstepcg.Settings(6, True, False, False, "cholesky", 30, 1e-9, "power", "vec", "baseline", "off", (1.0, 50.0))
+other = sstepcg.Settings(6, True, False, False, "cholesky", 30, 1e-9, "power", "vec", "baseline", "off", (1.0, 50.0), 1.5)
 sstepcg.configure(ksp, **dataclasses.asdict(other))
 assert sstepcg.settings(ksp) == other
 pytest.raises(PETSc.Error, sstepcg.configure, ksp, s=17)
@@ -55,7 +57,7 @@ print(sstepcg.settings(ksp).s)
 
 @pytest.fixture
 def matrix(tmp_path):
-    line = sp.diags([-1, 2, -1], [-1, 0, 1], (30, 30))
+    line = sp.diags([-1.0, 2, -1], [-1, 0, 1], (30, 30))
     scipy.io.mmwrite(tmp_path / "A.mtx", sp.kronsum(line, line))
     return (tmp_path / "A.mtx").rename(tmp_path / "my $x_{$ matrix.mtx")
 
@@ -69,15 +71,50 @@ def test_compare(petsc4py, matrix, ranks):
     assert (data["format"], data["rows"], data["ranks"]) == (1, 900, ranks)
     cg, pipecg, *ours = data["runs"]
     assert list(cg) == ["solver", "s", "steps", "reductions", "seconds", "true_residual", "reason", "history"]
-    assert [run["s"] for run in ours] == [2, 4, 8]
-    for run in data["runs"]:
-        assert run["true_residual"] < 1e-9
-        assert abs(run["steps"] - cg["steps"]) <= 3
-        assert re.search(rf"^{run['solver']} .* {run['steps']} +{run['reductions']} .*CONVERGED_RTOL$", output, re.MULTILINE)
+    assert [row["s"] for row in ours] == [2, 4, 8]
+    for row in data["runs"]:
+        assert row["true_residual"] < 1e-9
+        assert abs(row["steps"] - cg["steps"]) <= 3
+        assert re.search(rf"^{row['solver']} .* {row['steps']} +{row['reductions']} .*CONVERGED_RTOL$", output, re.MULTILINE)
     assert cg["reductions"] > 2 * cg["steps"]
     assert ranks == 1 or pipecg["reductions"] >= pipecg["steps"]
-    assert all(run["steps"] / run["s"] <= run["reductions"] <= run["steps"] / run["s"] + 6 for run in ours)
+    assert all(row["steps"] / row["s"] <= row["reductions"] <= row["steps"] / row["s"] + 6 for row in ours)
     assert plot.read_bytes().startswith(b"\x89PNG")
+    assert "b is ones" in output
+    assert output.splitlines()[-1].startswith("Recommendation: ")
+
+
+def test_compare_shows_no_wrong_x_as_converged(petsc4py, tmp_path):
+    line = np.diag([1.0, 2, 2, 2, 2, 1]) - np.eye(6, k=1) - np.eye(6, k=-1)
+    np.save(tmp_path / "singular.npy", np.kron(line, np.eye(6)) + np.kron(np.eye(6), line))
+    for options in ([], ["-ksp_convergence_test", "skip", "-ksp_max_it", "3"]):
+        output = python("-m", "sstepcg", "compare", tmp_path / "singular.npy", *options).stdout
+        assert "CONVERGED" not in output
+        assert ("NO_SOLUTION" in output) >= bool(options)
+        assert "default b of ones may be inconsistent" in output
+
+
+def test_compare_takes_the_dumps_of_a_program(petsc4py, example, tmp_path):
+    views = "-ksp_view_mat binary -ksp_view_pmat binary -ksp_view_rhs binary"
+    for options in ("", "-mat_type sbaij -mat_ignore_lower_triangular"):
+        run(example("ksp/ksp/tutorials/ex2.c"), options=f"{views} -pc_type jacobi {options}", cwd=tmp_path)
+        output = python("-m", "sstepcg", "compare", "binaryoutput", cwd=tmp_path).stdout
+        assert "56 rows, 250 entries" in output
+        assert "b is from 'binaryoutput'" in output
+        assert output.count("CONVERGED_RTOL") == 5
+
+
+@pytest.mark.parametrize(
+    ("seconds", "reason", "ending"),
+    [
+        (0.5, "CONVERGED_RTOL", "use -pc_type jacobi -x 'a b' -ksp_type sstepcg -ksp_sstepcg_s 8"),
+        (0.95, "CONVERGED_RTOL", "stay with cg."),
+        (0.5, "NO_SOLUTION", "stay with cg."),
+    ],
+)
+def test_recommendation(seconds, reason, ending):
+    runs = [Run("cg", None, 9, 9, 1, 0, "CONVERGED_RTOL", []), Run("sstepcg", 8, 9, 2, seconds, 0, reason, [])]
+    assert recommend(runs, ["-x", "a b"], False)[-1] == f"Recommendation: {ending}"
 
 
 @pytest.mark.parametrize(

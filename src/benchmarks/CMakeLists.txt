@@ -1,9 +1,13 @@
-find_package(ZLIB REQUIRED)
+find_package(ZLIB QUIET)
 
 # What the benchmark and the tests share
 add_library(harness OBJECT grids.cpp problems.cpp reductions.cpp)
 target_include_directories(harness PUBLIC . ${PROJECT_SOURCE_DIR}/src/ksp/impls/sstepcg)
-target_link_libraries(harness PUBLIC sstepcg ZLIB::ZLIB)
+target_link_libraries(harness PUBLIC sstepcg)
+if(ZLIB_FOUND)
+  target_compile_definitions(harness PRIVATE SSTEPCG_HAVE_ZLIB)
+  target_link_libraries(harness PUBLIC ZLIB::ZLIB)
+endif()
 
 add_executable(sstepcg-bench compare.cpp run.cpp)
 target_link_libraries(sstepcg-bench PRIVATE harness)

@@ -2,10 +2,13 @@
 
 #include "support.hpp"
 
-#include <zlib.h>
+#if defined(SSTEPCG_HAVE_ZLIB)
+  #include <zlib.h>
+#endif
 
 #include <algorithm>
 #include <cmath>
+#include <cstdio>
 #include <cstring>
 #include <memory>
 #include <numeric>
@@ -20,26 +23,44 @@ using sstepcg::Owned;
 using sstepcg::OwnedVec;
 using sstepcg::OwnedViewer;
 
+// The lines of a text file, which may be compressed if there is zlib
+class Lines {
+public:
+#if defined(SSTEPCG_HAVE_ZLIB)
+  explicit Lines(const char *path) : file_(gzopen(path, "rb"), gzclose) {}
+  bool next(char *line, int room) const { return file_ && gzgets(file_.get(), line, room); }
+
+private:
+  std::unique_ptr<gzFile_s, int (*)(gzFile)> file_;
+#else
+  explicit Lines(const char *path) : file_(std::fopen(path, "r"), std::fclose) {}
+  bool next(char *line, int room) const { return file_ && std::fgets(line, room, file_.get()); }
+
+private:
+  std::unique_ptr<std::FILE, int (*)(std::FILE *)> file_;
+#endif
+};
+
 // Every rank reads the whole file, which suits small matrices only.
 PetscErrorCode loadMatrixMarket(MPI_Comm comm, const char *path, Mat *A)
 {
-  const std::unique_ptr<gzFile_s, int (*)(gzFile)> file(gzopen(path, "rb"), gzclose);
-  char                                             line[1024] = "";
-  std::vector<Entry>                               entries;
-  PetscInt                                         size = 0, columns = 0, count = 0;
+  const Lines        file(path);
+  char               line[1024] = "";
+  std::vector<Entry> entries;
+  PetscInt           size = 0, columns = 0, count = 0;
 
   PetscFunctionBeginUser;
-  PetscCheck(file && gzgets(file.get(), line, sizeof line) && std::strstr(line, "coordinate"), comm, PETSC_ERR_FILE_READ,
-             "%s is not a coordinate Matrix Market file", path);
+  PetscCheck(file.next(line, sizeof line) && std::strstr(line, "coordinate"), comm, PETSC_ERR_FILE_READ,
+             "%s is not a coordinate Matrix Market file, or is compressed and this build has no zlib", path);
   const bool complex = std::strstr(line, "complex"), mirrored = !std::strstr(line, "general");
   if (complex && !PetscDefined(USE_COMPLEX)) PetscFunctionReturn(PETSC_SUCCESS);
-  while (gzgets(file.get(), line, sizeof line) && line[0] == '%') {
+  while (file.next(line, sizeof line) && line[0] == '%') {
   }
   std::istringstream(line) >> size >> columns >> count;
   for (PetscInt k = 0; k < count; ++k) {
     PetscInt  row = 0, column = 0;
     PetscReal real = 0, imaginary = 0;
-    if (gzgets(file.get(), line, sizeof line)) std::istringstream(line) >> row >> column >> real >> imaginary;
+    if (file.next(line, sizeof line)) std::istringstream(line) >> row >> column >> real >> imaginary;
     PetscCheck(std::min(row, column) > 0 && std::max(row, column) <= size, comm, PETSC_ERR_FILE_READ, "%s has a bad or missing entry",
                path);
     const PetscScalar value = real + imaginary * PetscSqrtScalar(PetscScalar(complex ? -1 : 0));

@@ -21,6 +21,8 @@ std::string optionsOf(const std::string &solver, const std::string &pc)
   if (pc == PCMG) options += " -pc_mg_levels 4 -pc_mg_galerkin";
   if (variant == "single") options += " -ksp_cg_single_reduction";
   else if (variant == "auto") options += " -ksp_sstepcg_auto_s";
+  else if (variant == "fused") options += " -ksp_sstepcg_fused on";
+  else if (variant == "cublas") options += " -ksp_sstepcg_backend cublas";
   else if (type == KSPSSTEPCG && !variant.empty()) options += " -ksp_sstepcg_s " + variant;
   else if (type == KSPPIPELCG && !variant.empty())
     options += " -ksp_pipelcg_lmax 2 -ksp_pipelcg_pipel " + variant; // Jacobi's bound for Poisson

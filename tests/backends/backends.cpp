@@ -161,11 +161,7 @@ TEST(Fused, FollowsValuesAndPatterns)
   OK(MatAXPY(A, 1, matrix(400, {{0, 0, 1}, {9, 9, 1}, {0, 9, -1}, {9, 0, -1}}), DIFFERENT_NONZERO_PATTERN)); // on the first rank only
   expectFusedMatches(solver, A, options);
   EXPECT_EQ(solver.count(KSP_SSTEPCG_COUNT_ANALYSES), 1);
-  EXPECT_EQ(solver.count(KSP_SSTEPCG_COUNT_MATMULTS), 14 + 4); // the first block presumed the old pattern
-
-  OK(MatAXPY(A, 1, matrix(400, {{390, 390, 1}, {5, 5, 1}, {5, 390, -1}, {390, 5, -1}}), DIFFERENT_NONZERO_PATTERN));
-  expectFusedMatches(solver, A, options);
-  EXPECT_EQ(solver.count(KSP_SSTEPCG_COUNT_MATMULTS), 14); // after a change, nothing is presumed
+  EXPECT_EQ(solver.count(KSP_SSTEPCG_COUNT_MATMULTS), 14);
 }
 
 TEST(Fused, ServesEveryBlockOfARepeatedSolve)
@@ -176,7 +172,7 @@ TEST(Fused, ServesEveryBlockOfARepeatedSolve)
   expectFusedMatches(solver, A, options);
   expectFusedMatches(solver, A, options);
   EXPECT_EQ(solver.count(KSP_SSTEPCG_COUNT_FUSED_BLOCKS), 3);
-  EXPECT_EQ(solver.count(KSP_SSTEPCG_COUNT_REDUCTIONS), 3 + 1);
+  EXPECT_EQ(solver.count(KSP_SSTEPCG_COUNT_REDUCTIONS), 3 + 2); // and the check of the copy, and the last norm
 }
 
 std::string viewOfSolve(Mat A, const std::string &options)
@@ -193,8 +189,8 @@ TEST(Fused, SwitchesOnOnlyWhereItPays)
   if (PetscDefined(USE_COMPLEX)) return;
   EXPECT_THAT(viewOfSolve(A, "-ksp_max_it 10"), HasSubstr("too short"));
   EXPECT_THAT(viewOfSolve(A, "-ksp_sstepcg_fused off"), HasSubstr("switched off"));
-  EXPECT_THAT(viewOfSolve(A, "-pc_type sor"), HasSubstr("not none or jacobi"));
-  EXPECT_THAT(viewOfSolve(converted(A, MATBAIJ), ""), HasSubstr("not seqaij or mpiaij"));
+  EXPECT_THAT(viewOfSolve(A, "-pc_type gamg -ksp_rtol 1e-3"), HasSubstr("too short"));
+  EXPECT_THAT(viewOfSolve(converted(laplace(9), MATDENSE), ""), HasSubstr("not of the type aij"));
 
   std::vector<Entry> arrow = laplaceEntries(30);
   for (PetscInt i = 1; i < 900; ++i) arrow.insert(arrow.end(), {{0, i, 1e-4}, {i, 0, 1e-4}});

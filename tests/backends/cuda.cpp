@@ -1,8 +1,9 @@
 // The solver on CUDA vectors and matrices, against the host back end.
-#include "fixture.hpp"
+#include "trace.hpp"
 
 #include <cuda_runtime_api.h>
 #include <dlfcn.h>
+#include <petscdmda.h>
 
 static std::size_t largestAllocation = SIZE_MAX;
 
@@ -36,29 +37,96 @@ protected:
   const Problem  device = onDevice(A);
 };
 
+const char *const kForms[] = {" -ksp_sstepcg_backend cuda", " -ksp_sstepcg_fused on", " -ksp_sstepcg_fused off",
+                              " -ksp_sstepcg_backend cublas", " -ksp_sstepcg_backend vec"};
+
+// Every step's norm, x and r are the host's. Plain steps must not hide a broken kernel.
+void expectHostsSteps(const Solver &solver, Vec b, const Trace &host)
+{
+  Trace::of(solver, b).expectLike(host, 1e-5);
+  EXPECT_EQ(solver.count(KSP_SSTEPCG_COUNT_PLAIN_STEPS), 0);
+}
+
 TEST_P(Cuda, TakesTheHostsSteps)
 {
+  int turn = 0;
   for (const char *s : {"1", "4", "8", "16"}) {
-    const std::string options = "-pc_type " + GetParam() + " -ksp_sstepcg_s " + s;
-    const Solver      hostSolver(KSPSSTEPCG, A, options);
-    const Result      host = hostSolver.solve(b);
-    for (const std::string backend : {"auto", "cublas", "vec"}) {
-      SCOPED_TRACE(std::string(options).append(" ").append(backend));
-      const Solver solver(KSPSSTEPCG, device.A, std::string(options).append(" -ksp_sstepcg_backend ").append(backend));
-      const Result result = solver.solve(device.b);
-      EXPECT_GT(result.reason, 0);
-      EXPECT_NEAR(result.steps, host.steps, 1);
-      EXPECT_LE(result.residual, (result.steps == host.steps && GetParam() != "gamg" ? 1.5 : 10) * host.residual);
-      // Plain steps must not hide a broken kernel. In the longest blocks, rounding decides whether the last few are plain.
-      const bool longest = std::string(s) == "16";
-      EXPECT_NEAR(solver.count(KSP_SSTEPCG_COUNT_PLAIN_STEPS), hostSolver.count(KSP_SSTEPCG_COUNT_PLAIN_STEPS), longest ? 4 : 0);
-      const bool fused = backend == "auto" && !longest;
-      EXPECT_THAT(solver.view(), HasSubstr(backend == "vec" ? "back end: vec" : fused ? "cuda, with fused kernels" : "cuda, with cuBLAS"));
+    const std::string options = "-ksp_rtol 1e-5 -pc_type " + GetParam() + " -ksp_sstepcg_s " + s + " -ksp_norm_type " + kNorms[turn++ % 3];
+    const Solver      owner(KSPCG, GetParam() == "gamg" ? device.A : A, options); // on a device GAMG builds another hierarchy
+    const Trace       host = Trace::of(owner, GetParam() == "gamg" ? device.b : b);
+    for (const std::string form : kForms) {
+      SCOPED_TRACE(options + form);
+      const Solver solver(KSPSSTEPCG, device.A, options + form);
+      if (GetParam() == "gamg") OK(KSPSetPC(solver, owner.pc()));
+      expectHostsSteps(solver, device.b, host);
+      EXPECT_THAT(solver.view(), HasSubstr(form == kForms[4]   ? "back end: vec"
+                                           : form == kForms[3] ? "cuda, with cuBLAS"
+                                                               : "cuda, with fused kernels"));
+      EXPECT_EQ(solver.count(KSP_SSTEPCG_COUNT_FUSED_BLOCKS) > 0, form == kForms[1]);
     }
   }
 }
 
 INSTANTIATE_TEST_SUITE_P(PC, Cuda, testing::Values("none", "jacobi", "sor", "gamg"));
+
+TEST_F(Cuda, BlocksAnyPatternAnEmptyRankAndNewValues)
+{
+  OwnedMat shuffled = laplace(10);
+  OK(harness::shuffle(shuffled.address()));
+  const OwnedMat blocks   = withBlocks(49, laplaceEntries(7), 3),
+                 lopsided = matrix(144, laplaceEntries(12), rank() == 1 ? 0 : 144 / std::max(ranks() - 1, 1));
+  for (const auto &[matrix, pc] : {std::pair<Mat, std::string>(blocks, "pbjacobi"), {shuffled, "jacobi"}, {lopsided, "jacobi"}}) {
+    const std::string options = "-ksp_rtol 1e-4 -pc_type " + pc;
+    const OwnedMat    shifted = converted(matrix, MATAIJ);
+    OK(MatShift(shifted, 1));
+    const Trace before = Trace::of(Solver(KSPCG, matrix, options), noise(matrix)),
+                after  = Trace::of(Solver(KSPCG, shifted, options), noise(matrix));
+    for (const std::string form : kForms) {
+      SCOPED_TRACE(options + form);
+      const Problem problem = onDevice(matrix);
+      const Solver  solver(KSPSSTEPCG, problem.A, options + form);
+      expectHostsSteps(solver, problem.b, before);
+      OK(MatShift(problem.A, 1));
+      expectHostsSteps(solver, problem.b, after);
+      EXPECT_EQ(solver.count(KSP_SSTEPCG_COUNT_ANALYSES), 0);
+      EXPECT_TRUE(form != kForms[0] || solver.view().find("inside the recurrence") != std::string::npos);
+    }
+  }
+}
+
+TEST_F(Cuda, WorkVectorsHaveTheLayoutAndTheDM)
+{
+  const Options  scope("-dm_vec_type cuda -dm_mat_type aijcusparse -use_gpu_aware_mpi 0");
+  const OwnedMat P = poisson(7, 5);
+  DM             grid;
+  OwnedVec       rhs;
+  OK(MatGetDM(P, &grid));
+  OK(DMCreateGlobalVector(grid, rhs.put()));
+  OK(harness::fillWithNoise(rhs, 1));
+  Apply multiply = [&](Vec in, Vec out) {
+    PetscLayout mine, model;
+    DM          dm;
+    OK(VecGetLayout(out, &mine));
+    OK(VecGetLayout(rhs, &model));
+    OK(VecGetDM(out, &dm));
+    EXPECT_EQ(mine, model); // and so the mapping that VecSetValuesLocal() uses
+    EXPECT_EQ(dm, grid);
+    OK(MatMult(P, in, out));
+  };
+  const Trace host = Trace::of(Solver(KSPCG, P, "-ksp_rtol 1e-5"), rhs);
+  for (const std::string form : kForms) {
+    expectHostsSteps(Solver(KSPSSTEPCG, P, "-ksp_rtol 1e-5" + form), rhs, host);
+    EXPECT_LT(Solver(KSPSSTEPCG, shellMatrix(P, multiply), form, P).solve(rhs).residual, 1e-7);
+  }
+}
+
+TEST_F(Cuda, AMonitorChangesNothing)
+{
+  for (const char *form : kForms)
+    EXPECT_EQ(
+        distance(Trace::of(Solver(KSPSSTEPCG, device.A, form), device.b).seen.back().x, solve(KSPSSTEPCG, device.A, device.b, form).x), 0)
+        << form;
+}
 
 TEST_F(Cuda, EveryNormAndAGuess)
 {
@@ -97,20 +165,15 @@ TEST_F(Cuda, VectorsBoundToTheCPU)
   EXPECT_THAT(solver.view(), HasSubstr("back end: vec"));
 }
 
-TEST_F(Cuda, EmptyRanks)
-{
-  const Problem lopsided = onDevice(matrix(81, laplaceEntries(9), rank() ? 0 : 81));
-  for (const char *backend : {"-ksp_sstepcg_backend cuda", "-ksp_sstepcg_backend cublas"})
-    expectLike(solve(KSPSSTEPCG, lopsided.A, lopsided.b, backend), solve(KSPCG, A, b));
-}
-
 TEST_F(Cuda, NullSpaceAndPlainSteps)
 {
   const Problem                            neumann = onDevice(laplace(9, true));
   Owned<MatNullSpace, MatNullSpaceDestroy> space;
   OK(MatNullSpaceCreate(PETSC_COMM_WORLD, PETSC_TRUE, 0, nullptr, space.put()));
   OK(MatSetNullSpace(neumann.A, space));
-  expectLikeCG(neumann.A, image(neumann.A, neumann.b));
+  const OwnedVec rhs  = image(neumann.A, neumann.b);
+  const Trace    host = Trace::of(Solver(KSPCG, neumann.A, "-ksp_rtol 1e-4"), rhs);
+  for (const std::string form : kForms) expectHostsSteps(Solver(KSPSSTEPCG, neumann.A, "-ksp_rtol 1e-4" + form), rhs, host);
 
   std::vector<PetscReal> values(40);
   for (std::size_t i = 0; i < values.size(); ++i) values[i] = 1 + std::pow(3, static_cast<int>(i) - 30);
@@ -136,7 +199,7 @@ TEST_F(Cuda, ABlockMovesOnlyItsProducts)
       for (int k = 0; k < 4; ++k) used[longer][k] = after[k] - before[k];
     }
     EXPECT_EQ(used[1][0] - used[0][0], 10);
-    EXPECT_EQ(used[1][1] - used[0][1], sizeof(PetscScalar) * 10 * 45);
+    EXPECT_EQ(used[1][1] - used[0][1], sizeof(PetscScalar) * 10 * (45 + 3));
     EXPECT_EQ(used[1][2] - used[0][2], 0);
     EXPECT_GT(used[1][3] - used[0][3], 10 * 200 * side * side);
   }

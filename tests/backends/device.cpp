@@ -1,9 +1,10 @@
-// The fused kernels and the cuBLAS form, in real and complex arithmetic, against plain loops.
+// The kernels and the cuBLAS form, in real and complex arithmetic, against plain loops.
 #include "device.hpp"
 
 #include <gtest/gtest.h>
 
 #include <random>
+#include <utility>
 #include <vector>
 
 namespace {
@@ -23,17 +24,19 @@ Complex conjugate(Complex a)
 template <class T>
 class Device : public testing::Test {
 protected:
-  static constexpr std::ptrdiff_t kRows = 301, kStride = 320, kS = kMaxFusedWidth;
-  // Columns: Z, AZ, Q, AQ, then r, x, and three that hold coefficients and results
-  static constexpr std::ptrdiff_t kResidual = 4 * kS, kSolution = kResidual + 1, kCoefficients = kResidual + 2, kResult = kResidual + 3,
-                                  kColumns = kResidual + 5;
+  static constexpr Rows kRows = 301, kStride = 320, kS = kMaxWidth;
+  // Columns: Z, AZ, Q, AQ, then r, x, z, a scaling, two null vectors, and several for coefficients, results and parts
+  static constexpr Rows kResidual = 4 * kS, kSolution = kResidual + 1, kZ = kResidual + 2, kScaling = kResidual + 3, kNull = kResidual + 4,
+                        kCoefficients = kResidual + 6, kResult = kCoefficients + 3, kParts = kResult + 4, kColumns = kParts + 16;
+  using Coefficients = UpdateCoefficients<T, kMaxWidth>;
 
   void SetUp() override
   {
     int count = 0;
     if (cudaGetDeviceCount(&count) != cudaSuccess || !count) GTEST_SKIP() << "no CUDA device";
-    ASSERT_EQ(cudaMalloc(reinterpret_cast<void **>(&memory), (host.size() + productsWorkSize()) * sizeof(T)), cudaSuccess);
+    ASSERT_EQ(cudaMalloc(reinterpret_cast<void **>(&memory), host.size() * sizeof(T)), cudaSuccess);
     ASSERT_EQ(cublasCreate(&handle), CUBLAS_STATUS_SUCCESS);
+    parts.entries = column(kParts);
   }
   void TearDown() override
   {
@@ -49,107 +52,179 @@ protected:
       if constexpr (std::is_same_v<T, Complex>) entry.imag(uniform(random));
     }
     for (int j = 0; j < kS; ++j)
-      for (int i = j + 1; i < kS; ++i) at(kCoefficients, (kS + 1 + j) * kS + i) = 0;
+      for (int i = j + 1; i < kS; ++i) coefficients().conjugator[j][i] = 0;
     EXPECT_EQ(cudaMemcpy(memory, host.data(), host.size() * sizeof(T), cudaMemcpyHostToDevice), cudaSuccess);
     return {column(0), column(kS), column(2 * kS), column(3 * kS), column(kResidual), column(0), column(kResidual),
             kRows,     kStride,    history,        width};
   }
 
-  std::vector<T> fetch() const
-  {
-    std::vector<T> copy(host.size());
-    EXPECT_EQ(cudaMemcpy(copy.data(), memory, copy.size() * sizeof(T), cudaMemcpyDeviceToHost), cudaSuccess);
-    return copy;
-  }
+  void fetch() { ASSERT_EQ(cudaMemcpy(result.data(), memory, result.size() * sizeof(T), cudaMemcpyDeviceToHost), cudaSuccess); }
 
-  T *column(std::ptrdiff_t j) const { return memory + j * kStride; }
-  T &at(std::ptrdiff_t j, std::ptrdiff_t row) { return host[j * kStride + row]; }
+  T            *column(Rows j) const { return memory + j * kStride; }
+  T            &at(Rows j, Rows row) { return host[j * kStride + row]; }
+  T             got(Rows j, Rows row) const { return result[j * kStride + row]; }
+  Coefficients &coefficients() { return *reinterpret_cast<Coefficients *>(&at(kCoefficients, 0)); }
+  Coefficients *onDevice() const { return reinterpret_cast<Coefficients *>(column(kCoefficients)); }
 
-  T dot(std::ptrdiff_t left, std::ptrdiff_t right)
+  T dot(Rows left, Rows right)
   {
     T sum = 0;
     for (int row = 0; row < kRows; ++row) sum += conjugate(at(left, row)) * at(right, row);
     return sum;
   }
 
+  // Does to `host` what an update does, with the new directions in the place of Z and AZ
+  void updateByHand(int history, int width, int nullCount)
+  {
+    const Coefficients &c = coefficients();
+    for (Rows k = 0; k < 2 * kRows; ++k) {
+      const Rows side = k % 2, row = k / 2, Z = side * kS, Q = Z + 2 * kS;
+      T          y[kS];
+      for (int i = 0; !side && i < history; ++i) at(kSolution, row) += c.behind[i] * at(Q + i, row);
+      for (int j = 0; j < width; ++j) {
+        y[j] = std::exchange(at(Z + j, row), 0);
+        for (int i = 0; !side && i < nullCount; ++i) y[j] -= c.components[i][j] * at(kNull + i, row);
+        for (int i = 0; i < history; ++i) y[j] += c.beta[j][i] * at(Q + i, row);
+        for (int i = 0; i <= j; ++i) at(Z + j, row) += c.conjugator[j][i] * y[i];
+        if (side) at(kResidual, row) -= c.alpha[j] * y[j];
+      }
+    }
+  }
+
+  void expectColumn(Rows actual, Rows expected)
+  {
+    double error = 0;
+    for (Rows row = 0; row < kRows; ++row) error += std::abs(got(actual, row) - at(expected, row));
+    EXPECT_LT(error, 1e-10) << "column " << actual;
+  }
+
   std::mt19937   random{1};
-  std::vector<T> host   = std::vector<T>(kColumns * kStride);
+  std::vector<T> host = std::vector<T>(kColumns * kStride), result = host;
   T             *memory = nullptr;
   cublasHandle_t handle = nullptr;
+  const Queue    queue{nullptr, 1}; // one processor, so that thread blocks take several tiles
+  Parts<T>       parts;
 };
 
 using Scalars = testing::Types<double, Complex>;
 TYPED_TEST_SUITE(Device, Scalars, );
 
-constexpr std::pair<int, int> kShapes[] = {{0, 1}, {1, 2}, {3, 4}, {4, 3}, {5, 5}, {8, 6}, {7, 7}, {8, 8}};
+constexpr std::pair<int, int> kShapes[] = {{0, 1}, {1, 2}, {3, 4}, {4, 3}, {5, 5}, {8, 8}, {12, 9}, {16, 16}};
 
 TYPED_TEST(Device, Recurrence)
 {
-  this->fresh(0, 1);
-  ASSERT_EQ(recur<TypeParam>(nullptr, this->kRows, 2, 3, 1, this->column(0), this->column(1), this->column(2), this->column(2)),
-            cudaSuccess);
-  const auto result = this->fetch();
-  for (int row = 0; row < this->kStride; ++row) {
-    const TypeParam expected = row < this->kRows ? 2.0 * this->at(0, row) - 3.0 * this->at(1, row) - this->at(2, row) : this->at(2, row);
-    EXPECT_LT(std::abs(result[2 * this->kStride + row] - expected), 1e-14);
+  for (const int size : {0, 1, 7}) {
+    this->fresh(0, 1);
+    const Recurrence<TypeParam> step{this->column(2), this->column(1), this->column(2), 2, 3, 1, size ? this->column(8) : nullptr, size};
+    ASSERT_EQ(recur<TypeParam>(this->queue, this->kRows, this->column(0), step), cudaSuccess);
+    this->fetch();
+    for (int row = 0; row < this->kRows; ++row) {
+      TypeParam image = size ? 0 : this->at(0, row);
+      for (int c = 0; c < size; ++c) image += this->at(8, c * this->kRows + row) * this->at(0, row - row % size + c);
+      this->at(2, row) = 2.0 * image - 3.0 * this->at(1, row) - this->at(2, row);
+    }
+    this->expectColumn(2, 2);
+    EXPECT_EQ(this->got(2, this->kRows), this->at(2, this->kRows));
   }
 }
 
 TYPED_TEST(Device, Products)
 {
-  for (const bool blas : {false, true}) {
-    for (const auto &shape : kShapes) {
-      const int  history = shape.first, columns = history + shape.second;
-      const auto block = this->fresh(history, shape.second);
-      if (blas) ASSERT_EQ(blasProducts(this->handle, block, this->column(this->kResult)), CUBLAS_STATUS_SUCCESS);
-      else ASSERT_EQ(products(nullptr, block, this->column(this->kColumns), this->column(this->kResult)), cudaSuccess);
-      const auto       all    = this->fetch();
-      const TypeParam *result = all.data() + this->kResult * this->kStride;
-      const auto       vector = [&](int j) { return j < history ? 2 * this->kS + j : j - history; };
-      for (int j = 0, packed = 0; j <= columns; ++j) {
-        for (int i = 0; i <= std::min(j, columns - 1); ++i, ++packed)
-          EXPECT_LT(std::abs(result[blas ? j * columns + i : packed] -
-                             this->dot(vector(i), j < columns ? vector(j) + this->kS : this->kResidual)),
-                    1e-11);
-      }
-      EXPECT_LT(std::abs(result[blas ? (columns + 1) * columns : columns * (columns + 3) / 2] - this->dot(0, this->kResidual)), 1e-11);
+  for (const auto &[columns, count] : {std::pair(1, 1), {13, 31}, {30, 200}, {64, 512}}) {
+    ProductList<TypeParam> list{{}, {}, {}, columns, count};
+    this->fresh(0, 1);
+    for (int j = 0; j < columns; ++j) list.columns[j] = this->column(j);
+    for (int k = 0; k < count; ++k) {
+      list.left[k]  = this->random() % columns;
+      list.right[k] = this->random() % columns;
     }
+    ASSERT_EQ(products(this->queue, this->kRows, list, this->parts), cudaSuccess);
+    ASSERT_EQ(sum(this->queue, {}, this->parts, this->column(this->kResult)), cudaSuccess);
+    this->fetch();
+    for (int k = 0; k < count; ++k) EXPECT_LT(std::abs(this->got(this->kResult, k) - this->dot(list.left[k], list.right[k])), 1e-11);
   }
 }
 
 TYPED_TEST(Device, Update)
 {
-  constexpr int kS = kMaxFusedWidth;
-  for (const bool blas : {false, true}) {
-    for (const auto &[history, width] : kShapes) {
-      const auto                    block = this->fresh(history, width);
-      const int                     keep  = std::min(history, kS - width);
-      const TypeParam              *first = blas ? this->column(this->kCoefficients) : &this->at(this->kCoefficients, 0);
-      const Coefficients<TypeParam> coefficients{first, first + kS * this->kS, first + (kS + 1) * this->kS, kS, keep};
-      if (blas) ASSERT_EQ(blasUpdate(this->handle, block, coefficients, this->column(this->kSolution)), CUBLAS_STATUS_SUCCESS);
-      else ASSERT_EQ(update(nullptr, block, coefficients, this->column(this->kSolution)), cudaSuccess);
-
-      const auto result = this->fetch();
-      const auto factor = [&](int j, int i) { return this->at(this->kCoefficients, j * kS + i); };
-      double     error  = 0;
-      for (int k = 0; k < 2 * this->kRows; ++k) {
-        const int  side = k % 2, row = k / 2, Z = side * kS, Q = Z + 2 * kS;
-        const auto target = side ? this->kResidual : this->kSolution;
-        const auto check  = [&](std::ptrdiff_t j, TypeParam expected) { error += std::abs(result[j * this->kStride + row] - expected); };
-        TypeParam  y[kS], change = 0;
-        for (int j = 0; j < keep; ++j) check(Q + j, this->at(Q + history - keep + j, row));
-        for (int j = 0; j < width; ++j) {
-          TypeParam q = 0;
-          y[j]        = this->at(Z + j, row);
-          for (int i = 0; i < history; ++i) y[j] += factor(j, i) * this->at(Q + i, row);
-          for (int i = 0; i <= j; ++i) q += factor(kS + 1 + j, i) * y[i];
-          change += factor(kS, j) * y[j];
-          check(Q + keep + j, q);
-        }
-        check(target, this->at(target, row) + (side ? -change : change));
-      }
-      EXPECT_LT(error, 1e-10) << history << " and " << width << " columns, cuBLAS " << blas;
+  constexpr Rows kS   = kMaxWidth;
+  int            turn = 0;
+  for (const auto &[history, width] : kShapes) {
+    const int                    keep = std::min(history, 12 - std::min(width, 12)) / 2, n = keep + width, trail = 1 + ++turn % 2;
+    UpdateVectors<TypeParam, kS> vectors{{},
+                                         {},
+                                         {this->column(this->kNull), this->column(this->kNull + 1)},
+                                         this->column(this->kSolution),
+                                         this->column(this->kResidual),
+                                         this->column(this->kZ),
+                                         this->column(this->kScaling),
+                                         history,
+                                         width,
+                                         keep,
+                                         2,
+                                         trail};
+    for (Rows k = 0; k < 2 * kS; ++k) {
+      vectors.block[k / kS][k % kS]      = this->column(k);
+      vectors.directions[k / kS][k % kS] = this->column(2 * kS + k);
     }
+    SCOPED_TRACE(std::to_string(history) + " and " + std::to_string(width));
+    this->fresh(history, width);
+    ASSERT_EQ(update(this->queue, this->kRows, vectors, this->coefficients(), this->onDevice(), this->parts), cudaSuccess);
+    ASSERT_EQ(sum(this->queue, this->parts, {}, this->column(this->kResult)), cudaSuccess);
+    this->fetch();
+
+    this->updateByHand(history, width, 2);
+    for (Rows row = 0; row < this->kRows; ++row) this->at(this->kZ, row) = this->at(this->kScaling, row) * this->at(this->kResidual, row);
+    for (Rows j = 0; j <= this->kZ; ++j) this->expectColumn(j, j);
+
+    const auto &c         = this->coefficients();
+    const auto  q         = [&, old = history](int j) { return j < keep ? 2 * kS + old - keep + j : Rows{j - keep}; };
+    Rows        next      = 0;
+    const auto  expectSum = [&](TypeParam value) {
+      EXPECT_LT(std::abs(this->got(this->kResult, next++) - value), 1e-9 * (1 + std::abs(value)));
+    };
+    for (int j = 0; j <= n; ++j)
+      for (int i = 0; i <= std::min(j, n - 1); ++i) expectSum(this->dot(q(i), j < n ? q(j) + kS : this->kResidual));
+    for (int j = 1; j < width; ++j) {
+      for (Rows row = 0; row < this->kRows; ++row) {
+        TypeParam &v = this->at(this->kZ, row) =
+            trail == 1 ? c.own[j] * this->at(j, row) + c.before[j] * this->at(j - 1, row) : this->at(this->kResidual, row);
+        for (int i = j; trail == 2 && i < width; ++i) v += c.length[i] * this->at(kS + i, row);
+      }
+      expectSum(this->dot(this->kZ, this->kZ));
+    }
+    EXPECT_EQ(next, this->parts.count);
+  }
+}
+
+TYPED_TEST(Device, BlasProducts)
+{
+  for (const auto &shape : kShapes) {
+    const int history = shape.first, columns = history + shape.second;
+    ASSERT_EQ(blasProducts(this->handle, this->fresh(history, shape.second), this->column(this->kResult)), CUBLAS_STATUS_SUCCESS);
+    this->fetch();
+    const auto vector = [&](int j) { return j < history ? 2 * this->kS + j : j - history; };
+    for (int j = 0; j <= columns; ++j)
+      for (int i = 0; i <= std::min(j, columns - 1); ++i)
+        EXPECT_LT(std::abs(this->got(this->kResult, j * columns + i) -
+                           this->dot(vector(i), j < columns ? vector(j) + this->kS : this->kResidual)),
+                  1e-11);
+    EXPECT_LT(std::abs(this->got(this->kResult, (columns + 1) * columns) - this->dot(0, this->kResidual)), 1e-11);
+  }
+}
+
+TYPED_TEST(Device, BlasUpdate)
+{
+  constexpr Rows kS = kMaxWidth;
+  for (const auto &[history, width] : kShapes) {
+    const int keep = std::min(history, kMaxWidth - width);
+    ASSERT_EQ(blasUpdate(this->handle, this->fresh(history, width), this->onDevice(), keep), CUBLAS_STATUS_SUCCESS);
+    this->fetch();
+    this->updateByHand(history, width, 0);
+    this->expectColumn(this->kResidual, this->kResidual);
+    for (const Rows side : {Rows{0}, kS})
+      for (Rows j = 0; j < keep + width; ++j)
+        this->expectColumn(2 * kS + side + j, side + (j < keep ? 2 * kS + history - keep + j : j - keep));
   }
 }
 

@@ -56,6 +56,8 @@ TEST_F(Option, SettersAndGettersAgreeWithTheDatabase)
   expectRoundTrip(A, "-ksp_sstepcg_simd baseline", KSPSStepCGSetSIMD, KSPSStepCGGetSIMD, KSP_SSTEPCG_SIMD_AUTO, KSP_SSTEPCG_SIMD_BASELINE);
   expectRoundTrip(A, "-ksp_sstepcg_fused off", KSPSStepCGSetFused, KSPSStepCGGetFused, KSP_SSTEPCG_FUSED_AUTO, KSP_SSTEPCG_FUSED_OFF);
 
+  expectRoundTrip<PetscReal>(A, "-ksp_sstepcg_cache_size 1.5", KSPSStepCGSetCacheSize, KSPSStepCGGetCacheSize, 0, 1.5);
+
   PetscReal emax, emin;
   OK(KSPSStepCGGetEigenvalues(Solver(KSPSSTEPCG, A, "-ksp_sstepcg_eigenvalues 0.5,3"), &emax, &emin));
   EXPECT_EQ(std::make_pair(emin, emax), std::make_pair(0.5, 3.0));
@@ -73,6 +75,7 @@ TEST_F(Option, BadValuesAreNamedWithTheirRange)
       {"-ksp_sstepcg_eigenvalues 2", "takes two values"},
       {"-ksp_sstepcg_backend gpu", "auto vec host cuda cublas"},
       {"-ksp_sstepcg_fused maybe", "auto on off"},
+      {"-ksp_sstepcg_cache_size 2097152", "-ksp_sstepcg_cache_size must be from 0 to"},
   };
   for (const auto &[option, message] : cases) {
     const Solver  solver(KSPSSTEPCG, A);
@@ -105,6 +108,10 @@ TEST_F(Option, AnAutomaticSGrowsWithLatencyAlikeOnAllRanks)
   harness::emulateLatency(0);
   expectLike(result, solve(KSPCG, large, noise(large)));
   EXPECT_GE(solver.count(KSP_SSTEPCG_COUNT_FINAL_S), 8);
+
+  OK(KSPSetTolerances(solver, 1e-8, 0, PETSC_DEFAULT, 24)); // too short to find that anew
+  solver.solve(noise(large));
+  EXPECT_LE(solver.count(KSP_SSTEPCG_COUNT_BLOCKS), 4);
 }
 
 TEST_F(Option, ThePublishedMethodTakesWholeBlocks)

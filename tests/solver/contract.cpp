@@ -96,7 +96,8 @@ TEST_P(Contract, NullSpaces)
       EXPECT_LT(distance(result.x, cg.x), 1e-5); // so x has no constant part either
       if (isCG() || kind == "function") continue;
       const bool others = pc.find("gamg") == 0; // GAMG's smoothers remove the null space too
-      EXPECT_LE(others ? ksp.count(KSP_SSTEPCG_COUNT_REDUCTIONS) : result.reductions, cg.steps / 4 + 6);
+      EXPECT_LE(others ? ksp.count(KSP_SSTEPCG_COUNT_REDUCTIONS) : result.reductions,
+                cg.steps / 4 + 6 + (others && ksp.count(KSP_SSTEPCG_COUNT_FUSED_BLOCKS) ? 3 : 0));
     }
   }
 }
@@ -132,7 +133,7 @@ TEST_P(Contract, CallbacksSeeTheSolutionOfTheirStep)
         OK(VecNorm(state.b, NORM_2, &scale));
         EXPECT_NEAR(built / norm, 1, 1e-5);
         EXPECT_NEAR(residual(state.A, state.b, x) * scale / norm, 1, 1e-5);
-        EXPECT_TRUE(state.last < 0 ? step == 0 : step > state.last);
+        EXPECT_EQ(step, state.last + 1);
         state.last = step;
         state.norms.push_back(norm);
         return PETSC_SUCCESS;

@@ -212,12 +212,73 @@ TEST_P(HardCase, DirichletRowsThatBreakTheSymmetry)
     EXPECT_GT(cg.reason, 0);
     for (int repeat = 0; repeat < 2; ++repeat) {
       const Result result = ours.solve(rhs);
-      EXPECT_EQ(result.steps, cg.steps);
-      EXPECT_LT(distance(result.x, cg.x), 1e-10);
+      EXPECT_GT(result.reason, 0);
+      EXPECT_LE(result.steps, cg.steps + 1);
+      EXPECT_LE(result.residual, 10 * cg.residual);
+      if (isCG()) continue;
+      EXPECT_THAT(ours.view(), HasSubstr("Dirichlet rows were solved first"));
+      EXPECT_EQ(ours.count(KSP_SSTEPCG_COUNT_PLAIN_STEPS), 0);
     }
-    if (isCG()) continue;
-    EXPECT_THAT(ours.view(), HasSubstr("not symmetric"));
-    EXPECT_LE(ours.count(KSP_SSTEPCG_COUNT_MATMULTS), cg.steps + 1);
+  }
+
+  // With any other cause, the steps are cg's own.
+  PetscInt local;
+  OK(VecGetLocalSize(rhs, &local));
+  OK(MatAXPY(rows, 1, matrix(512, {{200, 201, 0.2}}, local), DIFFERENT_NONZERO_PATTERN));
+  const Result cg   = solve(KSPCG, rows, rhs, "-ksp_rtol 1e-5");
+  const Solver ours = solver(rows, "-ksp_rtol 1e-5");
+  for (int repeat = 0; repeat < 2; ++repeat) {
+    const Result result = ours.solve(rhs);
+    EXPECT_EQ(result.steps, cg.steps);
+    EXPECT_LT(distance(result.x, cg.x), 1e-10);
+  }
+  if (isCG()) return;
+  EXPECT_THAT(ours.view(), HasSubstr("not symmetric"));
+  EXPECT_LE(ours.count(KSP_SSTEPCG_COUNT_MATMULTS), cg.steps + 1);
+}
+
+// A factorisation of the matrix as it was before a few entries grew: the Krylov space is exhausted in a few steps.
+TEST_P(HardCase, NearlyExactPreconditioners)
+{
+  for (const auto &[count, growth, rtol] : {std::tuple(2, 1e8, "1e-12"), {3, 4e3, "1e-14"}, {0, 0, "1e-16"}, {5, 1e-6, "1e-13"}}) {
+    std::vector<Entry> entries = laplaceEntries(18);
+    for (PetscInt k = 0; k < count; ++k) entries.push_back({5 + 67 * k, 5 + 67 * k, growth});
+    const OwnedMat    grown   = matrix(324, entries);
+    const std::string options = std::string("-pc_type redundant -ksp_rtol ") + rtol;
+    const Solver      ours    = solver(grown, options, A);
+    for (unsigned seed = 1; seed < 4; ++seed) {
+      const Result cg = Solver(KSPCG, grown, options, A).solve(noise(A, seed)), result = ours.solve(noise(A, seed));
+      EXPECT_GT(result.reason, 0);
+      EXPECT_LE(result.steps, 1.5 * cg.steps + 4);
+      EXPECT_LE(result.residual, 100 * std::max(cg.residual, 1e-14));
+    }
+  }
+}
+
+TEST_P(HardCase, NonlinearPreconditioners)
+{
+  for (const std::string inner : {"cg -ksp_ksp_max_it 3", "cg -ksp_ksp_max_it 10", "gmres -ksp_ksp_max_it 5"}) {
+    const std::string options = "-pc_type ksp -ksp_pc_type jacobi -ksp_ksp_type " + inner;
+    const Solver      ours    = solver(A, options);
+    for (unsigned seed = 1; seed < 4; ++seed) {
+      const Result cg = solve(KSPCG, A, noise(A, seed), options), result = ours.solve(noise(A, seed));
+      EXPECT_GT(result.reason, 0);
+      EXPECT_LE(result.steps, seed == 1 ? 1.4 * cg.steps + 3 : cg.steps + 1) << inner; // the first solve finds out
+    }
+  }
+}
+
+TEST_P(HardCase, SingularSystemsWithNoSolution)
+{
+  for (const PetscInt side : {4, 5, 6, 7, 9, 12, 16}) {
+    const OwnedMat N = laplace(side, true);
+    for (const std::string norm : kNorms) {
+      for (const char *pc : {" -pc_type none", " -pc_type jacobi", " -pc_type sor"}) {
+        const std::string options = "-ksp_max_it 1000 -ksp_divtol 1e100 -ksp_norm_type " + norm + pc;
+        const Result      cg = solve(KSPCG, N, constant(N, 1), options), result = solver(N, options).solve(constant(N, 1));
+        EXPECT_TRUE(result.reason < 0 || cg.reason > 0) << side << options << ": " << result.residual;
+      }
+    }
   }
 }
 

@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <filesystem>
+#include <fstream>
 
 namespace {
 
@@ -59,7 +60,7 @@ TEST_P(RealMatrices, ConvergeWhereverCGDoes)
   });
   std::sort(reductionsAStep.begin(), reductionsAStep.end());
   const double median = (reductionsAStep.at(reductionsAStep.size() / 2) + reductionsAStep.at((reductionsAStep.size() - 1) / 2)) / 2;
-  EXPECT_GE(close, 0.85 * cases);
+  EXPECT_GE(close, 0.92 * cases); // rounding moves a few of them in or out
   EXPECT_LE(far, 0.02 * cases);
   EXPECT_LE(median, 0.3);
   if (!rank())
@@ -77,6 +78,42 @@ TEST_P(RealMatrices, ReachCGsAccuracy)
       EXPECT_LE(solve(KSPSSTEPCG, A, b, options + s).residual, 10 * std::max(cg, 1e-15)) << "s = " << s;
     }
   });
+}
+
+TEST_P(RealMatrices, WideBlocksCostNoMoreReductions)
+{
+  int cases = 0, dearer = 0;
+  forEach([&](const std::string &, Mat A, Vec b) {
+    const Result usual = solve(KSPSSTEPCG, A, b, GetParam());
+    if (usual.reason < 0 || usual.steps < 60) return;
+    ++cases;
+    const auto reductions = [&](const char *s) {
+      return static_cast<double>(solve(KSPSSTEPCG, A, b, GetParam() + " -ksp_sstepcg_s " + s).reductions);
+    };
+    dearer += std::max(reductions("8"), reductions("16")) > 1.25 * static_cast<double>(usual.reductions);
+  });
+  EXPECT_LE(dearer, 1 + cases / 5); // rounding decides on a few
+}
+
+// Nearly incompressible elasticity, where errors a little larger than cg's put a floor under the residual
+TEST_P(RealMatrices, DriftCostsNoConvergence)
+{
+  const std::filesystem::path folder = paths[0].parent_path() / "../cases/files";
+  std::ifstream               file(folder / "incompressible_b.mtx");
+  std::string                 line;
+  OwnedMat                    A;
+  if (!file) GTEST_SKIP() << "there is no cases/files beside the matrices";
+  OK(harness::loadMatrix(PETSC_COMM_WORLD, (folder / "incompressible.mtx.gz").c_str(), A.put()));
+  const OwnedVec b = constant(A, 0);
+  while (std::getline(file, line) && line[0] == '%') {
+  }
+  PetscReal value;
+  for (PetscInt row = 0; file >> value; ++row) OK(VecSetValue(b, row, value, INSERT_VALUES));
+  OK(VecAssemblyBegin(b));
+  OK(VecAssemblyEnd(b));
+  const Result cg = solve(KSPCG, A, b);
+  EXPECT_GT(cg.steps, 1000);
+  expectLike(solve(KSPSSTEPCG, A, b, GetParam()), cg);
 }
 
 INSTANTIATE_TEST_SUITE_P(, RealMatrices, testing::Values("", "-ksp_sstepcg_fused on"),

@@ -52,9 +52,30 @@ OwnedMat poisson(int points, PetscInt size, bool varying)
   return A;
 }
 
+// PETSc 3.18's own conversion gives a parallel matrix wrong sizes.
+static OwnedMat asSell(Mat A)
+{
+  OwnedMat B;
+  PetscInt begin, end;
+  OK(MatGetOwnershipRange(A, &begin, &end));
+  OK(MatCreateSELL(PETSC_COMM_WORLD, end - begin, end - begin, PETSC_DETERMINE, PETSC_DETERMINE, 80, nullptr, 80, nullptr, B.put()));
+  for (PetscInt row = begin; row < end; ++row) {
+    PetscInt           length;
+    const PetscInt    *columns;
+    const PetscScalar *values;
+    OK(MatGetRow(A, row, &length, &columns, &values));
+    OK(MatSetValues(B, 1, &row, length, columns, values, INSERT_VALUES));
+    OK(MatRestoreRow(A, row, &length, &columns, &values));
+  }
+  OK(MatAssemblyBegin(B, MAT_FINAL_ASSEMBLY));
+  OK(MatAssemblyEnd(B, MAT_FINAL_ASSEMBLY));
+  return B;
+}
+
 OwnedMat converted(Mat A, MatType type)
 {
   OwnedMat B;
+  if (std::string(type) == MATSELL) return asSell(A);
   OK(MatDuplicate(A, MAT_COPY_VALUES, B.put()));
   if (std::string(type) == MATSBAIJ) OK(MatSetOption(B, MAT_SYMMETRIC, PETSC_TRUE));
   OK(MatConvert(B, type, MAT_INPLACE_MATRIX, B.address()));

@@ -44,7 +44,7 @@ module sstepcg
   public :: KSPSStepCGRegister, KSPSStepCGSetS, KSPSStepCGSetAutoS
   public :: KSPSStepCGSetAdaptive, KSPSStepCGSetResidualReplacement, KSPSStepCGSetGramSolver
   public :: KSPSStepCGSetGramSweeps, KSPSStepCGSetGramTolerance, KSPSStepCGSetEstimator
-  public :: KSPSStepCGSetBackend, KSPSStepCGSetSIMD, KSPSStepCGSetFused
+  public :: KSPSStepCGSetBackend, KSPSStepCGSetSIMD, KSPSStepCGSetFused, KSPSStepCGSetCacheSize
   public :: KSPSStepCGSetEigenvalues, KSPSStepCGSetGramMonitor, KSPSStepCGGetCount
 
   abstract interface
@@ -76,6 +76,7 @@ module sstepcg
   procedure(set_choice), bind(C, name='KSPSStepCGSetBackend') :: c_SetBackend
   procedure(set_choice), bind(C, name='KSPSStepCGSetSIMD') :: c_SetSIMD
   procedure(set_choice), bind(C, name='KSPSStepCGSetFused') :: c_SetFused
+  procedure(set_real), bind(C, name='KSPSStepCGSetCacheSize') :: c_SetCacheSize
 
   interface
     integer(c_int) function c_Register() bind(C, name='KSPSStepCGRegister')
@@ -153,6 +154,13 @@ contains
     PetscReal, intent(in) :: rtol
     PetscErrorCode, intent(out) :: ierr
     ierr = c_SetGramTolerance(ksp%v, rtol)
+  end subroutine
+
+  subroutine KSPSStepCGSetCacheSize(ksp, megabytes, ierr)
+    KSP, intent(in) :: ksp
+    PetscReal, intent(in) :: megabytes
+    PetscErrorCode, intent(out) :: ierr
+    ierr = c_SetCacheSize(ksp%v, megabytes)
   end subroutine
 
   subroutine KSPSStepCGSetEstimator(ksp, estimator, ierr)

@@ -6,8 +6,9 @@ import re
 import sys
 from pathlib import Path
 
+from ._binary import SCALARS
 from ._compare import compare
-from ._files import InputError
+from ._input import InputError
 from ._library import petsc
 from ._predict import predict
 
@@ -36,8 +37,11 @@ def _parser() -> argparse.ArgumentParser:
         epilog="PETSc options go after the files. The defaults are -pc_type jacobi -ksp_rtol 1e-8.",
     )
     command.set_defaults(run=compare)
-    command.add_argument("matrix", type=Path, help="a Matrix Market file, compressed or not, or a PETSc binary file")
-    command.add_argument("rhs", type=Path, nargs="?", help="the right-hand side, likewise (default: ones)")
+    command.add_argument("matrix", type=Path, help="a Matrix Market, PETSc binary, .mat, .npz, .npy or SuiteSparse .tar.gz file")
+    command.add_argument(
+        "rhs", type=Path, nargs="?", help="b, likewise or as a column of numbers (default: the matrix file's own, or ones)"
+    )
+    command.add_argument("--scalar", choices=SCALARS, help="the scalar type of a PETSc binary file, if its numbers leave that in doubt")
     command.add_argument("--s", type=_sizes, help="block sizes (default: 2,4,8)")
     command.add_argument("--plot", type=Path, help="draw the convergence to this .png, .pdf or .svg file")
     command.add_argument("--json", type=Path, help="write the results to this file")
@@ -48,7 +52,7 @@ def _parser() -> argparse.ArgumentParser:
     command.add_argument("--measure", action="store_true", help="measure the rates that are not given; the latency needs mpiexec")
     command.add_argument("--latency", type=_positive, help="seconds for each level of a reduction's tree (default: 1e-6)")
     command.add_argument("--bandwidth", type=_positive, help="traffic: bytes a second for each rank (default: 1e10)")
-    command.add_argument("--no-fused", action="store_true", help="traffic: without the fused kernel, as on a GPU")
+    command.add_argument("--no-fused", action="store_true", help="traffic: without the fast forms")
     command.add_argument("--flop-time", type=_positive, help="paper: seconds for a flop (default: 1e-13)")
     command.add_argument("--sweeps", type=_positive, default=30, help="paper: FGS sweeps (default: 30)")
     command.add_argument("--entries", type=_positive, default=27, help="nonzeros in a row (default: 27)")

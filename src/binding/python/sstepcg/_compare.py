@@ -5,6 +5,7 @@ import ctypes
 import dataclasses
 import json
 import math
+import shlex
 import sys
 import time
 from collections.abc import Callable
@@ -13,10 +14,16 @@ from typing import Any
 
 import numpy as np
 
-from ._files import InputError, read_system
+from ._files import read_system
+from ._input import InputError
 from ._library import library_path
 
 PROGRESS_SECONDS = 2.0
+# An x that leaves this share of b is no solution, whatever the convergence test said, unless the tolerance allows nearly as much.
+NO_SOLUTION_SHARE = 0.1
+NO_SOLUTION = "NO_SOLUTION"
+# A smaller gain is within the noise of one timed solve.
+WORTHWHILE = 1.1
 
 
 @dataclasses.dataclass
@@ -34,6 +41,10 @@ class Run:
     def label(self) -> str:
         return self.solver if self.s is None else f"{self.solver} s={self.s}"
 
+    @property
+    def solved(self) -> bool:
+        return self.reason.startswith("CONVERGED")
+
 
 def start_petsc(options: list[str]) -> Any:
     """Initialises petsc4py, and returns `petsc4py.PETSc`."""
@@ -50,7 +61,7 @@ def start_petsc(options: list[str]) -> Any:
 class Comparison:
     def __init__(self, options: list[str]) -> None:
         # Loaded before PETSc is, so that PETSc's calls of MPI reach it
-        self.pmpi = ctypes.CDLL(str(library_path().with_name("libsstepcg_pmpi.so")), mode=ctypes.RTLD_GLOBAL)
+        self.pmpi = ctypes.CDLL(str(library_path().with_stem("libsstepcg_pmpi")), mode=ctypes.RTLD_GLOBAL)
         self.pmpi.reductionCount.restype = ctypes.c_long
         self.petsc = start_petsc(options)
         self.comm = self.petsc.COMM_WORLD
@@ -76,20 +87,26 @@ class Comparison:
         self.comm.barrier()
         raise SystemExit(2)
 
-    def load(self, matrix_path: Path, rhs_path: Path | None) -> None:
-        petsc = self.petsc
-        matrix, rhs = self.together(lambda: read_system(matrix_path, rhs_path, np.dtype(petsc.ScalarType).kind == "c"))
-        begin, end = (len(rhs) * rank // self.comm.size for rank in (self.comm.rank, self.comm.rank + 1))
+    def distribute(self, matrix: Any) -> Any:
+        petsc, rows = self.petsc, matrix.shape[0]
+        begin, end = (rows * rank // self.comm.size for rank in (self.comm.rank, self.comm.rank + 1))
         mine = matrix[begin:end]
         csr = (mine.indptr.astype(petsc.IntType), mine.indices.astype(petsc.IntType), mine.data.astype(petsc.ScalarType))
-        self.matrix = petsc.Mat().createAIJ(((end - begin, len(rhs)),) * 2, csr=csr, comm=self.comm)
+        result = petsc.Mat().createAIJ(((end - begin, rows),) * 2, csr=csr, comm=self.comm)
         if petsc.Options().hasName("mat_type"):
-            self.matrix.convert(petsc.Options().getString("mat_type"))
+            result.convert(petsc.Options().getString("mat_type"))
         else:
-            self.matrix.setVecType("mpi")  # so that cg makes its reductions on one rank too
+            result.setVecType("mpi")  # so that cg makes its reductions on one rank too
+        return result
+
+    def load(self, matrix_path: Path, rhs_path: Path | None, scalar: str | None) -> None:
+        system = self.together(lambda: read_system(matrix_path, rhs_path, np.dtype(self.petsc.ScalarType).kind == "c", scalar))
+        self.matrix = self.distribute(system.matrix)
+        self.pmat = self.matrix if system.pmat is None else self.distribute(system.pmat)
         self.rhs = self.matrix.createVecRight()
-        self.rhs.array[:] = rhs[begin:end]
-        self.entries = int(matrix.nnz)
+        self.rhs.array[:] = system.rhs[slice(*self.rhs.getOwnershipRange())]
+        self.entries = int(system.matrix.nnz)
+        self.rhs_file: Path | None = system.rhs_file
 
     def solve(self, solver: str, s: int | None) -> Run:
         petsc, options = self.petsc, self.petsc.Options()
@@ -97,7 +114,7 @@ class Comparison:
         if s is not None:
             options["ksp_sstepcg_s"] = s
         ksp = petsc.KSP().create(self.comm)
-        ksp.setOperators(self.matrix)
+        ksp.setOperators(self.matrix, self.pmat)
         ksp.getPC().setType("jacobi")
         ksp.setTolerances(rtol=1e-8)
         ksp.setFromOptions()
@@ -118,7 +135,7 @@ class Comparison:
         ksp.solve(self.rhs, x)
         ksp.cancelMonitor()
         ksp.reset()
-        ksp.setOperators(self.matrix)
+        ksp.setOperators(self.matrix, self.pmat)
         x.set(0)
 
         self.comm.barrier()
@@ -134,7 +151,10 @@ class Comparison:
         names = {code: name for name, code in sorted(vars(petsc.KSP.ConvergedReason).items()) if isinstance(code, int)}
         run.reason = names.get(ksp.getConvergedReason(), str(ksp.getConvergedReason()))
         run.true_residual = float((self.rhs - self.matrix * x).norm() / (self.rhs.norm() or 1))
+        if run.solved and not run.true_residual <= max(NO_SOLUTION_SHARE, 2 * ksp.getTolerances()[0]):
+            run.reason = NO_SOLUTION
         ksp.destroy()
+
         return run
 
 
@@ -180,16 +200,36 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
             raise InputError("--plot needs matplotlib") from error
 
 
+def recommend(runs: list[Run], options: list[str], default_rhs: bool) -> list[str]:
+    """The lines that end the table. The first run is cg's."""
+    cg, lines = runs[0], []
+    if any(run.reason == NO_SOLUTION for run in runs):
+        lines.append(f"{NO_SOLUTION}: the convergence test passed, but b - Ax is not small.")
+    if default_rhs and not cg.solved:
+        lines.append("If A is singular, the default b of ones may be inconsistent: give a b of your own.")
+    ours = [run for run in runs if run.s is not None and run.solved]
+    best = min(ours, key=lambda run: run.seconds, default=None)
+    if best is None and not cg.solved:
+        return [*lines, "Recommendation: none of them solved this system, so stay with cg, and try another preconditioner."]
+    if best is None or (cg.solved and cg.seconds < WORTHWHILE * best.seconds):
+        return [*lines, "Recommendation: stay with cg."]
+    words = [*([] if "-pc_type" in options else ["-pc_type", "jacobi"]), *options, "-ksp_type", "sstepcg", "-ksp_sstepcg_s", str(best.s)]
+    return [*lines, f"Recommendation: use {shlex.join(words)}"]
+
+
 def compare(arguments: argparse.Namespace, options: list[str]) -> None:
     comparison = Comparison(options)
     petsc, root = comparison.petsc, comparison.comm.rank == 0
     say = petsc.Sys.Print
     comparison.together(lambda: _check_outputs(arguments) if root else None)
-    comparison.load(arguments.matrix, arguments.rhs)
+    comparison.load(arguments.matrix, arguments.rhs, arguments.scalar)
     rows, ranks = comparison.rhs.getSize(), comparison.comm.size
     sizes = arguments.s or ([petsc.Options().getInt("ksp_sstepcg_s")] if petsc.Options().hasName("ksp_sstepcg_s") else [2, 4, 8])
 
     say(f"{rows} rows, {comparison.entries} entries, {ranks} rank{'s' * (ranks > 1)}")
+    say(f"b is from {str(comparison.rhs_file)!r}" if comparison.rhs_file else "b is ones, since none was given")
+    if comparison.pmat is not comparison.matrix:
+        say("The preconditioner is built from the file's second matrix")
     say(f"{'solver':<13}{'steps':>7}{'reductions':>12}{'seconds':>11}{'speed/cg':>10}{'true residual':>15}  reason")
     runs: list[Run] = []
     for solver, s in [("cg", None), ("pipecg", None), *(("sstepcg", s) for s in sizes)]:
@@ -202,6 +242,7 @@ def compare(arguments: argparse.Namespace, options: list[str]) -> None:
         say(f"{run.label:<13}{run.steps:>7}{run.reductions:>12}{run.seconds:>11.5f}{speed:>10.2f}{run.true_residual:>15.2e}  {run.reason}")
     if ranks == 1:
         say("On one rank reductions cost nothing, and pipecg skips its own. Run under mpiexec to see them.")
+    say("\n".join(recommend(runs, options, comparison.rhs_file is None)))
 
     facts = {"matrix": str(arguments.matrix), "rows": rows, "entries": comparison.entries, "ranks": ranks, "options": options}
     comparison.together(lambda: _write_json(arguments.json, runs, facts) if root and arguments.json else None)

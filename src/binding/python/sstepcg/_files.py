@@ -1,12 +1,15 @@
-"""Reads matrices and vectors from Matrix Market and PETSc binary files."""
+"""Reads a linear system from the files that users have, whatever their names say."""
 
 import bz2
-import codecs
+import dataclasses
 import gzip
+import inspect
 import io
-import re
+import lzma
+import tarfile
+import zipfile
 import zlib
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
@@ -14,141 +17,106 @@ import scipy.io
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-MAT_CLASSID, VEC_CLASSID = 1211216, 1211214
+from ._binary import Binary
+from ._input import Contents, InputError, check_size
+from ._text import read_text
+
 # Files hold rounded numbers: a(i,j) and a(j,i) may differ by this share of sqrt(a(i,i) a(j,j)).
 SYMMETRY_TOLERANCE = 1e-6
 
-_DATA_TABLE = bytes.maketrans(b"dD\t\f\v", b"ee   ")
 
-
-class InputError(Exception):
-    """The user's input is at fault; the message is one line."""
+@dataclasses.dataclass
+class System:
+    matrix: sp.csr_matrix
+    pmat: sp.csr_matrix | None
+    """The matrix that the preconditioner is built from, if that is another."""
+    rhs: NDArray[Any]
+    rhs_file: Path | None
+    """Where b is from; None for the default of ones."""
 
 
 def _read_bytes(path: Path) -> bytes:
     try:
         data = path.read_bytes()
-        if data.startswith(b"\x1f\x8b"):
-            return gzip.decompress(data)
-        return bz2.decompress(data) if data.startswith(b"BZh") else data
-    except (EOFError, ValueError, zlib.error) as error:
+        for magic, module in ((b"\x1f\x8b", gzip), (b"BZh", bz2), (b"\xfd7zXZ", lzma)):
+            if data.startswith(magic):
+                return bytes(module.decompress(data))
+        return data
+    except (EOFError, ValueError, zlib.error, lzma.LZMAError) as error:
         raise InputError("the compressed file is cut short or damaged") from error
     except OSError as error:
         raise InputError(error.strerror or "the compressed file is damaged") from error
 
 
-def _split_text(data: bytes) -> tuple[list[str], bytes]:
-    """The words of the header, and the other lines without comments, blank lines or odd spelling."""
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        data = data.decode("utf-16", errors="replace").encode()
-    data = data.removeprefix(codecs.BOM_UTF8).replace(b"\r", b"\n").replace("\u00a0".encode(), b" ")
-    header, _, rest = data.lstrip().rstrip(b"\x1a\0").partition(b"\n")
-    words = header.decode("latin-1").lower().lstrip("%").split()
-    if len(words) < 5 or words[:2] != ["matrixmarket", "matrix"]:
-        raise InputError("it is not a PETSc binary file, and does not start with '%%MatrixMarket matrix FORMAT FIELD SYMMETRY'")
-    rest = re.sub(rb"%[^\n]*", b"", rest).translate(_DATA_TABLE)
-    return words[2:5], re.sub(rb" *\n[ \n]*", b"\n", rest).strip()
+def _read_archive(data: bytes) -> Contents:
+    """As the SuiteSparse collection ships a matrix: NAME/NAME.mtx, perhaps with NAME_b.mtx."""
+    with tarfile.open(fileobj=io.BytesIO(data)) as archive:
+        members = {PurePosixPath(member.name): member for member in archive if member.isfile() and member.name.endswith(".mtx")}
+        main = [path for path in members if path.stem == path.parent.name] or list(members)
+        if len(main) != 1:
+            raise InputError(f"the archive holds {len(main)} Matrix Market files that could be the matrix, not one")
+
+        def read(path: PurePosixPath, square: bool) -> Any:
+            file = archive.extractfile(members[path]) if path in members else None
+            return read_text(file.read(), square) if file else None
+
+        return Contents(read(main[0], True), read(main[0].with_name(f"{main[0].stem}_b.mtx"), False))
 
 
-def _check_body(body: bytes, entries: int, width: int) -> None:
-    lines = body.count(b"\n") + 1 if body else 0
-    if lines < entries:
-        raise InputError(f"it declares {entries} entries but holds {lines}: it is cut short, or the size is wrong")
-    if lines > entries:
-        raise InputError(f"it declares {entries} entries but holds {lines}")
-    number = rb"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-    fault = re.search(rb"^(?!%s(?: +%s){%d}$).+" % (number, number, width - 1), body, re.MULTILINE)
-    if fault:
-        entry = body.count(b"\n", 0, fault.start()) + 1
-        hint = " (is the file cut short?)" if entry == entries else ""
-        raise InputError(f"entry {entry} is not {width} finite numbers: {fault[0][:60].decode('latin-1')!r}{hint}")
+def _pick(arrays: dict[str, Any]) -> Contents:
+    """The arrays called A and b; or else the one square matrix, and the one vector if there is no matrix."""
+    numeric = {name: array for name, array in arrays.items() if getattr(array, "ndim", 0) in (1, 2) and array.dtype.kind in "biufc"}
+    square = [array for array in numeric.values() if array.ndim == 2 and array.shape[0] == array.shape[1] > 1]
+    if "A" not in numeric and len(square) > 1:
+        raise InputError(f"it holds several matrices, and none is called A: {', '.join(map(repr, numeric))}")
+    matrix = numeric.get("A", square[0] if square else None)
+    lone = next(iter(numeric.values())) if len(numeric) == 1 and matrix is None else None
+    return Contents(None if matrix is None else sp.csr_matrix(matrix), numeric.get("b", numeric.get("rhs", lone)))
 
 
-def _mirror(matrix: sp.csr_matrix, symmetry: str) -> sp.csr_matrix:
-    """The whole of a matrix that was saved as a triangle. Some programs save both, under the same header."""
-    other = (matrix - sp.diags(matrix.diagonal())).T
-    other = other.conj() if symmetry == "hermitian" else -other if symmetry == "skew-symmetric" else other
-    return sp.csr_matrix(matrix + other - other.multiply(matrix != 0))
+def _read_matlab(data: bytes) -> Contents:
+    if data.startswith(b"MATLAB 7.3"):
+        raise InputError("it is a MATLAB 7.3 file, which SciPy does not read: save it with -v7, or take the Matrix Market form")
+    as_array = {"spmatrix": False} if "spmatrix" in inspect.signature(scipy.io.loadmat).parameters else {}
+    arrays = scipy.io.loadmat(io.BytesIO(data), **as_array)
+    if "Problem" in arrays and arrays["Problem"].dtype.names:  # the SuiteSparse collection's
+        arrays = {name: arrays["Problem"][name].item() for name in arrays["Problem"].dtype.names if name in ("A", "b")}
+    return _pick(arrays)
 
 
-def _read_matrix_market(data: bytes, square: bool) -> sp.csr_matrix:
-    (layout, field, symmetry), text = _split_text(data)
-    if field == "pattern":
-        raise InputError("it holds a pattern with no values")
-    known = layout in ("coordinate", "array") and field in ("real", "double", "integer", "complex")
-    if not known or symmetry not in ("general", "symmetric", "hermitian", "skew-symmetric"):
-        raise InputError(f"the header {layout + ' ' + field + ' ' + symmetry!r} is not one of Matrix Market's")
-
-    sparse = layout == "coordinate"
-    size_line, _, body = text.partition(b"\n")
-    if not re.fullmatch(rb"\d{1,30}(?: +\d{1,30}){%d}" % (1 + sparse), size_line):
-        raise InputError(f"the line of sizes is missing or wrong: {size_line[:60].decode('latin-1')!r}")
-    rows, columns, *count = map(int, size_line.split())
-    dense_entries = rows * columns if symmetry == "general" else rows * (rows + 1) // 2
-    entries = count[0] if sparse else dense_entries
-    _check_size(rows, columns, entries, square)
-    _check_body(body, entries, 2 * sparse + 1 + (field == "complex"))
-
-    header = f"%%MatrixMarket matrix {layout} {'complex' if field == 'complex' else 'real'} {'general' if sparse else symmetry}\n"
-    try:
-        matrix = sp.csr_matrix(scipy.io.mmread(io.BytesIO(header.encode() + re.sub(rb"(?<![eE])\+", b"", text) + b"\n")))
-    except (ValueError, IndexError, OverflowError) as error:
-        raise InputError(f"an index is not a whole number from 1 to {max(rows, columns)}") from error
-    return _mirror(matrix, symmetry) if sparse and symmetry != "general" and rows == columns else matrix
+def _read_numpy(data: bytes) -> Contents:
+    loaded = np.load(io.BytesIO(data), allow_pickle=False)
+    if isinstance(loaded, np.ndarray):
+        return _pick({"": loaded})
+    return _pick({"": sp.load_npz(io.BytesIO(data))} if "format" in loaded and "shape" in loaded else dict(loaded))
 
 
-def _check_size(rows: int, columns: int, entries: int, square: bool) -> None:
-    if square and rows != columns:
-        raise InputError(f"the matrix is {rows} by {columns}, not square")
-    if min(rows, columns) < 1 or (square and entries < rows) or max(rows, columns) >= 2**31:
-        raise InputError(f"the size {rows} by {columns} with {entries} entries is not that of a usable definite system")
-
-
-class _Binary:
-    """The objects of a PETSc binary file, which does not say how wide its integers and scalars are."""
-
-    def __init__(self, data: bytes, integer: str) -> None:
-        self.data, self.integer, self.position = data, integer, 0
-
-    @classmethod
-    def open(cls, data: bytes) -> "_Binary | None":
-        for integer in (">i4", ">i8"):
-            if cls(data, integer).classid() is not None:
-                return cls(data, integer)
-        return None
-
-    def classid(self, skip: int = 0) -> int | None:
-        start = self.position + skip
-        value = int.from_bytes(self.data[start : start + np.dtype(self.integer).itemsize], "big")
-        return value if value in (MAT_CLASSID, VEC_CLASSID) else None
-
-    def take(self, count: int, dtype: str) -> NDArray[Any]:
-        end = self.position + count * np.dtype(dtype).itemsize
-        if count < 0 or end > len(self.data):
-            raise InputError("it is cut short, or declares a wrong size")
-        values = np.frombuffer(self.data, dtype, count, self.position)
-        self.position = end
-        return values.astype(values.dtype.newbyteorder("="))
-
-    def scalars(self, count: int) -> NDArray[Any]:
-        real = self.position + 8 * count >= len(self.data) or self.classid(8 * count) is not None
-        return self.take(count, ">f8" if real else ">c16")
-
-    def matrix(self) -> sp.csr_matrix:
-        classid, rows, columns, entries = map(int, self.take(4, self.integer))
-        if classid != MAT_CLASSID or entries == -1:
-            raise InputError("it does not start with a sparse matrix")
-        _check_size(rows, columns, entries, square=True)
-        lengths, indices = self.take(rows, self.integer), self.take(entries, self.integer)
-        if lengths.min() < 0 or lengths.sum() != entries or indices.min() < 0 or indices.max() >= columns:
-            raise InputError("its row lengths or column numbers are damaged")
-        return sp.csr_matrix((self.scalars(entries), indices, np.append(0, lengths.cumsum())), shape=(rows, columns))
-
-    def vector(self) -> NDArray[Any]:
-        classid, rows = map(int, self.take(2, self.integer))
-        if classid != VEC_CLASSID:
-            raise InputError("it does not hold a vector")
-        return self.scalars(rows)
+def _read(path: Path, square: bool, scalar: str | None) -> Contents:
+    data = _read_bytes(path)
+    if binary := Binary.open(data, scalar):
+        return binary.contents()
+    for kind, matches, reader in (
+        ("tar", data[257:262] == b"ustar", _read_archive),
+        ("MATLAB", data.startswith(b"MATLAB"), _read_matlab),
+        ("NumPy", data.startswith((b"\x93NUMPY", b"PK")), _read_numpy),
+    ):
+        try:
+            if matches:
+                return reader(data)
+        except (
+            ValueError,
+            TypeError,
+            KeyError,
+            IndexError,
+            EOFError,
+            OSError,
+            zlib.error,
+            tarfile.TarError,
+            zipfile.BadZipFile,
+            scipy.io.matlab.MatReadError,
+        ) as error:
+            raise InputError(f"it does not read as a {kind} file of numbers: {' '.join(str(error).split())}") from error
+    return Contents(read_text(data, True)) if square else Contents(rhs=read_text(data, False))
 
 
 def _check_values(values: NDArray[Any], allow_complex: bool) -> None:
@@ -159,37 +127,65 @@ def _check_values(values: NDArray[Any], allow_complex: bool) -> None:
 
 
 def _check_symmetry(matrix: sp.csr_matrix) -> None:
+    """Dirichlet rows may have kept their columns: the solvers take those."""
     difference = sp.coo_matrix(matrix - matrix.conj().T)
     scale = np.sqrt(np.abs(matrix.diagonal()))
-    wrong = np.flatnonzero(np.abs(difference.data) > SYMMETRY_TOLERANCE * scale[difference.row] * scale[difference.col])
+    lower, upper = (sp.csr_matrix(part != 0) for part in (sp.tril(matrix, -1), sp.triu(matrix, 1)))
+    if bool(lower.nnz) != bool(upper.nnz):
+        raise InputError(
+            "it holds one triangle only: if that is half of a symmetric matrix, its header must say 'symmetric', not 'general'"
+        )
+    coupled = np.diff(lower.indptr) + np.diff(upper.indptr) > 0
+    differs = np.abs(difference.data) > SYMMETRY_TOLERANCE * scale[difference.row] * scale[difference.col]
+    wrong = np.flatnonzero(differs & coupled[difference.row] & coupled[difference.col])
     if wrong.size:
         i, j = difference.row[wrong[0]], difference.col[wrong[0]]
         name = "Hermitian" if np.iscomplexobj(matrix) else "symmetric"
         raise InputError(f"the matrix is not {name}: ({i + 1},{j + 1}) is {matrix[i, j]:g} but ({j + 1},{i + 1}) is {matrix[j, i]:g}")
 
 
-def read_system(matrix_path: Path, rhs_path: Path | None, allow_complex: bool) -> tuple[sp.csr_matrix, NDArray[Any]]:
-    """A and b. Without a file of its own, b is the vector that follows A in a PETSc file, or else ones."""
+def _as_matrix(matrix: sp.csr_matrix | None, allow_complex: bool) -> sp.csr_matrix:
+    if matrix is None:
+        raise InputError("it holds no square matrix")
+    rows, columns = matrix.shape
+    check_size(rows, columns, matrix.nnz, square=True)
+    try:
+        matrix.check_format()
+    except ValueError as error:
+        raise InputError("its row lengths or column numbers are damaged") from error
+    matrix = matrix.astype(np.result_type(matrix.dtype, float))
+    matrix.sum_duplicates()
+    _check_values(matrix.data, allow_complex)
+    _check_symmetry(matrix)
+    return matrix if allow_complex else sp.csr_matrix(matrix.real, copy=True)
+
+
+def _as_vector(array: Any, rows: int, allow_complex: bool) -> NDArray[Any]:
+    if array is None:
+        raise InputError("it holds no vector")
+    if array.ndim == 2 and min(array.shape) > 1:
+        raise InputError(f"it is {array.shape[0]} by {array.shape[1]}, and the right-hand side must be one column")
+    if max(array.shape) != rows or 0 in array.shape:
+        raise InputError(f"the right-hand side has {np.prod(array.shape)} entries, the matrix {rows} rows")
+    values: NDArray[Any] = (array.toarray() if sp.issparse(array) else array).ravel()
+    _check_values(values, allow_complex)
+    return values if allow_complex else np.array(values.real, float)
+
+
+def read_system(matrix_path: Path, rhs_path: Path | None, allow_complex: bool, scalar: str | None = None) -> System:
+    """Without a file of its own, b is the one that comes with A, or else ones. `scalar` is the type in a PETSc file."""
     path = matrix_path
     try:
-        data = _read_bytes(path)
-        binary = _Binary.open(data)
-        matrix = binary.matrix() if binary else _read_matrix_market(data, square=True)
-        matrix.sum_duplicates()
-        _check_values(matrix.data, allow_complex)
-        _check_symmetry(matrix)
-
+        contents = _read(path, True, scalar)
+        matrix = _as_matrix(contents.matrix, allow_complex)
+        pmat = None if contents.pmat is None else _as_matrix(contents.pmat, allow_complex)
+        if pmat is not None and pmat.shape != matrix.shape:
+            raise InputError("its second matrix, which would be the preconditioner's, has another size")
         if rhs_path:
             path = rhs_path
-            data = _read_bytes(path)
-            binary = _Binary.open(data)
-            column = sp.csr_matrix(binary.vector()) if binary else _read_matrix_market(data, square=False)
-        else:
-            column = sp.csr_matrix(binary.vector() if binary and binary.classid() == VEC_CLASSID else np.ones(matrix.shape[0]))
-        if sorted(column.shape) != [1, matrix.shape[0]]:
-            raise InputError(f"the right-hand side has {column.shape[0] * column.shape[1]} entries, the matrix {matrix.shape[0]} rows")
-        _check_values(column.data, allow_complex)
+            contents = _read(path, False, scalar)
+        elif contents.rhs is None:
+            return System(matrix, pmat, np.ones(matrix.shape[0]), None)
+        return System(matrix, pmat, _as_vector(contents.rhs, matrix.shape[0], allow_complex), path)
     except (InputError, MemoryError) as error:
         raise InputError(f"{str(path)!r}: {str(error) or 'there is not enough memory for it'}") from error
-    rhs = column.toarray().ravel()
-    return (matrix, rhs) if allow_complex else (matrix.real, rhs.real)

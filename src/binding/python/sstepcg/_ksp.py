@@ -35,6 +35,7 @@ class Settings:
     simd: SIMD
     fused: Fused
     eigenvalues: tuple[float, float]
+    cache_size: float = 0.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,6 +68,7 @@ _SETTINGS: dict[str, tuple[str, Any]] = {
     "backend": ("Backend", Backend),
     "simd": ("SIMD", SIMD),
     "fused": ("Fused", Fused),
+    "cache_size": ("CacheSize", float),
 }
 
 
@@ -128,6 +130,7 @@ def configure(
     simd: SIMD | None = None,
     fused: Fused | None = None,
     eigenvalues: tuple[float, float] | None = None,
+    cache_size: float | None = None,
 ) -> None:
     """Changes the settings that are given. All ranks must give the same."""
     given = locals()

@@ -9,7 +9,7 @@ from typing import Any
 
 def library_path() -> Path:
     """The plug-in, which `-dll_append` can load into any other program of the same PETSc."""
-    return Path(__file__).absolute().with_name("libsstepcg.so")
+    return Path(__file__).absolute().with_name("libsstepcg.dylib" if sys.platform == "darwin" else "libsstepcg.so")
 
 
 def petsc() -> Any:

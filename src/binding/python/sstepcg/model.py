@@ -51,7 +51,8 @@ class TrafficModel:
         """A row in a step. The cache that the wavefront saves memory traffic with is taken as no faster than memory."""
         if self.fused:  # slices, 5 passes for each product; update, z(0) and inner products for each block
             return 8 * self.entries + 8 * (5 + (6 * s + 4 + 2 + 3 * s + 1) / s)
-        return 12 * self.entries + 4 + 8 * (2 + 3 + (4 * (s - 1) + 4 * s + 1 + 6 * s + 4) / s)
+        # CSR, 2 passes for the product and 3 for Jacobi; recurrence, new products and update for each block
+        return 12 * self.entries + 4 + 8 * (2 + 3 + (max(4 * s - 5, 0) + 3 * s + 1 + 6 * s + 4) / s)
 
     def cg_step(self, rows: float, ranks: float) -> float:
         """Seconds for a step of CG, with `rows` on each rank."""

@@ -120,10 +120,20 @@ PetscErrorCode Backend::update(const Update &update)
   PetscFunctionBegin;
   const Path behind = std::exchange(path_, update.path);
   trail_            = update.trail;
+  history_          = update.newHistory();
+  preconditioned_   = false;
   PetscCall(applyUpdate(update, behind));
-  history_        = update.newHistory();
-  preconditioned_ = false;
   PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+void Backend::renameColumns(const Update &update)
+{
+  for (const auto &[block, directions] :
+       {std::pair(layout_.basis(), layout_.direction()), std::pair(layout_.image(), layout_.directionImage())}) {
+    const auto first = columns_.begin() + directions;
+    std::rotate(first, first + update.shape.history - update.keep, first + update.shape.history);
+    std::swap_ranges(first + update.keep, first + update.newHistory(), columns_.begin() + block);
+  }
 }
 
 PetscErrorCode Backend::turn(int from, Scalar beta, Scalar *curvature)

@@ -144,6 +144,9 @@ protected:
   template <class Recur>
   PetscErrorCode buildBasis(int width, const Chebyshev &basis, const Recur &recur);
 
+  // For an update that left the new directions and their images in Z and AZ: gives the columns their new names
+  void renameColumns(const Update &update);
+
   // The operation counts of the three kernels
   PetscLogDouble recurFlops(const Recurrence &step) const;
   PetscLogDouble productFlops(Shape shape) const;

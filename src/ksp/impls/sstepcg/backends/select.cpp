@@ -39,7 +39,7 @@ PetscErrorCode resolve(KSPSStepCGBackend wanted, Vec model, KSPSStepCGBackend *k
              "-ksp_sstepcg_backend %s does not work on vectors of type %s; use auto or vec", KSPSStepCGBackends[wanted], type);
 
   if (cuda) PetscCall(VecGhostGetLocalForm(model, &local));
-  const bool ghosted = local && local != model; // the cuda back end's views would have no ghosts
+  const bool ghosted = local && local != model; // a local form would not follow what kernels write
   if (cuda) PetscCall(VecGhostRestoreLocalForm(model, &local));
 
   if (*bound || ghosted) *kind = KSP_SSTEPCG_BACKEND_VEC;
@@ -53,7 +53,8 @@ std::unique_ptr<Backend> create(KSPSStepCGBackend kind)
 {
   if (kind == KSP_SSTEPCG_BACKEND_VEC) return std::make_unique<VecBackend>();
 #if defined(SSTEPCG_HAVE_CUDA)
-  if (kind != KSP_SSTEPCG_BACKEND_HOST) return createCudaBackend(kind == KSP_SSTEPCG_BACKEND_CUBLAS);
+  if (kind == KSP_SSTEPCG_BACKEND_CUDA) return createCudaBackend();
+  if (kind == KSP_SSTEPCG_BACKEND_CUBLAS) return createCublasBackend();
 #endif
   return std::make_unique<HostBackend>();
 }

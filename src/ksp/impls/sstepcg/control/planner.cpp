@@ -5,7 +5,7 @@
 namespace sstepcg {
 namespace {
 
-// A solve that turns out to need no step wastes its first block.
+// A solve that turns out to need no step wastes its first block, so that is short unless earlier solves were long.
 constexpr int kFirstWidth = 4;
 // A last block that falls short costs two reductions, so it is made this much longer than forecast;
 // but not in a brief solve, whose steps are likely to be dear.
@@ -79,7 +79,9 @@ Move Planner::next(const Goal &goal, const Standing &now)
     const Real least = std::max(leastSteps(goal, now), static_cast<Real>(goal.least));
     if (least <= Progress::kShort + kDoubt || (!width && now.allowed)) return {true, 0};
     if (first && (goal.testFirst || (!experience_.empty() && experience_.shortest() <= Progress::kShort))) return {true, width};
-    if (!steps && least < PETSC_MAX_REAL) width = std::min(width, kFirstWidth);
+    if (!steps && least < PETSC_MAX_REAL)
+      width =
+          std::min(width, experience_.empty() ? kFirstWidth : std::max(kFirstWidth, static_cast<int>(std::min<Real>(least / 2, kMaxS))));
     if (!steps && width == 2) width = 1; // two columns alone cannot show that the matrix is unsymmetric
   }
   if (!width) return {now.allowed > 0, 0};

@@ -19,6 +19,7 @@ constexpr Real kMostSaved = 0.05;
 
 void Tuner::start(int capacity)
 {
+  if (capacity == capacity_) return;
   *this     = {};
   capacity_ = capacity;
   while (top_ + 1 < static_cast<int>(std::size(kSizes)) && kSizes[top_] < capacity) ++top_;

@@ -20,6 +20,7 @@ PetscErrorCode KSPReset_SStepCG(KSP ksp)
   data.backend.reset();
   data.nullSpace  = {};
   data.experience = {};
+  data.tuner      = {};
   data.forgetOperator();
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -2,6 +2,7 @@
 
 #include "sparse/cache.hpp"
 
+#include <petsc/private/matimpl.h>
 #include <petsc/private/pcimpl.h>
 
 namespace sstepcg {
@@ -66,7 +67,7 @@ PetscErrorCode FastOperators::prepare(const Outlook &outlook, Ballot &ballot, co
   PetscFunctionBegin;
   if (state_ == State::kUnasked && site_ && policy_.worthCheck(outlook, expected)) PetscCall(check(outlook, sample));
   if (state_ == State::kUnasked && !site_ && policy_.worthSurvey(outlook, form_.get())) {
-    PetscCall(Policy::survey(*system_, form_.get(), ballot));
+    PetscCall(Policy::survey(*system_, form_.get(), reserve(), ballot));
     state_ = State::kVoting;
   } else if (state_ == State::kEligible && policy_.worthBuild(outlook)) PetscCall(build(sample));
   if (state_ != State::kRefused && (!active() || (formWanted_ && !formTrue_))) policy_.forgo(outlook, form_.get());
@@ -78,6 +79,17 @@ void FastOperators::tally(const Ballot &ballot)
   if (state_ != State::kVoting) return;
   state_ = State::kEligible;
   if (const char *obstacle = policy_.tally(ballot, format_, form_.get())) refuse(obstacle);
+}
+
+// The large arrays of a set-up may fail one by one. This says whether there is room for what it cannot do without.
+bool FastOperators::reserve()
+{
+  constexpr std::size_t kOtherVectors = 8; // two of PETSc's, an ordering, and a halo
+  const auto            rows          = roundUpToSlices(system_->A->rmap->n);
+  return fitsInMemory([&] {
+    for (auto &vector : reserve_) vector.allocate(rows);
+    AlignedArray<Scalar>().allocate(kOtherVectors * rows);
+  });
 }
 
 bool FastOperators::makeSpares()
@@ -179,7 +191,6 @@ PetscErrorCode FastOperators::check(const Outlook &outlook, const Sample &sample
 PetscErrorCode FastOperators::build(const Sample &sample)
 {
   Findings findings;
-  PetscInt rows;
 
   PetscFunctionBegin;
   PetscCall(PetscLogEventBegin(events.fusedSetUp, system_->ksp, 0, 0, 0));
@@ -188,11 +199,12 @@ PetscErrorCode FastOperators::build(const Sample &sample)
   site_->kernels    = kernels_;
   site_->cacheBytes = cacheBytes_;
   formWanted_       = policy_.formKnown();
-  PetscCall(VecGetLocalSize(system_->x(), &rows));
+
   PetscCall(VecDuplicate(system_->x(), site_->in.put()));
   PetscCall(VecDuplicate(system_->x(), site_->out.put()));
-  site_->probe.allocateZeros(roundUpToSlices(rows));
-  site_->response.allocateZeros(roundUpToSlices(rows));
+  for (auto &vector : reserve_) std::fill_n(vector.data(), vector.bytes() / sizeof(Scalar), Scalar(0));
+  site_->probe    = std::move(reserve_[0]);
+  site_->response = std::move(reserve_[1]);
   {
     Rows matrix;
     PetscCall(matrix.open(system_->A));

@@ -53,6 +53,7 @@ private:
   PetscErrorCode loadForm(const Sample &sample, Findings &findings);
   PetscErrorCode compareForm(const Sample &sample, Findings &findings);
   PetscErrorCode conclude(const Findings &findings, bool formTried);
+  bool           reserve();
   bool           makeSpares();
   void           drop();
   void           refuse(const char *reason);
@@ -65,6 +66,7 @@ private:
   bool                              formLoaded_ = false, formWanted_ = false;
   Fingerprint                       fingerprint_;
   std::vector<AlignedArray<Scalar>> spare_;
+  AlignedArray<Scalar>              reserve_[2]; // untouched until they become the site's
 
   // The state of a solve
   const System        *system_     = nullptr;

@@ -11,8 +11,6 @@ constexpr Real kReorderShare = 1.5, kCopyShare = 0.7;
 constexpr Real kFixedEntries = 1.25e4;
 // Beyond these shares of the entries, the slices are larger than the matrix, or the exchanges take the time.
 constexpr Real kMaxPadding = 0.2, kMaxHaloShare = 0.6;
-// The large arrays of a set-up may fail one by one. What it cannot do without takes less than this many vectors.
-constexpr std::size_t kLeastVectors = 12;
 // After a set-up in vain, the next must be repaid this many times over.
 constexpr Real kBackoff = 16;
 
@@ -45,7 +43,7 @@ void Policy::begin(bool forced)
 }
 
 // Only AIJ can be read for nothing. The other formats are presumed to need a new order, and judged once they are copied.
-PetscErrorCode Policy::survey(const System &system, const Form *form, Ballot &ballot)
+PetscErrorCode Policy::survey(const System &system, const Form *form, bool room, Ballot &ballot)
 {
   Rows::Format format;
   Rows         rows;
@@ -59,8 +57,7 @@ PetscErrorCode Policy::survey(const System &system, const Form *form, Ballot &ba
   PetscCallMPI(MPI_Comm_size(system.comm(), &ranks));
   if (form) PetscCall(form->knows(system.ksp->pc, &known));
   if (format == Rows::Format::kAij) PetscCall(Rows::hasUsualProduct(system.A, &usual));
-  const bool room = fitsInMemory([&] { AlignedArray<Scalar>().allocate(kLeastVectors * height); });
-  ballot          = {vote(!usual || height != width), vote(!known), vote(!room), kSliceRows * static_cast<Real>(height) / ranks, 1};
+  ballot = {vote(!usual || height != width), vote(!known), vote(!room), kSliceRows * static_cast<Real>(height) / ranks, 1};
   if (format != Rows::Format::kAij || !usual) PetscFunctionReturn(PETSC_SUCCESS);
 
   PetscCall(rows.open(system.A));

@@ -19,8 +19,8 @@ public:
 
   void begin(bool forced);
 
-  // Fills in the ballot. `form` may be null.
-  static PetscErrorCode survey(const System &system, const Form *form, Ballot &ballot);
+  // Fills in the ballot. `form` may be null, and `room` says that this rank has the memory to start.
+  static PetscErrorCode survey(const System &system, const Form *form, bool room, Ballot &ballot);
 
   // Takes the summed ballot, and returns why no form will do, or null
   const char *tally(const Ballot &ballot, Rows::Format format, const Form *form);

@@ -101,6 +101,7 @@ PetscErrorCode Blocks::advance(int width)
   widened_ = widened_ || width > 1;
   ++counts_[KSP_SSTEPCG_COUNT_BLOCKS];
   PetscCall(safeguards_.reviewResidual());
+  PetscCall(reporter_.reportIfConverged());
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

@@ -63,19 +63,41 @@ PetscErrorCode Reporter::show(int step, Real norm)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+Real Reporter::normOf(Scalar square) const
+{
+  return ksp_->normtype == KSP_NORM_NONE ? 0 : PetscSqrtReal(PetscAbsScalar(square));
+}
+
+// Without a trail, the norm is the natural one.
+PetscErrorCode Reporter::showInside(const Scalar *trail)
+{
+  PetscFunctionBegin;
+  for (int step = shown_ + 1; exact_ && step < count_ && !ksp_->reason; ++step)
+    PetscCall(show(step, normOf(trail ? trail[step - 1] : queued_[step].rho)));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// The first block waits, in case a callback has changed the operators since it was built.
+PetscErrorCode Reporter::reportIfConverged()
+{
+  const Real tolerance = goal().tolerance;
+  const auto converged = [&](const Step &step) { return normOf(step.rho) < tolerance; };
+  if (trailKind() != Trail::kNone || steps_ == count_ || std::none_of(queued_.entry, queued_.entry + count_, converged))
+    return PETSC_SUCCESS;
+  return showInside(nullptr);
+}
+
 PetscErrorCode Reporter::report(const Scalar *trail, Scalar squaredNorm, bool ahead)
 {
-  const auto  norm     = [&](Scalar square) { return ksp_->normtype == KSP_NORM_NONE ? 0 : PetscSqrtReal(PetscAbsScalar(square)); };
-  const bool  fromSums = backend().trailSize() > 0, watched = ahead && !steps_ && !tested_;
+  const bool  watched = ahead && !steps_ && !tested_;
   OperatorKey before, after;
 
   PetscFunctionBegin;
   if (meter_.raised(Meter::kSetUpFailed)) PetscFunctionReturn(failNonFinite());
   if (std::exchange(tested_, true)) PetscFunctionReturn(PETSC_SUCCESS);
   if (watched) PetscCall(OperatorKey::of(ksp_->pc, &before));
-  for (int step = 1; exact_ && step < count_ && !ksp_->reason; ++step)
-    PetscCall(show(step, norm(fromSums ? trail[step - 1] : queued_[step].rho)));
-  if (!ksp_->reason) PetscCall(show(count_, norm(squaredNorm)));
+  PetscCall(showInside(backend().trailSize() ? trail : nullptr));
+  if (!ksp_->reason) PetscCall(show(count_, normOf(squaredNorm)));
   if (watched) PetscCall(OperatorKey::of(ksp_->pc, &after));
   if (before.states != after.states) meter_.raise(Meter::kOperatorsChanged);
   PetscFunctionReturn(PETSC_SUCCESS);

@@ -21,6 +21,9 @@ public:
   // has been built on that residual.
   PetscErrorCode report(const Scalar *trail, Scalar squaredNorm, bool ahead);
 
+  // The natural norm is known at once, at all but the last of them. If it meets the tolerance, this spares a reduction.
+  PetscErrorCode reportIfConverged();
+
   // Forgets them
   void retract();
 
@@ -38,6 +41,8 @@ public:
 
 private:
   PetscErrorCode show(int step, Real norm);
+  PetscErrorCode showInside(const Scalar *trail);
+  Real           normOf(Scalar square) const;
   bool           ownTest() const;
   bool           mayReadSolution() const;
 

@@ -35,7 +35,16 @@ PetscErrorCode isUnmodified(Mat A, Products &usual, bool *answer)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode openBlock(Mat block, Csr &csr)
+// What MatMult() would refuse
+PetscErrorCode checkUsable(Mat A)
+{
+  PetscFunctionBegin;
+  PetscCheck(A->assembled, PETSC_COMM_SELF, PETSC_ERR_ARG_WRONGSTATE, "Not for unassembled matrix");
+  PetscCheck(!A->factortype, PETSC_COMM_SELF, PETSC_ERR_ARG_WRONGSTATE, "Not for factored matrix");
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode openBlock(Mat block, bool values, Csr &csr)
 {
   PetscBool done;
 
@@ -43,7 +52,7 @@ PetscErrorCode openBlock(Mat block, Csr &csr)
   PetscCall(MatGetSize(block, nullptr, &csr.columns));
   PetscCall(MatGetRowIJ(block, 0, PETSC_FALSE, PETSC_FALSE, &csr.rows, &csr.start, &csr.column, &done));
   PetscCheck(done, PETSC_COMM_SELF, PETSC_ERR_PLIB, "An AIJ matrix did not give its rows");
-  PetscCall(MatSeqAIJGetArrayRead(block, &csr.value));
+  if (values) PetscCall(MatSeqAIJGetArrayRead(block, &csr.value));
   csr.end = csr.start + 1;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -53,7 +62,7 @@ void closeBlock(Mat block, Csr &csr)
   PetscBool done;
 
   if (!block) return;
-  (void)MatSeqAIJRestoreArrayRead(block, &csr.value);
+  if (csr.value) (void)MatSeqAIJRestoreArrayRead(block, &csr.value);
   (void)MatRestoreRowIJ(block, 0, PETSC_FALSE, PETSC_FALSE, &csr.rows, &csr.start, &csr.column, &done);
 }
 
@@ -178,16 +187,26 @@ PetscErrorCode Rows::open(Mat A, bool localOnly)
   PetscBool aij; // on a device too
 
   PetscFunctionBegin;
-  PetscCheck(A->assembled, PETSC_COMM_SELF, PETSC_ERR_ARG_WRONGSTATE, "Not for unassembled matrix");
-  PetscCheck(!A->factortype, PETSC_COMM_SELF, PETSC_ERR_ARG_WRONGSTATE, "Not for factored matrix");
+  PetscCall(checkUsable(A));
   matrix = A;
   PetscCall(formatOf(A, &format));
   PetscCall(PetscObjectBaseTypeCompareAny(object(A), &aij, MATSEQAIJ, MATMPIAIJ, ""));
-  PetscCall(aij ? openAij() : copy(format, localOnly));
+  PetscCall(aij ? openAij(true) : copy(format, localOnly));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode Rows::openAij()
+PetscErrorCode Rows::openPattern(Mat A, Mat blocks[2])
+{
+  PetscFunctionBegin;
+  PetscCall(checkUsable(A));
+  matrix = A;
+  PetscCall(openAij(false));
+  blocks[0] = localBlock_;
+  blocks[1] = haloBlock_;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Rows::openAij(bool values)
 {
   PetscBool parallel;
 
@@ -195,8 +214,8 @@ PetscErrorCode Rows::openAij()
   PetscCall(PetscObjectBaseTypeCompare(object(matrix), MATMPIAIJ, &parallel));
   localBlock_ = matrix;
   if (parallel) PetscCall(MatMPIAIJGetSeqAIJ(matrix, &localBlock_, &haloBlock_, &haloColumns));
-  PetscCall(openBlock(localBlock_, local));
-  if (parallel) PetscCall(openBlock(haloBlock_, halo));
+  PetscCall(openBlock(localBlock_, values, local));
+  if (parallel) PetscCall(openBlock(haloBlock_, values, halo));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

@@ -40,6 +40,9 @@ public:
   PetscErrorCode open(Mat A, bool localOnly = false);
   Fingerprint    fingerprint() const;
 
+  // For AIJ, without its values, which may lie on a device. Gives its two blocks; the second is null if it is sequential.
+  PetscErrorCode openPattern(Mat A, Mat blocks[2]);
+
   Mat             matrix = nullptr;
   Csr             local;                 // the diagonal block
   Csr             halo;                  // the other columns; no rows for a sequential matrix
@@ -47,7 +50,7 @@ public:
   bool            complete    = true;    // or there was no memory for a copy, and both blocks are empty
 
 private:
-  PetscErrorCode openAij();
+  PetscErrorCode openAij(bool values);
   PetscErrorCode copy(Format format, bool localOnly);
   PetscErrorCode mirror(bool localOnly);
 

@@ -81,26 +81,26 @@ cublasStatus_t blasProducts(cublasHandle_t handle, const Block<T> &block, T *res
 }
 
 template <class T>
-cublasStatus_t blasUpdate(cublasHandle_t handle, const Block<T> &block, const Coefficients<T> &coefficients, T *x)
+cublasStatus_t blasUpdate(cublasHandle_t handle, const Block<T> &block, const UpdateCoefficients<T, kMaxWidth> *coefficients, int keep)
 {
-  const int  width = block.width, keep = coefficients.keep, dropped = block.history - keep;
+  const int  width = block.width, dropped = block.history - keep;
   Blas<T>    blas(handle, block);
-  const auto side = [&](T *Y, T *Q, T sign, T *target) {
-    blas.combine(block.history, width, 1, Q, coefficients.beta, coefficients.stride, 1, Y);
-    blas.combine(width, 1, sign, Y, coefficients.alpha, coefficients.stride, 1, target);
+  const auto side = [&](T *Y, T *Q, T *residual) {
+    blas.combine(block.history, width, 1, Q, coefficients->beta[0], kMaxWidth, 1, Y);
+    if (residual) blas.combine(width, 1, -1, Y, coefficients->alpha, kMaxWidth, 1, residual);
     for (int j = 0; dropped && j < keep; ++j) blas.copy(Q + (dropped + j) * block.stride, Q + j * block.stride);
-    blas.combine(width, width, 1, Y, coefficients.conjugator, coefficients.stride, 0, Q + keep * block.stride);
+    blas.combine(width, width, 1, Y, coefficients->conjugator[0], kMaxWidth, 0, Q + keep * block.stride);
   };
 
-  side(block.basis, block.direction, 1, x);
-  side(block.image, block.directionImage, -1, block.residual);
+  side(block.basis, block.direction, nullptr);
+  side(block.image, block.directionImage, block.residual);
   return blas.status();
 }
 
 using Z = std::complex<double>;
 template cublasStatus_t blasProducts(cublasHandle_t, const Block<double> &, double *);
 template cublasStatus_t blasProducts(cublasHandle_t, const Block<Z> &, Z *);
-template cublasStatus_t blasUpdate(cublasHandle_t, const Block<double> &, const Coefficients<double> &, double *);
-template cublasStatus_t blasUpdate(cublasHandle_t, const Block<Z> &, const Coefficients<Z> &, Z *);
+template cublasStatus_t blasUpdate(cublasHandle_t, const Block<double> &, const UpdateCoefficients<double, kMaxWidth> *, int);
+template cublasStatus_t blasUpdate(cublasHandle_t, const Block<Z> &, const UpdateCoefficients<Z, kMaxWidth> *, int);
 
 } // namespace sstepcg::device

@@ -1,11 +1,12 @@
-// The back end for VECCUDA.
+// The back ends for VECCUDA.
 #pragma once
 
 #include "backends/backend.hpp"
 
 namespace sstepcg {
 
-// With `blas`, blocks of every size go through cuBLAS; otherwise only those too wide for the fused kernels.
-std::unique_ptr<Backend> createCudaBackend(bool blas);
+// With kernels of our own; and with the block's products and its update in cuBLAS, as in the paper
+std::unique_ptr<Backend> createCudaBackend();
+std::unique_ptr<Backend> createCublasBackend();
 
 } // namespace sstepcg

@@ -7,54 +7,168 @@
 
 #include <complex>
 #include <cstddef>
+#include <cstdint>
 
 namespace sstepcg::device {
 
-// The widest block of the fused kernels: that many columns of a row fit the registers.
-constexpr int kMaxFusedWidth = 8;
+using Rows = std::ptrdiff_t;
+
+constexpr int kMaxWidth = 16;
+// Up to this width an update's coefficients travel with its launch.
+constexpr int kNarrowWidth = 8;
+// The vectors of a null space that an update can remove: enough for rigid body modes
+constexpr int kMaxNull = 6;
+
+// Where kernels run. Those that sum take as many thread blocks as the device holds at once, so that the order
+// of their sums depends on the device and the sizes alone.
+struct Queue {
+  cudaStream_t stream;
+  int          processors;
+
+  static constexpr int kMostBlocksEach = 8;
+  int                  mostBlocks() const { return processors * kMostBlocksEach; }
+};
+
+// Sums that a kernel has left in parts: entry i * blocks + b is thread block b's share of sum i
+template <class T>
+struct Parts {
+  T  *entries = nullptr; // room for Queue::mostBlocks() of each
+  int count = 0, blocks = 0;
+};
+
+// vectors.cu
+
+// next = scale * inv(M) image - shift * current - back * previous, whose last two terms are left out if their vectors are null
+template <class T>
+struct Recurrence {
+  T       *next    = nullptr;
+  const T *current = nullptr, *previous = nullptr;
+  double   scale = 1, shift = 0, back = 0;
+  const T *inverse   = nullptr; // null for the identity; else column c of every block of inv(M) starts at c * rows
+  int      blockSize = 1;
+};
+
+template <class T>
+cudaError_t recur(const Queue &queue, Rows rows, const T *image, const Recurrence<T> &step);
+
+// x += length(j) * column j, one after another
+template <class T>
+struct Path {
+  const T *columns[kMaxWidth];
+  T        length[kMaxWidth];
+  int      steps;
+};
+
+template <class T>
+cudaError_t advance(const Queue &queue, Rows rows, const Path<T> &path, T *x);
+
+// products.cu
+
+// Inner products, each of two of the columns
+template <class T>
+struct ProductList {
+  static constexpr int kColumns = 64, kProducts = 512;
+
+  const T     *columns[kColumns];
+  std::uint8_t left[kProducts], right[kProducts];
+  int          columnCount = 0, count = 0;
+};
+
+template <class T>
+cudaError_t products(const Queue &queue, Rows rows, const ProductList<T> &list, Parts<T> &parts);
+
+// The sums of `first`, then those of `second`
+template <class T>
+cudaError_t sum(const Queue &queue, const Parts<T> &first, const Parts<T> &second, T *result);
+
+// update.cu
+
+template <class T, int Room>
+struct UpdateCoefficients {
+  T      beta[Room][Room], conjugator[Room][Room]; // [column][row]
+  T      alpha[Room], length[Room];
+  T      behind[Room];               // x's steps along the old directions
+  T      components[kMaxNull][Room]; // of the null space in Z
+  double own[Room], before[Room];    // as in Trail
+};
+
+// Side 0 is Z and Q, and side 1 is AZ and AQ. The new directions take the place of Z and AZ.
+template <class T, int Room>
+struct UpdateVectors {
+  enum Trail {
+    kNone,
+    kPreconditioned,
+    kResidual
+  };
+
+  T       *block[2][Room];
+  const T *directions[2][Room], *nullSpace[kMaxNull];
+  T       *x, *r;
+  T       *z;       // null; or scaling * r goes here, and this may be an old direction
+  const T *scaling; // null for the identity
+  int      history, width, keep, nullCount, trail;
+};
+
+// With n directions after it, an update leaves the upper triangle of Q'AQ by columns, Q'r, and the trail's squared norms.
+constexpr int kMostUpdateSums = kMaxWidth * (kMaxWidth + 5) / 2;
+
+// A block that is wider than kNarrowWidth, or follows one, needs a copy of the coefficients on the device.
+template <class T>
+cudaError_t update(const Queue &queue, Rows rows, const UpdateVectors<T, kMaxWidth> &vectors,
+                   const UpdateCoefficients<T, kMaxWidth> &coefficients, const UpdateCoefficients<T, kMaxWidth> *onDevice, Parts<T> &parts);
+
+// sliced.cu
+
+// As sparse/ lays them out, with a warp's rows in each
+constexpr int kSliceRows = 32;
+
+struct Slice {
+  enum Kind : std::uint8_t {
+    kDiagonal,
+    kNear,
+    kFar
+  };
+
+  std::uint32_t values, indices;
+  std::int32_t  base;
+  std::uint16_t slots;
+  Kind          kind;
+};
+
+template <class T>
+struct Sliced {
+  const Slice        *slices  = nullptr; // null for no matrix
+  const T            *values  = nullptr;
+  const std::int32_t *indices = nullptr;
+  const T            *input   = nullptr;
+};
+
+// values(i) = source(places(i)), or 0 for a negative place
+template <class T>
+cudaError_t fillSlices(const Queue &queue, Rows count, const std::int32_t *places, const T *source, T *values);
+
+// On the `count` slices of a list, or on the first so many: image = A input, and the recurrence if it has a `next`. Its inv(M) must be diagonal.
+template <class T>
+cudaError_t multiply(const Queue &queue, Rows rows, const std::int32_t *list, Rows count, const Sliced<T> &local, const Sliced<T> &halo,
+                     T *image, const Recurrence<T> &step);
+
+// blas.cpp: the block as the paper has it, with GEMM and GEMV. The handle must be in host pointer mode.
 
 // The work vectors: in each group, column j starts `stride` entries after column j - 1
 template <class T>
 struct Block {
-  T             *basis, *image, *direction, *directionImage, *residual;
-  const T       *normLeft, *normRight;
-  std::ptrdiff_t rows, stride;
-  int            history, width;
+  T       *basis, *image, *direction, *directionImage, *residual;
+  const T *normLeft, *normRight;
+  Rows     rows, stride;
+  int      history, width;
 };
-
-// The coefficients of an update, in matrices whose columns are `stride` entries apart
-template <class T>
-struct Coefficients {
-  const T *beta, *alpha, *conjugator;
-  int      stride, keep;
-};
-
-// kernels.cu
-
-// next = scale * image - shift * current - back * previous, which is not read if `back` is 0
-template <class T>
-cudaError_t recur(cudaStream_t stream, std::ptrdiff_t rows, double scale, double shift, double back, const T *image, const T *current,
-                  const T *previous, T *next);
-
-// Entries of work space that products() needs
-std::size_t productsWorkSize();
-
-// The packed products of a block, summed in an order that depends on its sizes alone
-template <class T>
-cudaError_t products(cudaStream_t stream, const Block<T> &block, T *work, T *result);
-
-// The coefficients are on the host, and travel with the launch.
-template <class T>
-cudaError_t update(cudaStream_t stream, const Block<T> &block, const Coefficients<T> &coefficients, T *x);
-
-// blas.cpp: the same with GEMM and GEMV, for any width. The handle must be in host pointer mode.
 
 // With V = [Q Z] of c columns: V'AV (its upper part), V'r and the norm, as columns 0 to c + 1 of a matrix with c rows
 template <class T>
 cublasStatus_t blasProducts(cublasHandle_t handle, const Block<T> &block, T *result);
 
-// The coefficients are on the device. Z and AZ are overwritten.
+// Updates Q, AQ and r, with coefficients on the device. Z and AZ are overwritten.
 template <class T>
-cublasStatus_t blasUpdate(cublasHandle_t handle, const Block<T> &block, const Coefficients<T> &coefficients, T *x);
+cublasStatus_t blasUpdate(cublasHandle_t handle, const Block<T> &block, const UpdateCoefficients<T, kMaxWidth> *coefficients, int keep);
 
 } // namespace sstepcg::device

@@ -4,11 +4,13 @@
 // That is the stream of the current device context, where PETSc queues its own Vec operations and the
 // copies behind VecCUDAGetArray(), so stream order alone orders our work against PETSc's.
 //
-// The host waits in one place, download(). upload() does not wait: its pinned buffer is safe to fill
+// In a block the host waits in one place, download(), beside what PETSc's scatter does on several ranks. upload()
+// does not wait: its pinned buffer is safe to fill
 // again because every update follows the download() of its block's products.
 #pragma once
 
 #include "compat.hpp"
+#include "device.hpp"
 
 #include <cstring>
 
@@ -18,13 +20,18 @@ class Stream {
 public:
   PetscErrorCode open()
   {
+    int device;
+
     PetscFunctionBegin;
     PetscCall(PetscCUBLASGetHandle(&handle_));
     PetscCallCUBLAS(cublasGetStream(handle_, &stream_));
+    PetscCallCUDA(cudaGetDevice(&device));
+    PetscCallCUDA(cudaDeviceGetAttribute(&processors_, cudaDevAttrMultiProcessorCount, device));
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
-  operator cudaStream_t() const { return stream_; }
+                operator cudaStream_t() const { return stream_; }
+  device::Queue queue() const { return {stream_, processors_}; }
 
   // Runs call(handle) with scalars on the host, and puts PETSc's pointer mode back
   template <class Call>
@@ -59,9 +66,20 @@ public:
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
+  // For a set-up: from memory that is not pinned, and may be freed at once
+  PetscErrorCode send(const void *host, void *device, std::size_t bytes) const
+  {
+    PetscFunctionBegin;
+    if (bytes) PetscCallCUDA(cudaMemcpyAsync(device, host, bytes, cudaMemcpyHostToDevice, stream_));
+    PetscCallCUDA(cudaStreamSynchronize(stream_));
+    PetscCall(PetscLogCpuToGpu(static_cast<PetscLogDouble>(bytes)));
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+
 private:
-  cublasHandle_t handle_ = nullptr;
-  cudaStream_t   stream_ = nullptr;
+  cublasHandle_t handle_     = nullptr;
+  cudaStream_t   stream_     = nullptr;
+  int            processors_ = 0;
 };
 
 } // namespace sstepcg

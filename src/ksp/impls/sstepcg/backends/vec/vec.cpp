@@ -51,7 +51,7 @@ PetscErrorCode VecBackend::buildBlock(Shape shape, const Chebyshev &basis, const
 }
 
 // Column j of Y inv(R) is column j of Y, less the new directions before it, over R(j,j). So one pass over the old
-// directions and the new makes it in the place of z(j), and then the vectors change names.
+// directions and the new makes it in the place of z(j).
 PetscErrorCode VecBackend::updateSide(const Update &update, int block, int directions)
 {
   const int m = update.shape.history, width = update.shape.width;
@@ -70,9 +70,6 @@ PetscErrorCode VecBackend::updateSide(const Update &update, int block, int direc
     if (m + j) PetscCall(VecMAXPY(V[m + j], m + j, factors, V));
     PetscCall(VecScale(V[m + j], update.conjugator(j, j)));
   }
-  const auto first = columns_.begin() + directions;
-  std::rotate(first, first + m - update.keep, first + m);
-  std::swap_ranges(first + update.keep, first + update.keep + width, columns_.begin() + block);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -109,6 +106,7 @@ PetscErrorCode VecBackend::applyUpdate(const Update &update, const Path &behind)
   PetscCall(moveSolution(behind));
   PetscCall(updateSide(update, layout_.basis(), layout_.direction()));
   PetscCall(updateSide(update, layout_.image(), layout_.directionImage()));
+  renameColumns(update);
   PetscCall(followTrail(update));
   PetscCall(PetscLogEventEnd(events.update, system_->ksp, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);

@@ -1,0 +1,22 @@
+# Before project(): takes the compilers that PETSc was built with, which are usually MPI's wrappers or Cray's, unless
+# CC, CXX or FC names another. Those that a conda environment sets do not count against a PETSc from elsewhere.
+petsc_query(petsc_prefix prefix)
+if(DEFINED CACHE{SSTEPCG_PETSC} AND petsc_prefix AND NOT SSTEPCG_PETSC STREQUAL petsc_prefix)
+  message(FATAL_ERROR "This build folder is for the PETSc in ${SSTEPCG_PETSC}, not ${petsc_prefix}. Run make clean, or give make another BUILD.")
+elseif(petsc_prefix)
+  set(SSTEPCG_PETSC "${petsc_prefix}" CACHE INTERNAL "")
+endif()
+
+foreach(names "C;CC;ccompiler" "CXX;CXX;cxxcompiler" "Fortran;FC;fcompiler")
+  list(POP_FRONT names language variable field)
+  if(DEFINED ENV{CONDA_PREFIX} AND NOT petsc_prefix STREQUAL "$ENV{CONDA_PREFIX}" AND "$ENV{${variable}}" MATCHES "-conda[-_]")
+    unset(ENV{${variable}})
+  endif()
+  if(NOT DEFINED CMAKE_${language}_COMPILER AND "$ENV{${variable}}" STREQUAL "")
+    petsc_query(compiler ${field})
+    petsc_find_program(PETSc_${language}_COMPILER "${compiler}")
+    if(PETSc_${language}_COMPILER)
+      set(ENV{${variable}} "${PETSc_${language}_COMPILER}")
+    endif()
+  endif()
+endforeach()

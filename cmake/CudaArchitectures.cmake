@@ -1,0 +1,10 @@
+# The architectures that nvcc's flags name, as CMAKE_CUDA_ARCHITECTURES takes them
+function(cuda_architectures_of result flags)
+  string(REGEX MATCHALL "(sm|compute|lto)_[0-9]+[af]?" architectures "${flags}")
+  list(TRANSFORM architectures REPLACE "^[a-z]+_" "")
+  list(REMOVE_DUPLICATES architectures)
+  if(NOT architectures AND flags MATCHES "(-arch|--gpu-architecture)[= ](native|all-major|all)")
+    set(architectures ${CMAKE_MATCH_2})
+  endif()
+  set(${result} "${architectures}" PARENT_SCOPE)
+endfunction()

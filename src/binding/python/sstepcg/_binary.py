@@ -1,0 +1,137 @@
+"""Reads PETSc's binary files, which say neither how wide their integers are nor what their scalars are."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from ._input import Contents, InputError, check_size, mirror
+
+MAT_CLASSID, VEC_CLASSID = 1211216, 1211214
+CLASSIDS = range(1211211, 1211230)
+# The bytes of each scalar type, the likelier ones first
+SCALARS = {"double": 8, "complex": 16, "single": 4, "complex-single": 8, "quad": 16, "complex-quad": 32}
+# Numbers read with too wide an exponent are raised to the eighth power or more, and with too narrow a one drawn towards 2.
+# So entries beside the diagonal that are all below the first of these shares of it, or all above the second, are suspect.
+TOO_WEAK, TOO_STRONG = 0.05, 0.7
+
+
+def _decode(data: bytes, scalar: str) -> NDArray[Any]:
+    if "quad" not in scalar:
+        narrow = np.frombuffer(data, {"double": ">f8", "complex": ">c16", "single": ">f4", "complex-single": ">c8"}[scalar])
+        with np.errstate(invalid="ignore"):
+            return narrow.astype(complex if "complex" in scalar else float)
+    high, low = np.frombuffer(data, ">u8").reshape(-1, 2).T
+    exponent = (high >> np.uint64(48)).astype(np.int64)
+    fraction = 1 + np.ldexp((high & np.uint64(2**48 - 1)).astype(float), -48) + np.ldexp(low.astype(float), -112)
+    with np.errstate(over="ignore"):
+        values = np.where(exponent >> 15, -1.0, 1.0) * np.ldexp(fraction, ((exponent & 0x7FFF) - 16383).astype(np.int32))
+    return np.asarray(values).view(complex if "complex" in scalar else float)
+
+
+def _couplings(matrix: sp.csr_matrix) -> NDArray[Any]:
+    """The nonzero entries above the diagonal, over their rows' and columns' entries on it."""
+    upper, scale = sp.coo_matrix(sp.triu(matrix, 1)), np.sqrt(np.abs(matrix.diagonal()))
+    with np.errstate(all="ignore"):
+        shares: NDArray[Any] = np.abs(upper.data) / (scale[upper.row] * scale[upper.col])
+    return np.compress(upper.data != 0, shares)
+
+
+def _may_be_definite(matrix: sp.csr_matrix) -> bool:
+    diagonal, upper = matrix.diagonal(), sp.triu(matrix, 1)
+    if not np.isfinite(matrix.data).all() or diagonal.imag.any() or (_couplings(matrix) > 1).any():
+        return False
+    return bool(np.sign(diagonal.real.sum()) * (diagonal.sum() + 2 * upper.sum()).real >= -1e-5 * abs(diagonal.sum()))
+
+
+def _choose(readings: dict[str, sp.csr_matrix]) -> str:
+    """The scalar type, among those of one width, that makes sense of a matrix."""
+    usual, *others = readings
+    if not others or not _may_be_definite(readings[others[0]]):
+        return usual
+    shares = _couplings(readings[usual])
+    if usual == "complex" and not _may_be_definite(readings[usual]):
+        return others[0]
+    if shares.size and (shares.max() < TOO_WEAK if usual == "double" else shares.min() > TOO_STRONG):
+        raise InputError(f"its scalars may be of the type {others[0]} or {usual}: say which with --scalar")
+    return usual
+
+
+def _is_upper_triangle(matrix: sp.csr_matrix) -> bool:
+    """As SBAIJ is saved: below the diagonal it has only the entries of the diagonal blocks."""
+    lower, upper = sp.coo_matrix(sp.tril(matrix, -1)), sp.coo_matrix(sp.triu(matrix, 1))
+    size = int((lower.row - lower.col).max(initial=0)) + 1
+    inside = lower.row // size == lower.col // size
+    return bool(matrix.shape[0] % size == 0 and inside.all() and (upper.row // size != upper.col // size).any())
+
+
+class Binary:
+    def __init__(self, data: bytes, integer: str, scalar: str | None) -> None:
+        self.data, self.integer, self.position = data, integer, 0
+        self.scalar = scalar
+
+    @classmethod
+    def open(cls, data: bytes, scalar: str | None) -> "Binary | None":
+        candidates = (cls(data, integer, scalar) for integer in (">i4", ">i8"))
+        return next((binary for binary in candidates if binary.classid() in (MAT_CLASSID, VEC_CLASSID)), None)
+
+    def classid(self, skip: int = 0) -> int:
+        start = self.position + skip
+        return int.from_bytes(self.data[start : start + np.dtype(self.integer).itemsize], "big")
+
+    def take(self, length: int) -> bytes:
+        if length < 0 or self.position + length > len(self.data):
+            raise InputError("it is cut short, or declares a wrong size")
+        self.position += length
+        return self.data[self.position - length : self.position]
+
+    def integers(self, count: int) -> NDArray[np.int64]:
+        return np.frombuffer(self.take(count * np.dtype(self.integer).itemsize), self.integer).astype(np.int64)
+
+    def readings(self, count: int) -> dict[str, NDArray[Any]]:
+        """That many scalars, as each type whose width has them end where the file does or the next object starts."""
+        ends = [
+            name
+            for name, width in SCALARS.items()
+            if self.position + width * count == len(self.data) or self.classid(width * count) in CLASSIDS
+        ]
+        names = [self.scalar] if self.scalar in ends else [name for name in ends if SCALARS[name] == SCALARS[ends[0]]]
+        if not names:
+            raise InputError("it is cut short, or declares a wrong size")
+        data = self.take(count * SCALARS[str(names[0])])
+        return {str(name): _decode(data, str(name)) for name in names}
+
+    def matrix(self) -> sp.csr_matrix:
+        _, rows, columns, entries = map(int, self.integers(4))
+        check_size(rows, columns, rows * columns if entries == -1 else entries, square=True)
+        if entries == -1:  # dense
+            readings = {name: sp.csr_matrix(values.reshape(rows, columns)) for name, values in self.readings(rows * columns).items()}
+        else:
+            lengths, indices = self.integers(rows), self.integers(entries)
+            if lengths.min() < 0 or lengths.sum() != entries or indices.min() < 0 or indices.max() >= columns:
+                raise InputError("its row lengths or column numbers are damaged")
+            pattern = indices, np.append(0, lengths.cumsum())
+            readings = {name: sp.csr_matrix((values, *pattern), shape=(rows, columns)) for name, values in self.readings(entries).items()}
+        self.scalar = _choose(readings)
+        matrix = readings[self.scalar]
+        return mirror(matrix, "hermitian") if _is_upper_triangle(matrix) else matrix
+
+    def vector(self) -> NDArray[Any]:
+        return next(iter(self.readings(int(self.integers(2)[1])).values()))
+
+    def contents(self) -> Contents:
+        """The first system, as -ksp_view_mat, -ksp_view_pmat and -ksp_view_rhs write it. Anything after that is left."""
+        found = Contents()
+        while found.matrix is None or found.rhs is None:
+            if self.classid() == VEC_CLASSID:
+                vector = self.vector()
+                found.rhs = vector if found.rhs is None else found.rhs
+            elif self.classid() == MAT_CLASSID and found.matrix is None:
+                found.matrix = self.matrix()
+                found.pmat = self.matrix() if self.classid() == MAT_CLASSID else None
+            elif self.classid() == MAT_CLASSID:
+                self.matrix()
+            else:
+                break
+        return found

@@ -1,0 +1,97 @@
+"""Reads Matrix Market files and plain columns of numbers, as people save them."""
+
+import codecs
+import inspect
+import io
+import re
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from ._input import InputError, check_size, mirror
+
+_DATA_TABLE = bytes.maketrans(b"dD\t\f\v", b"ee   ")
+# Newer releases of SciPy warn unless they are told which class to return.
+_AS_ARRAY = {"spmatrix": False} if "spmatrix" in inspect.signature(scipy.io.mmread).parameters else {}
+
+
+def _decode(data: bytes) -> bytes:
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        data = data.decode("utf-16", errors="replace").encode()
+    return data.removeprefix(codecs.BOM_UTF8).replace(b"\r", b"\n").replace("\u00a0".encode(), b" ").lstrip().rstrip(b"\x1a\0")
+
+
+def _tidy(lines: bytes) -> bytes:
+    """Without comments, blank lines or odd spelling."""
+    return re.sub(rb" *\n[ \n]*", b"\n", re.sub(rb"[%#][^\n]*", b"", lines).translate(_DATA_TABLE)).strip()
+
+
+def _check_body(body: bytes, entries: int, width: int) -> None:
+    lines = body.count(b"\n") + 1 if body else 0
+    if lines < entries:
+        raise InputError(f"it declares {entries} entries but holds {lines}: it is cut short, or the size is wrong")
+    if lines > entries:
+        raise InputError(f"it declares {entries} entries but holds {lines}")
+    number = rb"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+    fault = re.search(rb"^(?!%s(?: +%s){%d}$).+" % (number, number, width - 1), body, re.MULTILINE)
+    if fault:
+        entry = body.count(b"\n", 0, fault.start()) + 1
+        hint = " (is the file cut short?)" if entry == entries else ""
+        raise InputError(f"entry {entry} is not {width} finite numbers: {fault[0][:60].decode('latin-1')!r}{hint}")
+
+
+def _read_matrix_market(words: list[str], text: bytes, square: bool) -> sp.csr_matrix:
+    layout, field, symmetry = words
+    if field == "pattern":
+        raise InputError("it holds a pattern with no values")
+    known = layout in ("coordinate", "array") and field in ("real", "double", "integer", "unsigned-integer", "complex")
+    if not known or symmetry not in ("general", "symmetric", "hermitian", "skew-symmetric"):
+        raise InputError(f"the header {layout + ' ' + field + ' ' + symmetry!r} is not one of Matrix Market's")
+
+    sparse = layout == "coordinate"
+    size_line, _, body = text.partition(b"\n")
+    if not re.fullmatch(rb"\d{1,30}(?: +\d{1,30}){%d}" % (1 + sparse), size_line):
+        raise InputError(f"the line of sizes is missing or wrong: {size_line[:60].decode('latin-1')!r}")
+    rows, columns, *count = map(int, size_line.split())
+    dense_entries = rows * columns if symmetry == "general" else rows * (rows + 1) // 2
+    entries = count[0] if sparse else dense_entries
+    check_size(rows, columns, entries, square)
+    _check_body(body, entries, 2 * sparse + 1 + (field == "complex"))
+
+    header = f"%%MatrixMarket matrix {layout} {'complex' if field == 'complex' else 'real'} {'general' if sparse else symmetry}\n"
+    try:
+        matrix = sp.csr_matrix(scipy.io.mmread(io.BytesIO(header.encode() + re.sub(rb"(?<![eE])\+", b"", text) + b"\n"), **_AS_ARRAY))
+    except (ValueError, IndexError, OverflowError) as error:
+        raise InputError(f"an index is not a whole number from 1 to {max(rows, columns)}") from error
+    return mirror(matrix, symmetry) if sparse and symmetry != "general" and rows == columns else matrix
+
+
+def _read_column(text: bytes) -> NDArray[Any]:
+    try:
+        return np.loadtxt(io.BytesIO(text), ndmin=2)
+    except ValueError as error:
+        line = next((line for line in text.splitlines() if not re.fullmatch(rb"[-+.\deE]+", line)), b"")
+        raise InputError(f"it is in no known format, and not a column of numbers: {line[:60].decode('latin-1')!r}") from error
+
+
+def read_text(data: bytes, square: bool) -> sp.csr_matrix | NDArray[Any]:
+    """A square matrix, or else a right-hand side."""
+    data = _decode(data)
+    header, _, rest = data.partition(b"\n")
+    words = header.decode("latin-1").lower().lstrip("%").split()
+    if len(words) >= 5 and words[:2] == ["matrixmarket", "matrix"]:
+        return _read_matrix_market(words[2:5], _tidy(rest), square)
+    if len(words) >= 4 and words[:2] == ["matrixmarket", "vector"] and not square:
+        size, _, body = _tidy(rest).partition(b"\n")
+        if words[2] == "coordinate":
+            body = re.sub(rb"(?m)^(\S+)", rb"\1 1", body)
+        numbers = size.split()
+        if len(numbers) == 1 + (words[2] == "coordinate"):
+            numbers.insert(1, b"1")
+        return _read_matrix_market([*words[2:4], "general"], b" ".join(numbers) + b"\n" + body, square)
+    if square or not _tidy(data) or words[:1] == ["matrixmarket"]:
+        raise InputError("it is in no known format, and does not start with '%%MatrixMarket matrix FORMAT FIELD SYMMETRY'")
+    return _read_column(_tidy(data))

@@ -1,0 +1,172 @@
+#include "common.hpp"
+
+#include <algorithm>
+
+namespace sstepcg {
+
+CudaBackend::~CudaBackend()
+{
+  mailbox_.release(); // this waits for the device, so no copy is still reading the pinned memory
+  (void)cudaFreeHost(pinned_);
+}
+
+PetscErrorCode CudaBackend::lacksMemory(std::size_t bytes) const
+{
+  SETERRQ(PETSC_COMM_SELF, PETSC_ERR_MEM,
+          "Out of device memory: KSPSSTEPCG with s = %d needs %.1f MB for %d work vectors. Lower -ksp_sstepcg_s", layout_.s,
+          static_cast<double>(bytes) / 1e6, layout_.size());
+}
+
+// The columns are duplicates of the model, so they share its layout and its DM.
+PetscErrorCode CudaBackend::allocate(Vec model)
+{
+  const std::size_t entries = static_cast<std::size_t>(rows_) * layout_.size();
+  Stream            stream;
+
+  PetscFunctionBegin;
+  PetscCall(stream.open()); // PETSc has chosen this rank's device after this
+  const std::size_t blocks = stream.queue().mostBlocks();
+  const int         most   = std::min(device::ProductList<Native>::kProducts,
+                                      Shape{layout_.s, layout_.s}.size() + Layout::nullColumns(layout_.s) * device::kMaxNull);
+  if (!DeviceArray<Scalar>().allocate(entries) || !mailbox_.allocate(1) || !work_.allocate(blocks * (device::kMostUpdateSums + most)))
+    PetscCall(lacksMemory(entries * sizeof(Scalar)));
+  PetscCallCUDA(cudaMallocHost(reinterpret_cast<void **>(&pinned_), sizeof(Mailbox)));
+  updateParts_.entries  = work_.data();
+  productParts_.entries = work_.data() + blocks * device::kMostUpdateSums;
+  mostProducts_         = most;
+  PetscCall(Backend::allocate(model));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode CudaBackend::start(const Settings &)
+{
+  requests_.clear();
+  updateParts_.count = 0;
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode CudaBackend::moveSolution(const Path &path)
+{
+  device::Path<Native> steps{{}, {}, path.steps - path.done};
+  Native              *x;
+
+  PetscFunctionBegin;
+  if (path.empty()) PetscFunctionReturn(PETSC_SUCCESS);
+  for (int j = 0; j < steps.steps; ++j) {
+    PetscCall(willRead(column(layout_.direction(path.first + path.done + j)), &steps.columns[j]));
+    steps.length[j] = *native(&path.length[path.done + j]);
+  }
+  PetscCall(willWrite(system_->x(), true, &x));
+  PetscCall(onDevice(2.0 * steps.steps * rows_, [&](const device::Queue &queue) { return device::advance(queue, rows_, steps, x); }));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode CudaBackend::prepareStep(const Recurrence &step, int current, int previous, int next, device::Recurrence<Native> *result)
+{
+  PetscFunctionBegin;
+  *result = {nullptr, nullptr, nullptr, step.scale, step.shift, step.back};
+  if (step.shift != 0) PetscCall(willRead(column(current), &result->current));
+  if (step.back != 0) PetscCall(willRead(column(previous), &result->previous));
+  PetscCall(willWrite(column(next), false, &result->next));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode CudaBackend::recur(const Recurrence &step, int image, int current, int previous, int next, const Native *inverse,
+                                  int blockSize)
+{
+  device::Recurrence<Native> arguments;
+  const Native              *input;
+
+  PetscFunctionBegin;
+  PetscCall(willRead(column(image), &input));
+  PetscCall(prepareStep(step, current, previous, next, &arguments));
+  arguments.inverse   = inverse;
+  arguments.blockSize = blockSize;
+  PetscCall(onDevice(recurFlops(step), [&](const device::Queue &queue) { return device::recur(queue, rows_, input, arguments); }));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+void CudaBackend::requestNullProducts(int width, Scalar *products)
+{
+  for (int j = 0; j < Layout::nullColumns(width); ++j)
+    for (Vec vector : system_->nullVectors) request(vector, column(layout_.nullColumn(width, j)), products++);
+}
+
+// Takes as many of the requests, from `first` on, as one launch can
+PetscErrorCode CudaBackend::launchProducts(std::size_t first, device::Parts<Native> &parts)
+{
+  using List = device::ProductList<Native>;
+  List list;
+  Vec  vectors[List::kColumns];
+
+  PetscFunctionBegin;
+  for (; first + list.count < requests_.size() && list.count < mostProducts_ && list.columnCount + 2 <= List::kColumns; ++list.count) {
+    const Request &next = requests_[first + list.count];
+    for (const auto &[vector, index] : {std::pair(next.left, list.left + list.count), std::pair(next.right, list.right + list.count)}) {
+      *index = static_cast<std::uint8_t>(std::find(vectors, vectors + list.columnCount, vector) - vectors);
+      if (*index < list.columnCount) continue;
+      vectors[list.columnCount++] = vector;
+      PetscCall(willRead(vector, &list.columns[*index]));
+    }
+  }
+  PetscCall(onDevice(2.0 * list.count * rows_, [&](const device::Queue &queue) { return device::products(queue, rows_, list, parts); }));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode CudaBackend::answer(const Sums &sums)
+{
+  Stream stream;
+
+  PetscFunctionBegin;
+  PetscCall(stream.open());
+  for (std::size_t first = 0; first < requests_.size() || updateParts_.count; first += productParts_.count) {
+    const int early = updateParts_.count;
+    PetscCall(launchProducts(first, productParts_));
+    PetscCall(onDevice(
+        0, [&](const device::Queue &queue) { return device::sum(queue, updateParts_, productParts_, native(mailbox_.data()->sums)); }));
+    PetscCall(stream.download(mailbox_.data()->sums, pinned_->sums, (early + productParts_.count) * sizeof(Scalar)));
+    std::copy_n(pinned_->sums, early, updateSums_);
+    if (early) std::copy_n(updateSums_ + early - trailSize(), trailSize(), trailSums_.entry);
+    for (int i = 0; i < productParts_.count; ++i) *requests_[first + i].value = pinned_->sums[early + i];
+    updateParts_.count = 0;
+  }
+  requests_.clear();
+  std::copy_n(trailSums_.entry, trailSize(), sums.trail);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode CudaBackend::measure(const Query &query, const Sums &sums)
+{
+  PetscFunctionBegin;
+  if (query.precondition) PetscCall(preconditionResidual());
+  for (int k = 0; k < Query::kAnswers; ++k)
+    if (const auto [left, right] = query.columns(Query::Answer(k), layout_, system_->ksp->normtype); left >= 0)
+      request(column(left), column(right), sums.products + k);
+  if (query.precondition) requestNullProducts(0, sums.nullSpace);
+  PetscCall(answer(sums));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+void CudaBackend::describe(const Update &update, Coefficients &coefficients)
+{
+  for (int j = 0; j < update.shape.width; ++j) {
+    std::copy_n(native(update.beta.entry[j]), update.shape.history, coefficients.beta[j]);
+    std::copy_n(native(update.conjugator.entry[j]), j + 1, coefficients.conjugator[j]);
+    coefficients.alpha[j]  = *native(&update.alpha[j]);
+    coefficients.length[j] = *native(&update.path.length[j]);
+    coefficients.own[j]    = update.trail.own[j];
+    coefficients.before[j] = update.trail.before[j];
+  }
+}
+
+PetscErrorCode CudaBackend::upload(const Coefficients &coefficients)
+{
+  Stream stream;
+
+  PetscFunctionBegin;
+  PetscCall(stream.open());
+  PetscCall(stream.upload(&coefficients, &pinned_->coefficients, &mailbox_.data()->coefficients, sizeof coefficients));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+} // namespace sstepcg

@@ -1,0 +1,168 @@
+#include "common.hpp"
+#include "cuda.hpp"
+
+#include <algorithm>
+
+namespace sstepcg {
+namespace {
+
+class CublasBackend final : public CudaBackend {
+public:
+  CublasBackend()                                 = default;
+  CublasBackend(const CublasBackend &)            = delete;
+  CublasBackend &operator=(const CublasBackend &) = delete;
+  ~CublasBackend() override { columns_.clear(); } // before the memory that they view
+
+  PetscErrorCode view(PetscViewer viewer) const override { return PetscViewerASCIIPrintf(viewer, "  back end: cuda, with cuBLAS\n"); }
+  PetscErrorCode buildBlock(Shape shape, const Chebyshev &basis, const Sums &sums) override;
+
+private:
+  PetscErrorCode allocate(Vec model) override;
+  PetscErrorCode applyUpdate(const Update &update, const Path &behind) override;
+  PetscErrorCode startTrail(const Update &update);
+  PetscErrorCode willUse(Shape shape, int written);
+
+  Native               *array(int index) const { return vectors_.data() + index * stride_; }
+  device::Block<Native> block(Shape shape) const;
+
+  DeviceArray<Native> vectors_;
+  Index               stride_ = 0;
+};
+
+// The columns view one array, as GEMM needs. VecCUDAPlaceArray() would first allocate a whole vector, unless it finds one.
+PetscErrorCode CublasBackend::allocate(Vec model)
+{
+  constexpr Index kAlignment = 32; // entries, so that a warp's rows start on a 256-byte boundary
+  Stream          stream;
+
+  PetscFunctionBegin;
+  stride_ = roundUp(rows_ + 1, kAlignment);
+  PetscCheck(stride_ <= std::numeric_limits<int>::max(), PETSC_COMM_SELF, PETSC_ERR_SUP, "Too many rows on one rank for cuBLAS");
+  PetscCall(CudaBackend::allocate(model));
+  if (!vectors_.allocate(stride_ * layout_.size())) PetscCall(lacksMemory(stride_ * layout_.size() * sizeof(Scalar)));
+  PetscCall(stream.open());
+  PetscCallCUDA(cudaMemsetAsync(vectors_.data(), 0, vectors_.bytes(), stream));
+  for (int j = 0; j < layout_.size(); ++j) {
+    void *token;
+    PetscCallCUDA(cudaMalloc(&token, sizeof(Scalar)));
+    PetscCall(VecCUDAReplaceArray(column(j), static_cast<Scalar *>(token)));
+    PetscCall(VecCUDAPlaceArray(column(j), reinterpret_cast<Scalar *>(array(j))));
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// The columns of a block are about to be read; with `written` directions, they are to be overwritten too.
+PetscErrorCode CublasBackend::willUse(Shape shape, int written)
+{
+  const int directions = std::max(shape.history, written);
+
+  PetscFunctionBegin;
+  for (const auto &[first, count] :
+       {std::pair(layout_.basis(), shape.width), std::pair(layout_.image(), shape.width), std::pair(layout_.direction(), directions),
+        std::pair(layout_.directionImage(), directions), std::pair(layout_.residual(), 1)})
+    for (int j = first; j < first + count; ++j) {
+      Native *values;
+      PetscCall(written ? willWrite(column(j), true, &values) : willRead(column(j), &values));
+      PetscCheck(!rows_ || values == array(j), PETSC_COMM_SELF, PETSC_ERR_ARG_WRONGSTATE,
+                 "The array of a work vector was replaced; use -ksp_sstepcg_backend cuda");
+    }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+device::Block<Native> CublasBackend::block(Shape shape) const
+{
+  const KSPNormType type = system_->ksp->normtype;
+  return {array(layout_.basis()),
+          array(layout_.image()),
+          array(layout_.direction()),
+          array(layout_.directionImage()),
+          array(layout_.residual()),
+          array(layout_.normLeft(type)),
+          array(layout_.normRight(type)),
+          rows_,
+          stride_,
+          shape.history,
+          shape.width};
+}
+
+PetscErrorCode CublasBackend::buildBlock(Shape shape, const Chebyshev &basis, const Sums &sums)
+{
+  const int columns = shape.columns();
+  Stream    stream;
+
+  PetscFunctionBegin;
+  PetscCall(buildBasis(shape.width, basis, [this](const auto &...arguments) { return recur(arguments...); }));
+  PetscCall(PetscLogEventBegin(events.products, system_->ksp, 0, 0, 0));
+  PetscCall(willUse(shape, 0));
+  PetscCall(stream.open());
+  if (rows_) {
+    const Scalar *result   = pinned_->sums;
+    Scalar       *products = sums.products;
+    PetscCall(PetscLogGpuTimeBegin());
+    PetscCall(
+        stream.blas([&](cublasHandle_t handle) { return device::blasProducts(handle, block(shape), native(mailbox_.data()->sums)); }));
+    PetscCall(PetscLogGpuTimeEnd());
+    PetscCall(PetscLogGpuFlops(productFlops(shape)));
+    PetscCall(stream.download(mailbox_.data()->sums, pinned_->sums, (columns * (columns + 1) + 1) * sizeof(Scalar)));
+    for (int j = 0; j < columns + 2; ++j, result += columns)
+      products = std::copy_n(result, j > columns ? 1 : std::min(j + 1, columns), products);
+  }
+  requestNullProducts(shape.width, sums.nullSpace);
+  PetscCall(answer(sums));
+  PetscCall(PetscLogEventEnd(events.products, system_->ksp, 0, 0, 0));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// Forms the trail's vectors in Z, which the update has freed
+PetscErrorCode CublasBackend::startTrail(const Update &update)
+{
+  const Path &path = update.path;
+
+  PetscFunctionBegin;
+  for (int j = trailSize(); j > 0; --j) {
+    const int q = layout_.direction(path.first + j), trail = layout_.basis(j);
+    if (update.trail.kind == Trail::kPreconditioned)
+      PetscCall(recur({update.trail.own[j], -update.trail.before[j], 0}, q, q - 1, q, trail));
+    else
+      PetscCall(VecWAXPY(column(trail), path.length[j], column(layout_.directionImage(path.first + j)),
+                         column(j == trailSize() ? layout_.residual() : trail + 1)));
+  }
+  for (int j = 1; j <= trailSize(); ++j) request(column(layout_.basis(j)), column(layout_.basis(j)), nullptr);
+  PetscCall(launchProducts(0, updateParts_));
+  requests_.clear();
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode CublasBackend::applyUpdate(const Update &update, const Path &behind)
+{
+  Coefficients coefficients{};
+  Stream       stream;
+
+  PetscFunctionBegin;
+  PetscCall(PetscLogEventBegin(events.update, system_->ksp, 0, 0, 0));
+  PetscCall(moveSolution(behind));
+  PetscCall(willUse(update.shape, update.newHistory()));
+  if (rows_) {
+    describe(update, coefficients);
+    PetscCall(upload(coefficients));
+    PetscCall(stream.open());
+    PetscCall(PetscLogGpuTimeBegin());
+    PetscCall(stream.blas([&](cublasHandle_t handle) {
+      return device::blasUpdate(handle, block(update.shape), &mailbox_.data()->coefficients, update.keep);
+    }));
+    PetscCall(PetscLogGpuTimeEnd());
+    PetscCall(PetscLogGpuFlops(updateFlops(update.shape)));
+  }
+  PetscCall(startTrail(update));
+  PetscCall(PetscLogEventEnd(events.update, system_->ksp, 0, 0, 0));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+} // namespace
+
+std::unique_ptr<Backend> createCublasBackend()
+{
+  return std::make_unique<CublasBackend>();
+}
+
+} // namespace sstepcg

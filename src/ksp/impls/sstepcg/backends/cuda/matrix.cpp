@@ -1,0 +1,155 @@
+#include "matrix.hpp"
+
+#include <petsc/private/matimpl.h>
+
+#include <numeric>
+
+namespace sstepcg {
+namespace {
+
+static_assert(sizeof(Slice) == sizeof(device::Slice) && offsetof(Slice, kind) == offsetof(device::Slice, kind));
+
+// A product differs by the order of its sums alone.
+constexpr Real kTolerance = 1e3 * kEpsilon;
+
+template <class T>
+PetscErrorCode send(const T *host, std::size_t count, DeviceArray<T> &array, bool *fits)
+{
+  Stream stream;
+
+  PetscFunctionBegin;
+  *fits = *fits && array.allocate(count);
+  PetscCall(stream.open());
+  if (*fits) PetscCall(stream.send(host, array.data(), array.bytes()));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+} // namespace
+
+PetscErrorCode DeviceMatrix::Part::analyse(const Csr &matrix, Slices<device::kSliceRows> &pattern, bool *fits)
+{
+  std::vector<std::int32_t> sources;
+
+  PetscFunctionBegin;
+  *fits = *fits && pattern.canHold(matrix) && matrix.entries() <= std::numeric_limits<std::int32_t>::max() && fitsInMemory([&] {
+    pattern.analyse(matrix, {}, {}, matrix.columns);
+    sources.resize(pattern.valueCount());
+    pattern.forEachValue(matrix, {}, 0, matrix.rows, [&](Index place, Index k) { sources[place] = static_cast<std::int32_t>(k); });
+  }) && values.allocate(sources.size());
+  PetscCall(send(pattern.slices() ? &pattern.slice(0) : nullptr, pattern.slices(), slices, fits));
+  PetscCall(send(pattern.indices().data(), pattern.indices().size(), indices, fits));
+  PetscCall(send(sources.data(), sources.size(), places, fits));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode DeviceMatrix::Part::fill(Mat block) const
+{
+  const Scalar *source;
+  const auto    count = static_cast<Index>(values.bytes() / sizeof(Scalar));
+
+  PetscFunctionBegin;
+  if (!count) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(MatSeqAIJCUSPARSEGetArrayRead(block, &source));
+  PetscCall(onDevice(0, [&](const device::Queue &queue) {
+    return device::fillSlices<Native>(queue, count, places.data(), native(source), values.data());
+  }));
+  PetscCall(MatSeqAIJCUSPARSERestoreArrayRead(block, &source));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+device::Sliced<Native> DeviceMatrix::Part::view(const Native *input) const
+{
+  return {reinterpret_cast<const device::Slice *>(slices.data()), values.data(), indices.data(), input};
+}
+
+PetscErrorCode DeviceMatrix::analyse(const System &system, const Rows &rows)
+{
+  Slices<device::kSliceRows> local, halo;
+  Owned<IS, ISDestroy>       wanted;
+
+  PetscFunctionBegin;
+  rows_    = rows.local.rows;
+  entries_ = rows.local.entries() + rows.halo.entries();
+  fits_    = true;
+  PetscCall(local_.analyse(rows.local, local, &fits_));
+  PetscCall(halo_.analyse(rows.halo, halo, &fits_));
+
+  std::vector<std::int32_t> order(fits_ && rows.halo.entries() ? local.slices() : 0);
+  std::iota(order.begin(), order.end(), 0);
+  inner_ = order.empty() ? local.slices()
+                         : std::stable_partition(order.begin(), order.end(), [&](Index i) { return !halo.slice(i).slots; }) - order.begin();
+  PetscCall(send(order.data(), order.size(), order_, &fits_));
+
+  scatter_.reset();
+  if (hasType(system.A, MATMPIAIJCUSPARSE)) {
+    PetscCall(VecCreateSeqCUDA(PETSC_COMM_SELF, rows.halo.columns, ghosts_.put()));
+    PetscCall(ISCreateGeneral(PETSC_COMM_SELF, rows.halo.columns, rows.haloColumns, PETSC_COPY_VALUES, wanted.put()));
+    PetscCall(VecScatterCreate(system.x(), wanted, ghosts_, nullptr, scatter_.put()));
+  }
+  ++(*system.counts)[KSP_SSTEPCG_COUNT_ANALYSES];
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode DeviceMatrix::load(const System &system, Vec in, Vec out, const char **obstacle)
+{
+  Rows     rows;
+  Mat      blocks[2];
+  OwnedVec expected;
+  Scalar   squares[2];
+
+  PetscFunctionBegin;
+  *obstacle = "the matrix is not of the type aijcusparse, on the device";
+  if (!hasType(system.A, MATSEQAIJCUSPARSE, MATMPIAIJCUSPARSE) || system.A->boundtocpu) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(rows.openPattern(system.A, blocks));
+  // An assembly reduces the count of changes, so that all ranks agree on it.
+  if (const auto now = std::pair(object(system.A)->id, system.A->nonzerostate); std::exchange(pattern_, now) != now)
+    PetscCall(analyse(system, rows));
+  if (fits_) PetscCall(local_.fill(blocks[0]));
+  if (fits_) PetscCall(halo_.fill(blocks[1]));
+
+  PetscCall(VecDuplicate(out, expected.put()));
+  PetscCall(fillWithNoise(in, 1));
+  PetscCall(MatMult(system.A, in, expected));
+  PetscCall(multiply(in, out, {}));
+  PetscCall(VecAXPY(out, -1.0, expected));
+  PetscCall(localDots(out, 1, &out, &squares[0]));
+  PetscCall(localDots(expected, 1, expected.address(), &squares[1]));
+  Real failures[] = {vote(!fits_), vote(!(PetscAbsScalar(squares[0]) <= PetscSqr(kTolerance) * PetscAbsScalar(squares[1])))};
+  PetscCall(system.reduce(failures, 2));
+  *obstacle = failures[0] > 0 ? "there was no memory for it" : failures[1] > 0 ? "the matrix has a product of its own" : nullptr;
+  if (*obstacle) pattern_ = {0, 0};
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode DeviceMatrix::multiply(Vec in, Vec out, const device::Recurrence<Native> &step)
+{
+  const Index   rim = static_cast<Index>(order_.bytes() / sizeof(std::int32_t)) - inner_;
+  const Native *input, *ghosts;
+  Native       *image;
+
+  PetscFunctionBegin;
+  if (scatter_) PetscCall(VecScatterBegin(scatter_, in, ghosts_, INSERT_VALUES, SCATTER_FORWARD));
+  PetscCall(willRead(in, &input));
+  PetscCall(willWrite(out, false, &image));
+  if (fits_)
+    PetscCall(onDevice(2.0 * static_cast<PetscLogDouble>(entries_), [&](const device::Queue &queue) {
+      return device::multiply(queue, rows_, order_.data(), inner_, local_.view(input), {}, image, step);
+    }));
+  if (scatter_) PetscCall(VecScatterEnd(scatter_, in, ghosts_, INSERT_VALUES, SCATTER_FORWARD));
+  if (!fits_ || rim <= 0) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(willRead(ghosts_, &ghosts));
+  PetscCall(onDevice(0, [&](const device::Queue &queue) {
+    return device::multiply(queue, rows_, order_.data() + inner_, rim, local_.view(input), halo_.view(ghosts), image, step);
+  }));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+double DeviceMatrix::bytesAnEntry() const
+{
+  std::size_t bytes = order_.bytes();
+  for (const Part *part : {&local_, &halo_})
+    bytes += part->slices.bytes() + part->indices.bytes() + part->places.bytes() + part->values.bytes();
+  return static_cast<double>(bytes) / static_cast<double>(std::max<Index>(entries_, 1));
+}
+
+} // namespace sstepcg

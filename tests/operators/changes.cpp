@@ -1,0 +1,168 @@
+// Solves with the fast forms switched on give cg's answer, whatever the forms do not know and whatever has changed.
+#include "fixture.hpp"
+
+#include <climits>
+#include <cstring>
+
+namespace {
+
+using namespace test;
+
+// Two solvers with one preconditioner
+struct Pair {
+  Pair(Mat A, const std::string &options, Mat P = nullptr)
+      : cg(KSPCG, A, options, P), ours(KSPSSTEPCG, A, options + " -ksp_sstepcg_fused on", P), b(image(A, noise(A)))
+  {
+    OK(KSPSetPC(ours, cg.pc()));
+  }
+
+  void expectSame(const std::string &form) const
+  {
+    const Result expected = cg.solve(b), result = ours.solve(b);
+    expectLike(result, expected);
+    EXPECT_NEAR(result.steps, expected.steps, expected.steps / 40);
+    EXPECT_LT(distance(result.x, expected.x), 1e-6);
+    EXPECT_THAT(ours.view(), HasSubstr(form));
+  }
+
+  Solver   cg, ours;
+  OwnedVec b;
+};
+
+TEST(Changes, OptionsThatAFormDoesNotKnow)
+{
+  OwnedMat A = laplace(16);
+  for (int shuffled = 0; shuffled < 2; ++shuffled) {
+    for (const std::string options :
+         {"-pc_type bjacobi -sub_pc_factor_levels 1", "-pc_type bjacobi -pc_bjacobi_local_blocks 2", "-pc_type sor -pc_sor_its 2"})
+      Pair(A, options).expectSame("does not know its options");
+    for (const std::string options : {"-pc_type bjacobi -sub_pc_factor_mat_ordering_type rcm", "-pc_type sor -pc_sor_diagonal_shift 0.5"}) {
+      const Pair pair(A, options);
+      for (int solve = 0; solve < 2; ++solve) pair.expectSame("disagreed");
+    }
+    OK(harness::shuffle(A.address()));
+  }
+}
+
+TEST(Changes, NewValuesReuseAndAnotherMatrix)
+{
+  const std::pair<const char *, const char *> cases[] = {{"jacobi", "its diagonal"},
+                                                         {"pbjacobi", "point-block"},
+                                                         {"bjacobi", "incomplete factors"},
+                                                         {"gamg", "multigrid cycle"},
+                                                         {"gamg -pc_gamg_reuse_interpolation", "multigrid cycle"}};
+  for (const auto &[pc, form] : cases) {
+    for (const std::string type : {MATAIJ, MATBAIJ}) {
+      if (type == MATBAIJ && pc[0] == 'g') continue;
+      SCOPED_TRACE(type + ' ' + pc);
+      const OwnedMat A = converted(withBlocks(196, laplaceEntries(14), 2), type.c_str()), P = converted(A, type.c_str());
+      const Pair     pair(A, std::string("-pc_type ") + pc), apart(A, std::string("-pc_type ") + pc, P);
+      for (int solve = 0; solve < 2; ++solve) {
+        pair.expectSame(form);
+        apart.expectSame(form);
+        OK(MatShift(A, 0.3));
+        pair.expectSame(form);
+        apart.expectSame(form);
+        OK(MatShift(P, 0.2));
+        OK(KSPSetReusePreconditioner(pair.cg, PETSC_TRUE));
+      }
+    }
+  }
+}
+
+TEST(Changes, AnotherPreconditioner)
+{
+  const OwnedMat A = laplace(16);
+  const Pair     pair(A, "-pc_type sor");
+  pair.expectSame("symmetric SOR");
+  OK(PCSORSetOmega(pair.cg.pc(), 1.5));
+  pair.expectSame("symmetric SOR");
+  OK(PCSetType(pair.cg.pc(), PCJACOBI));
+  pair.expectSame("its diagonal");
+}
+
+TEST(Changes, ASmootherThatIsAlteredBehindItsBack)
+{
+  const OwnedMat A = laplace(30);
+  const Pair     pair(A, "-pc_type gamg");
+  KSP            smoother;
+  PetscInt       levels;
+  pair.expectSame("multigrid cycle");
+  OK(PCMGGetLevels(pair.cg.pc(), &levels));
+  OK(PCMGGetSmoother(pair.cg.pc(), levels - 1, &smoother));
+  const std::function<PetscErrorCode()> changes[] = {
+      [&] { return KSPChebyshevSetEigenvalues(smoother, 4, 0.5); },
+      [&] { return KSPSetTolerances(smoother, PETSC_DEFAULT, PETSC_DEFAULT, PETSC_DEFAULT, 5); },
+      [&] { return PCMGSetCycleType(pair.cg.pc(), PC_MG_CYCLE_W); }, [&] { return PCSetType(smoother->pc, PCSOR); }};
+  for (const auto &change : changes) {
+    OK(change());
+    pair.expectSame("multigrid cycle");
+  }
+}
+
+// On the last rank, the nth large allocation of PETSc's fails, and all after it.
+class Shortage {
+public:
+  explicit Shortage(int n)
+  {
+    left  = rank() + 1 == ranks() ? n : INT_MAX;
+    usual = std::exchange(
+        PetscTrMalloc,
+        [](std::size_t bytes, PetscBool clear, int line, const char *function, const char *file, void **result) -> PetscErrorCode {
+          if (file && std::strstr(file, "aligned.hpp") && bytes > 4000 && --left < 0) return PETSC_ERR_MEM;
+          return usual(bytes, clear, line, function, file, result);
+        });
+  }
+  Shortage(const Shortage &)            = delete;
+  Shortage &operator=(const Shortage &) = delete;
+  ~Shortage() { PetscTrMalloc = usual; }
+
+private:
+  static inline int                     left;
+  static inline decltype(PetscTrMalloc) usual;
+};
+
+TEST(Changes, ALackOfMemoryCostsOnlyTheForms)
+{
+  if (ranks() > 2) GTEST_SKIP() << "the sizes are for one rank or two";
+  OwnedMat A = poisson(7, 11);
+  OK(harness::shuffle(A.address()));
+  const OwnedMat sbaij = converted(A, MATSBAIJ);
+  for (const auto &[matrix, pc] : {std::pair<Mat, const char *>(A, "bjacobi"), {A, "gamg"}, {sbaij, "jacobi"}}) {
+    const Solver   cg(KSPCG, matrix, std::string("-pc_type ") + pc);
+    const OwnedVec b        = noise(matrix);
+    const Result   expected = cg.solve(b);
+    int            refusals = 0;
+    for (int n = 0; n < 40; n += PetscDefined(USE_DEBUG) ? 5 : 1) {
+      const Solver ours(KSPSSTEPCG, matrix, "-ksp_sstepcg_fused off");
+      OK(KSPSetPC(ours, cg.pc()));
+      ours.solve(b); // which makes the work vectors
+      OK(KSPSStepCGSetFused(ours, KSP_SSTEPCG_FUSED_ON));
+      const Shortage shortage(n);
+      expectLike(ours.solve(b), expected);
+      refusals += ours.view().find("no memory") != std::string::npos;
+    }
+    EXPECT_GT(refusals, 1) << pc;
+  }
+}
+
+// With the ranks in a 3D grid
+TEST(ManyRanks, TakeCGsStepsWithFewReductions)
+{
+  const OwnedMat A = poisson(27, 24);
+  for (const auto &[pc, form] : {std::pair("jacobi", "its diagonal"), {"bjacobi", "incomplete factors"}, {"gamg", "multigrid cycle"}}) {
+    const Pair   pair(A, std::string("-pc_type ") + pc);
+    const Result expected = pair.cg.solve(pair.b);
+    for (int solve = 0; solve < 2; ++solve) {
+      const Result result  = pair.ours.solve(pair.b);
+      const int    atSetUp = !solve && pc[0] == 'g' ? 3 : 0;
+      expectLike(result, expected);
+      EXPECT_EQ(result.steps, expected.steps) << pc;
+      EXPECT_LE(result.reductions, expected.steps / 4.0 + 6 + atSetUp) << pc;
+      EXPECT_THAT(pair.ours.view(), HasSubstr(form));
+      if (!rank() && ranks() > 8) std::cout << pc << ": " << result.steps << " steps, " << result.reductions << " reductions\n";
+    }
+  }
+}
+
+} // namespace

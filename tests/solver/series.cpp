@@ -1,0 +1,119 @@
+// Many short solves, as in a time loop, cost what cg's do.
+#include "fixture.hpp"
+
+namespace {
+
+using namespace test;
+
+struct Cost {
+  double steps = 0, products = 0, applications = 0, reductions = 0;
+};
+
+// Stops on the 2-norm of the residual that it builds
+PetscErrorCode ownTest(KSP ksp, PetscInt, PetscReal, KSPConvergedReason *reason, void *tolerance)
+{
+  OwnedVec  r;
+  PetscReal norm;
+  OK(KSPBuildResidual(ksp, nullptr, nullptr, r.put()));
+  OK(VecNorm(r, NORM_2, &norm));
+  *reason = norm < *static_cast<PetscReal *>(tolerance) ? KSP_CONVERGED_RTOL : KSP_CONVERGED_ITERATING;
+  return PETSC_SUCCESS;
+}
+
+class Series : public testing::TestWithParam<std::string> {
+protected:
+  void SetUp() override
+  {
+    if (GetParam() == "hypre" && !PetscDefined(HAVE_HYPRE)) GTEST_SKIP() << "this PETSc has no hypre";
+    owner.solve(b);
+  }
+
+  // The operators are shells that count. With `steps`, each solve's tolerance is what cg reaches in that many.
+  Cost run(const std::string &type, const std::string &norm, bool own, int solves, const std::function<PetscInt(int)> &steps)
+  {
+    Cost  cost;
+    Apply multiply = [&](Vec in, Vec out) {
+      ++cost.products;
+      OK(MatMult(A, in, out));
+    };
+    Apply apply = [&](Vec in, Vec out) {
+      ++cost.applications;
+      OK(PCApply(owner.pc(), in, out));
+    };
+    const OwnedMat shell = shellMatrix(A, multiply);
+    const Solver   solver(type, shell, "-ksp_norm_type " + norm);
+    PetscReal      tolerance;
+    useShellPC(solver, apply);
+    if (own) OK(KSPSetConvergenceTest(solver, ownTest, &tolerance, nullptr));
+    for (int solve = 0; solve < solves; ++solve) {
+      const OwnedVec guess = noise(A, solve + 2);
+      const Solver   probe(KSPCG, A, "-ksp_convergence_test skip -ksp_norm_type " + (own ? "unpreconditioned" : norm));
+      OK(VecAYPX(guess, 1e-3, solution));
+      OK(KSPSetPC(probe, owner.pc()));
+      OK(KSPSetTolerances(probe, 0, 0, PETSC_DEFAULT, std::max<PetscInt>(steps(solve), 1)));
+      probe.solve(b, guess);
+      OK(KSPGetResidualNorm(probe, &tolerance));
+      tolerance *= steps(solve) ? 1.05 : 1e3;
+      if (!own) OK(KSPSetTolerances(solver, 0, tolerance, PETSC_DEFAULT, PETSC_DEFAULT));
+      const Result result = solver.solve(b, guess);
+      --cost.products; // the test's own b - Ax
+      cost.steps += static_cast<double>(result.steps);
+      cost.reductions += static_cast<double>(result.reductions);
+      EXPECT_GT(result.reason, 0);
+    }
+    return cost;
+  }
+
+  void expectCosts(const std::string &norm, bool own, int solves, const std::function<PetscInt(int)> &steps)
+  {
+    SCOPED_TRACE(norm + (own ? ", own test" : ""));
+    const Cost   cg = run(KSPCG, norm, own, solves, steps), ours = run(KSPSSTEPCG, norm, own, solves, steps);
+    const double bound = own ? 1.15 : 1.1;
+    EXPECT_EQ(ours.steps, cg.steps);
+    EXPECT_LE(ours.products, bound * cg.products);
+    EXPECT_LE(ours.applications, bound * cg.applications);
+    EXPECT_TRUE(ranks() == 1 || ours.reductions <= cg.reductions)
+        << ours.reductions << " against " << cg.reductions; // cg makes none on one rank
+    if (!rank() && std::getenv("SSTEPCG_PRINT_COUNTS"))
+      std::cout << "series " << GetParam() << ' ' << norm << ' ' << own << ' ' << solves << ' ' << ours.products / cg.products << ' '
+                << ours.applications / cg.applications << ' ' << ours.reductions / cg.reductions << '\n';
+  }
+
+  const OwnedMat A        = laplace(PetscDefined(USE_DEBUG) ? 12 : 24);
+  const OwnedVec solution = noise(A), b = image(A, solution);
+  const Solver   owner{KSPCG, A, "-pc_type " + GetParam()};
+};
+
+TEST_P(Series, OfShortSolves)
+{
+  const auto steps = [](int solve) { return static_cast<PetscInt>(4 * harness::noise(solve)); };
+  for (const std::string norm : kNorms) expectCosts(norm, false, PetscDefined(USE_DEBUG) ? 20 : 200, steps);
+  expectCosts(kNorms[0], true, PetscDefined(USE_DEBUG) ? 20 : 200, steps);
+}
+
+TEST_P(Series, UnderTheProgramsOwnTest)
+{
+  const PetscInt longest = GetParam() == "jacobi" ? 40 : GetParam() == "hypre" ? 5 : 9;
+  for (PetscInt length = 1; length <= longest; length += 1 + length / 8) expectCosts(kNorms[0], true, 1, [=](int) { return length; });
+  expectCosts(kNorms[0], true, 30,
+              [=](int solve) { return longest - static_cast<PetscInt>(0.5 * harness::noise(solve) * static_cast<double>(longest)); });
+}
+
+INSTANTIATE_TEST_SUITE_P(, Series, testing::Values("jacobi", "bjacobi -sub_pc_type icc", "gamg", "hypre"));
+
+TEST(SeriesOfLongSolves, KeepsItsReductions)
+{
+  const OwnedMat A = laplace(40);
+  const OwnedVec b = noise(A);
+  for (const std::string pc : {"jacobi", "bjacobi"}) {
+    const Solver solver(KSPSSTEPCG, A, "-pc_type " + pc);
+    const Result first = solver.solve(b);
+    for (int solve = 0; solve < 3; ++solve) {
+      EXPECT_EQ(solver.solve(b, first.x).steps, 0); // short ones in between
+      const Result result = solver.solve(b, noise(A, 2));
+      EXPECT_LE(result.reductions, result.steps / 4.0 + 6) << pc;
+    }
+  }
+}
+
+} // namespace
