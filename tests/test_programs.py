@@ -120,4 +120,4 @@ def test_benchmark_counts_and_delays_reductions():
     for row in rows:
         assert float(row["residual"]) < 1e-7
         assert int(row["reductions"]) >= int(row["steps"]) / (4 if row["solver"] == "sstepcg:4" else 1) > 0
-        assert float(row["seconds"]) >= 2e-3 * int(row["steps"]) / 4
+        assert float(row["solve"]) >= 2e-3 * int(row["steps"]) / 4

@@ -146,7 +146,8 @@ def test_crossover_is_the_first_win(model, strong):
         return model.cg_step(rows, ranks) - model.sstep_step(rows, ranks, 4)
 
     ranks = crossover(model, 10**5, 4, strong=strong)
-    assert gain(ranks) > 0 >= gain(ranks - 1)
+    assert gain(ranks) > 0
+    assert ranks == 1 or gain(ranks - 1) <= 0
 
 
 def test_model_measures_its_rates(petsc4py):

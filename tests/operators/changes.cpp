@@ -36,7 +36,7 @@ TEST(Changes, OptionsThatAFormDoesNotKnow)
     for (const std::string options :
          {"-pc_type bjacobi -sub_pc_factor_levels 1", "-pc_type bjacobi -pc_bjacobi_local_blocks 2", "-pc_type sor -pc_sor_its 2"})
       Pair(A, options).expectSame("does not know its options");
-    for (const std::string options : {"-pc_type bjacobi -sub_pc_factor_mat_ordering_type rcm", "-pc_type sor -pc_sor_diagonal_shift 0.5"}) {
+    for (const std::string options : {"-pc_type bjacobi -sub_pc_factor_mat_ordering_type nd", "-pc_type sor -pc_sor_diagonal_shift 0.5"}) {
       const Pair pair(A, options);
       for (int solve = 0; solve < 2; ++solve) pair.expectSame("disagreed");
     }
@@ -51,13 +51,15 @@ TEST(Changes, NewValuesReuseAndAnotherMatrix)
                                                          {"bjacobi", "incomplete factors"},
                                                          {"gamg", "multigrid cycle"},
                                                          {"gamg -pc_gamg_reuse_interpolation", "multigrid cycle"}};
-  for (const auto &[pc, form] : cases) {
+  for (const auto &[pc, usual] : cases) {
     for (const std::string type : {MATAIJ, MATBAIJ}) {
       if (type == MATBAIJ && pc[0] == 'g') continue;
       SCOPED_TRACE(type + ' ' + pc);
       const OwnedMat A = converted(withBlocks(196, laplaceEntries(14), 2), type.c_str()), P = converted(A, type.c_str());
       const Pair     pair(A, std::string("-pc_type ") + pc), apart(A, std::string("-pc_type ") + pc, P);
       for (int solve = 0; solve < 2; ++solve) {
+        // A new copy of a BAIJ matrix takes new factors, which are not those that PETSc reuses.
+        const std::string form = solve && type == MATBAIJ && pc[0] == 'b' ? "in slices" : usual;
         pair.expectSame(form);
         apart.expectSame(form);
         OK(MatShift(A, 0.3));

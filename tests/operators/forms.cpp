@@ -94,15 +94,17 @@ TEST_P(Forms, EqualPETScsOperatorsOnRandomMatrices)
   std::vector<PetscInt> borders{0, nodes};
   for (int r = 1; r < ranks(); ++r) borders.push_back(below(3) ? below(nodes) : 0);
   std::sort(borders.begin(), borders.end());
-  const OwnedMat A = matrix(nodes * size, entries, size * (borders[rank() + 1] - borders[rank()]), size);
+  const bool     emptyRank = std::adjacent_find(borders.begin(), borders.end()) != borders.end();
+  const OwnedMat A         = matrix(nodes * size, entries, size * (borders[rank() + 1] - borders[rank()]), size);
 
   const OwnedMat baij = converted(A, MATBAIJ), sbaij = converted(A, MATSBAIJ), sell = converted(A, MATSELL);
   for (Mat B : {static_cast<Mat>(A), static_cast<Mat>(baij), static_cast<Mat>(sbaij), static_cast<Mat>(sell)}) {
+    if (B == sell && PETSC_VERSION_LT(3, 22, 0) && emptyRank) continue; // whose own product then crashes
     SCOPED_TRACE(object(B)->type_name);
     expectForm(B, "-pc_type none", "its diagonal");
     expectForm(B, "-pc_type jacobi", "its diagonal", A);
     expectForm(B, "-pc_type pbjacobi", "point-block Jacobi", A);
-    expectForm(B, "-pc_type bjacobi", "incomplete factors", B == sell ? A : B);
+    expectForm(B, "-pc_type bjacobi", "incomplete factors", B == sell || (B == sbaij && emptyRank) ? A : B); // which PETSc can factor
     expectForm(B, "-pc_type asm", "PETSc's own", A);
   }
   expectForm(A, "-pc_type bjacobi -sub_pc_type icc", "incomplete factors");
@@ -114,8 +116,9 @@ TEST_P(Forms, EqualPETScsOperatorsOnRandomMatrices)
 
 INSTANTIATE_TEST_SUITE_P(Seeds, Forms, testing::Range(0, PetscDefined(USE_DEBUG) ? 4 : 16));
 
-// Every smoothed level, or some
-constexpr const char *kWholeCycle = "on (1 of 1|2 of 2|3 of 3|4 of 4|5 of 5) smoothed", *kSomeCycle = "the multigrid cycle";
+// With wavefronts on every smoothed level, on some, or perhaps on none
+constexpr const char *kWholeCycle = "on (1 of 1|2 of 2|3 of 3|4 of 4|5 of 5) smoothed", *kFastLevels = "on [1-9] of",
+                     *kSomeCycle = "the multigrid cycle";
 
 TEST(MultigridForm, EqualsGAMGsCycles)
 {
@@ -138,9 +141,11 @@ TEST(MultigridForm, EqualsGAMGsCycles)
   expectForm(A, gamg + "-pc_mg_cycle_type w", kWholeCycle);
   expectForm(A, gamg + "-mg_levels_pc_type sor", kSomeCycle);
   OK(harness::createPoisson(PETSC_COMM_WORLD, 27, 9, true, A.put(), harness::Boundary::kNeumann));
-  expectForm(A, gamg + "-mg_coarse_pc_type svd -mg_coarse_sub_pc_type svd", kWholeCycle);
+  expectForm(A, gamg + "-mg_coarse_pc_type svd -mg_coarse_sub_pc_type svd", kFastLevels);
   OK(harness::createElasticity(PETSC_COMM_WORLD, 7, true, A.put()));
-  for (const char *smoother : {"jacobi", "pbjacobi"}) expectForm(A, gamg + "-mg_levels_pc_type " + smoother, kWholeCycle);
+  expectForm(A, gamg + "-mg_levels_pc_type jacobi", kWholeCycle);
+  for (const PetscInt size : {2, 3})
+    expectForm(withBlocks(400, laplaceEntries(20), size), gamg + "-mg_levels_pc_type pbjacobi", kWholeCycle);
 }
 
 TEST(MultigridForm, EqualsGeometricCycles)

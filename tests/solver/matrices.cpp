@@ -55,7 +55,8 @@ TEST_P(RealMatrices, ConvergeWhereverCGDoes)
       ++cases;
       close += near;
       far += result.steps > 2 * cg.steps;
-      if (pc == "jacobi") reductionsAStep.push_back(static_cast<double>(result.reductions) / static_cast<double>(result.steps));
+      const int atSetUp = std::string(GetParam()).find("fused on") == std::string::npos ? 0 : 2;
+      if (pc == "jacobi") reductionsAStep.push_back(static_cast<double>(result.reductions - atSetUp) / static_cast<double>(result.steps));
     }
   });
   std::sort(reductionsAStep.begin(), reductionsAStep.end());

@@ -15,7 +15,7 @@ constexpr Real kShare = 1e-10;
 constexpr Real kImageExcess = 300;
 constexpr int  kUsualWidth  = 4;
 // With the drift within this factor of the tolerance, far smaller errors can put a floor under the residual.
-constexpr Real kNear = 1e3, kTightExcess = 10;
+constexpr Real kNear = 30, kTightExcess = 10;
 // Beyond this share the old directions no longer belong to the new residual.
 constexpr Real kLate = 1e-4;
 

@@ -34,6 +34,10 @@ public:
   // The steps that a solve should therefore leave to plain CG
   PetscInt plainSteps() const { return count_ < exhaustedUntil_ ? plainSteps_ : 0; }
 
+  // Notes that a solve's first block had only so many usable columns, and says how many the next should have at most
+  void narrowStart(int width) { firstWidth_ = width; }
+  int  firstWidth() const { return firstWidth_; }
+
   bool     empty() const { return !count_; }
   PetscInt latest() const { return solves_[(count_ - 1) % kMemory].steps; }
   PetscInt shortest() const; // 0 if there is none
@@ -52,6 +56,7 @@ private:
   std::array<Solve, kMemory> solves_{};
   std::size_t                count_ = 0, exhaustedUntil_ = 0;
   PetscInt                   plainSteps_ = 0;
+  int                        firstWidth_ = kMaxS;
   Real                       pace_       = 0;
 };
 

@@ -82,6 +82,7 @@ Move Planner::next(const Goal &goal, const Standing &now)
     if (!steps && least < PETSC_MAX_REAL)
       width =
           std::min(width, experience_.empty() ? kFirstWidth : std::max(kFirstWidth, static_cast<int>(std::min<Real>(least / 2, kMaxS))));
+    if (!steps) width = std::min(width, experience_.firstWidth());
     if (!steps && width == 2) width = 1; // two columns alone cannot show that the matrix is unsymmetric
   }
   if (!width) return {now.allowed > 0, 0};

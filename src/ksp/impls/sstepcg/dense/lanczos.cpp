@@ -1,6 +1,6 @@
 #include "lanczos.hpp"
 
-#include "compat.hpp"
+#include "traps.hpp"
 
 #include <petscblaslapack.h>
 
@@ -19,9 +19,9 @@ PetscErrorCode tridiagonalEigenvalues(PetscInt n, Real *diagonal, Real *offDiago
 
   PetscFunctionBegin;
   PetscCall(PetscBLASIntCast(n, &order));
-  PetscCall(PetscFPTrapPush(PETSC_FP_TRAP_OFF));
+  const HeldTraps held;
   PetscCallBLAS("LAPACKREALsteqr", LAPACKREALsteqr_("N", &order, diagonal, offDiagonal, nullptr, &one, nullptr, &info));
-  PetscCall(PetscFPTrapPop());
+
   PetscCheck(!info, PETSC_COMM_SELF, PETSC_ERR_LIB, "LAPACK's steqr failed with code %d", static_cast<int>(info));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -132,7 +132,7 @@ PetscErrorCode FastOperators::compareForm(const Sample &sample, Findings &findin
   if (form_->probe() == Form::Probe::kResidual) PetscCall(sample(&r, &z));
   else {
     PetscCall(fillWithNoise(r, 3));
-    PetscCall(PCApply(site_->pc(), r, z));
+    PetscCall(system_->traps.lend([&] { return PCApply(site_->pc(), r, z); }));
   }
   PetscCall(form_->canRun(site_->pc(), &runs));
   PetscCall(auditForm(*site_, *form_, formLoaded_ && runs, r, z, findings));

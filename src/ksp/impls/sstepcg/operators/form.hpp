@@ -51,6 +51,9 @@ public:
   virtual Probe       probe() const    = 0;
   virtual std::size_t bytes() const    = 0;
 
+  // Whether it beats PETSc's own on a BAIJ matrix
+  virtual bool paysOnBlocks() const { return true; }
+
   // Whether this rank's options are of a kind that the form knows
   virtual PetscErrorCode knows(PC, bool *answer) const
   {

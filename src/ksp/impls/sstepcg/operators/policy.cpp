@@ -85,6 +85,7 @@ const char *Policy::tally(const Ballot &ballot, Rows::Format format, const Form 
   if (ballot[kNoRoom] > 0) return kNoMemory;
   if (forced_) return nullptr;
   if (!formKnown_ && !aij) return "the preconditioner has no fast form, and this type's own product is as fast";
+  if (format == Rows::Format::kBaij && !form->paysOnBlocks()) return "PETSc's own sweeps over blocks are as fast";
   if (ballot[formKnown_ ? kPadding : kPlainPadding] > 0) return "the rows differ too much in length";
   return ballot[kHalo] > 0 ? "too many entries lie in other ranks' columns" : nullptr;
 }

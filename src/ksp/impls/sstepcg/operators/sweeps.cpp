@@ -52,6 +52,9 @@ public:
   // The factors cost about 7 of CG's steps and the matrix 4, and they save a third of a step.
   Costs costs() const override { return {8, 24, 36}; }
 
+  // PETSc's sweeps multiply whole blocks, and need one index for each.
+  bool paysOnBlocks() const override { return false; }
+
   PetscErrorCode knows(PC pc, bool *answer) const override
   {
     Kind         kind;
@@ -86,10 +89,11 @@ public:
     PetscCall(identify(site.pc(), &kind_, &omega));
     PetscCall(rows.open(site.pc()->pmat, true));
     bool factored = false;
-    *loaded = rows.complete && SlicedMatrix::canHold(rows.local) && fitsInMemory([&] {
-      factored = factor(rows.local, site.ordering, kind_ == Kind::kRelaxation ? std::optional(omega) : std::nullopt, pair_);
-    }) && factored;
-entries_     = rows.local.entries();
+    *loaded       = rows.complete && SlicedMatrix::canHold(rows.local) && fitsInMemory([&] {
+                factored = factor(rows.local, site.ordering, kind_ == Kind::kRelaxation ? std::optional(omega) : std::nullopt, pair_);
+                    }) &&
+                    factored;
+    entries_      = rows.local.entries();
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 

@@ -75,7 +75,10 @@ PetscErrorCode Blocks::take(const Outlook &outlook, bool closing, Outcome *outco
   if (!usable) *outcome = Outcome::kNeedsPlain;
   else if (usable == finite && finite < shape.width && !overflowed(shape, finite)) *outcome = Outcome::kNonFinite;
   PetscCall(safeguards_.follow(&block_.scalars(0), usable, usable < shape.width, &mended));
-  if (const char *cause = mended ? nullptr : health.review(block_, shape.width, usable, closing))
+  // A first residual may lie in a small part of the spectrum. That says nothing of the later ones.
+  const bool opening = settings_.adaptive && !reporter_.steps() && usable > 1 && usable < shape.width;
+  if (opening) context_.experience.narrowStart(usable);
+  if (const char *cause = mended || opening ? nullptr : health.review(block_, shape.width, usable, closing))
     PetscCall(safeguards_.noteShortening(cause));
   if (usable) PetscCall(advance(usable));
   PetscFunctionReturn(PETSC_SUCCESS);

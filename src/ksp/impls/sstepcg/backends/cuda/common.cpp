@@ -48,7 +48,7 @@ PetscErrorCode CudaBackend::start(const Settings &)
 PetscErrorCode CudaBackend::moveSolution(const Path &path)
 {
   device::Path<Native> steps{{}, {}, path.steps - path.done};
-  Native              *x;
+  Native              *x = nullptr;
 
   PetscFunctionBegin;
   if (path.empty()) PetscFunctionReturn(PETSC_SUCCESS);
@@ -75,7 +75,7 @@ PetscErrorCode CudaBackend::recur(const Recurrence &step, int image, int current
                                   int blockSize)
 {
   device::Recurrence<Native> arguments;
-  const Native              *input;
+  const Native              *input = nullptr;
 
   PetscFunctionBegin;
   PetscCall(willRead(column(image), &input));

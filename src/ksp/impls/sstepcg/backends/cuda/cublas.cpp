@@ -61,7 +61,7 @@ PetscErrorCode CublasBackend::willUse(Shape shape, int written)
        {std::pair(layout_.basis(), shape.width), std::pair(layout_.image(), shape.width), std::pair(layout_.direction(), directions),
         std::pair(layout_.directionImage(), directions), std::pair(layout_.residual(), 1)})
     for (int j = first; j < first + count; ++j) {
-      Native *values;
+      Native *values = nullptr;
       PetscCall(written ? willWrite(column(j), true, &values) : willRead(column(j), &values));
       PetscCheck(!rows_ || values == array(j), PETSC_COMM_SELF, PETSC_ERR_ARG_WRONGSTATE,
                  "The array of a work vector was replaced; use -ksp_sstepcg_backend cuda");

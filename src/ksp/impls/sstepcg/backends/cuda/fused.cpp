@@ -89,7 +89,7 @@ PetscErrorCode FusedBackend::readPreconditioner(PetscInt size)
   PetscFunctionBegin;
   if (!identity)
     PetscCall(Pointwise::readColumns(system_->ksp->pc, size, column(layout_.scratch()), out, [&](PetscInt c) -> PetscErrorCode {
-      const Native *values;
+      const Native *values = nullptr;
       Stream        stream;
 
       PetscFunctionBegin;

@@ -125,7 +125,7 @@ PetscErrorCode DeviceMatrix::multiply(Vec in, Vec out, const device::Recurrence<
 {
   const Index   rim = static_cast<Index>(order_.bytes() / sizeof(std::int32_t)) - inner_;
   const Native *input, *ghosts;
-  Native       *image;
+  Native       *image = nullptr;
 
   PetscFunctionBegin;
   if (scatter_) PetscCall(VecScatterBegin(scatter_, in, ghosts_, INSERT_VALUES, SCATTER_FORWARD));

@@ -87,7 +87,7 @@ PetscErrorCode Level::startFits(const Source &source, std::vector<Fit> &fits)
   }
   for (int k = 0; k < targets; ++k) {
     PetscCall(VecSet(vectors_.x, 0.0));
-    PetscCall(KSPSolve(k ? source.smoothu : source.smoothd, vectors_.b, vectors_.x));
+    PetscCall(site_->system->traps.lend([&] { return KSPSolve(k ? source.smoothu : source.smoothd, vectors_.b, vectors_.x); }));
     PetscCall(ordering_->read(vectors_.x, nullSpace ? spare : work(terms + k)));
     if (nullSpace) PetscCall(multiply(spare, work(terms + k), 0));
     fits.emplace_back(rows_, k ? up_.terms : down_.terms, basis, work(terms + k));
