@@ -59,7 +59,7 @@ plotting:
 
 bench: plotting programs
 	@$(packages) bench
-	$(call script,bench) --ranks $(RANKS) $(BENCH_FLAGS)
+	$(call script,bench) --ranks $(RANKS) --large "$(SSTEPCG_MATRICES)/../large" $(BENCH_FLAGS)
 
 accuracy: plotting programs
 	$(call script,accuracy) --matrices "$(SSTEPCG_MATRICES)"

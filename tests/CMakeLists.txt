@@ -50,7 +50,7 @@ solver_test(solver-8 8 core Multigrid*:ManyRanks*)
 foreach(ranks 27 64)
   solver_test(solver-${ranks} ${ranks} many ManyRanks*)
 endforeach()
-solver_test(traps 1 core Steps*:Series*:Counts*:*/Counts*:Differential*:Changes*:*Negative*:*Nothing*:*NearlyExact*:*Tiny*-fp_trap)
+solver_test(traps 1 core Steps*:Series*:Counts*:*/Counts*:Differential*:Changes*:*Negative*:*Nothing*:*NearlyExact*:*Tiny* -fp_trap)
 solver_test(errors 2 core ${errors})
 solver_test(matrices 1 matrices *Real*)
 set_tests_properties(matrices PROPERTIES SKIP_REGULAR_EXPRESSION "SSTEPCG_MATRICES names no folder")
@@ -58,7 +58,7 @@ set_tests_properties(matrices PROPERTIES SKIP_REGULAR_EXPRESSION "SSTEPCG_MATRIC
 list(APPEND environment SSTEPCG_BUILD=${PROJECT_BINARY_DIR} SSTEPCG_PETSC_DIR=${PETSc_PREFIX} SSTEPCG_MPIEXEC=${SSTEPCG_MPIEXEC} PYTHONDONTWRITEBYTECODE=1)
 set(pytest ${PROJECT_SOURCE_DIR}/scripts/python-with pytest,scipy -m pytest -q)
 launch(python 2 python ${pytest} ${CMAKE_CURRENT_SOURCE_DIR}/test_files.py ${CMAKE_CURRENT_SOURCE_DIR}/test_python.py)
-launch(programs 2 programs ${pytest} -s ${CMAKE_CURRENT_SOURCE_DIR}/test_programs.py)
+launch(programs 2 programs ${pytest} -s ${CMAKE_CURRENT_SOURCE_DIR}/test_programs.py ${CMAKE_CURRENT_SOURCE_DIR}/test_released.py)
 
 if(TARGET sstepcg_device)
   list(APPEND environment HOSTCUDA_RACES=sstepcg) # the emulator checks our kernels for races

@@ -3,13 +3,11 @@
 import argparse
 import dataclasses
 import re
-import shlex
-import subprocess
 import sys
-from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from driver import Row, Study, panels
+from applications import forms, multigrid, series
+from driver import Row, Study, Table, panels
 from matplotlib.ticker import LogLocator
 
 from sstepcg.model import TrafficModel
@@ -23,8 +21,6 @@ OURS = "sstepcg:4,sstepcg:3,sstepcg:8"
 SAME_TEST = "-varying -ksp_norm_type natural -ksp_max_it 1000"
 SMALL = "-points 7 -size 20 -rounds 41"
 TCP = {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "tcp,self", "OMPI_MCA_btl_tcp_if_include": "lo"}
-
-Table = Iterator[Sequence[object]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,29 +39,22 @@ def fastest_peer(rows: list[Row]) -> Row:
     return min(peers, key=lambda row: row.seconds)
 
 
-def mesh(study: Study) -> str:
-    path = study.folder / "mesh.petsc"
-    if not path.exists():
-        script = Path(__file__).parents[2] / "scripts/python-with"
-        subprocess.run([script, "gmsh,scipy", Path(__file__).with_name("mesh.py"), path], check=True)
-    return shlex.quote(str(path))
-
-
 def peers(study: Study) -> None:
     """Whole solves, set-up included, against the fastest peer."""
+    rounds = f"-rounds {study.arguments.rounds}"
     cases = [
-        Case("27-point 96³", "-size 96 -rounds 5"),
-        Case("27-point 96³, 1 rank", "-size 96 -rounds 5", ranks=1),
-        Case("7-point 128³", "-points 7 -size 128 -rounds 5"),
-        Case("7-point 128³, 1 rank", "-points 7 -size 128 -rounds 5", ranks=1),
-        Case("tetrahedral mesh", f"-files {mesh(study)} -rounds 5"),
+        Case("27-point 96³", f"-size 96 {rounds}"),
+        Case("27-point 96³, 1 rank", f"-size 96 {rounds}", ranks=1),
+        Case("7-point 128³", f"-points 7 -size 128 {rounds}"),
+        Case("7-point 128³, 1 rank", f"-points 7 -size 128 {rounds}", ranks=1),
+        Case("tetrahedral mesh", f"-files {study.mesh()} {rounds}"),
         Case("7-point 20³", SMALL),
         Case("7-point 20³, loopback TCP", SMALL, tcp=True, peers=LATENCY_PEERS),
         Case("7-point 20³, 100 µs emulated", f"{SMALL} -latency 100", peers=LATENCY_PEERS),
-        Case("27-point 64³, GAMG", "-size 64 -pcs gamg -rounds 5"),
-        Case("27-point 64³, BoomerAMG", "-size 64 -pcs hypre -rounds 5"),
-        Case("27-point 64³, permuted at random", "-size 64 -shuffle -rounds 5"),
-        Case("27-point 64³, 20 solves of 10 steps", "-size 64 -solves 20 -ksp_max_it 10 -rounds 5"),
+        Case("27-point 64³, GAMG", f"-size 64 -pcs gamg {rounds}"),
+        Case("27-point 64³, BoomerAMG", f"-size 64 -pcs hypre {rounds}"),
+        Case("27-point 64³, permuted at random", f"-size 64 -shuffle {rounds}"),
+        Case("27-point 64³, 20 solves of 10 steps", f"-size 64 -solves 20 -ksp_max_it 10 {rounds}"),
         Case("7-point 20³, 20 solves of 10 steps", f"{SMALL} -solves 20 -ksp_max_it 10"),
     ]
     results: dict[str, list[Row]] = {}
@@ -87,31 +76,39 @@ def peers(study: Study) -> None:
     lines = ([name, *dataclasses.astuple(row)[2:]] for name, rows in results.items() for row in rows)
     study.table("all-runs", ["case", *(field.name for field in dataclasses.fields(Row)[2:])], lines)
 
-    figure, axes = panels(1, 1, 9, 5)
-    speeds = [fastest_peer(rows).seconds / next(row for row in rows if row.solver == "sstepcg:4").seconds for rows in results.values()]
-    axes.bar_label(axes.barh(list(results), speeds), fmt="%.2f", padding=2)
-    axes.axvline(1, color="black")
-    axes.invert_yaxis()
-    axes.set(xlabel="speed of sstepcg at s = 4, over the fastest peer's")
-    study.save("peers", figure)
-
 
 def latency(study: Study) -> None:
     """A small problem, as the emulated latency grows."""
-    delays = [0, 5, 20, 50, 100, 200]
-    runs = [study.rows(f"{SAME_TEST} {SMALL} -latency {delay} -solvers {LATENCY_PEERS},sstepcg:4,sstepcg:8") for delay in delays]
+    delays, widths = [0, 20, 50, 100, 200], (4, 6, 8, 12, 16)
+    fixed = ",".join(f"sstepcg:{s}" for s in widths)
+    runs = [study.rows(f"{SAME_TEST} {SMALL} -latency {delay} -solvers {LATENCY_PEERS},{fixed}") for delay in delays]
+
+    def against_peer(rows: list[Row]) -> tuple[str, str, str]:
+        peer, ours = fastest_peer(rows), [row for row in rows if row.solver.startswith("sstepcg")]
+        best = min(ours, key=lambda row: row.seconds)
+        return (
+            peer.solver,
+            f"{peer.seconds / ours[0].seconds:.2f}",
+            f"**{peer.seconds / best.seconds:.2f}** (s = {best.solver.partition(':')[2]})",
+        )
 
     def lines() -> Table:
         for delay, rows in zip(delays, runs, strict=True):
-            peer = fastest_peer(rows)
-            cg, ours = study.rows(f"-varying {SMALL} -latency {delay} -solvers cg,sstepcg:4")
-            yield delay, peer.solver, *(f"{peer.seconds / row.seconds:.2f}" for row in rows[-2:]), f"{cg.seconds / ours.seconds:.2f}"
+            chosen, *others = study.rows(f"{SAME_TEST} {SMALL} -rounds 15 -solves 10 -latency {delay} -solvers sstepcg:auto,{fixed}")
+            usual = rows[-len(widths)]
+            automatic = chosen.seconds / min(row.seconds for row in others)
+            yield "Jacobi", delay, *against_peer(rows), f"{rows[0].seconds / usual.seconds:.2f}", f"{automatic:.2f}"
+        options = "-size 20 -pcs gamg -solves 5 -latency 100 -rounds 15"
+        rows = study.rows(f"{SAME_TEST} {options} -solvers cg,cg_single,pipecg,pipecg2,groppcg,pipelcg:1,pipelcg:2,sstepcg:4,sstepcg:8")
+        rows = [dataclasses.replace(row, setup=0) for row in rows]  # the hierarchy is the same for all
+        yield "GAMG", 100, *against_peer(rows), f"{rows[0].seconds / rows[-2].seconds:.2f}", ""
 
-    study.table("latency", ["µs, emulated", "fastest peer", "s = 4", "s = 8", "s = 4 against cg, default norm"], lines())
+    header = ["preconditioner", "µs, emulated", "fastest peer", "s = 4", "best s", "s = 4 against cg", "automatic s, time over best s"]
+    study.table("latency", header, lines())
     figure, axes = panels(1, 1, 8, 4.5)
-    for series in zip(*runs, strict=True):
-        name = series[0].solver
-        axes.semilogy(delays, [1e3 * row.seconds for row in series], "o-" if name.startswith("sstepcg") else ".--", label=name)
+    for line in zip(*runs, strict=True):
+        name = line[0].solver
+        axes.semilogy(delays, [1e3 * row.seconds for row in line], "o-" if name.startswith("sstepcg") else ".--", label=name)
     axes.set(xlabel="emulated latency of a reduction, µs", ylabel="solve, ms", title="7-point 20³, Jacobi")
     axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.yaxis.set_major_formatter("{x:g}")
@@ -140,7 +137,7 @@ def kernels(study: Study) -> None:
             row_bytes = {
                 "MatMult": 12 * points + 4 + 16,
                 "recurrence": 8 * 4 * (s - 1),
-                "SStepCGProducts": 8 * (4 * s + 1),
+                "SStepCGProducts": 8 * (3 * s + 1),
                 "SStepCGUpdate": 8 * (6 * s + 4),
                 "SStepCGFused": 8 * points + 8 * (8 * s + 5),
             }
@@ -164,29 +161,14 @@ def scaling(study: Study) -> None:
     study.table("scaling", ["rows, 27-point", "cg, ns a row and step", "sstepcg, ns a row and step", "sstepcg, bytes a row"], lines())
 
 
-def auto(study: Study) -> None:
-    """Automatic s against the best fixed s."""
-    solvers = ",".join(f"sstepcg:{s}" for s in ("auto", 2, 3, 4, 6, 8))
-
-    def lines() -> Table:
-        for size, rounds in ((20, 101), (40, 31), (80, 25)):
-            for delay in (0, 20, 100):
-                options = f"{SAME_TEST} -points 7 -size {size} -ksp_rtol 0 -ksp_atol 0 -ksp_max_it 320 -rounds {rounds} -latency {delay}"
-                chosen, *fixed = study.rows(f"{options} -solvers {solvers}")
-                best = min(fixed, key=lambda row: row.seconds)
-                yield f"7-point {size}³", chosen.steps, delay, best.solver.partition(":")[2], f"{chosen.seconds / best.seconds:.2f}"
-
-    study.table("auto", ["matrix", "steps", "µs, emulated", "best fixed s", "automatic time over its time"], lines())
-
-
 def model(study: Study) -> None:
     """The traffic model's time for a step over the measured one."""
     ranks = study.arguments.ranks
     rate, levels = bandwidth(study) / ranks, max(1, (ranks - 1).bit_length())
 
     def lines() -> Table:
-        for points, size, rounds in ((7, 20, 21), (7, 40, 11), (7, 128, 3), (27, 96, 3)):
-            for delay in (0, 20, 100, 200):
+        for points, size, rounds in ((7, 20, 21), (7, 40, 11), (7, 128, 1), (27, 96, 1)):
+            for delay in (0, 100):
                 options = (
                     f"-varying -points {points} -size {size} -latency {delay} -ksp_rtol 1e-30 -ksp_max_it 60 -solves 3 -rounds {rounds}"
                 )
@@ -199,12 +181,14 @@ def model(study: Study) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (peers, latency, kernels, scaling, auto, model)}
+    parts = {part.__name__: part for part in (forms, multigrid, series, peers, latency, kernels, scaling, model)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--only", nargs="+", choices=[*parts, "auto"], default=list(parts), help="auto is in latency")
+    parser.add_argument("--rounds", type=int, default=5, help="for the median of a large case")
+    parser.add_argument("--large", type=Path, help="a folder of Matrix Market files, for the part forms")
     study = Study(parser)
     for name in study.arguments.only:
-        parts[name](study)
+        parts.get(name, latency)(study)
 
 
 if __name__ == "__main__":

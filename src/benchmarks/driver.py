@@ -6,11 +6,13 @@ import os
 import shlex
 import subprocess
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
+
+Table = Iterator[Sequence[object]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,10 +25,17 @@ class Row:
     steps: int
     products: int
     reductions: int
-    seconds: float
+    setup: float
+    solve: float
+    speed: float
+    overall: float
     residual: float
     megabytes: float
     reason: str
+
+    @property
+    def seconds(self) -> float:
+        return self.setup + self.solve
 
     @property
     def converged(self) -> bool:
@@ -51,9 +60,17 @@ class Study:
         return result.stdout
 
     def rows(self, options: str, ranks: int | None = None, **environment: str) -> list[Row]:
-        kinds = (str, str, str, int, int, int, float, float, float, str)
+        kinds = (str, str, str, int, int, int, float, float, float, float, float, float, str)
         lines = [line.rsplit(maxsplit=len(kinds) - 1) for line in self.output(options, ranks, **environment).splitlines()[1:]]
         return [Row(*(kind(word) for kind, word in zip(kinds, line, strict=True))) for line in lines]
+
+    def mesh(self) -> str:
+        """The tetrahedral mesh's matrix, which is made once."""
+        path = self.folder / "mesh.petsc"
+        if not path.exists():
+            script = Path(__file__).parents[2] / "scripts/python-with"
+            subprocess.run([script, "gmsh,scipy", Path(__file__).with_name("mesh.py"), path], check=True)
+        return shlex.quote(str(path))
 
     def table(self, name: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
         """Prints a Markdown table as its rows come, and saves it."""

@@ -84,11 +84,13 @@ TEST_F(Cuda, BlocksAnyPatternAnEmptyRankAndNewValues)
     for (const std::string form : kForms) {
       SCOPED_TRACE(options + form);
       const Problem problem = onDevice(matrix);
-      const Solver  solver(KSPSSTEPCG, problem.A, options + form);
+      // The emulator lacks the call that PETSc's point-block Jacobi makes on a device.
+      const OwnedMat P = converted(matrix, pc == "pbjacobi" ? MATAIJ : MATAIJCUSPARSE);
+      const Solver   solver(KSPSSTEPCG, problem.A, options + form, P);
       expectHostsSteps(solver, problem.b, before);
-      OK(MatShift(problem.A, 1));
+      for (Mat changed : {static_cast<Mat>(problem.A), static_cast<Mat>(P)}) OK(MatShift(changed, 1));
       expectHostsSteps(solver, problem.b, after);
-      EXPECT_EQ(solver.count(KSP_SSTEPCG_COUNT_ANALYSES), 0);
+      EXPECT_LE(solver.count(KSP_SSTEPCG_COUNT_ANALYSES), ranks() > 1); // there MatShift() marks the pattern as new
       EXPECT_TRUE(form != kForms[0] || solver.view().find("inside the recurrence") != std::string::npos);
     }
   }

@@ -104,7 +104,7 @@ TEST_P(Forms, EqualPETScsOperatorsOnRandomMatrices)
     expectForm(B, "-pc_type none", "its diagonal");
     expectForm(B, "-pc_type jacobi", "its diagonal", A);
     expectForm(B, "-pc_type pbjacobi", "point-block Jacobi", A);
-    expectForm(B, "-pc_type bjacobi", "incomplete factors", B == sell || (B == sbaij && emptyRank) ? A : B); // which PETSc can factor
+    expectForm(B, "-pc_type bjacobi", "incomplete factors", B == sell || emptyRank ? A : B); // which PETSc can factor, without a leak
     expectForm(B, "-pc_type asm", "PETSc's own", A);
   }
   expectForm(A, "-pc_type bjacobi -sub_pc_type icc", "incomplete factors");

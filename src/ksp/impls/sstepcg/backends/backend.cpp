@@ -54,7 +54,7 @@ PetscErrorCode Backend::replaceResidual()
   PetscFunctionBegin;
   PetscCall(release());
   PetscCall(VecCopy(system_->x(), end));
-  for (int j = path_.done; j < path_.steps; ++j) PetscCall(VecAXPY(end, path_.length[j], column(layout_.direction(path_.first + j))));
+  PetscCall(addPath(path_, layout_.direction(), end));
   PetscCall(computeResidual(end));
   preconditioned_ = false;
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -179,18 +179,24 @@ PetscErrorCode Backend::showSolution(int steps)
   return moveSolution(part);
 }
 
-PetscErrorCode Backend::moveSolution(const Path &path)
+PetscErrorCode Backend::addPath(const Path &path, int first, Vec sum) const
 {
   PetscFunctionBegin;
-  for (int j = path.done; j < path.steps; ++j) PetscCall(VecAXPY(system_->x(), path.length[j], column(layout_.direction(path.first + j))));
+  for (int j = path.done; j < path.steps; ++j)
+    PetscCall(VecAXPY(sum, path.length[j] * scaleOf(path.first + j), column(first + path.first + j)));
   PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Backend::moveSolution(const Path &path)
+{
+  return addPath(path, layout_.direction(), system_->x());
 }
 
 PetscErrorCode Backend::copyResidual(Vec r)
 {
   PetscFunctionBegin;
   PetscCall(VecCopy(column(layout_.residual()), r));
-  for (int j = path_.done; j < path_.steps; ++j) PetscCall(VecAXPY(r, path_.length[j], column(layout_.directionImage(path_.first + j))));
+  PetscCall(addPath(path_, layout_.directionImage(), r));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

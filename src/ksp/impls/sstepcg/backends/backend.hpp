@@ -134,6 +134,12 @@ protected:
   virtual PetscErrorCode applyStep(Real alpha);
   virtual PetscErrorCode moveSolution(const Path &path);
 
+  // A direction and its image are their columns times this.
+  virtual Real scaleOf(int) const { return 1; }
+
+  // Adds the rest of a path to a vector, along Q or AQ, whose first column is given
+  PetscErrorCode addPath(const Path &path, int first, Vec sum) const;
+
   PetscErrorCode preconditionResidual();
   PetscErrorCode nullProducts(int width, Scalar *products) const;
   PetscErrorCode dot(int left, int right, Scalar *product) const;

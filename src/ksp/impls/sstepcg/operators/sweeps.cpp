@@ -88,12 +88,11 @@ public:
     if (!*loaded) PetscFunctionReturn(PETSC_SUCCESS);
     PetscCall(identify(site.pc(), &kind_, &omega));
     PetscCall(rows.open(site.pc()->pmat, true));
-    bool factored = false;
-    *loaded       = rows.complete && SlicedMatrix::canHold(rows.local) && fitsInMemory([&] {
-                factored = factor(rows.local, site.ordering, kind_ == Kind::kRelaxation ? std::optional(omega) : std::nullopt, pair_);
-                    }) &&
-                    factored;
-    entries_      = rows.local.entries();
+    const auto omegaIfAny = kind_ == Kind::kRelaxation ? std::optional(omega) : std::nullopt;
+    *loaded               = false;
+    if (rows.complete && SlicedMatrix::canHold(rows.local))
+      (void)fitsInMemory([&] { *loaded = factor(rows.local, site.ordering, omegaIfAny, pair_); });
+    entries_ = rows.local.entries();
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 

@@ -12,12 +12,15 @@ PetscErrorCode VecBackend::view(PetscViewer viewer) const
 PetscErrorCode VecBackend::recur(const Recurrence &step, int image, int current, int previous, int next)
 {
   PetscFunctionBegin;
-  if (step.back == 0) {
-    PetscCall(VecCopy(column(current), column(next)));
-    PetscCall(VecAXPBY(column(next), step.scale, -step.shift, column(image)));
+  if (previous == next && step.back != 0) {
+    const Scalar factors[] = {step.scale, -step.shift};
+    Vec          terms[]   = {column(image), column(current)};
+    PetscCall(VecScale(column(next), -step.back));
+    PetscCall(VecMAXPY(column(next), 2, factors, terms));
   } else {
-    PetscCall(VecCopy(column(previous), column(next)));
-    PetscCall(VecAXPBYPCZ(column(next), step.scale, -step.shift, -step.back, column(image), column(current)));
+    PetscCall(VecWAXPY(column(next), -step.shift / step.scale, column(current), column(image)));
+    if (step.back != 0) PetscCall(VecAXPY(column(next), -step.back / step.scale, column(previous)));
+    PetscCall(VecScale(column(next), step.scale));
   }
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -34,6 +37,10 @@ PetscErrorCode VecBackend::localProducts(Shape shape, const Sums &sums)
     PetscCall(localDots(column(j < m ? layout_.directionImage(j) : layout_.image(j - m)), j + 1, V, sums.products + Shape::gram(0, j)));
   }
   PetscCall(localDots(column(layout_.residual()), shape.columns(), V, sums.products + shape.rhs(0)));
+  for (int i = 0; i < m; ++i) {
+    for (int j = i; j < shape.columns(); ++j) sums.products[Shape::gram(i, j)] *= scale_[i] * (j < m ? scale_[j] : 1);
+    sums.products[shape.rhs(i)] *= scale_[i];
+  }
   PetscCall(dot(layout_.normLeft(type), layout_.normRight(type), sums.products + shape.norm()));
   PetscCall(nullProducts(shape.width, sums.nullSpace));
   std::copy_n(trailSums_.entry, trailSize(), sums.trail);
@@ -47,6 +54,23 @@ PetscErrorCode VecBackend::buildBlock(Shape shape, const Chebyshev &basis, const
   PetscCall(PetscLogEventBegin(events.products, system_->ksp, 0, 0, 0));
   PetscCall(localProducts(shape, sums));
   PetscCall(PetscLogEventEnd(events.products, system_->ksp, 0, 0, 0));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode VecBackend::measure(const Query &query, const Sums &sums)
+{
+  PetscFunctionBegin;
+  PetscCall(Backend::measure(query, sums));
+  if (query.direction >= 0)
+    for (const auto answer : {Query::kCoupling, Query::kOverlap}) sums.products[answer] *= scale_[query.direction];
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode VecBackend::applyTurn(int from, Scalar beta, const Path &behind, Scalar *curvature)
+{
+  PetscFunctionBegin;
+  PetscCall(Backend::applyTurn(from, from < 0 ? beta : beta * scale_[from], behind, curvature));
+  scale_[0] = 1;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -67,8 +91,8 @@ PetscErrorCode VecBackend::updateSide(const Update &update, int block, int direc
       for (int k = i + 1; k < j; ++k) factors[m + i] -= update.conjugator(i, k) * factors[m + k];
       factors[m + i] /= update.conjugator(i, i);
     }
+    for (int i = 0; i < m + j; ++i) factors[i] *= i < m ? scale_[i] : PetscRealPart(update.conjugator(i - m, i - m));
     if (m + j) PetscCall(VecMAXPY(V[m + j], m + j, factors, V));
-    PetscCall(VecScale(V[m + j], update.conjugator(j, j)));
   }
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -84,15 +108,16 @@ PetscErrorCode VecBackend::followTrail(const Update &update)
   PetscFunctionBegin;
   for (int j = 0; j < path.steps; ++j) {
     images[j]  = column(layout_.directionImage(path.first + j));
-    factors[j] = -path.length[j];
+    factors[j] = -path.length[j] * scale_[path.first + j];
     if (update.trail.kind == Trail::kResidual) {
       if (j) PetscCall(dot(r, r, &trailSums_[j - 1]));
       PetscCall(VecAXPY(column(r), factors[j], images[j]));
     } else if (update.trail.kind == Trail::kPreconditioned && j) {
-      const int q = layout_.direction(path.first + j);
-      PetscCall(VecWAXPY(column(z), update.trail.before[j] / update.trail.own[j], column(q - 1), column(q)));
+      const int  k = path.first + j, q = layout_.direction(k);
+      const Real own = update.trail.own[j] * scale_[k];
+      PetscCall(VecWAXPY(column(z), update.trail.before[j] * scale_[k - 1] / own, column(q - 1), column(q)));
       PetscCall(dot(z, z, &trailSums_[j - 1]));
-      trailSums_[j - 1] = trailSums_[j - 1] * update.trail.own[j] * update.trail.own[j];
+      trailSums_[j - 1] = trailSums_[j - 1] * own * own;
     }
   }
   if (update.trail.kind != Trail::kResidual) PetscCall(VecMAXPY(column(r), path.steps, factors.entry, images.entry));
@@ -107,6 +132,9 @@ PetscErrorCode VecBackend::applyUpdate(const Update &update, const Path &behind)
   PetscCall(updateSide(update, layout_.basis(), layout_.direction()));
   PetscCall(updateSide(update, layout_.image(), layout_.directionImage()));
   renameColumns(update);
+  for (int k = 0; k < update.newHistory(); ++k)
+    scale_[k] = k < update.keep ? scale_[update.shape.history - update.keep + k]
+                                : PetscRealPart(update.conjugator(k - update.keep, k - update.keep));
   PetscCall(followTrail(update));
   PetscCall(PetscLogEventEnd(events.update, system_->ksp, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);
