@@ -42,7 +42,7 @@ def test_tutorial_with_the_released_header(release, source, language):
     compiler = ask(f"--variable={language}compiler")
     run(*compiler, "-w", release / "tutorials" / source, "-o", program, *flags, "-lsstepcg", *ask("--cflags", "--libs"), "-lm", cwd=release)
     published = f"-options_file {shlex.quote(str(release / 'share/published.opts'))}"
-        assert number(r"residual +(\S+)", run(program, ranks=2).stdout) < 1e-6
+    assert number(r"residual +(\S+)", run(program, ranks=2).stdout) < 1e-6
     output = run(program, options=f"{published} -ksp_converged_reason", ranks=2).stdout
     assert solves(output)
     assert number(r"residual +(\S+)", output) < 1e-3  # they test another norm, and the Fortran program prints an absolute one

@@ -116,9 +116,8 @@ TEST_P(Forms, EqualPETScsOperatorsOnRandomMatrices)
 
 INSTANTIATE_TEST_SUITE_P(Seeds, Forms, testing::Range(0, PetscDefined(USE_DEBUG) ? 4 : 16));
 
-// With wavefronts on every smoothed level, on some, or perhaps on none
-constexpr const char *kWholeCycle = "on (1 of 1|2 of 2|3 of 3|4 of 4|5 of 5) smoothed", *kFastLevels = "on [1-9] of",
-                     *kSomeCycle = "the multigrid cycle";
+// With wavefronts on every smoothed level, or perhaps on none
+constexpr const char *kWholeCycle = "on (1 of 1|2 of 2|3 of 3|4 of 4|5 of 5) smoothed", *kSomeCycle = "the multigrid cycle";
 
 TEST(MultigridForm, EqualsGAMGsCycles)
 {
@@ -141,7 +140,7 @@ TEST(MultigridForm, EqualsGAMGsCycles)
   expectForm(A, gamg + "-pc_mg_cycle_type w", kWholeCycle);
   expectForm(A, gamg + "-mg_levels_pc_type sor", kSomeCycle);
   OK(harness::createPoisson(PETSC_COMM_WORLD, 27, 9, true, A.put(), harness::Boundary::kNeumann));
-  expectForm(A, gamg + "-mg_coarse_pc_type svd -mg_coarse_sub_pc_type svd", kFastLevels);
+  expectForm(A, gamg + "-mg_coarse_pc_type svd -mg_coarse_sub_pc_type svd", kWholeCycle);
   OK(harness::createElasticity(PETSC_COMM_WORLD, 7, true, A.put()));
   expectForm(A, gamg + "-mg_levels_pc_type jacobi", kWholeCycle);
   for (const PetscInt size : {2, 3})

@@ -16,7 +16,7 @@ namespace {
 // What a core of a full node usually has
 constexpr Index kUsualShare = Index{2} << 20;
 // Wider strips gain little, and a large cache is often shared with programs that we cannot see.
-constexpr Index kLargestShare = Index{8} << 20;
+constexpr Index kLargestShare = Index{16} << 20;
 
 std::string firstWord(const std::string &path)
 {

@@ -223,8 +223,11 @@ void advance(Index begin, Index end, const Scalar *directions, Index stride, con
     for (Index row = first; row < last; row += packs() * kLanes<T>) {
       T x[P];
       UNROLLED (Index p = 0; p < P; ++p) x[p] = load<T>(from + row + p * kLanes<T>);
-      for (int j = path.done; j < path.steps; ++j)
-        UNROLLED (Index p = 0; p < P; ++p) x[p] += path.length[j] * load<T>(directions + (path.first + j) * stride + row + p * kLanes<T>);
+      for (int j = path.done; j < path.steps; ++j) {
+        const Scalar *direction = directions + (path.first + j) * stride + row;
+        UNROLLED (Index k = 0; k < P * kLanes<T>; k += kSliceRows) __builtin_prefetch(direction + k + 4 * kUpdateAhead);
+        UNROLLED (Index p = 0; p < P; ++p) x[p] += path.length[j] * load<T>(direction + p * kLanes<T>);
+      }
       UNROLLED (Index p = 0; p < P; ++p) store(to + row + p * kLanes<T>, x[p]);
     }
   });

@@ -66,7 +66,7 @@ PetscErrorCode Level::setUp(Site &site, const Source &source, bool finest)
 PetscErrorCode Level::startFits(const Source &source, std::vector<Fit> &fits)
 {
   const int             terms = std::max(down_.terms, up_.terms), targets = 1 + twoSmoothers_;
-  MatNullSpace          nullSpace;
+  MatNullSpace          nullSpace, leftNullSpace;
   Small<const Scalar *> basis{};
 
   PetscFunctionBegin;
@@ -78,6 +78,8 @@ PetscErrorCode Level::startFits(const Source &source, std::vector<Fit> &fits)
   };
 
   PetscCall(fillWithNoise(vectors_.b, 2));
+  PetscCall(MatGetTransposeNullSpace(source.A, &leftNullSpace));
+  if (leftNullSpace) PetscCall(MatNullSpaceRemove(leftNullSpace, vectors_.b)); // as KSPSolve() would
   PetscCall(ordering_->read(vectors_.b, work(terms)));
   pointwise_.apply(*site_->kernels, 0, roundUpToSlices(rows_), {work(terms), nullptr, nullSpace ? spare : work(0)});
   if (nullSpace) PetscCall(multiply(spare, work(0), 0));
