@@ -89,7 +89,8 @@ private:
   void relax(Index row, Real omega, Scalar *value)
   {
     work_[row] = omega / matrix_.value[diagonal_[row]];
-    for (Index k = matrix_.start[row], end = matrix_.end[row]; k < end; ++k) value[k] = -matrix_.value[k] * work_[std::min<Index>(row, matrix_.column[k])];
+    for (Index k = matrix_.start[row], end = matrix_.end[row]; k < end; ++k)
+      value[k] = -matrix_.value[k] * work_[std::min<Index>(row, matrix_.column[k])];
     value[diagonal_[row]] = (2 - omega) * work_[row];
   }
 

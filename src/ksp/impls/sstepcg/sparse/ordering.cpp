@@ -94,10 +94,10 @@ Order sortedBy(const Order &order, const std::vector<Key> &keys)
 
 void gatherEntries(const std::vector<std::int32_t> &places, const Scalar *from, Scalar *to)
 {
-  constexpr std::size_t kAhead = 64;
+  constexpr std::size_t kAhead   = 64;
   constexpr std::size_t kInCache = 4096;
-  const std::size_t count = places.size(), far = count > kInCache ? count - kAhead : 0;
-  const std::int32_t *place = places.data();
+  const std::size_t     count = places.size(), far = count > kInCache ? count - kAhead : 0;
+  const std::int32_t   *place = places.data();
   for (std::size_t i = 0; i < far; ++i) {
     __builtin_prefetch(from + place[i + kAhead]);
     to[i] = from[place[i]];

@@ -25,9 +25,9 @@ struct Walk {
   Index earlier(Index row) const { return direction > 0 ? row % kSliceRows : kSliceRows - 1 - row % kSliceRows; }
 
   // How far from the diagonal a coupling takes a row's entries
- Index reach(Index row, Coupling::Kind kind) const { return kind == Coupling::kInverse ? earlier(row) : kind == Coupling::kChain; }
+  Index reach(Index row, Coupling::Kind kind) const { return kind == Coupling::kInverse ? earlier(row) : kind == Coupling::kChain; }
 
-Coupling::Kind kindOf(Index first, Index end) const
+  Coupling::Kind kindOf(Index first, Index end) const
   {
     Index farthest = 0;
     for (Index row = first; row < end; ++row)

@@ -82,7 +82,10 @@ struct Terms {
     if (step.current) current = step.current[row];
     if (step.previous) previous = step.previous[row];
   }
-  __device__ T next(const Recurrence<T> &step, T scaledImage) const { return step.scale * scaledImage + -step.shift * current + -step.back * previous; }
+  __device__ T next(const Recurrence<T> &step, T scaledImage) const
+  {
+    return step.scale * scaledImage + -step.shift * current + -step.back * previous;
+  }
 };
 
 } // namespace sstepcg::device

@@ -24,7 +24,8 @@ public:
       sums_[k]  = T{};
       left_[k]  = -1;
       right_[k] = 0;
-      if (const int product = thread - share_ * count + k * Threads; share_ < shares_ && product < count) columnsOf(product, left_[k], right_[k]);
+      if (const int product = thread - share_ * count + k * Threads; share_ < shares_ && product < count)
+        columnsOf(product, left_[k], right_[k]);
     }
   }
 
