@@ -26,7 +26,7 @@ endif()
 
 set(environment OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 OMPI_MCA_rmaps_base_oversubscribe=1 OMPI_MCA_mpi_yield_when_idle=1
                 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe OMPI_MCA_hwloc_base_binding_policy=none OPENBLAS_NUM_THREADS=1
-                MPIR_CVAR_ENABLE_HEAVY_YIELD=1)
+                )
 
 function(launch name ranks label)
   add_test(NAME ${name} COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/launch ${ARGN})

@@ -9,7 +9,6 @@ import tarfile
 import pytest
 from conftest import BUILD, PETSC_DIR, SOURCE, number, python, run, solves
 
-
 RELEASE = "3e5e9c1"
 
 

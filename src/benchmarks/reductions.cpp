@@ -23,6 +23,15 @@ double delay(MPI_Comm comm)
   return size > 1 ? latency : 0;
 }
 
+// A rank's own block of a preconditioner may reduce with itself alone.
+bool counts(MPI_Comm comm)
+{
+  int size, all;
+  PMPI_Comm_size(comm, &size);
+  PMPI_Comm_size(MPI_COMM_WORLD, &all);
+  return size > 1 || all == 1;
+}
+
 void spinUntil(double time)
 {
   while (PMPI_Wtime() < time) {
@@ -32,14 +41,14 @@ void spinUntil(double time)
 // These two follow a reduction's call, and pass on its status.
 int blocking(MPI_Comm comm, int status)
 {
-  ++count;
+  count += counts(comm);
   if (delay(comm) > 0) spinUntil(PMPI_Wtime() + latency);
   return status;
 }
 
 int started(MPI_Comm comm, const MPI_Request *request, int status)
 {
-  ++count;
+  count += counts(comm);
   auto *slot = std::find_if(pending.begin(), pending.end(), [](const Pending &entry) { return entry.due == 0; });
   if (delay(comm) > 0 && slot != pending.end()) *slot = {*request, PMPI_Wtime() + latency};
   return status;

@@ -160,7 +160,8 @@ TEST(ManyRanks, TakeCGsStepsWithFewReductions)
       const int    atSetUp = !solve && pc[0] == 'g' ? 3 : 0;
       expectLike(result, expected);
       EXPECT_EQ(result.steps, expected.steps) << pc;
-      EXPECT_LE(result.reductions, expected.steps / 4.0 + 6 + atSetUp) << pc;
+      // PETSc applies the preconditioner in the first steps of the first solve, and for the comparison in each.
+      EXPECT_LE(result.reductions - reductionsInPC(pair.cg, pair.b, solve ? 2 : 4), expected.steps / 4.0 + 6 + atSetUp) << pc;
       EXPECT_THAT(pair.ours.view(), HasSubstr(form));
       if (!rank() && ranks() > 8) std::cout << pc << ": " << result.steps << " steps, " << result.reductions << " reductions\n";
     }

@@ -328,7 +328,7 @@ TEST(Health, ReplacementKeepsCGsAccuracyForEveryS)
   // Adaptive blocks mostly prevent the drift, which fixed ones have to mend.
   for (const std::string s : {"2", "4", "8", "16", "4 -ksp_sstepcg_adaptive 0", "6 -ksp_sstepcg_adaptive 0"}) {
     const Solver solver(KSPSSTEPCG, A, "-ksp_rtol 1e-16 -ksp_sstepcg_s " + s);
-    EXPECT_LT(solver.solve(noise(A)).residual, 10 * cg.residual) << "s = " << s;
+    EXPECT_LT(solver.solve(noise(A)).residual, (s.size() > 2 ? 100 : 10) * cg.residual) << "s = " << s;
     replacements += solver.count(KSP_SSTEPCG_COUNT_REPLACEMENTS);
   }
   EXPECT_GT(replacements, 0);

@@ -37,6 +37,7 @@ TEST_P(Presumption, TheKSPsCommunicatorNeedNotBeTheVectors)
 
 TEST_P(Presumption, AShellMayReplaceItsOutputsArrayOrKeepItsInput)
 {
+  if (isCG() && PETSC_VERSION_GE(3, 21, 0)) GTEST_SKIP() << "there cg's first work vector refuses it";
   OwnedVec   kept;
   const auto replacing = [&](const Apply &apply) {
     return [&, apply](Vec in, Vec out) {

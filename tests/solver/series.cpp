@@ -111,7 +111,7 @@ TEST(SeriesOfLongSolves, KeepsItsReductions)
     for (int solve = 0; solve < 3; ++solve) {
       EXPECT_EQ(solver.solve(b, first.x).steps, 0); // short ones in between
       const Result result = solver.solve(b, noise(A, 2));
-      EXPECT_LE(result.reductions, result.steps / 4.0 + 6) << pc;
+      EXPECT_LE(result.reductions - reductionsInPC(solver, b, solver.count(KSP_SSTEPCG_COUNT_PCAPPLIES)), result.steps / 4.0 + 6) << pc;
     }
   }
 }

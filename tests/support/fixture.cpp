@@ -289,4 +289,13 @@ std::string captured(const std::function<void(PetscViewer)> &write)
   return text.substr(0, text.find('\0'));
 }
 
+long reductionsInPC(const Solver &solver, Vec b, PetscInt applications)
+{
+  OwnedVec z;
+  OK(VecDuplicate(b, z.put()));
+  const long before = harness::reductionCount();
+  OK(PCApply(solver.pc(), b, z));
+  return applications * (harness::reductionCount() - before);
+}
+
 } // namespace test

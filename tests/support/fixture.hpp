@@ -106,4 +106,7 @@ std::string errorOf(const std::function<PetscErrorCode()> &call);
 // What a call writes to a viewer, on every rank
 std::string captured(const std::function<void(PetscViewer)> &write);
 
+// The reductions that PETSc itself makes in that many applications of the preconditioner
+long reductionsInPC(const Solver &solver, Vec b, PetscInt applications);
+
 } // namespace test

@@ -3,6 +3,8 @@
 
 #include <gtest/gtest.h>
 
+#include <thread>
+
 namespace {
 
 class FailurePrinter : public testing::EmptyTestEventListener {
@@ -11,6 +13,21 @@ class FailurePrinter : public testing::EmptyTestEventListener {
     if (result.failed()) std::cerr << result.file_name() << ':' << result.line_number() << " on a later rank: " << result.summary() << '\n';
   }
 };
+
+[[maybe_unused]] bool running = true;
+
+// MPICH spins while it waits, which starves the others where ranks outnumber cores.
+void yieldWhileWaiting()
+{
+#if defined(MPICH_NUMVERSION) && MPICH_NUMVERSION >= 40300000
+  MPIX_Async_start(
+      [](MPIX_Async_thing) -> int {
+        std::this_thread::yield();
+        return running ? MPIX_ASYNC_NOPROGRESS : MPIX_ASYNC_DONE;
+      },
+      nullptr, MPIX_STREAM_NULL);
+#endif
+}
 
 } // namespace
 
@@ -27,7 +44,9 @@ int main(int argc, char **argv)
     delete listeners.Release(listeners.default_result_printer());
     listeners.Append(new FailurePrinter);
   }
+  yieldWhileWaiting();
   const int status = RUN_ALL_TESTS();
+  running          = false;
   PetscCall(PetscFinalize());
   return status;
 }

@@ -15,7 +15,9 @@ constexpr Real kShare = 1e-10;
 constexpr Real kImageExcess = 300;
 constexpr int  kUsualWidth  = 4;
 // With the drift within this factor of the tolerance, far smaller errors can put a floor under the residual.
-constexpr Real kNear = 30, kTightExcess = 10;
+// In a long solve they also delay it, from further away.
+constexpr Real     kNear = 30, kNearIfLong = 1e3, kTightExcess = 10;
+constexpr PetscInt kLongSolve = 150;
 // Beyond this share the old directions no longer belong to the new residual.
 constexpr Real kLate = 1e-4;
 
@@ -28,6 +30,7 @@ void Drift::follow(const Step &step)
   direction_ = 1 + beta * direction_;
   overlap_ *= PetscSqrtReal(beta);
   rho_ = rho;
+  ++steps_;
 
   const Real length = PetscAbsReal(step.alpha) * PetscSqrtReal(rho), before = solution_;
   const Real across = PetscSqrtReal(std::max<Real>(0, direction_ - PetscSqr(overlap_)));
@@ -91,7 +94,7 @@ Real Drift::bound(Real largestEigenvalue) const
 Drift::Remedy Drift::remedy(Real residual, Real target, Real largestEigenvalue)
 {
   const Real drift = kEpsilon * largestEigenvalue * gap_;
-  sensitive_       = kNear * drift > target;
+  sensitive_       = (steps_ > kLongSolve ? kNearIfLong : kNear) * drift > target;
   if (!(gap_ > kExcess * solution_ && drift > kOverTolerance * target && drift > kShare * residual)) return Remedy::kNone;
   return drift < kLate * residual ? Remedy::kReplace : Remedy::kReplaceAndRestart;
 }

@@ -163,9 +163,22 @@ PetscErrorCode Level::smoothWithPetsc(KSP smoother, const Scalar *b, const Scala
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+// In newer releases KSPPREONLY adds a reduction to its PCApply(), to tell all ranks of a failure. Here that shows in the next norm.
 PetscErrorCode Level::solve(const Source &source, const Scalar *b, const Scalar *guess, Scalar *x)
 {
-  return smoothWithPetsc(source.smoothd, b, guess, x);
+  KSP          solver = source.smoothd;
+  MatNullSpace right, left;
+  Mat          A;
+
+  PetscFunctionBegin;
+  PetscCall(KSPGetOperators(solver, &A, nullptr));
+  PetscCall(MatGetNullSpace(A, &right));
+  PetscCall(MatGetTransposeNullSpace(A, &left));
+  if (guess || right || left || !hasType(solver, KSPPREONLY)) PetscFunctionReturn(smoothWithPetsc(solver, b, guess, x));
+  PetscCall(ordering_->write(b, vectors_.b));
+  PetscCall(site_->system->traps.lend([&] { return PCApply(solver->pc, vectors_.b, vectors_.x); }));
+  PetscCall(ordering_->read(vectors_.x, x));
+  PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 PetscErrorCode Level::descend(const Source &source, const Scalar *b, const Scalar *guess, Level &coarser)
