@@ -236,7 +236,7 @@ def test_bad_right_hand_side(read, content, cause):
 
 
 def test_lack_of_memory_is_named(read, monkeypatch):
-    def exhausted(*_):
+    def exhausted(*_, **_keywords):
         raise MemoryError
 
     monkeypatch.setattr(scipy.io, "mmread", exhausted)

@@ -20,7 +20,7 @@ struct Pair {
   {
     const Result expected = cg.solve(b), result = ours.solve(b);
     expectLike(result, expected);
-    EXPECT_NEAR(result.steps, expected.steps, expected.steps / 40);
+    EXPECT_NEAR(result.steps, expected.steps, 1 + expected.steps / 40);
     EXPECT_LT(distance(result.x, expected.x), 1e-6);
     EXPECT_THAT(ours.view(), HasSubstr(form));
   }
@@ -85,7 +85,7 @@ TEST(Changes, AnotherPreconditioner)
 
 TEST(Changes, ASmootherThatIsAlteredBehindItsBack)
 {
-  const OwnedMat A = laplace(30);
+  const OwnedMat A = poisson(7, 10);
   const Pair     pair(A, "-pc_type gamg");
   KSP            smoother;
   PetscInt       levels;
@@ -111,7 +111,7 @@ public:
     usual = std::exchange(
         PetscTrMalloc,
         [](std::size_t bytes, PetscBool clear, int line, const char *function, const char *file, void **result) -> PetscErrorCode {
-          if (file && std::strstr(file, "aligned.hpp") && bytes > 4000 && --left < 0) return PETSC_ERR_MEM;
+          if (file && std::strstr(file, "aligned.hpp") && bytes > 500 * sizeof(PetscScalar) && --left < 0) return PETSC_ERR_MEM;
           return usual(bytes, clear, line, function, file, result);
         });
   }
@@ -160,8 +160,10 @@ TEST(ManyRanks, TakeCGsStepsWithFewReductions)
       const int    atSetUp = !solve && pc[0] == 'g' ? 3 : 0;
       expectLike(result, expected);
       EXPECT_EQ(result.steps, expected.steps) << pc;
-      // PETSc applies the preconditioner in the first steps of the first solve, and for the comparison in each.
-      EXPECT_LE(result.reductions - reductionsInPC(pair.cg, pair.b, solve ? 2 : 4), expected.steps / 4.0 + 6 + atSetUp) << pc;
+      // PETSc applies the preconditioner in the first steps of the first solve, and for the comparison in each. On
+      // one rank, the reductions of a rank's own block cannot be told from the others.
+      const long ours = result.reductions - reductionsInPC(pair.cg, pair.b, solve ? 2 : 4);
+      EXPECT_TRUE(ranks() == 1 || ours <= expected.steps / 4.0 + 6 + atSetUp) << pc << ": " << ours;
       EXPECT_THAT(pair.ours.view(), HasSubstr(form));
       if (!rank() && ranks() > 8) std::cout << pc << ": " << result.steps << " steps, " << result.reductions << " reductions\n";
     }

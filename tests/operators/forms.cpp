@@ -117,8 +117,7 @@ TEST_P(Forms, EqualPETScsOperatorsOnRandomMatrices)
 INSTANTIATE_TEST_SUITE_P(Seeds, Forms, testing::Range(0, PetscDefined(USE_DEBUG) ? 4 : 16));
 
 // With wavefronts on every smoothed level, or perhaps on none
-constexpr const char *kWholeCycle = "on (1 of 1|2 of 2|3 of 3|4 of 4|5 of 5|6 of 6|7 of 7|8 of 8) smoothed",
-                     *kSomeCycle  = "the multigrid cycle";
+constexpr const char *kWholeCycle = "on ([0-9]+) of \\1 smoothed", *kSomeCycle = "the multigrid cycle";
 
 TEST(MultigridForm, EqualsGAMGsCycles)
 {

@@ -101,7 +101,7 @@ PetscErrorCode KSPSStepCGGetS(KSP ksp, PetscInt *s)
 }
 
 /*@
-  KSPSStepCGSetAutoS - Sets whether each solve chooses s from the measured times of its blocks
+  KSPSStepCGSetAutoS - Sets whether s is chosen from the measured times of blocks, and kept for later solves
 
   Logically Collective
 
@@ -110,7 +110,7 @@ PetscErrorCode KSPSStepCGGetS(KSP ksp, PetscInt *s)
 - flag - `PETSC_FALSE` by default
 
   Options Database Key:
-. -ksp_sstepcg_auto_s <bool> - whether each solve chooses s from the measured times of its blocks
+. -ksp_sstepcg_auto_s <bool> - whether s is chosen from the measured times of blocks
 
   Level: intermediate
 

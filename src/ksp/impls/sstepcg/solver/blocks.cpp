@@ -61,7 +61,7 @@ PetscErrorCode Blocks::take(const Outlook &outlook, bool closing, Outcome *outco
   if (ksp_->reason) PetscFunctionReturn(PETSC_SUCCESS);
 
   if (!finite) *outcome = Outcome::kNonFinite;
-  if (m) course_.couple(products[Shape::gram(m - 1, m)]);
+  if (m) course_.couple(products[Shape::gram(m - 1, m)], products[shape.rhs(m - 1)]);
   const Real skew = finite ? asymmetry(shape, finite, products, basis, course_.lastStep(), course_.widestBlock() == kMaxS) : 0;
   if (health.refuses(skew)) *outcome = skew > kGrossAsymmetry && widened_ ? Outcome::kStrayed : Outcome::kUnsymmetric;
   if (*outcome != Outcome::kDone) PetscFunctionReturn(PETSC_SUCCESS);

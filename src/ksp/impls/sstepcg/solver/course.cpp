@@ -1,10 +1,13 @@
 #include "course.hpp"
 
+#include <algorithm>
+
 namespace sstepcg {
 namespace {
 
 // Sums of squares below this have lost digits to underflow.
-constexpr Real kUnderflow = kTiny / kEpsilon;
+constexpr Real kUnderflow     = kTiny / kEpsilon;
+constexpr int  kSettlingSteps = 2;
 
 } // namespace
 
@@ -32,6 +35,7 @@ PetscErrorCode Course::acceptRho(Scalar rho)
 PetscErrorCode Course::acceptCurvature(Real curvature)
 {
   PetscFunctionBegin;
+  curvature_ = curvature;
   if (PetscIsInfOrNanReal(curvature)) PetscCall(reporter_.failNonFinite());
   else if (exhausted(curvature)) ksp_->reason = KSP_CONVERGED_ATOL;
   else if (!(sign(curvature) * curvature > 0)) ksp_->reason = negativeCurvatureReason(ksp_);
@@ -50,7 +54,7 @@ Real Course::sign(Real curvature)
 std::pair<int, Scalar> Course::nextDirection() const
 {
   if (!history_ || directions_ == Directions::kRaw) return {-1, 0};
-  if (directions_ == Directions::kPlain) return {0, rho_ / last_.rho};
+  if (directions_ == Directions::kPlain) return {0, settling() ? -coupling_ / curvature_ : Scalar(rho_ / last_.rho)};
   return {history_ - 1, symmetric_ || last_.length == 0 ? -sign_ * coupling_ : Scalar(rho_ / last_.rho * last_.length)};
 }
 
@@ -58,6 +62,7 @@ void Course::advance(int keep, int added, Directions directions, const Step &las
 {
   complete_   = complete_ && keep == history_;
   history_    = keep + added;
+  unsettled_  = directions == Directions::kPlain ? std::max(0, unsettled_ - 1) : kSettlingSteps;
   directions_ = directions;
   last_       = last;
   measured_   = false;
@@ -65,7 +70,7 @@ void Course::advance(int keep, int added, Directions directions, const Step &las
 
 void Course::restart()
 {
-  history_  = 0;
+  history_ = unsettled_ = 0;
   complete_ = symmetric_ = true;
   measured_              = false;
   context_.lanczos.restart();
@@ -73,6 +78,7 @@ void Course::restart()
 
 void Course::residualReplaced()
 {
+  unsettled_   = context_.radius != 0 ? 0 : kSettlingSteps;
   last_.length = 0; // the next block cannot be held to CG's recurrence
   measured_    = false;
 }

@@ -19,14 +19,25 @@ public:
   PetscErrorCode acceptRho(Scalar rho);
   PetscErrorCode acceptCurvature(Real curvature);
 
-  // Notes (Aq)'z for the latest direction q
-  void couple(Scalar coupling) { coupling_ = coupling; }
+  // Notes (Aq)'z and q'r for the latest direction q
+  void couple(Scalar coupling, Scalar overlap)
+  {
+    coupling_ = coupling;
+    overlap_  = overlap;
+  }
+
+  // CG's recurrences presume q'r = 0 and p'Aq = 0, and carry a relative error in either to the end of the solve. So the first
+  // two plain steps after a block or a new residual take their factors from those two products, which removes both errors.
+  bool settling() const { return unsettled_ > 0 && history_ && symmetric_ && directions_ != Directions::kRaw; }
 
   // From here on the next direction is KSPCG's own, which it takes whether or not that is conjugate to the last.
   void presumeNoSymmetry() { symmetric_ = false; }
 
   // The column of Q and the factor that make the next direction from z; or -1, for z alone
   std::pair<int, Scalar> nextDirection() const;
+
+  // p'r for the direction with that factor
+  Real slope(Scalar beta) const { return rho_ + (settling() ? PetscRealPart(PetscConj(beta) * overlap_) : 0); }
 
   // Notes new directions, which follow `keep` old ones, and the last step along them
   void advance(int keep, int added, Directions directions, const Step &last);
@@ -56,8 +67,10 @@ private:
   Directions directions_ = Directions::kConjugate;
   bool       measured_ = false, symmetric_ = true;
   Real       rho_ = 0, firstRho_ = 0;
-  Real       sign_     = 0;
-  Scalar     coupling_ = 0;
+  Real       sign_      = 0;
+  Real       curvature_ = 0; // of the latest plain step
+  Scalar     coupling_ = 0, overlap_ = 0;
+  int        unsettled_ = 0;
   Step       last_{0, 0};
 };
 

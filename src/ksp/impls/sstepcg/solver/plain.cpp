@@ -11,7 +11,8 @@ PetscErrorCode Plain::start(bool *always)
 PetscErrorCode Plain::measure(bool precondition, const Outlook *outlook)
 {
   const bool  afterBlock = course_.history() && course_.directions() == Course::Directions::kConjugate;
-  const Query query{precondition, afterBlock ? course_.history() - 1 : -1, !reporter_.steps() && !reporter_.tested() && !ksp_->guess_zero};
+  const Query query{precondition, afterBlock || course_.settling() ? course_.history() - 1 : -1,
+                    !reporter_.steps() && !reporter_.tested() && !ksp_->guess_zero};
   bool        valid;
 
   PetscFunctionBegin;
@@ -22,11 +23,11 @@ PetscErrorCode Plain::measure(bool precondition, const Outlook *outlook)
   PetscCall(reporter_.report(meter_.trail(), answers[Query::kNorm], false));
   if (!precondition || ksp_->reason) PetscFunctionReturn(PETSC_SUCCESS);
 
-  // The step length rho / p'Ap presumes p'r = rho, where p = z - coupling q.
+  // In CG p'r = rho, where p = z - coupling q.
   if (afterBlock && settings_.adaptive &&
       Health::misaligned(PetscAbsScalar(answers[Query::kCoupling] * answers[Query::kOverlap]), answers[Query::kRho]))
     PetscFunctionReturn(safeguards_.startAfresh());
-  course_.couple(answers[Query::kCoupling]);
+  course_.couple(answers[Query::kCoupling], answers[Query::kOverlap]);
   PetscCall(safeguards_.acceptRho(answers[Query::kRho]));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -47,7 +48,7 @@ PetscErrorCode Plain::step()
   }
   if (ksp_->reason) PetscFunctionReturn(PETSC_SUCCESS);
 
-  const Step step{course_.rho(), course_.rho() / PetscRealPart(curvature[0]), 1};
+  const Step step{course_.rho(), course_.slope(beta) / PetscRealPart(curvature[0]), 1};
   PetscCall(safeguards_.follow(&step, 1, false, &mended));
   PetscCall(backend().step(step.alpha)); // r -= alpha Ap, and in time x += alpha p
   safeguards_.drift().forgetDirections();
