@@ -117,7 +117,12 @@ TEST_P(Forms, EqualPETScsOperatorsOnRandomMatrices)
 INSTANTIATE_TEST_SUITE_P(Seeds, Forms, testing::Range(0, PetscDefined(USE_DEBUG) ? 4 : 16));
 
 // With wavefronts on every smoothed level, or perhaps on none
-constexpr const char *kWholeCycle = "on ([0-9]+) of \\1 smoothed", *kSomeCycle = "the multigrid cycle";
+const std::string kWholeCycle = [] {
+  std::string counts = "1 of 1";
+  for (int levels = 2; levels < 20; ++levels) counts += '|' + std::to_string(levels) + " of " + std::to_string(levels);
+  return "on (" + counts + ") smoothed";
+}();
+const std::string kSomeCycle = "the multigrid cycle";
 
 TEST(MultigridForm, EqualsGAMGsCycles)
 {

@@ -43,7 +43,8 @@ TEST_P(Steps, AMonitorChangesNothingAndCostsNothing)
         const Trace  trace  = Trace::of(watched, b);
         EXPECT_EQ(trace.seen.back().step, result.steps);
         // Newer releases of VecMDot() round by where the vectors lie in memory.
-        const bool exact = !PetscDefined(USE_COMPLEX) && (PETSC_VERSION_LT(3, 21, 0) || GetParam().find("vec") == std::string::npos);
+        const bool exact =
+            !PetscDefined(USE_COMPLEX) && (PETSC_VERSION_LT(3, 21, 0) || GetParam().options.find("vec") == std::string::npos);
         EXPECT_LE(distance(trace.seen.back().x, result.x), exact ? 0 : 1e-13);
         for (const KSPSStepCGCount which : {KSP_SSTEPCG_COUNT_REDUCTIONS, KSP_SSTEPCG_COUNT_MATMULTS, KSP_SSTEPCG_COUNT_PCAPPLIES})
           EXPECT_TRUE(isCG() || watched.count(which) == quiet.count(which));

@@ -5,7 +5,7 @@
 namespace sstepcg {
 namespace {
 
-// A success is checked after trouble, or if the model of the drift comes within this share of the first residual. The model may be
+// A success is checked after a replacement or a fall back to plain CG, or if the model of the drift comes within this share of the first residual. The model may be
 // far too low, in a norm that is not the 2-norm.
 constexpr Real kDoubtfulDrift = 1e-6;
 // It is false if b - Ax, and its difference from the tested residual, are this share of b.
@@ -124,7 +124,8 @@ PetscErrorCode Safeguards::verify()
 
   PetscFunctionBegin;
   if (ksp_->reason <= 0 || ksp_->normtype == KSP_NORM_NONE || context_.radius != 0) PetscFunctionReturn(PETSC_SUCCESS);
-  const bool troubled = counts_[KSP_SSTEPCG_COUNT_REPLACEMENTS] || (counts_[KSP_SSTEPCG_COUNT_SHORTENINGS] && !context_.unsymmetric);
+  const bool troubled = counts_[KSP_SSTEPCG_COUNT_REPLACEMENTS] ||
+                        (counts_[KSP_SSTEPCG_COUNT_SHORTENINGS] && counts_[KSP_SSTEPCG_COUNT_PLAIN_STEPS] && !context_.unsymmetric);
   if (!troubled && drift_.bound(largestEigenvalue()) <= kDoubtfulDrift * PetscSqrtReal(PetscAbsReal(course_.firstRho())))
     PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(VecDuplicate(system_.x(), actual.put()));
