@@ -100,7 +100,7 @@ TEST_P(Series, UnderTheProgramsOwnTest)
 }
 
 INSTANTIATE_TEST_SUITE_P(, Series,
-                         testing::Values("jacobi", "bjacobi -sub_pc_type icc", "gamg", PetscDefined(HAVE_HYPRE) ? "hypre" : "sor"));
+                         testing::Values("jacobi", kIncomplete, "gamg", PetscDefined(HAVE_HYPRE) ? "hypre" : "sor"));
 
 TEST(SeriesOfLongSolves, KeepsItsReductions)
 {

@@ -16,7 +16,7 @@ TEST_P(Steps, AreCGs)
     const OwnedVec rhs = noise(matrix), guess = noise(matrix, 2);
     OK(MatShift(matrix, 0.5));
     int turn = 0;
-    for (const std::string pc : {"none", "jacobi", "bjacobi -sub_pc_type icc", "gamg"}) {
+    for (const std::string pc : {"none", "jacobi", kIncomplete, "gamg"}) {
       for (const std::string norm : {"preconditioned", "unpreconditioned", "natural", "none -ksp_max_it 6"}) {
         const std::string options = std::string("-ksp_rtol 1e-6 -pc_type ").append(pc).append(" -ksp_norm_type ").append(norm);
         const Solver      cg(KSPCG, matrix, options), ksp = solver(matrix, options);

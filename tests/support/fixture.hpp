@@ -26,6 +26,8 @@ using testing::AnyOf;
 using testing::HasSubstr;
 
 inline const char *const kNorms[] = {"preconditioned", "unpreconditioned", "natural"};
+// PETSc's ICC of a complex Hermitian matrix is not Hermitian.
+inline const char *const kIncomplete = PetscDefined(USE_COMPLEX) ? "bjacobi" : "bjacobi -sub_pc_type icc";
 
 int rank();
 int ranks();
