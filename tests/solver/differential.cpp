@@ -136,8 +136,9 @@ private:
     A = matrix(side * side, gridEntries(side, false));
     OK(MatNullSpaceCreate(PETSC_COMM_WORLD, PETSC_TRUE, 0, nullptr, space.put()));
     OK(MatSetNullSpace(A, space));
-    options =
-        oneOf({"-pc_type none", "-pc_type jacobi", "-pc_type sor", "-pc_type gamg -pc_gamg_coarse_eq_limit 20 -mg_coarse_pc_type svd"});
+    options = oneOf({"-pc_type none", "-pc_type jacobi", "-pc_type sor",
+                     PetscDefined(USE_COMPLEX) ? "-pc_type jacobi" // PETSc's complex SVD is not Hermitian
+                                               : "-pc_type gamg -pc_gamg_coarse_eq_limit 20 -mg_coarse_pc_type svd"});
   }
 
   void dirichlet()

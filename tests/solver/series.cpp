@@ -79,7 +79,8 @@ protected:
                 << ours.applications / cg.applications << ' ' << ours.reductions / cg.reductions << '\n';
   }
 
-  const OwnedMat A        = laplace(PetscDefined(USE_DEBUG) ? 12 : 24);
+  // With real entries, since PETSc's GAMG of a complex Hermitian matrix is not Hermitian
+  const OwnedMat A        = PetscDefined(USE_COMPLEX) ? poisson(7, 9) : laplace(PetscDefined(USE_DEBUG) ? 12 : 24);
   const OwnedVec solution = noise(A), b = image(A, solution);
   const Solver   owner{KSPCG, A, "-pc_type " + GetParam()};
 };
@@ -99,8 +100,7 @@ TEST_P(Series, UnderTheProgramsOwnTest)
               [=](int solve) { return longest - static_cast<PetscInt>(0.5 * harness::noise(solve) * static_cast<double>(longest)); });
 }
 
-INSTANTIATE_TEST_SUITE_P(, Series,
-                         testing::Values("jacobi", kIncomplete, "gamg", PetscDefined(HAVE_HYPRE) ? "hypre" : "sor"));
+INSTANTIATE_TEST_SUITE_P(, Series, testing::Values("jacobi", kIncomplete, "gamg", PetscDefined(HAVE_HYPRE) ? "hypre" : "sor"));
 
 TEST(SeriesOfLongSolves, KeepsItsReductions)
 {
