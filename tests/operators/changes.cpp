@@ -20,7 +20,7 @@ struct Pair {
   {
     const Result expected = cg.solve(b), result = ours.solve(b);
     expectLike(result, expected);
-    EXPECT_NEAR(result.steps, expected.steps, 1 + expected.steps / 40);
+    EXPECT_NEAR(result.steps, expected.steps, 1 + expected.steps / 40.0);
     EXPECT_LT(distance(result.x, expected.x), 1e-6);
     EXPECT_THAT(ours.view(), HasSubstr(form));
   }

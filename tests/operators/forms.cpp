@@ -76,8 +76,8 @@ TEST_P(Forms, EqualPETScsOperatorsOnRandomMatrices)
   const PetscInt     nodes = 20 + below(300), size = GetParam() % 3 ? 1 + below(5) : 1, reach = below(2) ? 12 : nodes - 1;
   const PetscInt     offsets[] = {1, 1 + below(4), 5 + below(14)};
   const bool         banded    = below(2);
-  std::vector<Entry> entries;
-  for (PetscInt i = 0; i < nodes * size; ++i) entries.push_back({i, i, 0.5});
+  std::vector<Entry> entries(nodes * static_cast<std::size_t>(size));
+  for (PetscInt i = 0; i < nodes * size; ++i) entries[i] = {i, i, 0.5};
   for (PetscInt k = 0; k < 3 * nodes; ++k) {
     const PetscInt i = k / 3, j = i + (banded ? offsets[k % 3] : 1 + below(reach));
     for (PetscInt e = 0; j < nodes && e < size * size; ++e) {

@@ -99,7 +99,7 @@ PetscErrorCode Pointwise::load(PC pc, const Ordering &ordering, Vec in, Vec out,
   const Index padded = roundUpToSlices(rows);
   *loaded            = *loaded && fitsInMemory([&] {
     diagonal_.allocate(padded);
-    if (size_ > 1) inverse.allocate(rows, rows, rows * size_);
+    if (size_ > 1) inverse.allocate(rows, rows, Index{rows} * size_);
   });
   PetscCall(readColumns(pc, size_, in, out, [&](PetscInt column) -> PetscErrorCode {
     PetscFunctionBegin;
