@@ -122,7 +122,7 @@ private:
     const PetscReal change     = std::pow(10, 20 * uniform() - 12);
     const int       count      = below(3) ? below(7) : side * side;
     for (int k = 0; k < count; ++k) {
-      const PetscInt row = below(side * side);
+      const PetscInt rows = side * side, row = below(rows);
       entries.push_back({row, row, (count > 6 ? std::min<PetscReal>(change, 1) : change) * (0.1 + uniform())});
     }
     A       = matrix(side * side, entries);

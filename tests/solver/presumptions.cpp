@@ -73,8 +73,8 @@ TEST_P(Presumption, AShellMayReplaceItsOutputsArrayOrKeepItsInput)
 
 TEST_P(Presumption, AShellMayLeaveRowsOfItsOutputAlone)
 {
-  std::vector<Entry> mask;
-  for (PetscInt i = 0; i < 324; ++i) mask.push_back({i, i, i % 7 ? 1.0 : 0.0});
+  std::vector<Entry> mask(324);
+  for (PetscInt i = 0; i < 324; ++i) mask[i] = {i, i, i % 7 ? 1.0 : 0.0};
   const OwnedMat masking      = matrix(324, mask);
   const OwnedVec rhs          = image(masking, b);
   const auto     freeRowsOnly = [&](Vec from, Vec out) {
