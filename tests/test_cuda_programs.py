@@ -35,7 +35,7 @@ def cost_of_steps(program, options, steps):
     totals = []
     for max_it in (2 * steps + 12, 4 * steps + 12):
         words = f"{PLUGIN} {CUDA} {options} -pc_type jacobi -ksp_rtol 1e-30 -ksp_max_it {max_it} -ksp_sstepcg_residual_replacement 0"
-        report = run(program, options=words, HOSTCUDA_STATS="1", HOSTCUDA_TRAFFIC="1", HOSTCUDA_RACES="").stderr
+        report = run(program, options=words, HOSTCUDA_STATS="1", HOSTCUDA_TRAFFIC="1", HOSTCUDA_RACES=None).stderr
         if "d2h_calls=" not in report:
             pytest.skip("only the emulator counts launches and synchronisations")
         totals.append({name: int(value) for name, value in re.findall(r"(\w+)=(\d+)", report)})
