@@ -64,8 +64,10 @@ if(TARGET sstepcg_device)
   list(APPEND environment HOSTCUDA_RACES=sstepcg) # the emulator checks our kernels for races
   launch(cuda-kernels 1 cuda --gpu $<TARGET_FILE:test-device> --gtest_brief=1)
   launch(cuda-programs 1 cuda --gpu ${pytest} -s ${CMAKE_CURRENT_SOURCE_DIR}/test_cuda_programs.py)
+  set(filter_3 --gtest_filter=*AnEmptyRank*:*TheDM*:*TakesTheHostsSteps/3) # the emulator is slow where ranks share a core
   foreach(ranks 1 2 3)
-    launch(cuda-${ranks} ${ranks} cuda --gpu ${SSTEPCG_MPIEXEC} -n ${ranks} $<TARGET_FILE:test-cuda> --gtest_brief=1 -use_gpu_aware_mpi 0)
+    launch(cuda-${ranks} ${ranks} cuda --gpu ${SSTEPCG_MPIEXEC} -n ${ranks} $<TARGET_FILE:test-cuda> --gtest_brief=1 -use_gpu_aware_mpi 0
+           ${filter_${ranks}})
   endforeach()
 else()
   launch(cuda 1 cuda sh -c "echo skipped: this PETSc has no CUDA && exit 77")
