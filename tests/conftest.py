@@ -37,6 +37,11 @@ def python(*arguments, **keywords):
     return run(sys.executable, *arguments, **keywords)
 
 
+def ask(*flags):
+    """What pkg-config says of this PETSc."""
+    return shlex.split(run("pkg-config", *flags, next(PETSC_DIR.glob("lib/pkgconfig/[Pp][Ee]*.pc"))).stdout)
+
+
 def number(pattern, text):
     return float(re.search(pattern, text)[1])
 
@@ -60,9 +65,6 @@ def petsc4py():
 def example(tmp_path_factory):
     """Builds one of PETSc's own example programs, unmodified, and without our library."""
     folder = tmp_path_factory.mktemp("examples")
-
-    def ask(*flags):
-        return shlex.split(run("pkg-config", *flags, next(PETSC_DIR.glob("lib/pkgconfig/[Pp][Ee]*.pc"))).stdout)
 
     def build(name):
         source, program = PETSC_DIR / "share/petsc/examples/src" / name, folder / re.sub(r"\W", "_", name)

@@ -7,7 +7,7 @@ import subprocess
 import tarfile
 
 import pytest
-from conftest import BUILD, PETSC_DIR, SOURCE, number, python, run, solves
+from conftest import BUILD, PETSC_DIR, SOURCE, ask, number, python, run, solves
 
 RELEASE = "3e5e9c1"
 
@@ -23,10 +23,6 @@ def release(tmp_path_factory):
             (folder / member.name).parent.mkdir(exist_ok=True)
             (folder / member.name).write_bytes(files.extractfile(member).read())
     return folder
-
-
-def ask(*flags):
-    return shlex.split(run("pkg-config", *flags, next(PETSC_DIR.glob("lib/pkgconfig/[Pp][Ee]*.pc"))).stdout)
 
 
 @pytest.mark.parametrize(("source", "language"), [("minimal.c", "c"), ("poisson.cpp", "cxx"), ("minimal.F90", "f")])
