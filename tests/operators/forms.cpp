@@ -19,7 +19,7 @@ std::string compareForms(const Solver &solver, const std::string &options, Petsc
   System   system;
   Settings settings;
   Counts   counts{};
-  Ballot   ballot{};
+
   system.ksp    = solver;
   system.counts = &counts;
   OK(KSPGetOperators(solver, &system.A, nullptr));
@@ -35,10 +35,11 @@ std::string compareForms(const Solver &solver, const std::string &options, Petsc
   OK(MatGetNullSpace(system.A, &nullSpace));
   OK(fast.begin(system, settings, baselineSparseKernels));
   for (int round = 0; round < 2; ++round) {
-    OK(fast.prepare({100, true, 4, 4}, ballot,
-                    [&](Vec *r, Vec *preconditioned) { return PCApply(solver.pc(), *r = b, *preconditioned = z); }));
+    OK(fast.prepare({100, true, 4, 4}, [&](Vec *r, Vec *preconditioned) { return PCApply(solver.pc(), *r = b, *preconditioned = z); }));
+    Ballot ballot = fast.ballot();
+    bool   valid;
     OK(system.reduce(ballot.data(), kBallotSize));
-    fast.tally(ballot);
+    OK(fast.tally(ballot, &valid));
   }
   EXPECT_TRUE(fast.active());
   if (!fast.active()) return "";

@@ -188,7 +188,10 @@ TEST(Differential, SolvesWhatCGSolves)
   char        comma;
   if (chosen) std::istringstream(chosen) >> first >> comma >> count;
 
-  for (unsigned seed = first; seed < first + count; ++seed) {
+  std::vector<unsigned> seeds(count);
+  std::iota(seeds.begin(), seeds.end(), first);
+  if (!chosen) seeds.insert(seeds.end(), {3123, 3323, 7039, 10914}); // rare ones, in which a sign turns for a harmless reason
+  for (const unsigned seed : seeds) {
     Draw              draw(seed);
     const std::string options = draw.options + (count == 1 ? " -ksp_monitor" : "");
     const Solver      cg(KSPCG, draw.A, options, draw.P), ours(KSPSSTEPCG, draw.A, options, draw.P);

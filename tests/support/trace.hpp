@@ -29,9 +29,25 @@ struct Trace {
         &trace, nullptr));
     const Result result = solver.solve(b, guess);
     OK(KSPMonitorCancel(solver));
+    trace.expectResiduals(solver, b);
     EXPECT_EQ(result.steps, trace.seen.back().step);
     EXPECT_FALSE(distance(result.x, trace.seen.back().x) > 0);
     return trace;
+  }
+
+  // Rounding turns a residual away from cg's long before its norm or x shows it. So each is held to its own step's x.
+  void expectResiduals(const Solver &solver, Vec b) const
+  {
+    Mat       A;
+    PetscReal first, gap;
+    OK(KSPGetOperators(solver, &A, nullptr));
+    OK(VecNorm(seen[0].r, NORM_2, &first));
+    for (const Seen &now : seen) {
+      const OwnedVec sum = image(A, now.x);
+      OK(VecAXPBYPCZ(sum, 1, -1, 1, now.r, b));
+      OK(VecNorm(sum, NORM_2, &gap));
+      EXPECT_LE(gap, 1e-10 * first) << "step " << now.step;
+    }
   }
 
   void expectLike(const Trace &expected, PetscReal tolerance = 1e-4) const
@@ -41,7 +57,6 @@ struct Trace {
       EXPECT_EQ(seen[k].step, static_cast<PetscInt>(k));
       EXPECT_NEAR(seen[k].norm, expected.seen[k].norm, tolerance * expected.seen[k].norm) << "step " << k;
       EXPECT_LT(k ? distance(seen[k].x, expected.seen[k].x) : 0, tolerance) << "step " << k;
-      EXPECT_LT(distance(seen[k].r, expected.seen[k].r), 100 * tolerance) << "step " << k; // rounding turns it, in cg too
     }
   }
 };

@@ -81,9 +81,12 @@ public:
   // Takes note of a change in how the system treats its null space, and removes that from z(0)
   PetscErrorCode stopDeferringNullSpace(const Settings &settings);
 
-  // Chooses the fast forms for what comes next. Collective. The sum of the ballot goes to tally().
-  virtual PetscErrorCode prepare(const Outlook &, Ballot &) { return PETSC_SUCCESS; }
-  virtual void           tally(const Ballot &) {}
+  // Chooses the fast forms for what comes next. Collective.
+  virtual PetscErrorCode prepare(const Outlook &) { return PETSC_SUCCESS; }
+
+  // The reduction after buildBlock() or measure() sums the ballot. If that shows their sums not to be `valid`, they are to be made again.
+  virtual Ballot         ballot() { return {}; }
+  virtual PetscErrorCode tally(const Ballot &, bool * /* valid */) { return PETSC_SUCCESS; }
 
   // The matrix powers kernel (Algorithm 2), and the block's products
   virtual PetscErrorCode buildBlock(Shape shape, const Chebyshev &basis, const Sums &sums) = 0;

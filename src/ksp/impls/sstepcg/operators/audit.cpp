@@ -1,5 +1,7 @@
 #include "audit.hpp"
 
+#include <petsc/private/vecimpl.h>
+
 namespace sstepcg {
 namespace {
 
@@ -26,7 +28,8 @@ PetscErrorCode compare(const Site &site, const Scalar *ours, Vec theirs, Vec wor
 
 bool Findings::formAgrees() const
 {
-  return unloaded == 0 && error <= PetscSqr(kFormTolerance) * size && size < PETSC_MAX_REAL;
+  return unloaded == 0 && error <= PetscSqr(kFormTolerance) * size && size < PETSC_MAX_REAL &&
+         PetscAbsReal(skew) <= kFormTolerance * scale && scale < PETSC_MAX_REAL;
 }
 
 PetscErrorCode printProduct(Site &site, std::uint64_t *print)
@@ -71,6 +74,16 @@ PetscErrorCode auditForm(Site &site, Form &form, bool loaded, Vec r, Vec z, Find
   PetscCall(form.apply(site, site.probe.data(), site.response.data()));
   PetscCall(compare(site, site.response.data(), z, site.in, nullSpace, &findings.error, &findings.size));
   PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+void auditSymmetry(const Site &site, const Scalar *in, const Scalar *out, Findings &findings)
+{
+  const Scalar *r = site.probe.data(), *z = site.response.data();
+  for (Index row = 0, rows = static_cast<Vec>(site.in)->map->n; row < rows; ++row) {
+    const Scalar theirs = PetscConj(z[row]) * in[row], ours = PetscConj(r[row]) * out[row];
+    findings.skew += PetscRealPart(theirs - ours);
+    findings.scale += PetscAbsScalar(theirs);
+  }
 }
 
 } // namespace sstepcg

@@ -15,9 +15,15 @@ struct Findings {
   Real unloaded     = 0;    // the preconditioner's form cannot be run
   Real error = 0, size = 0; // squared norms: of its difference from PETSc's, and of PETSc's
 
-  PetscErrorCode reduce(const System &system) { return system.reduce(&stale, sizeof *this / sizeof stale); }
+  Real skew = 0, scale = 0; // the two sides of auditSymmetry(), less each other; and a bound on either
+
+  static constexpr int kSize = 10;
+
+  Real          *data() { return &stale; }
+  PetscErrorCode reduce(const System &system) { return system.reduce(data(), kSize); }
   bool           formAgrees() const;
 };
+static_assert(sizeof(Findings) == Findings::kSize * sizeof(Real));
 
 // A checksum of PETSc's product with noise, which stays in site.out
 PetscErrorCode printProduct(Site &site, std::uint64_t *print);
@@ -27,5 +33,9 @@ PetscErrorCode auditProduct(Site &site, Findings &findings);
 
 // Collective. Compares a form with z = PCApply(r), apart from a null space. A form that is not `loaded` is not run.
 PetscErrorCode auditForm(Site &site, Form &form, bool loaded, Vec r, Vec z, Findings &findings);
+
+// A comparison that costs no application. With z = PCApply(r) in the site's probe and response, and out = the form's inv(M) in,
+// z'in equals r'out if the two are one symmetric operator, and otherwise hardly ever.
+void auditSymmetry(const Site &site, const Scalar *in, const Scalar *out, Findings &findings);
 
 } // namespace sstepcg

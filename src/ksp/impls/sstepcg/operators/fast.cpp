@@ -36,12 +36,13 @@ PetscErrorCode FastOperators::begin(const System &system, const Settings &settin
   PetscMPIInt sameRanks;
 
   PetscFunctionBegin;
+  if (state_ == State::kAuditing) drop(); // an error ended the solve before
   system_     = &system;
   kernels_    = &kernels;
   cacheBytes_ = static_cast<Index>(kCacheUse * (settings.cacheSize > 0 ? settings.cacheSize * (1 << 20) : static_cast<Real>(cacheShare())));
   state_      = State::kUnasked;
   reason_     = kTooShort;
-  formTrue_   = false;
+  formTrue_ = onTrial_ = formUntried_ = false;
   policy_.begin(settings.fused == KSP_SSTEPCG_FUSED_ON);
 
   PetscCall(Rows::formatOf(system.A, &format_));
@@ -60,25 +61,62 @@ PetscErrorCode FastOperators::begin(const System &system, const Settings &settin
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode FastOperators::prepare(const Outlook &outlook, Ballot &ballot, const Sample &sample)
+PetscErrorCode FastOperators::prepare(const Outlook &outlook, const Sample &sample)
 {
   const Form *const expected = !site_ || formWanted_ ? form_.get() : nullptr;
 
   PetscFunctionBegin;
-  if (state_ == State::kUnasked && site_ && policy_.worthCheck(outlook, expected)) PetscCall(check(outlook, sample));
+  if (state_ == State::kUnasked && site_ && policy_.worthCheck(outlook, expected)) {
+    bool trial = policy_.allowsTrial() && (formWanted_ ? formLoaded_ : !policy_.forced()) && nullCount_ == system_->nullCount();
+    if (trial && formLoaded_) PetscCall(form_->canRun(system_->ksp->pc, &trial));
+    visit();
+    PetscCall(trial ? checkOnTrial(sample) : check(outlook, sample));
+  }
   if (state_ == State::kUnasked && !site_ && policy_.worthSurvey(outlook, form_.get())) {
-    PetscCall(Policy::survey(*system_, form_.get(), reserve(), ballot));
+    PetscCall(Policy::survey(*system_, form_.get(), reserve(), survey_));
     state_ = State::kVoting;
-  } else if (state_ == State::kEligible && policy_.worthBuild(outlook)) PetscCall(build(sample));
+  } else if (state_ == State::kEligible && policy_.worthBuild(outlook)) PetscCall(build(outlook, sample));
   if (state_ != State::kRefused && (!active() || (formWanted_ && !formTrue_))) policy_.forgo(outlook, form_.get());
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-void FastOperators::tally(const Ballot &ballot)
+Ballot FastOperators::ballot()
 {
-  if (state_ != State::kVoting) return;
-  state_ = State::kEligible;
-  if (const char *obstacle = policy_.tally(ballot, format_, form_.get())) refuse(obstacle);
+  Ballot ballot{};
+  if (state_ == State::kVoting) return survey_;
+  if (state_ == State::kAuditing || onTrial_) std::copy_n(findings_.data(), Findings::kSize, ballot.begin());
+  return ballot;
+}
+
+PetscErrorCode FastOperators::tally(const Ballot &sum, bool *valid)
+{
+  PetscFunctionBegin;
+  *valid = true;
+  std::copy(sum.begin(), sum.end(), findings_.data());
+  if (state_ == State::kVoting) {
+    state_ = State::kEligible;
+    if (const char *obstacle = policy_.tally(sum, format_, form_.get())) refuse(obstacle);
+  } else if (state_ == State::kAuditing) PetscCall(concludeBuild());
+  else if (onTrial_) {
+    *valid   = findings_.stale == 0 && findings_.formAgrees();
+    onTrial_ = *valid && formUntried_;
+    if (!*valid || findings_.newValues > 0) policy_.checked(true);
+  }
+  findings_ = {};
+  if (*valid) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(PetscInfo(system_->ksp, "The operators have changed since the fast forms were set up\n"));
+  policy_.trialFailed();
+  state_    = State::kUnasked;
+  formTrue_ = formUntried_ = false;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// Brings the site up to the present solve
+void FastOperators::visit()
+{
+  site_->system     = system_;
+  site_->kernels    = kernels_;
+  site_->cacheBytes = cacheBytes_;
 }
 
 // The large arrays of a set-up may fail one by one. This says whether there is room for what it cannot do without.
@@ -94,6 +132,7 @@ bool FastOperators::reserve()
 
 bool FastOperators::makeSpares()
 {
+  nullCount_ = system_->nullCount();
   return fitsInMemory([&] {
     spare_.resize(ordering().natural() ? 0 : 1 + system_->nullCount());
     for (auto &vector : spare_) vector.allocate(ordering().original.size());
@@ -108,16 +147,17 @@ PetscErrorCode FastOperators::checkMatrix(Findings &findings)
   bool        usual = true;
 
   PetscFunctionBegin;
+  PetscCall(PetscLogEventBegin(events.fusedSetUp, system_->ksp, 0, 0, 0));
   if (format_ == Rows::Format::kAij) {
     PetscCall(Rows::hasUsualProduct(system_->A, &usual));
     PetscCall(rows.open(system_->A));
     print = rows.fingerprint();
   } else PetscCall(printProduct(*site_, &print.pattern));
-  findings.stale = vote(!usual || print.pattern != fingerprint_.pattern);
-  if (findings.stale > 0 || print.values == fingerprint_.values) PetscFunctionReturn(PETSC_SUCCESS);
-  site_->matrix.fill(rows, site_->ordering);
-  fingerprint_       = print;
-  findings.newValues = 1;
+  findings.stale     = vote(!usual || print.pattern != fingerprint_.pattern);
+  findings.newValues = vote(findings.stale == 0 && print.values != fingerprint_.values);
+  if (findings.newValues > 0) findings.stale = vote(!site_->matrix.refill(rows, site_->ordering));
+  fingerprint_ = findings.stale > 0 ? Fingerprint{} : print;
+  PetscCall(PetscLogEventEnd(events.fusedSetUp, system_->ksp, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -158,12 +198,7 @@ PetscErrorCode FastOperators::check(const Outlook &outlook, const Sample &sample
   Findings   findings;
 
   PetscFunctionBegin;
-  site_->system     = system_;
-  site_->kernels    = kernels_;
-  site_->cacheBytes = cacheBytes_;
-  PetscCall(PetscLogEventBegin(events.fusedSetUp, system_->ksp, 0, 0, 0));
   PetscCall(checkMatrix(findings));
-  PetscCall(PetscLogEventEnd(events.fusedSetUp, system_->ksp, 0, 0, 0));
   findings.incomplete = vote(!makeSpares());
   if (reloads) PetscCall(loadForm(sample, findings));
   else if (formLoaded_) PetscCall(compareForm(sample, findings));
@@ -188,17 +223,37 @@ PetscErrorCode FastOperators::check(const Outlook &outlook, const Sample &sample
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode FastOperators::build(const Sample &sample)
+// Whatever a rank finds, it can run what it has: the same things are loaded, in the same memory.
+PetscErrorCode FastOperators::checkOnTrial(const Sample &sample)
 {
-  Findings findings;
+  Findings presumed;
+  Vec      r, z;
+
+  PetscFunctionBegin;
+  findings_ = {};
+  PetscCall(checkMatrix(findings_));
+  formUntried_ = formLoaded_ && form_->probe() == Form::Probe::kResidual;
+  if (formUntried_) {
+    PetscCall(sample(&r, &z));
+    PetscCall(ordering().read(r, site_->probe.data()));
+    PetscCall(ordering().read(z, site_->response.data()));
+  } else if (formLoaded_) PetscCall(form_->probe() == Form::Probe::kNone ? loadForm(sample, findings_) : compareForm(sample, findings_));
+  presumed.unloaded = vote(!formWanted_);
+
+  PetscCall(conclude(presumed, formWanted_));
+  onTrial_ = active();
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode FastOperators::build(const Outlook &outlook, const Sample &sample)
+{
+  Findings &findings = findings_ = {};
 
   PetscFunctionBegin;
   PetscCall(PetscLogEventBegin(events.fusedSetUp, system_->ksp, 0, 0, 0));
-  site_             = std::make_unique<Site>();
-  site_->system     = system_;
-  site_->kernels    = kernels_;
-  site_->cacheBytes = cacheBytes_;
-  formWanted_       = policy_.formKnown();
+  site_ = std::make_unique<Site>();
+  visit();
+  formWanted_ = policy_.formKnown();
 
   PetscCall(VecDuplicate(system_->x(), site_->in.put()));
   PetscCall(VecDuplicate(system_->x(), site_->out.put()));
@@ -222,8 +277,17 @@ PetscErrorCode FastOperators::build(const Sample &sample)
 
   if (formWanted_) PetscCall(loadForm(sample, findings));
   else findings.unloaded = 1;
+  state_ = State::kAuditing;
+  if (policy_.auditCanWait(outlook)) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(findings.reduce(*system_));
-  PetscCall(conclude(findings, formWanted_));
+  PetscCall(concludeBuild());
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode FastOperators::concludeBuild()
+{
+  PetscFunctionBegin;
+  PetscCall(conclude(findings_, formWanted_));
   policy_.attempted(active() && formTrue_ == formWanted_);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -257,7 +321,9 @@ PetscErrorCode FastOperators::precondition(const Scalar *in, Scalar *out, const 
   PetscFunctionBegin;
   if (formTrue_) {
     if (!system_->identityPC) ++(*system_->counts)[KSP_SSTEPCG_COUNT_PCAPPLIES];
-    PetscFunctionReturn(form_->apply(*site_, in, out, then, after));
+    PetscCall(form_->apply(*site_, in, out, then, after));
+    if (std::exchange(formUntried_, false)) auditSymmetry(*site_, in, out, findings_);
+    PetscFunctionReturn(PETSC_SUCCESS);
   }
   PetscCall(ordering().write(in, site_->in));
   PetscCall(system_->precondition(site_->in, site_->out));
@@ -274,8 +340,9 @@ PetscErrorCode FastOperators::view(PetscViewer viewer) const
   const auto perEntry = [&](std::size_t bytes) {
     return static_cast<double>(bytes) / static_cast<double>(std::max<Index>(matrix().entries(), 1));
   };
-  PetscCall(PetscViewerASCIIPrintf(viewer, "    matrix: in slices; on the first rank in %s order, at %.1f bytes a nonzero\n",
-                                   ordering().natural() ? "its own" : "a banded", perEntry(matrix().bytes())));
+  PetscCall(PetscViewerASCIIPrintf(viewer, "    matrix: in slices; on the first rank in %s order%s, at %.1f bytes a nonzero\n",
+                                   ordering().natural() ? "its own" : "a banded", matrix().folded() ? " and by its upper half" : "",
+                                   perEntry(matrix().bytes())));
   if (formTrue_)
     PetscCall(PetscViewerASCIIPrintf(viewer, "    preconditioner: %s; on the first rank %.1f bytes a nonzero of the matrix\n",
                                      form_->describe().c_str(), perEntry(form_->bytes())));

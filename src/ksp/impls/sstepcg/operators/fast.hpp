@@ -14,10 +14,13 @@ public:
   // Until prepare() has found them true in this solve, no form is active.
   PetscErrorCode begin(const System &system, const Settings &settings, const SparseKernels &kernels);
 
-  // Collective. It may fill in the ballot, whose sum then goes to tally(). It reduces once in a solve to check the
-  // forms, and to set them up once more, or four times for multigrid.
-  PetscErrorCode prepare(const Outlook &outlook, Ballot &ballot, const Sample &sample);
-  void           tally(const Ballot &ballot);
+  // Collective. To set the forms up it reduces once, or four times for multigrid.
+  PetscErrorCode prepare(const Outlook &outlook, const Sample &sample);
+
+  // Each of the solver's reductions sums the ballot. Forms that were true in the solve before are used at once, on trial. If
+  // that fails, what they gave since the last tally is not `valid`, and the next prepare() checks them in full.
+  Ballot         ballot();
+  PetscErrorCode tally(const Ballot &sum, bool *valid);
 
   bool       active() const { return state_ == State::kActive; }
   Pointwise *pointwise() const { return active() && formTrue_ ? form_->pointwise() : nullptr; }
@@ -43,18 +46,22 @@ private:
     kUnasked,
     kVoting,
     kEligible,
+    kAuditing, // set up, with the findings on their way
     kActive,
     kRefused
   };
 
   PetscErrorCode check(const Outlook &outlook, const Sample &sample);
+  PetscErrorCode checkOnTrial(const Sample &sample);
   PetscErrorCode checkMatrix(Findings &findings);
-  PetscErrorCode build(const Sample &sample);
+  PetscErrorCode build(const Outlook &outlook, const Sample &sample);
+  PetscErrorCode concludeBuild();
   PetscErrorCode loadForm(const Sample &sample, Findings &findings);
   PetscErrorCode compareForm(const Sample &sample, Findings &findings);
   PetscErrorCode conclude(const Findings &findings, bool formTried);
   bool           reserve();
   bool           makeSpares();
+  void           visit();
   void           drop();
   void           refuse(const char *reason);
 
@@ -65,6 +72,7 @@ private:
   std::unique_ptr<Form>             form_; // null if the preconditioner's type has none
   bool                              formLoaded_ = false, formWanted_ = false;
   Fingerprint                       fingerprint_;
+  int                               nullCount_ = 0; // that the spares were made for
   std::vector<AlignedArray<Scalar>> spare_;
   AlignedArray<Scalar>              reserve_[2]; // untouched until they become the site's
 
@@ -75,6 +83,9 @@ private:
   Rows::Format         format_     = Rows::Format::kUnknown;
   State                state_      = State::kRefused;
   bool                 formTrue_   = false;
+  bool                 onTrial_ = false, formUntried_ = false; // the latter until auditSymmetry() has had an application
+  Ballot               survey_{};
+  Findings             findings_; // that wait for a reduction
   const char          *reason_ = "nothing has been solved", *formReason_ = "";
 };
 

@@ -2,15 +2,15 @@
 // reductions, so that all ranks answer alike.
 #pragma once
 
+#include "audit.hpp"
 #include "control/outlook.hpp"
-#include "form.hpp"
 
 #include <array>
 
 namespace sstepcg {
 
 // Local facts that a back end wants summed over the ranks
-constexpr int kBallotSize = 8;
+constexpr int kBallotSize = Findings::kSize;
 using Ballot              = std::array<Real, kBallotSize>;
 
 class Policy {
@@ -35,12 +35,18 @@ public:
   bool worthLoad(const Outlook &outlook, const Form &form) const;
   bool worthBuild(const Outlook &outlook) const;
 
+  // Whether forms may be used before the ranks have agreed on their check; and whether those that were just set up are to
+  // wait for that, not to make a reduction of their own
+  bool allowsTrial() const { return steady_ && !burnt_; }
+  bool auditCanWait(const Outlook &outlook) const;
+
   // Notes steps that went without a form that might have served them
   void forgo(const Outlook &outlook, const Form *form);
 
   // Notes what a check found, and how a set-up ended
   void checked(bool changed);
   void attempted(bool succeeded);
+  void trialFailed() { burnt_ = true; }
 
 private:
   enum Question {
@@ -55,8 +61,10 @@ private:
   };
 
   bool  forced_ = false, formKnown_ = false;
-  bool  steady_ = true; // the latest check found nothing changed
-  Costs costs_{};       // as the survey found them
+  bool  steady_ = true;  // the latest check found nothing changed
+  bool  burnt_  = false; // a trial has cost a block
+  bool  small_  = false;
+  Costs costs_{}; // as the survey found them
   Real  forgone_  = 0;
   Real  distrust_ = 1; // multiplies the cost of a set-up, after one that was in vain
 };

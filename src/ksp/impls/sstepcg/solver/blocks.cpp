@@ -58,7 +58,7 @@ PetscErrorCode Blocks::take(const Outlook &outlook, bool closing, Outcome *outco
   if (ksp_->reason) PetscFunctionReturn(PETSC_SUCCESS);
   if (misaligned(shape)) PetscFunctionReturn(safeguards_.startAfresh());
   PetscCall(safeguards_.acceptRho(products[shape.rhs(m)]));
-  if (ksp_->reason) PetscFunctionReturn(PETSC_SUCCESS);
+  if (ksp_->reason || !course_.measured()) PetscFunctionReturn(PETSC_SUCCESS);
 
   if (!finite) *outcome = Outcome::kNonFinite;
   if (m) course_.couple(products[Shape::gram(m - 1, m)], products[shape.rhs(m - 1)]);

@@ -32,6 +32,13 @@ PetscErrorCode Course::acceptRho(Scalar rho)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+bool Course::flipsInRounding(Scalar rho) const
+{
+  const Real product = PetscRealPart(rho);
+  return product != 0 && (product < 0) != (firstRho_ < 0) &&
+         std::max(PetscAbsReal(product), PetscAbsReal(last_.rho)) < kEpsilon * PetscAbsReal(firstRho_);
+}
+
 PetscErrorCode Course::acceptCurvature(Real curvature)
 {
   PetscFunctionBegin;

@@ -19,6 +19,9 @@ public:
   PetscErrorCode acceptRho(Scalar rho);
   PetscErrorCode acceptCurvature(Real curvature);
 
+  // Whether that r'z has changed its sign in a residual that is mostly rounding
+  bool flipsInRounding(Scalar rho) const;
+
   // Notes (Aq)'z and q'r for the latest direction q
   void couple(Scalar coupling, Scalar overlap)
   {
@@ -43,6 +46,7 @@ public:
   void advance(int keep, int added, Directions directions, const Step &last);
 
   void restart();
+  void forgetSigns() { sign_ = firstRho_ = 0; } // of an operator that is no longer the one in use
   void residualReplaced();
 
   // The sign of A, which is that of the first curvature seen

@@ -30,18 +30,18 @@ void Meter::layOut(int products, int width)
   riders_         = sums_.nullSpace + nullSpace;
 }
 
-PetscErrorCode Meter::finish(Shape shape, bool hasZ, const Ballot *ballot, bool *valid)
+PetscErrorCode Meter::finish(Shape shape, bool hasZ, bool *valid)
 {
-  PetscFunctionBegin;
-  if (ballot) std::copy(ballot->begin(), ballot->end(), riders_);
-  PetscCall(reduce(sums_.products, static_cast<int>(riders_ - sums_.products) + kRiders));
-  if (ballot) {
-    Ballot sum;
-    std::transform(riders_, riders_ + kBallotSize, sum.begin(), [](Scalar vote) { return PetscRealPart(vote); });
-    backend().tally(sum);
-  }
+  Ballot ballot = backend().ballot();
 
+  PetscFunctionBegin;
+  std::copy(ballot.begin(), ballot.end(), riders_);
+  PetscCall(reduce(sums_.products, static_cast<int>(riders_ - sums_.products) + kRiders));
+  std::transform(riders_, riders_ + kBallotSize, ballot.begin(), [](Scalar vote) { return PetscRealPart(vote); });
   *valid = true;
+  PetscCall(backend().tally(ballot, valid));
+  if (!*valid) PetscFunctionReturn(PETSC_SUCCESS);
+
   if (hasZ && system_.deferNullSpace) PetscCall(NullSpace::remove(system_, backend(), shape, sums_, valid));
   if (*valid) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(PetscInfo(ksp_, "Step %" PetscInt_FMT ": the null space must be removed at every step\n", ksp_->its));
@@ -53,7 +53,6 @@ PetscErrorCode Meter::finish(Shape shape, bool hasZ, const Ballot *ballot, bool 
 
 PetscErrorCode Meter::block(Shape shape, const Outlook &outlook, Tuner &tuner, bool *valid)
 {
-  Ballot         ballot{};
   PetscLogDouble built = 0, reduced = 0;
 
   PetscFunctionBegin;
@@ -61,10 +60,10 @@ PetscErrorCode Meter::block(Shape shape, const Outlook &outlook, Tuner &tuner, b
   Scalar *const seconds = riders_ + kBallotSize;
   seconds[0]            = times_.whole;
   seconds[1]            = times_.reducing;
-  PetscCall(backend().prepare(outlook, ballot));
+  PetscCall(backend().prepare(outlook));
   PetscCall(backend().buildBlock(shape, context_.interval.basis(), sums_));
   if (settings_.autoS) PetscCall(PetscTime(&built));
-  PetscCall(finish(shape, true, &ballot, valid));
+  PetscCall(finish(shape, true, valid));
   if (!settings_.autoS) PetscFunctionReturn(PETSC_SUCCESS);
 
   PetscCall(PetscTime(&reduced));
@@ -77,13 +76,11 @@ PetscErrorCode Meter::block(Shape shape, const Outlook &outlook, Tuner &tuner, b
 
 PetscErrorCode Meter::residual(const Query &query, const Outlook *outlook, bool *valid)
 {
-  Ballot ballot{};
-
   PetscFunctionBegin;
   layOut(Query::kAnswers, 0);
-  if (outlook) PetscCall(backend().prepare(*outlook, ballot));
+  if (outlook) PetscCall(backend().prepare(*outlook));
   PetscCall(backend().measure(query, sums_));
-  PetscCall(finish({}, query.precondition, outlook ? &ballot : nullptr, valid));
+  PetscCall(finish({}, query.precondition, valid));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

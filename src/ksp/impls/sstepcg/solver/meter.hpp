@@ -21,8 +21,8 @@ public:
   bool raised(Flag flag) const { return global_[flag]; }
   void lower(Flag flag) { local_[flag] = global_[flag] = false; }
 
-  // Lines 11 to 13 and 5 of Algorithm 1: the basis, and all the block's inner products in one reduction. If the null
-  // space turns out not to be one that can wait, the sums are not `valid`, and it is removed at every step from then on.
+  // Lines 11 to 13 and 5 of Algorithm 1: the basis, and all the block's inner products in one reduction. The sums are not
+  // `valid` if a fast form fails its trial, or if the null space turns out not to be one that can wait; neither then happens again.
   PetscErrorCode block(Shape shape, const Outlook &outlook, Tuner &tuner, bool *valid);
 
   // The same for the residual alone. With an outlook, plain steps follow.
@@ -36,7 +36,7 @@ public:
 
 private:
   void           layOut(int products, int width);
-  PetscErrorCode finish(Shape shape, bool hasZ, const Ballot *ballot, bool *valid);
+  PetscErrorCode finish(Shape shape, bool hasZ, bool *valid);
 
   Sums                     sums_{};
   Scalar                  *riders_ = nullptr; // the ballot, then the times

@@ -10,6 +10,9 @@ namespace {
 constexpr Real kDoubtfulDrift = 1e-6;
 // It is false if b - Ax, and its difference from the tested residual, are this share of b.
 constexpr Real kFalseShare = 0.1;
+// Blocks leave more rounding in a null space than cg does, where it can turn r'z. That is no sign of an indefinite preconditioner
+// until the solve has started afresh this many times.
+constexpr int kSecondChances = 2;
 
 } // namespace
 
@@ -40,6 +43,9 @@ PetscErrorCode Safeguards::noteShortening(const char *cause)
 PetscErrorCode Safeguards::acceptRho(Scalar rho)
 {
   PetscFunctionBegin;
+  if (settings_.adaptive && settings_.replace && counts_[KSP_SSTEPCG_COUNT_BLOCKS] && afresh_ < kSecondChances &&
+      course_.flipsInRounding(rho))
+    PetscFunctionReturn(startAfresh());
   PetscCall(course_.acceptRho(rho));
   if (!ksp_->reason) planner_.measured(reporter_.steps(), course_.rho(), !system_.rowsSolved || reporter_.steps() > origin_);
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -112,6 +118,7 @@ PetscErrorCode Safeguards::startAfresh()
   if (settings_.replace) PetscCall(replaceResidual());
   course_.restart();
   health_.interrupt();
+  ++afresh_;
   context_.experience.exhaustedAt(reporter_.steps());
   PetscCall(noteShortening("a block left little but rounding in the residual"));
   PetscFunctionReturn(PETSC_SUCCESS);

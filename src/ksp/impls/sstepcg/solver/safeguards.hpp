@@ -25,7 +25,7 @@ public:
 
   PetscErrorCode noteShortening(const char *cause);
 
-  // Hands r'z of the latest residual to the course, and to the forecast
+  // Hands r'z of the latest residual to the course, and to the forecast; or starts afresh, after which the course is not measured()
   PetscErrorCode acceptRho(Scalar rho);
 
   // Notes steps that are about to be taken. `strained` says that their basis lost rank, and `mended` that the interval was to blame.
@@ -56,6 +56,7 @@ private:
   PetscInt  origin_      = 0;
   int       limit_       = 0; // as -info last gave it
   Real      firstSquare_ = 0;
+  int       afresh_      = 0; // such starts in this solve
 };
 
 } // namespace sstepcg

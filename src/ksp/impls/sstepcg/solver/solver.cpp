@@ -106,6 +106,7 @@ PetscErrorCode Solver::restart(bool zeroSolution)
   PetscFunctionBegin;
   reporter_.retract();
   course_.restart();
+  course_.forgetSigns();
   safeguards_.start(settings_.capacity());
   PetscCall(backend().begin(system_, settings_, zeroSolution));
   PetscCall(estimateInterval(context_, settings_, system_, meter_));

@@ -30,7 +30,7 @@ PetscErrorCode DistributedMatrix::setUp(const Rows &rows, const Ordering &rowOrd
   PetscCall(halo_.setUp(rows, rowOrder, columnOrder));
   entries_  = rows.local.entries() + rows.halo.entries();
   complete_ = slicesCanHold(rows) && fitsInMemory([&] {
-                local_.build(rows.local, rowOrder, columnOrder);
+                local_.buildFolded(rows.local, rowOrder, columnOrder);
                 outside_.build(rows.halo, rowOrder, halo_.ghostOrder());
 
                 const Index padded = local_.slices() * kSliceRows;
@@ -48,10 +48,9 @@ PetscErrorCode DistributedMatrix::setUp(const Rows &rows, const Ordering &rowOrd
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-void DistributedMatrix::fill(const Rows &rows, const Ordering &rowOrder)
+bool DistributedMatrix::refill(const Rows &rows, const Ordering &rowOrder)
 {
-  local_.fill(rows.local, rowOrder, 0, rows.local.rows);
-  outside_.fill(rows.halo, rowOrder, 0, rows.halo.rows);
+  return local_.refill(rows.local, rowOrder) && outside_.refill(rows.halo, rowOrder);
 }
 
 void DistributedMatrix::run(const SparseKernels &kernels, const Task &task, const Product &product) const

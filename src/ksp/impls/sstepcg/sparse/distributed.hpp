@@ -11,12 +11,14 @@ namespace sstepcg {
 // Called on ranges of rows that a product has just finished, while they are in cache
 using RowVisitor = std::function<void(Index begin, Index end)>;
 
-// Vectors are padded to whole slices. All but fill() and run() is collective.
+// Vectors are padded to whole slices. All but refill() and run() is collective.
 class DistributedMatrix {
 public:
   // A rank that cannot hold its slices is not complete(), but still takes part in the exchanges of multiply().
   PetscErrorCode setUp(const Rows &rows, const Ordering &rowOrder, const Ordering &columnOrder);
-  void           fill(const Rows &rows, const Ordering &rowOrder);
+
+  // Takes new values. If it fails, the matrix must be set up anew before its products mean anything.
+  bool refill(const Rows &rows, const Ordering &rowOrder);
 
   PetscErrorCode multiply(const SparseKernels &kernels, const Product &product, const RowVisitor &after = {});
 
@@ -32,7 +34,7 @@ public:
 
   bool        complete() const { return complete_; }
   Index       entries() const { return entries_; }
-  Index       storedValues() const { return local_.valueCount() + outside_.valueCount(); }
+  bool        folded() const { return local_.folded(); }
   std::size_t bytes() const { return local_.bytes() + outside_.bytes(); }
 
 private:

@@ -19,7 +19,7 @@ INLINED Pack gather(const Scalar *from, const char *bytes, std::integer_sequence
 }
 
 // How many bytes ahead the matrix is fetched
-constexpr Index kAhead = 2048;
+constexpr Index kAhead = 2048, kBandAhead = 512;
 
 template <class Offset, Index Ahead>
 INLINED void multiplyGathered(int slots, const Scalar *values, const std::int32_t *indices, const Scalar *x, Sums &sum)
@@ -41,7 +41,15 @@ INLINED void multiplySlice(const SlicedView &matrix, Index row, const Scalar *x,
   const std::int32_t *indices = matrix.indices + slice.indices;
   if (slice.kind == Slice::kNear) multiplyGathered<std::uint16_t, Ahead>(slice.slots, values, indices, x + slice.base, sum);
   else if (slice.kind == Slice::kFar) multiplyGathered<std::uint32_t, Ahead>(slice.slots, values, indices, x + slice.base, sum);
-  else
+  else if (matrix.band) {
+    const std::int32_t *places = matrix.places + slice.indices;
+    for (int slot = 0; slot < slice.slots; ++slot) {
+      const Scalar *diagonal = matrix.band + (row + places[slot]);
+      prefetch(diagonal, kBandAhead);
+      UNROLLED (Index p = 0; p < kSlicePacks; ++p)
+        sum[p] += load<Pack>(diagonal + p * kLanes<Pack>) * load<Pack>(x + (row + indices[slot] + p * kLanes<Pack>));
+    }
+  } else
     for (int slot = 0; slot < slice.slots; ++slot) {
       prefetch(values, Ahead);
       UNROLLED (Index p = 0; p < kSlicePacks; ++p, values += kLanes<Pack>)
@@ -72,6 +80,20 @@ INLINED void multiplyGroup(const SlicedView &matrix, Index row, const Scalar *x,
       prefetch(values[k] + slot * kSliceRows, kAhead);
       UNROLLED (Index p = 0; p < kSlicePacks; ++p)
         sum[k][p] += load<Pack>(values[k] + slot * kSliceRows + p * kLanes<Pack>) * load<Pack>(from + k * kSliceRows + p * kLanes<Pack>);
+    }
+  }
+}
+
+INLINED void multiplyBandGroup(const SlicedView &matrix, Index row, const Scalar *x, Sums (&sum)[kGroupSlices])
+{
+  const Slice        &slice   = matrix.slices[row / kSliceRows];
+  const std::int32_t *indices = matrix.indices + slice.indices, *places = matrix.places + slice.indices;
+  for (Index slot = 0, slots = slice.slots; slot < slots; ++slot) {
+    const Scalar *from = x + (row + indices[slot]), *diagonal = matrix.band + (row + places[slot]);
+    UNROLLED (Index k = 0; k < kGroupSlices; ++k) {
+      prefetch(diagonal + k * kSliceRows, kBandAhead);
+      UNROLLED (Index p = 0; p < kSlicePacks; ++p)
+        sum[k][p] += load<Pack>(diagonal + k * kSliceRows + p * kLanes<Pack>) * load<Pack>(from + k * kSliceRows + p * kLanes<Pack>);
     }
   }
 }
@@ -128,7 +150,8 @@ void multiply(Index begin, Index end, const Operand &operand, const Product &arg
     if (row + kGroupRows <= end && sameDiagonals(matrix.local.slices + row / kSliceRows)) {
       Sums sum[kGroupSlices]; // "= {}" can become a slow string instruction
       UNROLLED (int k = 0; k < kGroupSlices * kSlicePacks; ++k) sum[k / kSlicePacks][k % kSlicePacks] = Pack{};
-      multiplyGroup(matrix.local, row, product.input, sum);
+      if (matrix.local.band) multiplyBandGroup(matrix.local, row, product.input, sum);
+      else multiplyGroup(matrix.local, row, product.input, sum);
       finishSlices(matrix, product, row, sum);
       row += kGroupRows;
     } else {

@@ -42,6 +42,10 @@ struct SlicedView {
   const Slice        *slices  = nullptr; // null for no matrix
   const Scalar       *values  = nullptr;
   const std::int32_t *indices = nullptr;
+
+  // If there is a band, the values of a diagonal slice's slot start at band[row + place]. `places` runs beside `indices`.
+  const Scalar       *band   = nullptr;
+  const std::int32_t *places = nullptr;
 };
 
 // Absent if `vector` is null

@@ -9,6 +9,8 @@ using Offsets = std::vector<std::int32_t>;
 
 // Consecutive slices have their values in this many parts of the array, in turn.
 constexpr int kStreams = 4;
+// A band must take no more than this share of what the slices would.
+constexpr Real kMostFolded = 0.75;
 
 // The rows of one slice
 struct Span {
@@ -147,7 +149,6 @@ void Slices<Height>::analyse(const Csr &matrix, const Ordering &rows, const Orde
   slices_.assign(roundUp(matrix.rows, Height) / Height, Slice{0, 0, 0, 0, Slice::kDiagonal});
   indices_.clear();
   if (!structured) indices_.reserve(matrix.entries()); // what stays untouched takes no memory
-  slots_ = 0;
   for (Index first = 0; first < matrix.rows; first += Height) {
     Slice      &slice = slices_[first / Height];
     const Span  span(matrix, first, Height);
@@ -166,14 +167,21 @@ void Slices<Height>::analyse(const Csr &matrix, const Ordering &rows, const Orde
       slice.slots = static_cast<std::uint16_t>(longest);
       appendGathered(matrix, rows, columns, first, slice);
     }
-    slots_ += slice.slots;
   }
+  placeValues(true);
+}
 
-  // A processor fetches several streams faster than one.
-  std::uint32_t next = 0;
+// A processor fetches several streams faster than one.
+template <int Height>
+void Slices<Height>::placeValues(bool diagonals)
+{
+  slots_ = 0;
   for (int stream = 0; stream < kStreams; ++stream)
-    for (Index index = stream; index < slices(); index += kStreams)
-      slices_[index].values = std::exchange(next, next + slices_[index].slots);
+    for (Index index = stream; index < slices(); index += kStreams) {
+      Slice     &slice = slices_[index];
+      const bool own   = diagonals || slice.kind != Slice::kDiagonal;
+      slice.values     = own ? static_cast<std::uint32_t>(std::exchange(slots_, slots_ + slice.slots)) : 0;
+    }
 }
 
 // The middle of the outermost cluster of diagonals, in the fullest diagonal slice
@@ -209,6 +217,68 @@ void SlicedMatrix::fill(const Csr &matrix, const Ordering &rows, Index begin, In
 {
   forEachValue(matrix, rows, begin, end,
                [to = values_.data(), from = matrix.value](Index place, Index k) { to[place] = k < 0 ? Scalar(0) : from[k]; });
+}
+
+bool SlicedMatrix::fold(const Csr &matrix)
+{
+  Offsets           distances{0};
+  std::vector<bool> isOffset(indices_.size());
+  Index             slots = 0;
+
+  for (const Slice &slice : slices_) {
+    if (slice.kind != Slice::kDiagonal || !slice.slots) continue;
+    slots += slice.slots;
+    for (Index k = slice.indices; k < Index{slice.indices} + slice.slots && !isOffset[k]; ++k) {
+      isOffset[k] = true;
+      distances.push_back(std::abs(indices_[k]));
+    }
+  }
+  std::sort(distances.begin(), distances.end());
+  distances.erase(std::unique(distances.begin(), distances.end()), distances.end());
+  const auto diagonals = static_cast<Index>(distances.size());
+  if (!(static_cast<Real>(diagonals * slices()) < kMostFolded * static_cast<Real>(slots)) || !Band::canHold(matrix.rows, diagonals))
+    return false;
+
+  band_.layOut(matrix.rows, std::move(distances));
+  places_.resize(indices_.size());
+  for (std::size_t k = 0; k < places_.size(); ++k) places_[k] = isOffset[k] ? band_.placeOf(indices_[k]) : 0;
+  placeValues(false);
+  values_.allocate(valueCount());
+  return refill(matrix, {});
+}
+
+// The mirror images of a Hermitian matrix would need conjugating.
+void SlicedMatrix::buildFolded(const Csr &matrix, const Ordering &rows, const Ordering &columns)
+{
+  analyse(matrix, rows, columns, roundUpToSlices(matrix.columns));
+  if (!PetscDefined(USE_COMPLEX) && matrix.rows == matrix.columns && fold(matrix)) return;
+  band_   = {};
+  places_ = {};
+  placeValues(true);
+  values_.allocate(valueCount());
+  fill(matrix, rows, 0, matrix.rows);
+}
+
+bool SlicedMatrix::refill(const Csr &matrix, const Ordering &rows)
+{
+  if (!folded()) {
+    fill(matrix, rows, 0, matrix.rows);
+    return true;
+  }
+  std::vector<Scalar> slots;
+  for (Index first = 0; first < matrix.rows; first += kSliceRows) {
+    const Slice slice = slices_[first / kSliceRows];
+    if (slice.kind != Slice::kDiagonal) {
+      fill(matrix, rows, first, first + 1);
+      band_.writeRows(first, matrix);
+      continue;
+    }
+    slots.resize(std::max(slots.size(), std::size_t{slice.slots} * kSliceRows));
+    forEachValue(matrix, rows, first, first + 1,
+                 [to = slots.data(), from = matrix.value](Index place, Index k) { to[place] = k < 0 ? Scalar(0) : from[k]; });
+    if (!band_.writeSlots(first, slice.slots, indices_.data() + slice.indices, places_.data() + slice.indices, slots.data())) return false;
+  }
+  return true;
 }
 
 } // namespace sstepcg

@@ -1,6 +1,7 @@
 // A sparse matrix in slices of a few rows, for SIMD products.
 #pragma once
 
+#include "band.hpp"
 #include "ordering.hpp"
 
 #include <cstring>
@@ -41,6 +42,9 @@ public:
   void forEachColumn(Index index, const Visit &visit) const;
 
 protected:
+  // Says where the values of each slice start, with or without the diagonal ones
+  void placeValues(bool diagonals);
+
   std::vector<Slice>        slices_;
   std::vector<std::int32_t> indices_;
 
@@ -60,10 +64,22 @@ public:
   void layOut(const Csr &matrix, const Ordering &rows = {}, const Ordering &columns = {});
   void fill(const Csr &matrix, const Ordering &rows, Index begin, Index end);
 
-  SlicedView view() const { return {slices_.data(), values_.data(), indices_.data()}; }
+  // As build(), but the diagonal slices share a band if the matrix is symmetric, and that saves memory
+  void buildFolded(const Csr &matrix, const Ordering &rows, const Ordering &columns);
+
+  // Copies in new values after either. It fails if they lack the symmetry that the old ones had.
+  bool refill(const Csr &matrix, const Ordering &rows);
+
+  bool        folded() const { return band_.values(); }
+  std::size_t bytes() const { return Slices::bytes() + band_.bytes() + places_.size() * sizeof(std::int32_t); }
+  SlicedView  view() const { return {slices_.data(), values_.data(), indices_.data(), band_.values(), places_.data()}; }
 
 private:
-  AlignedArray<Scalar> values_;
+  bool fold(const Csr &matrix);
+
+  AlignedArray<Scalar>      values_;
+  Band                      band_;
+  std::vector<std::int32_t> places_;
 };
 
 template <int Height>

@@ -18,7 +18,7 @@ constexpr Real kStepsToRead = 4;
 class FusedBackend final : public CudaBackend {
 public:
   PetscErrorCode view(PetscViewer viewer) const override;
-  PetscErrorCode prepare(const Outlook &outlook, Ballot &ballot) override;
+  PetscErrorCode prepare(const Outlook &outlook) override;
   PetscErrorCode buildBlock(Shape shape, const Chebyshev &basis, const Sums &sums) override;
   PetscErrorCode removeNullSpace(int width, const Scalar *components) override;
 
@@ -104,7 +104,7 @@ PetscErrorCode FusedBackend::readPreconditioner(PetscInt size)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode FusedBackend::prepare(const Outlook &outlook, Ballot &)
+PetscErrorCode FusedBackend::prepare(const Outlook &outlook)
 {
   const bool forced = choice_ == KSP_SSTEPCG_FUSED_ON;
   PetscInt   size;

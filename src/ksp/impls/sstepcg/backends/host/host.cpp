@@ -82,31 +82,30 @@ PetscErrorCode HostBackend::touch()
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode HostBackend::multiply(int in, int out)
+// Runs an operation of PETSc's, or the program's, which may give two columns other arrays
+template <class Operation>
+PetscErrorCode HostBackend::lend(int first, int second, const Operation &operation)
 {
   PetscFunctionBegin;
   PetscCall(touch());
-  PetscCall(Backend::multiply(in, out));
-  for (const int j : {in, out}) PetscCall(storage_.reclaim(j, column(j)));
+  PetscCall(operation());
+  for (const int j : {first, second}) PetscCall(storage_.reclaim(j, column(j)));
   PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode HostBackend::multiply(int in, int out)
+{
+  return lend(in, out, [&] { return Backend::multiply(in, out); });
 }
 
 PetscErrorCode HostBackend::precondition(int in, int out)
 {
-  PetscFunctionBegin;
-  PetscCall(touch());
-  PetscCall(Backend::precondition(in, out));
-  for (const int j : {in, out}) PetscCall(storage_.reclaim(j, column(j)));
-  PetscFunctionReturn(PETSC_SUCCESS);
+  return lend(in, out, [&] { return Backend::precondition(in, out); });
 }
 
 PetscErrorCode HostBackend::computeResidual(Vec solution)
 {
-  PetscFunctionBegin;
-  PetscCall(touch());
-  PetscCall(Backend::computeResidual(solution));
-  for (const int j : {layout_.residual(), layout_.scratch()}) PetscCall(storage_.reclaim(j, column(j)));
-  PetscFunctionReturn(PETSC_SUCCESS);
+  return lend(layout_.residual(), layout_.scratch(), [&] { return Backend::computeResidual(solution); });
 }
 
 // Column `out` = inv(M) column `in`, unless that is -1; then the product, if there is one, whose input and image
@@ -131,10 +130,10 @@ PetscErrorCode HostBackend::applyOperators(int in, int out, const Product *then,
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode HostBackend::prepare(const Outlook &outlook, Ballot &ballot)
+PetscErrorCode HostBackend::prepare(const Outlook &outlook)
 {
   depth_ = outlook.widest;
-  return fast_.prepare(outlook, ballot, [this](Vec *r, Vec *z) -> PetscErrorCode {
+  return fast_.prepare(outlook, [this](Vec *r, Vec *z) -> PetscErrorCode {
     PetscFunctionBegin;
     PetscCall(release());
     PetscCall(preconditionResidual());
@@ -142,6 +141,17 @@ PetscErrorCode HostBackend::prepare(const Outlook &outlook, Ballot &ballot)
     *z = column(layout_.basis());
     PetscFunctionReturn(PETSC_SUCCESS);
   });
+}
+
+PetscErrorCode HostBackend::tally(const Ballot &sum, bool *valid)
+{
+  PetscFunctionBegin;
+  PetscCall(fast_.tally(sum, valid));
+  if (std::exchange(fusedBlock_, false) && *valid) ++(*system_->counts)[KSP_SSTEPCG_COUNT_FUSED_BLOCKS];
+  if (*valid) PetscFunctionReturn(PETSC_SUCCESS);
+  preconditioned_ = zConfirmed_;
+  PetscCall(release());
+  PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 // Reorders the columns that outlive a block, by way of one that does not

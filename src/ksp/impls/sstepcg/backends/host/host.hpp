@@ -18,8 +18,9 @@ public:
   ~HostBackend() override { storage_.abandon(columns_); }
 
   PetscErrorCode view(PetscViewer viewer) const override;
-  PetscErrorCode prepare(const Outlook &outlook, Ballot &ballot) override;
-  void           tally(const Ballot &ballot) override { fast_.tally(ballot); }
+  PetscErrorCode prepare(const Outlook &outlook) override;
+  Ballot         ballot() override { return fast_.ballot(); }
+  PetscErrorCode tally(const Ballot &sum, bool *valid) override;
   PetscErrorCode buildBlock(Shape shape, const Chebyshev &basis, const Sums &sums) override;
   PetscErrorCode measure(const Query &query, const Sums &sums) override;
   PetscErrorCode removeNullSpace(int width, const Scalar *components) override;
@@ -46,6 +47,8 @@ private:
   PetscErrorCode applyOperators(int in, int out, const Product *then, const RowVisitor &after);
   PetscErrorCode moveSolution(const Path &path) override;
   PetscErrorCode touch();
+  template <class Operation>
+  PetscErrorCode lend(int first, int second, const Operation &operation);
 
   // passes.cpp
   PetscErrorCode applyUpdate(const Update &update, const Path &behind) override;
@@ -79,6 +82,9 @@ private:
   std::vector<const Scalar *> nullArrays_[2];    // in either order
   std::vector<Scalar>         nullComponents_;   // still to be taken from Z
   Scalar                     *x_ = nullptr;      // during a pass
+
+  // Of the sums that wait for tally(): whether z(0) is older than they are, and whether they are a block's by the fast forms
+  bool zConfirmed_ = false, fusedBlock_ = false;
 
   Pending pending_ = Pending::kNothing;
   Update  update_;

@@ -196,11 +196,12 @@ PetscErrorCode HostBackend::buildBlock(Shape shape, const Chebyshev &basis, cons
     for (const int index : {layout_.basis(j), layout_.image(j)}) storage_.use(index);
   if (!fast_.pointwise())
     for (int j = 1; j < std::min(shape.width, 3); ++j) storage_.use(layout_.unpreconditioned(j));
+  zConfirmed_ = preconditioned_;
   PetscCall(engage());
   sums_.clear(shape.size());
   nullSums_.clear(Layout::nullColumns(shape.width) * system_->nullCount());
   PetscCall(fast_.pointwise() ? buildInWavefront(shape, basis) : buildInSteps(shape, basis));
-  if (fast_.active()) ++(*system_->counts)[KSP_SSTEPCG_COUNT_FUSED_BLOCKS];
+  fusedBlock_ = fast_.active();
   collect(shape.size(), Layout::nullColumns(shape.width), sums);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -216,6 +217,7 @@ PetscErrorCode HostBackend::measure(const Query &query, const Sums &sums)
   };
 
   PetscFunctionBegin;
+  zConfirmed_ = preconditioned_;
   PetscCall(engage());
   sums_.clear(Query::kAnswers);
   nullSums_.clear(Layout::nullColumns(0) * system_->nullCount());

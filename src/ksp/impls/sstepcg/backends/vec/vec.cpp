@@ -9,41 +9,76 @@ PetscErrorCode VecBackend::view(PetscViewer viewer) const
   return PetscViewerASCIIPrintf(viewer, "  back end: vec\n");
 }
 
+// On a device, VecMAXPY() is the only sum of several terms that takes a single pass.
 PetscErrorCode VecBackend::recur(const Recurrence &step, int image, int current, int previous, int next)
 {
+  const bool   inPlace   = previous == next && step.back != 0;
+  const Scalar factors[] = {step.scale, -step.shift, -step.back};
+  Vec          terms[]   = {column(image), column(current), column(previous)};
+
   PetscFunctionBegin;
-  if (previous == next && step.back != 0) {
-    const Scalar factors[] = {step.scale, -step.shift};
-    Vec          terms[]   = {column(image), column(current)};
-    PetscCall(VecScale(column(next), -step.back));
-    PetscCall(VecMAXPY(column(next), 2, factors, terms));
-  } else {
-    PetscCall(VecWAXPY(column(next), -step.shift / step.scale, column(current), column(image)));
-    if (step.back != 0) PetscCall(VecAXPY(column(next), -step.back / step.scale, column(previous)));
-    PetscCall(VecScale(column(next), step.scale));
+  PetscCall(inPlace ? VecScale(column(next), -step.back) : VecSet(column(next), 0.0));
+  PetscCall(VecMAXPY(column(next), inPlace || step.back == 0 ? 2 : 3, factors, terms));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// Forms the products, with one pass for all that share their left column; and the trail, for which the products
+// of neighbouring directions will do.
+PetscErrorCode VecBackend::formDots(std::vector<Dot> dots, const Sums &sums)
+{
+  const int     steps = trail_.kind == Trail::kPreconditioned ? path_.steps : 0, first = layout_.direction(path_.first);
+  Small<Scalar> squares, neighbours;
+
+  PetscFunctionBegin;
+  for (int j = 0; j < steps; ++j) {
+    dots.push_back({first + j, first + j, &squares[j]});
+    if (j) dots.push_back({first + j, first + j - 1, &neighbours[j]});
   }
+  std::stable_sort(dots.begin(), dots.end(), [](const Dot &a, const Dot &b) { return a.left < b.left; });
+  for (auto group = dots.begin(); group != dots.end();) {
+    std::vector<Vec> rights;
+    for (auto dot = group; dot != dots.end() && dot->left == group->left; ++dot) rights.push_back(column(dot->right));
+    std::vector<Scalar> results(rights.size());
+    PetscCall(localDots(column(group->left), static_cast<int>(rights.size()), rights.data(), results.data()));
+    for (const Scalar &result : results) *group++->result = PetscConj(result);
+  }
+  for (int j = 1; j < steps; ++j) {
+    const Real own = trail_.own[j] * scale_[path_.first + j], before = trail_.before[j] * scale_[path_.first + j - 1];
+    trailSums_[j - 1] = own * (own * PetscRealPart(squares[j]) + 2 * before * PetscRealPart(neighbours[j])) +
+                        before * (before * PetscRealPart(squares[j - 1]));
+  }
+  std::copy_n(trailSums_.entry, trailSize(), sums.trail);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 PetscErrorCode VecBackend::localProducts(Shape shape, const Sums &sums)
 {
-  const int         m    = shape.history;
-  const KSPNormType type = system_->ksp->normtype;
-  Vec               V[2 * kMaxS];
+  const int         m     = shape.history;
+  const KSPNormType type  = system_->ksp->normtype;
+  const bool        apart = type == KSP_NORM_PRECONDITIONED || type == KSP_NORM_UNPRECONDITIONED; // the norm is not r'z
+  std::vector<Dot>  dots;
+  Matrix            old; // the lower triangle for the columns of Q and AQ
 
   PetscFunctionBegin;
-  for (int j = 0; j < shape.columns(); ++j) {
-    V[j] = column(j < m ? layout_.direction(j) : layout_.basis(j - m));
-    PetscCall(localDots(column(j < m ? layout_.directionImage(j) : layout_.image(j - m)), j + 1, V, sums.products + Shape::gram(0, j)));
+  for (int i = 0; i < shape.columns(); ++i) {
+    const int left = i < m ? layout_.direction(i) : layout_.basis(i - m);
+    for (int j = 0; i < m && j <= i; ++j) dots.push_back({left, layout_.directionImage(j), &old(i, j)});
+    for (int j = std::max(i, m); j < shape.columns(); ++j) dots.push_back({left, layout_.image(j - m), sums.products + Shape::gram(i, j)});
+    dots.push_back({left, layout_.residual(), sums.products + shape.rhs(i)});
   }
-  PetscCall(localDots(column(layout_.residual()), shape.columns(), V, sums.products + shape.rhs(0)));
+  if (apart) dots.push_back({layout_.normLeft(type), layout_.normRight(type), sums.products + shape.norm()});
+  PetscCall(formDots(std::move(dots), sums));
+  if (!apart) sums.products[shape.norm()] = sums.products[shape.rhs(m)];
   for (int i = 0; i < m; ++i) {
-    for (int j = i; j < shape.columns(); ++j) sums.products[Shape::gram(i, j)] *= scale_[i] * (j < m ? scale_[j] : 1);
+    for (int j = 0; j <= i; ++j) {
+      Scalar sum = old(i, j) * scale_[j];
+      for (int k = 0; mixed_ && k < j; ++k) sum += old(i, k) * mix_(k, j);
+      sums.products[Shape::gram(j, i)] = PetscConj(sum) * scale_[i];
+    }
+    for (int j = m; j < shape.columns(); ++j) sums.products[Shape::gram(i, j)] *= scale_[i];
     sums.products[shape.rhs(i)] *= scale_[i];
   }
-  PetscCall(dot(layout_.normLeft(type), layout_.normRight(type), sums.products + shape.norm()));
   PetscCall(nullProducts(shape.width, sums.nullSpace));
-  std::copy_n(trailSums_.entry, trailSize(), sums.trail);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -60,7 +95,9 @@ PetscErrorCode VecBackend::buildBlock(Shape shape, const Chebyshev &basis, const
 PetscErrorCode VecBackend::measure(const Query &query, const Sums &sums)
 {
   PetscFunctionBegin;
+  if (query.direction >= 0) PetscCall(unmix());
   PetscCall(Backend::measure(query, sums));
+  PetscCall(formDots({}, sums));
   if (query.direction >= 0)
     for (const auto answer : {Query::kCoupling, Query::kOverlap}) sums.products[answer] *= scale_[query.direction];
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -71,6 +108,8 @@ PetscErrorCode VecBackend::applyTurn(int from, Scalar beta, const Path &behind, 
   PetscFunctionBegin;
   PetscCall(Backend::applyTurn(from, from < 0 ? beta : beta * scale_[from], behind, curvature));
   scale_[0] = 1;
+  whole_    = 1;
+  mixed_    = false;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -97,30 +136,96 @@ PetscErrorCode VecBackend::updateSide(const Update &update, int block, int direc
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// Updates r, and forms the trail's norms
-PetscErrorCode VecBackend::followTrail(const Update &update)
+PetscErrorCode VecBackend::addColumns(int first, int count, const Scalar *factors, Vec sum) const
 {
-  const Path   &path = update.path;
-  const int     r = layout_.residual(), z = layout_.scratch();
-  Small<Vec>    images;
+  Small<Vec> terms;
+
+  for (int j = 0; j < count; ++j) terms[j] = column(first + j);
+  return count == 1 ? VecAXPY(sum, factors[0], terms[0]) : VecMAXPY(sum, count, factors, terms.entry);
+}
+
+// Adds the rest of a path along AQ
+PetscErrorCode VecBackend::addImages(const Path &path, Real sign, Vec sum) const
+{
+  const int     first = mixed_ ? 0 : path.first + path.done;
+  Small<Scalar> factors{};
+
+  for (int j = path.done; j < path.steps; ++j) {
+    const int k = path.first + j;
+    factors[k] += sign * path.length[j] * scale_[k];
+    for (int i = 0; mixed_ && i < k; ++i) factors[i] += sign * path.length[j] * mix_(i, k);
+  }
+  return path.empty() ? PETSC_SUCCESS : addColumns(layout_.directionImage(first), path.first + path.steps - first, &factors[first], sum);
+}
+
+PetscErrorCode VecBackend::copyResidual(Vec r)
+{
+  PetscFunctionBegin;
+  PetscCall(VecCopy(column(layout_.residual()), r));
+  PetscCall(addImages(path_, 1, r));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode VecBackend::unmix()
+{
+  PetscFunctionBegin;
+  for (int j = whole_ - 1; mixed_ && j > 0; --j) {
+    for (int i = 0; i < j; ++i) mix_(i, j) /= scale_[j];
+    PetscCall(addColumns(layout_.directionImage(), j, mix_.entry[j], column(layout_.directionImage(j))));
+  }
+  mixed_ = false;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// A block that replaces all the directions leaves its images as AY, unless the trail wants them one by one.
+PetscErrorCode VecBackend::updateImages(const Update &update)
+{
+  const bool mixes = !update.keep && update.trail.kind != Trail::kResidual;
+
+  PetscFunctionBegin;
+  if (!mixes) {
+    PetscCall(unmix());
+    PetscFunctionReturn(updateSide(update, layout_.image(), layout_.directionImage()));
+  }
+  for (int j = 0; j < update.shape.width; ++j) {
+    Path projection{0, 0, update.shape.history};
+    std::copy_n(update.beta.entry[j], projection.steps, projection.length.entry);
+    PetscCall(addImages(projection, 1, column(layout_.image(j))));
+  }
+  mix_   = update.conjugator;
+  mixed_ = true;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// Each part starts again from the origin, so that x is rounded alike whether or not anybody looked at it on the way.
+PetscErrorCode VecBackend::moveSolution(const Path &path)
+{
   Small<Scalar> factors;
 
   PetscFunctionBegin;
-  for (int j = 0; j < path.steps; ++j) {
-    images[j]  = column(layout_.directionImage(path.first + j));
-    factors[j] = -path.length[j] * scale_[path.first + j];
-    if (update.trail.kind == Trail::kResidual) {
-      if (j) PetscCall(dot(r, r, &trailSums_[j - 1]));
-      PetscCall(VecAXPY(column(r), factors[j], images[j]));
-    } else if (update.trail.kind == Trail::kPreconditioned && j) {
-      const int  k = path.first + j, q = layout_.direction(k);
-      const Real own = update.trail.own[j] * scale_[k];
-      PetscCall(VecWAXPY(column(z), update.trail.before[j] * scale_[k - 1] / own, column(q - 1), column(q)));
-      PetscCall(dot(z, z, &trailSums_[j - 1]));
-      trailSums_[j - 1] = trailSums_[j - 1] * own * own;
-    }
+  if (path.empty()) PetscFunctionReturn(PETSC_SUCCESS);
+  if (path.done) PetscCall(VecCopy(origin_, system_->x()));
+  else if (path.steps < whole_) {
+    if (!origin_) PetscCall(VecDuplicate(system_->x(), origin_.put()));
+    PetscCall(VecCopy(system_->x(), origin_));
   }
-  if (update.trail.kind != Trail::kResidual) PetscCall(VecMAXPY(column(r), path.steps, factors.entry, images.entry));
+  for (int j = 0; j < path.steps; ++j) factors[j] = path.length[j] * scale_[path.first + j];
+  PetscCall(addColumns(layout_.direction(path.first), path.steps, factors.entry, system_->x()));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// With the norms of the residuals on the way, if they are the trail
+PetscErrorCode VecBackend::updateResidual(const Update &update)
+{
+  const Path &path = update.path;
+  const int   r    = layout_.residual();
+
+  PetscFunctionBegin;
+  if (update.trail.kind != Trail::kResidual) PetscFunctionReturn(addImages(path, -1, column(r)));
+  for (int j = 0; j < path.steps; ++j) {
+    if (j) PetscCall(dot(r, r, &trailSums_[j - 1]));
+    PetscCall(VecAXPY(column(r), -path.length[j] * scale_[path.first + j], column(layout_.directionImage(path.first + j))));
+  }
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -130,12 +235,13 @@ PetscErrorCode VecBackend::applyUpdate(const Update &update, const Path &behind)
   PetscCall(PetscLogEventBegin(events.update, system_->ksp, 0, 0, 0));
   PetscCall(moveSolution(behind));
   PetscCall(updateSide(update, layout_.basis(), layout_.direction()));
-  PetscCall(updateSide(update, layout_.image(), layout_.directionImage()));
+  PetscCall(updateImages(update));
   renameColumns(update);
   for (int k = 0; k < update.newHistory(); ++k)
     scale_[k] = k < update.keep ? scale_[update.shape.history - update.keep + k]
                                 : PetscRealPart(update.conjugator(k - update.keep, k - update.keep));
-  PetscCall(followTrail(update));
+  whole_ = update.path.steps;
+  PetscCall(updateResidual(update));
   PetscCall(PetscLogEventEnd(events.update, system_->ksp, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -10,18 +10,38 @@ public:
   PetscErrorCode view(PetscViewer viewer) const override;
   PetscErrorCode buildBlock(Shape shape, const Chebyshev &basis, const Sums &sums) override;
   PetscErrorCode measure(const Query &query, const Sums &sums) override;
+  PetscErrorCode copyResidual(Vec r) override;
 
 private:
+  // A product of two columns, and where it goes
+  struct Dot {
+    int     left, right;
+    Scalar *result;
+  };
+
   PetscErrorCode recur(const Recurrence &step, int image, int current, int previous, int next);
+  PetscErrorCode formDots(std::vector<Dot> dots, const Sums &sums);
   PetscErrorCode localProducts(Shape shape, const Sums &sums);
   PetscErrorCode applyUpdate(const Update &update, const Path &behind) override;
   PetscErrorCode applyTurn(int from, Scalar beta, const Path &behind, Scalar *curvature) override;
+  PetscErrorCode moveSolution(const Path &path) override;
   Real           scaleOf(int k) const override { return scale_[k]; }
 
   PetscErrorCode updateSide(const Update &update, int block, int directions);
-  PetscErrorCode followTrail(const Update &update);
+  PetscErrorCode updateImages(const Update &update);
+  PetscErrorCode updateResidual(const Update &update);
+  PetscErrorCode addColumns(int first, int count, const Scalar *factors, Vec sum) const;
+  PetscErrorCode addImages(const Path &path, Real sign, Vec sum) const;
+  PetscErrorCode unmix();
 
-  Small<Real> scale_{}; // not to scale the columns themselves saves two passes over each
+  // What is not done to the columns saves passes over them: each direction and image is its column times a scale; and while
+  // they are `mixed`, the images are their columns times a whole triangle.
+  Small<Real> scale_{};
+  Matrix      mix_{};
+  bool        mixed_ = false;
+
+  OwnedVec origin_;    // x at the start of a path that is taken in parts
+  int      whole_ = 0; // the steps of that path
 };
 
 } // namespace sstepcg
