@@ -19,7 +19,7 @@ add_library(
   operators/audit.cpp operators/factors.cpp operators/fast.cpp operators/form.cpp operators/pointwise.cpp operators/policy.cpp operators/sweeps.cpp
   operators/multigrid/cycle.cpp operators/multigrid/fit.cpp operators/multigrid/level.cpp operators/multigrid/transfer.cpp
   sparse/band.cpp sparse/cache.cpp sparse/distributed.cpp sparse/halo.cpp sparse/ordering.cpp sparse/rows.cpp sparse/schedule.cpp sparse/sliced.cpp
-  sparse/triangular.cpp)
+  sparse/tall.cpp sparse/triangular.cpp)
 target_link_libraries(sstepcg_operators PUBLIC sstepcg_dense)
 
 add_library(

@@ -9,6 +9,8 @@ namespace {
 constexpr Real kUsualPace = 2.3;
 // A fast pace is remembered for some tens of solves.
 constexpr Real kFading = 0.97;
+// Distances within this share of each other are covered at about the same rate.
+constexpr Real kSimilar = 0.25;
 
 } // namespace
 
@@ -42,6 +44,14 @@ PetscInt Experience::shortest() const
   PetscInt least = solves_[0].steps;
   for (std::size_t i = 1; i < std::min(count_, kMemory); ++i) least = std::min(least, solves_[i].steps);
   return least;
+}
+
+Real Experience::likeLatest(Real distance) const
+{
+  if (empty()) return 0;
+  const Solve &solve = solves_[(count_ - 1) % kMemory];
+  if (!(PetscAbsReal(solve.distance - distance) < kSimilar * distance)) return 0;
+  return static_cast<Real>(solve.steps) * distance / solve.distance;
 }
 
 // CG is often fastest at first. So a part of an earlier solve's distance may take a far smaller part of its steps.

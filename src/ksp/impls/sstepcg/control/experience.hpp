@@ -42,6 +42,9 @@ public:
   PetscInt latest() const { return solves_[(count_ - 1) % kMemory].steps; }
   PetscInt shortest() const; // 0 if there is none
 
+  // The steps for that distance at the rate of the latest solve, or 0 if that went much less far or further
+  Real likeLatest(Real distance) const;
+
   // The fewest steps that a solve is likely to take over that distance, if it has shown that pace so far
   Real leastSteps(Real distance, Real pace) const;
 

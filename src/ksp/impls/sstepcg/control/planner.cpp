@@ -11,6 +11,8 @@ constexpr int kFirstWidth = 4;
 // but not in a brief solve, whose steps are likely to be dear.
 constexpr Real     kCaution    = 1.15;
 constexpr PetscInt kBriefSolve = 20;
+// Two forecasts agree if they are within this many steps.
+constexpr Real kAgreement = 2;
 // The norm is reduced alone if the forecast puts the end within this many steps.
 constexpr Real kDoubt = 0.5;
 // After a wrong forecast, a solve may overshoot by one step in this many, to save reductions.
@@ -46,6 +48,16 @@ Real Planner::remaining(const Goal &goal, PetscInt steps) const
   const auto required = static_cast<Real>(goal.least - steps);
   if (required > 0) return goal.tolerance > 0 ? std::max(forecast, required) : required;
   return forecast;
+}
+
+// A few steps tell the rate only roughly. The solve before tells it better, unless the two disagree.
+Real Planner::briefRest(const Goal &goal, PetscInt steps) const
+{
+  const Real forecast = remaining(goal, steps);
+  if (!(goal.tolerance > 0 && progress_.firstNorm() > 0) || goal.least > steps) return forecast;
+  const Real earlier =
+      experience_.likeLatest(PetscLogReal(progress_.firstNorm()) - PetscLogReal(goal.tolerance)) - static_cast<Real>(steps);
+  return earlier > 0 && PetscAbsReal(earlier - forecast) < kAgreement ? earlier : forecast;
 }
 
 // In all, judged at the start of a solve
@@ -87,7 +99,7 @@ Move Planner::next(const Goal &goal, const Standing &now)
   }
   if (!width) return {now.allowed > 0, 0};
 
-  const Real left = remaining(goal, steps);
+  const Real left = steps < kBriefSolve ? briefRest(goal, steps) : remaining(goal, steps);
   if (!now.tested && steps && goal.tolerance > 0) {
     const bool affordable = tests_ < 2 + steps / (kOvershootShare * now.widest);
     if ((steps == 1 && nearlyExact_) || (affordable && (left <= kDoubt || steps == end_))) {

@@ -52,6 +52,7 @@ public:
 
 private:
   Real remaining(const Goal &goal, PetscInt steps) const;
+  Real briefRest(const Goal &goal, PetscInt steps) const;
   Real leastSteps(const Goal &goal, const Standing &now) const;
   int  widthUnderOwnTest(PetscInt steps) const;
 

@@ -8,14 +8,19 @@ namespace {
 // A product differs by the order of its sums alone. Triangular solves and coarse solves magnify rounding.
 constexpr Real kProductTolerance = 1e3 * kEpsilon, kFormTolerance = 1e6 * kEpsilon;
 
-// Overwrites `work` with the form's result less PETSc's
+// Overwrites `work` with the form's result less PETSc's. Without a null space it is not collective, as VecAXPY() would be.
 PetscErrorCode compare(const Site &site, const Scalar *ours, Vec theirs, Vec work, MatNullSpace apartFrom, Real *error, Real *size)
 {
-  Scalar squares[2];
+  Scalar        squares[2], *difference;
+  const Scalar *expected;
 
   PetscFunctionBegin;
   PetscCall(site.ordering.write(ours, work));
-  PetscCall(VecAXPY(work, -1.0, theirs));
+  PetscCall(VecGetArray(work, &difference));
+  PetscCall(VecGetArrayRead(theirs, &expected));
+  std::transform(difference, difference + work->map->n, expected, difference, std::minus<>());
+  PetscCall(VecRestoreArrayRead(theirs, &expected));
+  PetscCall(VecRestoreArray(work, &difference));
   if (apartFrom) PetscCall(MatNullSpaceRemove(apartFrom, work));
   PetscCall(localDots(work, 1, &work, &squares[0]));
   PetscCall(localDots(theirs, 1, &theirs, &squares[1]));

@@ -12,16 +12,6 @@ bool slicesCanHold(const Rows &rows)
   return rows.complete && SlicedMatrix::canHold(rows.local) && SlicedMatrix::canHold(rows.halo);
 }
 
-// The transpose, whose rows are the columns in their order, and whose columns the rows in theirs
-OwnedCsr transposed(const Csr &matrix, const Ordering &rows, const Ordering &columns)
-{
-  return collectEntries(matrix.columns, matrix.rows, [&](const auto &add) {
-    for (Index row = 0; row < matrix.rows; ++row)
-      forEachEntry(matrix, rows.originalOf(row),
-                   [&](PetscInt column, const Scalar &value) { add(columns.positionOf(column), row, value); });
-  });
-}
-
 } // namespace
 
 PetscErrorCode DistributedMatrix::setUp(const Rows &rows, const Ordering &rowOrder, const Ordering &columnOrder)
@@ -78,51 +68,11 @@ PetscErrorCode DistributedMatrix::multiply(const SparseKernels &kernels, const P
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode DistributedMatrix::fetchGhosts(const Scalar *vector)
-{
-  PetscFunctionBegin;
-  PetscCall(halo_.begin(vector));
-  PetscCall(halo_.end());
-  PetscCall(halo_.flush());
-  PetscCall(PetscLogFlops(2.0 * static_cast<PetscLogDouble>(entries_)));
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
 const std::vector<Task> &DistributedMatrix::scheduleOf(const Wavefront &wavefront)
 {
   for (const auto &[known, tasks] : schedules_)
     if (known == wavefront) return tasks;
   return schedules_.emplace_back(wavefront, makeSchedule(local_, outside_, halo_.sent(), wavefront)).second;
-}
-
-PetscErrorCode TransposedMatrix::setUp(const Rows &rows, const Ordering &rowOrder)
-{
-  bool held = true;
-
-  PetscFunctionBegin;
-  PetscCall(halo_.setUp(rows, rowOrder, {}));
-  const auto build = [&](SlicedMatrix &slices, const Csr &block, const Ordering &columns) {
-    const OwnedCsr transpose = transposed(block, rowOrder, columns);
-    held                     = held && SlicedMatrix::canHold(transpose.view());
-    if (held) slices.build(transpose.view());
-  };
-  complete_ = rows.complete && fitsInMemory([&] {
-                build(local_, rows.local, {});
-                build(outside_, rows.halo, halo_.ghostOrder());
-              }) &&
-              held;
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-PetscErrorCode TransposedMatrix::multiply(const SparseKernels &kernels, const Scalar *in, Scalar *out)
-{
-  PetscFunctionBegin;
-  kernels.multiply(0, outside_.slices() * kSliceRows, {outside_.view()}, {in, halo_.ghosts()});
-  PetscCall(halo_.beginAdding());
-  kernels.multiply(0, local_.slices() * kSliceRows, {local_.view()}, {in, out});
-  PetscCall(halo_.endAdding(out));
-  PetscCall(PetscLogFlops(2.0 * static_cast<PetscLogDouble>(local_.valueCount() + outside_.valueCount())));
-  PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 } // namespace sstepcg

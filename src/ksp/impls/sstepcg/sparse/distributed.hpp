@@ -27,9 +27,6 @@ public:
   template <class Input, class Work>
   PetscErrorCode sweep(const Wavefront &wavefront, int last, const Input &input, const Work &work);
 
-  // Completes the exchange for a vector, after which run() can take any rows in a task of the kind kRimRows
-  PetscErrorCode fetchGhosts(const Scalar *vector);
-
   void run(const SparseKernels &kernels, const Task &task, const Product &product) const;
 
   bool        complete() const { return complete_; }
@@ -47,21 +44,6 @@ private:
   bool              complete_ = false;
 
   std::vector<std::pair<Wavefront, std::vector<Task>>> schedules_;
-};
-
-// The product with the transpose of a parallel matrix, on the same terms
-class TransposedMatrix {
-public:
-  PetscErrorCode setUp(const Rows &rows, const Ordering &rowOrder);
-  PetscErrorCode multiply(const SparseKernels &kernels, const Scalar *in, Scalar *out);
-
-  bool        complete() const { return complete_; }
-  std::size_t bytes() const { return local_.bytes() + outside_.bytes(); }
-
-private:
-  SlicedMatrix local_, outside_;
-  Halo         halo_;
-  bool         complete_ = false;
 };
 
 template <class Input, class Work>

@@ -19,39 +19,33 @@ INLINED Pack gather(const Scalar *from, const char *bytes, std::integer_sequence
 }
 
 // How many bytes ahead the matrix is fetched
-constexpr Index kAhead = 2048, kBandAhead = 512;
+constexpr Index kAhead = 2048;
+// A band is many streams, each of which is fetched a few lines ahead, straight into the first-level cache.
+constexpr Index kBandAhead = 4 * kSliceRows;
 
-template <class Offset, Index Ahead>
+template <class Offset>
 INLINED void multiplyGathered(int slots, const Scalar *values, const std::int32_t *indices, const Scalar *x, Sums &sum)
 {
   const char *bytes = reinterpret_cast<const char *>(indices);
   for (int slot = 0; slot < slots; ++slot) {
-    prefetch(values, Ahead);
-    prefetch(bytes, Ahead);
+    prefetch(values, kAhead);
+    prefetch(bytes, kAhead);
     UNROLLED (int p = 0; p < kSlicePacks; ++p, values += kLanes<Pack>, bytes += kLanes<Pack> * sizeof(Offset))
       sum[p] += load<Pack>(values) * gather<Offset>(x, bytes, std::make_integer_sequence<int, kLanes<Pack>>{});
   }
 }
 
-template <Index Ahead = kAhead>
+
 INLINED void multiplySlice(const SlicedView &matrix, Index row, const Scalar *x, Sums &sum)
 {
   const Slice        &slice   = matrix.slices[row / kSliceRows];
   const Scalar       *values  = matrix.values + Index{slice.values} * kSliceRows;
   const std::int32_t *indices = matrix.indices + slice.indices;
-  if (slice.kind == Slice::kNear) multiplyGathered<std::uint16_t, Ahead>(slice.slots, values, indices, x + slice.base, sum);
-  else if (slice.kind == Slice::kFar) multiplyGathered<std::uint32_t, Ahead>(slice.slots, values, indices, x + slice.base, sum);
-  else if (matrix.band) {
-    const std::int32_t *places = matrix.places + slice.indices;
+  if (slice.kind == Slice::kNear) multiplyGathered<std::uint16_t>(slice.slots, values, indices, x + slice.base, sum);
+  else if (slice.kind == Slice::kFar) multiplyGathered<std::uint32_t>(slice.slots, values, indices, x + slice.base, sum);
+  else
     for (int slot = 0; slot < slice.slots; ++slot) {
-      const Scalar *diagonal = matrix.band + (row + places[slot]);
-      prefetch(diagonal, kBandAhead);
-      UNROLLED (Index p = 0; p < kSlicePacks; ++p)
-        sum[p] += load<Pack>(diagonal + p * kLanes<Pack>) * load<Pack>(x + (row + indices[slot] + p * kLanes<Pack>));
-    }
-  } else
-    for (int slot = 0; slot < slice.slots; ++slot) {
-      prefetch(values, Ahead);
+      prefetch(values, kAhead);
       UNROLLED (Index p = 0; p < kSlicePacks; ++p, values += kLanes<Pack>)
         sum[p] += load<Pack>(values) * load<Pack>(x + (row + indices[slot] + p * kLanes<Pack>));
     }
@@ -84,17 +78,27 @@ INLINED void multiplyGroup(const SlicedView &matrix, Index row, const Scalar *x,
   }
 }
 
-INLINED void multiplyBandGroup(const SlicedView &matrix, Index row, const Scalar *x, Sums (&sum)[kGroupSlices])
+// For N slices with the same diagonals. One after another is faster than side by side, which asks for each stream in bursts.
+template <int N>
+INLINED void multiplyBand(const SlicedView &matrix, Index row, const Scalar *x, Sums (&sum)[N])
 {
   const Slice        &slice   = matrix.slices[row / kSliceRows];
   const std::int32_t *indices = matrix.indices + slice.indices, *places = matrix.places + slice.indices;
-  for (Index slot = 0, slots = slice.slots; slot < slots; ++slot) {
-    const Scalar *from = x + (row + indices[slot]), *diagonal = matrix.band + (row + places[slot]);
-    UNROLLED (Index k = 0; k < kGroupSlices; ++k) {
-      prefetch(diagonal + k * kSliceRows, kBandAhead);
+  const Index         slots = slice.slots;
+  UNROLLED (Index k = 0; k < N; ++k) {
+    const Scalar *const band = matrix.band + row + k * kSliceRows, *const from = x + row + k * kSliceRows;
+    const auto add = [&](Index slot, Sums &to) __attribute__((always_inline)) {
+      __builtin_prefetch(band + places[slot] + kBandAhead);
       UNROLLED (Index p = 0; p < kSlicePacks; ++p)
-        sum[k][p] += load<Pack>(diagonal + k * kSliceRows + p * kLanes<Pack>) * load<Pack>(from + k * kSliceRows + p * kLanes<Pack>);
+        to[p] += load<Pack>(band + places[slot] + p * kLanes<Pack>) * load<Pack>(from + indices[slot] + p * kLanes<Pack>);
+    };
+    Sums odd = {};
+    if (slots % 2) add(0, odd);
+    for (Index slot = slots % 2; slot < slots; slot += 2) {
+      add(slot, sum[k]);
+      add(slot + 1, odd);
     }
+    UNROLLED (Index p = 0; p < kSlicePacks; ++p) sum[k][p] += odd[p];
   }
 }
 
@@ -150,13 +154,15 @@ void multiply(Index begin, Index end, const Operand &operand, const Product &arg
     if (row + kGroupRows <= end && sameDiagonals(matrix.local.slices + row / kSliceRows)) {
       Sums sum[kGroupSlices]; // "= {}" can become a slow string instruction
       UNROLLED (int k = 0; k < kGroupSlices * kSlicePacks; ++k) sum[k / kSlicePacks][k % kSlicePacks] = Pack{};
-      if (matrix.local.band) multiplyBandGroup(matrix.local, row, product.input, sum);
+      if (matrix.local.band) multiplyBand(matrix.local, row, product.input, sum);
       else multiplyGroup(matrix.local, row, product.input, sum);
       finishSlices(matrix, product, row, sum);
       row += kGroupRows;
     } else {
       Sums sum[1] = {};
-      multiplySlice(matrix.local, row, product.input, sum[0]);
+      if (matrix.local.band && matrix.local.slices[row / kSliceRows].kind == Slice::kDiagonal)
+        multiplyBand(matrix.local, row, product.input, sum);
+      else multiplySlice(matrix.local, row, product.input, sum[0]);
       finishSlices(matrix, product, row, sum);
       row += kSliceRows;
     }
@@ -172,10 +178,10 @@ INLINED void solveSlice(const Triangle &triangle, Index row, Sums &sum, Scalar *
   const Scalar   *values   = triangle.values + Index{coupling.values} * kSliceRows;
   Scalar          t[kSliceRows];
 
-  multiplySlice<Direction * kAhead>(triangle.far, row, y, sum);
+  multiplySlice(triangle.far, row, y, sum);
   UNROLLED (Index p = 0; p < kSlicePacks; ++p) store(t + p * kLanes<Pack>, sum[p]);
   if (coupling.kind == Coupling::kChain) {
-    prefetch(values, Direction * kAhead / 2);
+    prefetch(values, kAhead / 2);
     UNROLLED (Index k = 0; k < kSliceRows; ++k) {
       const Index lane = Direction > 0 ? k : kSliceRows - 1 - k;
       y[row + lane] = neighbour = t[lane] + values[lane] * neighbour;

@@ -11,6 +11,8 @@ using Offsets = std::vector<std::int32_t>;
 constexpr int kStreams = 4;
 // A band must take no more than this share of what the slices would.
 constexpr Real kMostFolded = 0.75;
+// More diagonals than this are more streams than a processor fetches well, and their mirror images leave its own caches.
+constexpr Index kMostDiagonals = 8;
 
 // The rows of one slice
 struct Span {
@@ -171,14 +173,14 @@ void Slices<Height>::analyse(const Csr &matrix, const Ordering &rows, const Orde
   placeValues(true);
 }
 
-// A processor fetches several streams faster than one.
+// A processor fetches several streams faster than one, and ascending ones faster than descending.
 template <int Height>
-void Slices<Height>::placeValues(bool diagonals)
+void Slices<Height>::placeValues(bool diagonals, int direction)
 {
   slots_ = 0;
   for (int stream = 0; stream < kStreams; ++stream)
     for (Index index = stream; index < slices(); index += kStreams) {
-      Slice     &slice = slices_[index];
+      Slice     &slice = slices_[direction > 0 ? index : slices() - 1 - index];
       const bool own   = diagonals || slice.kind != Slice::kDiagonal;
       slice.values     = own ? static_cast<std::uint32_t>(std::exchange(slots_, slots_ + slice.slots)) : 0;
     }
@@ -201,15 +203,17 @@ Index Slices<Height>::period() const
 template class Slices<kSliceRows>;
 template class Slices<4 * kSliceRows>;
 
-void SlicedMatrix::layOut(const Csr &matrix, const Ordering &rows, const Ordering &columns)
+void SlicedMatrix::layOut(const Csr &matrix, int direction)
 {
-  analyse(matrix, rows, columns, roundUpToSlices(matrix.columns));
+  analyse(matrix, {}, {}, roundUpToSlices(matrix.columns));
+  placeValues(true, direction);
   values_.allocate(valueCount());
 }
 
 void SlicedMatrix::build(const Csr &matrix, const Ordering &rows, const Ordering &columns)
 {
-  layOut(matrix, rows, columns);
+  analyse(matrix, rows, columns, roundUpToSlices(matrix.columns));
+  values_.allocate(valueCount());
   fill(matrix, rows, 0, matrix.rows);
 }
 
@@ -236,7 +240,8 @@ bool SlicedMatrix::fold(const Csr &matrix)
   std::sort(distances.begin(), distances.end());
   distances.erase(std::unique(distances.begin(), distances.end()), distances.end());
   const auto diagonals = static_cast<Index>(distances.size());
-  if (!(static_cast<Real>(diagonals * slices()) < kMostFolded * static_cast<Real>(slots)) || !Band::canHold(matrix.rows, diagonals))
+  if (diagonals > kMostDiagonals || !(static_cast<Real>(diagonals * slices()) < kMostFolded * static_cast<Real>(slots)) ||
+      !Band::canHold(matrix.rows, diagonals))
     return false;
 
   band_.layOut(matrix.rows, std::move(distances));

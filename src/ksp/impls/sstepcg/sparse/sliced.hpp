@@ -42,8 +42,8 @@ public:
   void forEachColumn(Index index, const Visit &visit) const;
 
 protected:
-  // Says where the values of each slice start, with or without the diagonal ones
-  void placeValues(bool diagonals);
+  // Says where the values of each slice start, with or without the diagonal ones, for a pass in that direction
+  void placeValues(bool diagonals, int direction = 1);
 
   std::vector<Slice>        slices_;
   std::vector<std::int32_t> indices_;
@@ -60,8 +60,8 @@ public:
   // For a vector that is padded to whole slices
   void build(const Csr &matrix, const Ordering &rows = {}, const Ordering &columns = {});
 
-  // The same in two parts. The second copies in values, for whole slices of a matrix with that pattern.
-  void layOut(const Csr &matrix, const Ordering &rows = {}, const Ordering &columns = {});
+  // The same in two parts, for a sweep in that direction. The second copies in values, for whole slices of a matrix with that pattern.
+  void layOut(const Csr &matrix, int direction);
   void fill(const Csr &matrix, const Ordering &rows, Index begin, Index end);
 
   // As build(), but the diagonal slices share a band if the matrix is symmetric, and that saves memory

@@ -36,6 +36,11 @@ struct Walk {
   }
 };
 
+std::uint32_t slotsOf(Coupling::Kind kind)
+{
+  return kind == Coupling::kInverse ? kSliceRows : kind == Coupling::kChain;
+}
+
 } // namespace
 
 Csr TriangularPair::Half::farPart(Csr factors) const
@@ -55,14 +60,16 @@ void TriangularPair::Half::layOut(const Csr &factors, const PetscInt *diagonal)
     const Index          end  = std::min<Index>(first + kSliceRows, factors.rows);
     const Coupling::Kind kind = walk.kindOf(first, end);
     couplings.push_back({slots, kind});
-    slots += kind == Coupling::kInverse ? kSliceRows : kind == Coupling::kChain;
+    slots += slotsOf(kind);
     for (Index row = first; row < end; ++row) {
       const PetscInt coupled = walk.within(row, walk.reach(row, kind), [](Index, PetscInt) {});
       border[row]            = direction > 0 ? diagonal[row] - coupled : diagonal[row] + 1 + coupled;
     }
   }
   values.allocateZeros(Index{slots} * kSliceRows);
-  far.layOut(farPart(factors));
+  far.layOut(farPart(factors), direction);
+  for (Coupling &coupling : couplings) // in the order of the sweep
+    if (direction < 0) coupling.values = slots - coupling.values - slotsOf(coupling.kind);
 }
 
 void TriangularPair::Half::fill(const Csr &factors, const PetscInt *diagonal, Index begin, Index end)

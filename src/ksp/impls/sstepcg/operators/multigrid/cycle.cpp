@@ -41,8 +41,8 @@ public:
 
   Probe probe() const override { return Probe::kResidual; }
 
-  // The set-up costs about 4 of CG's steps, and the form saves half of one.
-  Costs costs() const override { return {3, 8, 9}; }
+  // The set-up costs about 3 of CG's steps, and the form saves over half of one.
+  Costs costs() const override { return {2, 5, 6}; }
 
   PetscErrorCode knows(PC pc, bool *answer) const override
   {
@@ -75,7 +75,8 @@ public:
     PetscCall(knows(site.pc(), loaded));
     if (!*loaded) PetscFunctionReturn(PETSC_SUCCESS);
     for (PetscInt l = 0; l < hierarchy.nlevels; ++l) {
-      PetscCall(levels_.emplace_back().setUp(site, *hierarchy.levels[l], l + 1 == hierarchy.nlevels));
+      const Level *const coarser = l ? &levels_.back() : nullptr;
+      PetscCall(levels_.emplace_back().setUp(site, *hierarchy.levels[l], coarser, l + 1 == hierarchy.nlevels));
       failures += vote(!levels_.back().complete() || !site.matrix.complete());
     }
     PetscCall(site.system->reduce(&failures, 1));

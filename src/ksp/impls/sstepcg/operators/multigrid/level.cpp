@@ -21,21 +21,39 @@ PetscErrorCode countTerms(KSP smoother, Mat A, int *terms)
 
 } // namespace
 
-PetscErrorCode Level::setUp(Site &site, const Source &source, bool finest)
+// The finest level's order is given. The others choose one that makes their slices even, and their wavefronts narrow.
+PetscErrorCode Level::copyMatrix(const Source &source, bool finest)
+{
+  Rows     matrix;
+  PetscInt blockSize;
+
+  PetscFunctionBegin;
+  if (finest && source.A == site_->system->A) {
+    matrix_ = &site_->matrix;
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+  PetscCall(matrix.open(source.A));
+  PetscCall(Pointwise::blockSizeOf(source.smoothd->pc, &blockSize));
+  if (!finest && !SlicedMatrix::mostlyDiagonal(matrix.local)) (void)fitsInMemory([&] { ownOrdering_ = bandOrdering(matrix, blockSize); });
+  PetscCall(own_.setUp(matrix, *ordering_, *ordering_));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Level::setUp(Site &site, const Source &source, const Level *coarser, bool finest)
 {
   PetscInt     rows, size;
   Rows::Format format = Rows::Format::kUnknown;
 
   PetscFunctionBegin;
   site_ = &site;
+
   if (finest) ordering_ = &site.ordering;
   PetscCall(vectors_.create(source));
   PetscCall(VecGetLocalSize(vectors_.x, &rows));
   PetscCall(VecGetSize(vectors_.x, &size));
   rows_ = rows;
 
-  if (source.level) {
-    PetscCall(transfer_.setUp(source, size, *ordering_));
+  if (coarser) {
     PetscCall(Rows::formatOf(source.A, &format));
     PetscCall(countTerms(source.smoothd, source.A, &down_.terms));
     PetscCall(countTerms(source.smoothu, source.A, &up_.terms));
@@ -43,13 +61,9 @@ PetscErrorCode Level::setUp(Site &site, const Source &source, bool finest)
   served_       = format != Rows::Format::kUnknown && source.residual == PCMGResidualDefault && down_.terms && up_.terms;
   twoSmoothers_ = source.smoothu != source.smoothd;
   complete_     = true;
+  if (served_) PetscCall(copyMatrix(source, finest));
   if (served_) PetscCall(pointwise_.load(source.smoothd->pc, *ordering_, vectors_.b, vectors_.x, &complete_));
-  if (served_ && finest && source.A == site.system->A) matrix_ = &site.matrix;
-  else if (served_) {
-    Rows matrix;
-    PetscCall(matrix.open(source.A));
-    PetscCall(own_.setUp(matrix, *ordering_, *ordering_));
-  }
+  if (coarser) PetscCall(transfer_.setUp(source, size, *ordering_, *coarser->ordering_));
 
   complete_ = complete_ && transfer_.complete() && (!served_ || matrix_->complete()) && fitsInMemory([&] {
                 // A fit needs its basis, its targets, and room to multiply them.
@@ -71,6 +85,7 @@ PetscErrorCode Level::startFits(const Source &source, std::vector<Fit> &fits)
 
   PetscFunctionBegin;
   if (!served_) PetscFunctionReturn(PETSC_SUCCESS);
+
   PetscCall(MatGetNullSpace(source.A, &nullSpace));
   Scalar *const spare    = work(terms + targets);
   const auto    multiply = [&](const Scalar *in, Scalar *out, Real shift) {
@@ -104,7 +119,7 @@ void Level::finishFits(const Fit *&next)
   down_   = down.polynomial();
   up_     = up.polynomial();
   served_ = down.exact() && up.exact();
-  if (served_ && transfer_.sliced()) {
+  if (served_ && transfer_.copied()) {
     vectors_.b.reset();
     vectors_.r.reset();
   }
@@ -185,28 +200,37 @@ PetscErrorCode Level::descend(const Source &source, const Scalar *b, const Scala
 {
   const SparseKernels &kernels = *site_->kernels;
   Scalar *const x = work(kSmoothed), *const r = work(kResidual);
+  TallMatrix *const tall = transfer_.tallRestriction();
+  RowVisitor        toCoarse;
 
   PetscFunctionBegin;
+  if (tall) {
+    tall->startTransposed(coarser.b());
+    toCoarse = [tall, r, sum = coarser.b()](Index begin, Index end) { tall->addTransposed(begin, end, r, sum); };
+  }
   if (served_) {
     Program program                 = smoothing(down_, guess, x);
     program.stages[program.count++] = {x, nullptr, r, -1, {{1, b}}};
-    PetscCall(run(program,
-                  [&](Index begin, Index end) {
-                    pointwise_.apply(kernels, begin, end, {b, nullptr, work(kScaled)});
-                    if (!program.scaled) kernels.combine(begin, end, {work(kScaled), nullptr, x, down_.c[0]});
-                  },
-                  {}));
+    PetscCall(run(
+        program,
+        [&](Index begin, Index end) {
+          pointwise_.apply(kernels, begin, end, {b, nullptr, work(kScaled)});
+          if (!program.scaled) kernels.combine(begin, end, {work(kScaled), nullptr, x, down_.c[0]});
+        },
+        toCoarse));
   } else {
     PetscCall(smoothWithPetsc(source.smoothd, b, guess, x));
     PetscCall(source.residual(source.A, vectors_.b, vectors_.x, vectors_.r));
     PetscCall(ordering_->read(vectors_.r, r));
+    if (toCoarse) toCoarse(0, roundUpToSlices(rows_));
   }
 
-  if (transfer_.sliced()) PetscCall(transfer_.toCoarse(kernels, r, coarser.b()));
+  if (tall) PetscCall(tall->endTransposed(coarser.b()));
+  else if (transfer_.copied()) PetscCall(transfer_.wideRestriction().multiply(kernels, {r, coarser.b()}));
   else {
     PetscCall(ordering_->write(r, vectors_.r));
     PetscCall(MatRestrict(source.restrct, vectors_.r, coarser.vectors_.x));
-    PetscCall(natural_.read(coarser.vectors_.x, coarser.b()));
+    PetscCall(coarser.ordering_->read(coarser.vectors_.x, coarser.b()));
   }
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -215,19 +239,16 @@ PetscErrorCode Level::ascend(const Source &source, const Scalar *b, Level &coars
 {
   const SparseKernels &kernels  = *site_->kernels;
   Scalar *const        smoothed = work(kSmoothed);
-  const Product        correction{coarser.x(), nullptr, smoothed, 1, {{1, smoothed}}};
-  const bool           joined = then && served_ && matrix_ == &site_->matrix;
-  RowVisitor           interpolate;
+
+  const bool joined = then && served_ && matrix_ == &site_->matrix;
+  RowVisitor interpolate;
 
   PetscFunctionBegin;
-  if (transfer_.sliced()) {
-    PetscCall(transfer_.interpolation().fetchGhosts(coarser.x()));
-    interpolate = [this, &correction](Index begin, Index end) {
-      transfer_.interpolation().run(*site_->kernels, {Task::kRimRows, 0, static_cast<std::int32_t>(begin), static_cast<std::int32_t>(end)},
-                                    correction);
-    };
+  if (transfer_.copied()) {
+    PetscCall(transfer_.interpolation().startProduct(coarser.x()));
+    interpolate = [&](Index begin, Index end) { transfer_.interpolation().addProduct(begin, end, coarser.x(), smoothed); };
   } else {
-    PetscCall(natural_.write(coarser.x(), coarser.vectors_.x));
+    PetscCall(coarser.ordering_->write(coarser.x(), coarser.vectors_.x));
     PetscCall(ordering_->write(smoothed, vectors_.x));
     PetscCall(MatInterpolateAdd(source.interpolate, coarser.vectors_.x, vectors_.x, vectors_.x));
     PetscCall(ordering_->read(vectors_.x, smoothed));

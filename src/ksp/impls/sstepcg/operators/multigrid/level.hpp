@@ -1,5 +1,6 @@
 // One level of a multigrid cycle. With B = inv(M) A, a smoother of two terms makes these two wavefronts:
-//   down:  w = inv(M) b;   x = c0 w + c1 (B - 1) w;   r = b - Ax
+//   down:  w = inv(M) b;   x = c0 w + c1 (B - 1) w;   r = b - Ax;   the restriction
+
 //   up:    x += P e;       u = w - B x;               x += c0 u + c1 (B - 1) u;   the caller's product
 #pragma once
 
@@ -16,7 +17,7 @@ public:
   using Source = PC_MG_Levels;
 
   // The set-up: copy the matrices; if every rank is complete(), start the fits; when they are settled, finish with them.
-  PetscErrorCode setUp(Site &site, const Source &source, bool finest);
+  PetscErrorCode setUp(Site &site, const Source &source, const Level *coarser, bool finest);
   bool           complete() const { return complete_; }
   PetscErrorCode startFits(const Source &source, std::vector<Fit> &fits);
   void           finishFits(const Fit *&next);
@@ -51,14 +52,15 @@ private:
     int     scaled = 0, count = 0; // the first so many of them are followed by inv(M)
   };
 
+  PetscErrorCode copyMatrix(const Source &source, bool finest);
   Program        smoothing(const Polynomial &polynomial, const Scalar *guess, Scalar *x) const;
   PetscErrorCode run(const Program &program, const RowVisitor &first, const RowVisitor &last);
   PetscErrorCode smoothWithPetsc(KSP smoother, const Scalar *b, const Scalar *guess, Scalar *x);
   Scalar        *work(int index) const { return work_[index].data(); }
 
   Site              *site_     = nullptr;
-  const Ordering    *ordering_ = &natural_;
-  Ordering           natural_;
+  const Ordering    *ordering_ = &ownOrdering_;
+  Ordering           ownOrdering_;
   DistributedMatrix *matrix_ = &own_, own_;
   Pointwise          pointwise_;
   Transfer           transfer_;

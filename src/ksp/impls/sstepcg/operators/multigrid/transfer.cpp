@@ -16,7 +16,7 @@ PetscErrorCode LevelVectors::create(const PC_MG_Levels &level)
 }
 
 // PETSc tells by its size whether either matrix is to be transposed.
-PetscErrorCode Transfer::setUp(const PC_MG_Levels &level, PetscInt fineSize, const Ordering &fine)
+PetscErrorCode Transfer::setUp(const PC_MG_Levels &level, PetscInt fineSize, const Ordering &fine, const Ordering &coarse)
 {
   Rows::Format up, down;
   PetscInt     upRows, upColumns, downRows;
@@ -27,25 +27,21 @@ PetscErrorCode Transfer::setUp(const PC_MG_Levels &level, PetscInt fineSize, con
   PetscCall(Rows::formatOf(level.restrct, &down));
   PetscCall(MatGetSize(level.interpolate, &upRows, &upColumns));
   PetscCall(MatGetSize(level.restrct, &downRows, nullptr));
-  sliced_     = up == Rows::Format::kAij && down == Rows::Format::kAij && upRows == fineSize && upColumns != fineSize;
-  transposed_ = downRows == fineSize;
-  if (!sliced_) PetscFunctionReturn(PETSC_SUCCESS);
+  copied_ = up == Rows::Format::kAij && down == Rows::Format::kAij && upRows == fineSize && upColumns != fineSize;
+  if (!copied_) PetscFunctionReturn(PETSC_SUCCESS);
 
   PetscCall(interpolation.open(level.interpolate));
+  PetscCall(interpolation_.setUp(interpolation, fine, coarse));
+  tall_ = level.restrct == level.interpolate ? &interpolation_ : downRows == fineSize ? &other_ : nullptr;
+  if (tall_ == &interpolation_) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(restriction.open(level.restrct));
-  PetscCall(interpolation_.setUp(interpolation, fine, {}));
-  PetscCall(transposed_ ? transpose_.setUp(restriction, fine) : restriction_.setUp(restriction, {}, fine));
+  PetscCall(tall_ ? tall_->setUp(restriction, fine, coarse) : wide_.setUp(restriction, coarse, fine));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 bool Transfer::complete() const
 {
-  return !sliced_ || (interpolation_.complete() && (transposed_ ? transpose_.complete() : restriction_.complete()));
-}
-
-PetscErrorCode Transfer::toCoarse(const SparseKernels &kernels, const Scalar *fine, Scalar *coarse)
-{
-  return transposed_ ? transpose_.multiply(kernels, fine, coarse) : restriction_.multiply(kernels, {fine, coarse});
+  return !copied_ || (interpolation_.complete() && (tall_ ? tall_->complete() : wide_.complete()));
 }
 
 } // namespace sstepcg

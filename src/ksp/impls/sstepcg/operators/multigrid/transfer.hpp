@@ -1,7 +1,8 @@
-// Restriction and interpolation between a level and the next coarser one, whose rows are in their own order.
+// Restriction and interpolation between a level and the next coarser one.
 #pragma once
 
 #include "sparse/distributed.hpp"
+#include "sparse/tall.hpp"
 
 #include <petsc/private/pcmgimpl.h>
 
@@ -17,20 +18,22 @@ struct LevelVectors {
 class Transfer {
 public:
   // Collective. Matrices that it cannot read are left to PETSc.
-  PetscErrorCode setUp(const PC_MG_Levels &level, PetscInt fineSize, const Ordering &fine);
+  PetscErrorCode setUp(const PC_MG_Levels &level, PetscInt fineSize, const Ordering &fine, const Ordering &coarse);
 
-  bool        sliced() const { return sliced_; }
+  bool        copied() const { return copied_; }
   bool        complete() const;
-  std::size_t bytes() const { return interpolation_.bytes() + restriction_.bytes() + transpose_.bytes(); }
+  std::size_t bytes() const { return interpolation_.bytes() + other_.bytes() + wide_.bytes(); }
 
-  PetscErrorCode toCoarse(const SparseKernels &kernels, const Scalar *fine, Scalar *coarse);
+  TallMatrix &interpolation() { return interpolation_; }
 
-  DistributedMatrix &interpolation() { return interpolation_; }
+  // The restriction is the transpose of the first of these; or, if that is null, the second.
+  TallMatrix        *tallRestriction() { return tall_; }
+  DistributedMatrix &wideRestriction() { return wide_; }
 
 private:
-  DistributedMatrix interpolation_, restriction_;
-  TransposedMatrix  transpose_;
-  bool              sliced_ = false, transposed_ = false;
+  TallMatrix        interpolation_, other_, *tall_ = nullptr;
+  DistributedMatrix wide_;
+  bool              copied_ = false;
 };
 
 } // namespace sstepcg

@@ -1,0 +1,115 @@
+#include "tall.hpp"
+
+#include <limits>
+
+namespace sstepcg {
+namespace {
+
+constexpr Index kRunRows = 256; // that a byte tells apart
+// The entries that share a cache line of values, and how many ahead they are fetched
+constexpr Index kLine = 8, kAhead = 256;
+
+} // namespace
+
+// A slice's rows take turns, so that a sum need not wait for the one before it.
+void TallMatrix::List::build(const Csr &matrix, const Ordering &rows, const Ordering &columnOrder)
+{
+  columns = matrix.columns;
+  if (!matrix.entries()) return;
+  start.reserve(roundUpToSlices(matrix.rows) / kSliceRows + 1);
+  row.allocate(matrix.entries() + 1);
+  column.allocate(matrix.entries() + 1);
+  values.allocate(matrix.entries() + 1);
+
+  PetscInt next = 0;
+  for (Index first = 0; first < matrix.rows; first += kSliceRows) {
+    PetscInt from[kSliceRows] = {}, length[kSliceRows] = {};
+    for (Index lane = 0; lane < std::min<Index>(kSliceRows, matrix.rows - first); ++lane) {
+      length[lane] = matrix.length(rows.originalOf(first + lane));
+      from[lane]   = matrix.start[rows.originalOf(first + lane)];
+    }
+    start.push_back(next);
+    for (PetscInt slot = 0, slots = *std::max_element(length, length + kSliceRows); slot < slots; ++slot)
+      for (Index lane = 0; lane < kSliceRows; ++lane) { // without a branch: an absent entry is written, and then overwritten
+        const PetscInt present = slot < length[lane], k = present * (from[lane] + slot);
+        row[next]    = static_cast<std::uint8_t>(first + lane);
+        column[next] = static_cast<std::uint32_t>(columnOrder.positionOf(matrix.column[k]));
+        values[next] = matrix.value[k];
+        next += present;
+      }
+  }
+  start.push_back(next);
+}
+
+template <class T, class Visit>
+void TallMatrix::List::forEach(Index begin, Index end, T *vector, const Visit &visit) const
+{
+  const std::uint8_t *const  rows  = row.data();
+  const std::uint32_t *const where = column.data();
+  const Scalar *const        value = values.data();
+
+  while (begin < end && !start.empty()) {
+    const Index base = begin - begin % kRunRows, stop = std::min(end, base + kRunRows), last = start[stop / kSliceRows];
+    T *const    run = vector + base;
+    Index       k   = start[begin / kSliceRows];
+    for (; k + kLine <= last; k += kLine) {
+      __builtin_prefetch(value + k + kAhead);
+      __builtin_prefetch(where + k + kAhead);
+#pragma GCC unroll 8
+      for (Index j = k; j < k + kLine; ++j) visit(run[rows[j]], where[j], value[j]);
+    }
+    for (; k < last; ++k) visit(run[rows[k]], where[k], value[k]);
+    begin = stop;
+  }
+}
+
+PetscErrorCode TallMatrix::setUp(const Rows &rows, const Ordering &rowOrder, const Ordering &columnOrder)
+{
+  PetscFunctionBegin;
+  PetscCall(halo_.setUp(rows, rowOrder, columnOrder));
+  complete_ =
+      rows.complete && std::max(rows.local.columns, rows.halo.columns) <= std::numeric_limits<std::int32_t>::max() && fitsInMemory([&] {
+        local_.build(rows.local, rowOrder, columnOrder);
+        outside_.build(rows.halo, rowOrder, halo_.ghostOrder());
+      });
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode TallMatrix::startProduct(const Scalar *in)
+{
+  PetscFunctionBegin;
+  PetscCall(halo_.begin(in));
+  PetscCall(halo_.end());
+  PetscCall(halo_.flush());
+  PetscCall(PetscLogFlops(2.0 * static_cast<PetscLogDouble>(entries())));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+void TallMatrix::addProduct(Index begin, Index end, const Scalar *in, Scalar *sum) const
+{
+  for (const auto &[list, vector] : {std::pair(&local_, in), std::pair(&outside_, halo_.ghosts())})
+    list->forEach(begin, end, sum, [from = vector](Scalar &entry, Index column, Scalar value) { entry += value * from[column]; });
+}
+
+void TallMatrix::startTransposed(Scalar *out)
+{
+  std::fill_n(out, local_.columns, Scalar(0));
+  std::fill_n(halo_.ghosts(), outside_.columns, Scalar(0));
+}
+
+void TallMatrix::addTransposed(Index begin, Index end, const Scalar *in, Scalar *out)
+{
+  for (const auto &[list, vector] : {std::pair(&local_, out), std::pair(&outside_, halo_.ghosts())})
+    list->forEach(begin, end, in, [sum = vector](Scalar entry, Index column, Scalar value) { sum[column] += value * entry; });
+}
+
+PetscErrorCode TallMatrix::endTransposed(Scalar *out)
+{
+  PetscFunctionBegin;
+  PetscCall(halo_.beginAdding());
+  PetscCall(halo_.endAdding(out));
+  PetscCall(PetscLogFlops(2.0 * static_cast<PetscLogDouble>(entries())));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+} // namespace sstepcg
