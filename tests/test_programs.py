@@ -50,6 +50,8 @@ def test_ex2_prints_cgs_very_lines(example, ranks, options):
     monitors = f"{PLUGIN} {options} -ksp_monitor_short -ksp_converged_rate -ksp_type"
     cg, ours = (run(example("ksp/ksp/tutorials/ex2.c"), options=f"{monitors} {solver}", ranks=ranks).stdout for solver in ("cg", "sstepcg"))
     assert cg.count("Residual norm") > 3
+    if "DEPRECATION" in cg:  # the option then prints every digit
+        cg, ours = (re.sub(r"(?<=Residual norm )\S+", lambda norm: f"{float(norm[0]):g}", text) for text in (cg, ours))
     assert ours == cg
 
 
@@ -110,6 +112,12 @@ def test_python_tutorial(petsc4py, name, module):
     if python("-c", f"import {module}", check=False).returncode:
         pytest.skip(f"this Python has no {module} for this PETSc")
     check_tutorial(python(SOURCE / "tutorials" / name, ranks=2))
+
+
+@pytest.mark.parametrize(("pc", "factorisation"), [("default", "MatLUFactorNum"), ("icc", "MatCholFctrNum")])
+def test_benchmark_uses_the_preconditioner_that_it_names(pc, factorisation):
+    output = run(BUILD / "bin/sstepcg-bench", options=f"-size 6 -solvers cg -pcs {pc} -log_view", ranks=2).stdout
+    assert re.findall(r"^Mat\w+Num\b", output, re.MULTILINE) == [factorisation]
 
 
 def test_benchmark_counts_and_delays_reductions():

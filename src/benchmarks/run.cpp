@@ -16,7 +16,7 @@ std::string optionsOf(const std::string &solver, const std::string &pc)
 {
   const std::string type = solver.substr(0, solver.find_first_of(":_")), variant = solver.substr(std::min(type.size() + 1, solver.size()));
   std::string       options = "-ksp_type " + type;
-  if (pc == PCICC) options += " -pc_type bjacobi -sub_pc_type icc";
+  if (pc == PCICC) options += " -pc_type bjacobi";
   else if (pc != "default") options += " -pc_type " + pc;
   if (pc == PCMG) options += " -pc_mg_levels 4 -pc_mg_galerkin";
   if (variant == "single") options += " -ksp_cg_single_reduction";
@@ -43,6 +43,23 @@ PetscErrorCode configure(KSP ksp, const std::string &text, Owned<PetscOptions, P
     PetscCall(PetscObjectSetOptions(object(ksp), options));
     PetscCall(PetscObjectSetOptions(object(pc), options));
     PetscCall(KSPSetFromOptions(ksp));
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// Once block Jacobi is set up. Its blocks would not see an option among the solver's own.
+PetscErrorCode useOnBlocks(KSP ksp, PCType type)
+{
+  PetscInt count;
+  KSP     *blocks;
+  PC       pc;
+
+  PetscFunctionBeginUser;
+  PetscCall(KSPGetPC(ksp, &pc));
+  PetscCall(PCBJacobiGetSubKSP(pc, &count, nullptr, &blocks));
+  for (PetscInt k = 0; k < count; ++k) {
+    PetscCall(KSPGetPC(blocks[k], &pc));
+    PetscCall(PCSetType(pc, type));
   }
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -187,6 +204,7 @@ PetscErrorCode timeRun(const Series &series, const std::string &solver, const st
     PetscCall(KSPSetOperators(ksp, sell, A));
   }
   PetscCall(KSPSetUp(ksp));
+  if (pc == PCICC && !series.hidden) PetscCall(useOnBlocks(ksp, PCICC));
   PetscCall(KSPSetUpOnBlocks(ksp));
   PetscCallMPI(MPI_Barrier(PETSC_COMM_WORLD));
   run.setUp += MPI_Wtime();

@@ -83,22 +83,41 @@ TEST(Changes, AnotherPreconditioner)
   pair.expectSame("its diagonal");
 }
 
+// In turn, and each as the first change that a solver meets, which it finds while the form is on trial
 TEST(Changes, ASmootherThatIsAlteredBehindItsBack)
 {
-  const OwnedMat A = poisson(7, 10);
-  const Pair     pair(A, "-pc_type gamg");
-  KSP            smoother;
-  PetscInt       levels;
-  pair.expectSame("multigrid cycle");
-  OK(PCMGGetLevels(pair.cg.pc(), &levels));
-  OK(PCMGGetSmoother(pair.cg.pc(), levels - 1, &smoother));
-  const std::function<PetscErrorCode()> changes[] = {
-      [&] { return KSPChebyshevSetEigenvalues(smoother, 4, 0.5); },
-      [&] { return KSPSetTolerances(smoother, PETSC_DEFAULT, PETSC_DEFAULT, PETSC_DEFAULT, 5); },
-      [&] { return PCMGSetCycleType(pair.cg.pc(), PC_MG_CYCLE_W); }, [&] { return PCSetType(smoother->pc, PCSOR); }};
-  for (const auto &change : changes) {
-    OK(change());
-    pair.expectSame("multigrid cycle");
+  const OwnedMat                               A         = poisson(7, 10);
+  const std::function<PetscErrorCode(PC, KSP)> changes[] = {
+      [](PC, KSP smoother) { return KSPChebyshevSetEigenvalues(smoother, 4, 0.5); },
+      [](PC, KSP smoother) { return KSPSetTolerances(smoother, PETSC_DEFAULT, PETSC_DEFAULT, PETSC_DEFAULT, 5); },
+      [](PC pc, KSP) { return PCMGSetCycleType(pc, PC_MG_CYCLE_W); }, [](PC, KSP smoother) { return PCSetType(smoother->pc, PCSOR); }};
+  for (const auto *first = std::begin(changes); first != std::end(changes); ++first) {
+    const Pair pair(A, "-pc_type gamg -pc_gamg_coarse_eq_limit 10");
+    KSP        smoother;
+    PetscInt   levels;
+    for (int solve = 0; solve < 2; ++solve) pair.expectSame("multigrid cycle");
+    OK(PCMGGetLevels(pair.cg.pc(), &levels));
+    OK(PCMGGetSmoother(pair.cg.pc(), levels - 1, &smoother));
+    for (const auto *change = first; change != std::end(changes); ++change) {
+      OK((*change)(pair.cg.pc(), smoother));
+      pair.expectSame("multigrid cycle");
+      EXPECT_LT(distance(pair.ours.solve(pair.b).x, pair.cg.solve(pair.b).x), 1e-11);
+    }
+  }
+}
+
+// The new entry is on the last rank only.
+TEST(Changes, AMatrixThatLosesItsSymmetry)
+{
+  if (PetscDefined(USE_COMPLEX) || ranks() > 2) GTEST_SKIP() << "only a real matrix with long diagonals is stored by its upper half";
+  const OwnedMat A = laplace(24);
+  const Pair     pair(A, "-ksp_max_it 12 -ksp_sstepcg_adaptive 0 -ksp_sstepcg_s 1");
+  const Solver   plain(KSPSSTEPCG, A, "-ksp_max_it 12 -ksp_sstepcg_adaptive 0 -ksp_sstepcg_s 1 -ksp_sstepcg_fused off");
+  for (const auto &[change, analyses] : {std::pair(0.0, 1), {2e-16, 0}, {1e-6, 1}}) {
+    OK(MatAXPY(A, change, matrix(576, {{500, 501, 1}}), SUBSET_NONZERO_PATTERN));
+    EXPECT_LT(distance(pair.ours.solve(pair.b).x, plain.solve(pair.b).x), 1e-12);
+    EXPECT_EQ(pair.ours.count(KSP_SSTEPCG_COUNT_ANALYSES), analyses);
+    EXPECT_EQ(pair.ours.view().find("upper half") != std::string::npos, change < 1e-10 || ranks() > 1);
   }
 }
 
@@ -129,13 +148,13 @@ TEST(Changes, ALackOfMemoryCostsOnlyTheForms)
   if (ranks() > 2) GTEST_SKIP() << "the sizes are for one rank or two";
   OwnedMat A = poisson(7, 11);
   OK(harness::shuffle(A.address()));
-  const OwnedMat sbaij = converted(A, MATSBAIJ);
-  for (const auto &[matrix, pc] : {std::pair<Mat, const char *>(A, "bjacobi"), {A, "gamg"}, {sbaij, "jacobi"}}) {
+  const OwnedMat sbaij = converted(A, MATSBAIJ), grid = poisson(7, 11);
+  for (const auto &[matrix, pc] : {std::pair<Mat, const char *>(A, "bjacobi"), {A, "gamg"}, {sbaij, "jacobi"}, {grid, "jacobi"}}) {
     const Solver   cg(KSPCG, matrix, std::string("-pc_type ") + pc);
     const OwnedVec b        = noise(matrix);
     const Result   expected = cg.solve(b);
     int            refusals = 0;
-    for (int n = 0; n < 40; n += PetscDefined(USE_DEBUG) ? 5 : 1) {
+    for (int n = 0; n < 40; n += PetscDefined(USE_DEBUG) && n > 5 ? 5 : 1) {
       const Solver ours(KSPSSTEPCG, matrix, "-ksp_sstepcg_fused off");
       OK(KSPSetPC(ours, cg.pc()));
       ours.solve(b); // which makes the work vectors

@@ -169,4 +169,30 @@ TEST(MultigridForm, EqualsGeometricCycles)
   }
 }
 
+TEST(MultigridForm, EqualsCyclesWithARestrictionOfTheirOwn)
+{
+  const OwnedMat       A       = poisson(7, 17);
+  const std::string    options = "-ksp_max_it 1 -pc_type mg -mg_levels_pc_type jacobi -pc_mg_levels 2";
+  Owned<DM, DMDestroy> coarse;
+  OwnedMat             interpolation, tall, wide, galerkin;
+  DM                   grid;
+  OK(MatGetDM(A, &grid));
+  OK(DMCoarsen(grid, MPI_COMM_NULL, coarse.put()));
+  OK(DMCreateInterpolation(coarse, grid, interpolation.put(), nullptr));
+  const OwnedMat P = converted(interpolation, MATAIJ);
+  OK(MatDuplicate(P, MAT_COPY_VALUES, tall.put()));
+  OK(MatScale(tall, 0.5));
+  OK(MatPtAP(A, P, MAT_INITIAL_MATRIX, 1, galerkin.put()));
+  OK(MatTranspose(tall, MAT_INITIAL_MATRIX, wide.put()));
+  for (Mat restriction : {static_cast<Mat>(tall), static_cast<Mat>(wide)}) {
+    const Solver solver(KSPCG, A, options);
+    KSP          coarsest;
+    OK(PCMGGetCoarseSolve(solver.pc(), &coarsest));
+    OK(KSPSetOperators(coarsest, galerkin, galerkin));
+    OK(PCMGSetInterpolation(solver.pc(), 1, P));
+    OK(PCMGSetRestriction(solver.pc(), 1, restriction));
+    EXPECT_THAT(compareForms(solver, options), testing::ContainsRegex(kWholeCycle));
+  }
+}
+
 } // namespace

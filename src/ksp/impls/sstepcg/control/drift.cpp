@@ -7,7 +7,7 @@ namespace {
 
 // Any replacement perturbs CG, and where rounding delays it, delays it further. So it is left to a drift of this many
 // times CG's, and this many times the tolerance.
-constexpr Real kExcess = 10, kOverTolerance = 3;
+constexpr Real kExcess = 3, kOverTolerance = 3;
 // A replacement perturbs the residual by the drift. Waiting until that is this share of the residual
 // keeps replacements few; waiting longer would slow the convergence.
 constexpr Real kShare = 1e-10;

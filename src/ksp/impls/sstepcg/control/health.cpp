@@ -12,18 +12,16 @@ constexpr int kUsual = 4;
 // Bounds on the cancellation in a direction, whose square multiplies rounding errors. An evenly filled
 // spectrum gives less than 20 in a block of the usual length. The last bound leaves a few digits.
 constexpr Real kUsualCancellation   = 50;
-constexpr Real kLongCancellation    = 150;
+constexpr Real kLongCancellation    = 250;
 constexpr Real kClosingCancellation = 1e4;
 constexpr Real kRankLoss            = 1e6;
-// A longer block is followed by one of the length that stayed below the first of these. After so many
-// in a row that stayed below the second, they grow by a step.
-constexpr Real kAimedCancellation = 80;
-constexpr Real kCalmCancellation  = 25;
-constexpr int  kCalmBlocks        = 2;
+// After so many blocks in a row that stayed below this, they grow by a step.
+constexpr Real kCalmCancellation = 25;
+constexpr int  kCalmBlocks       = 2;
 
 // Bounds on lost conjugacy, which stays near 100 epsilon where all is well, and else grows from block to block
 constexpr Real kUsualConjugacy   = 3e-11;
-constexpr Real kLongConjugacy    = 1e-10;
+constexpr Real kLongConjugacy    = 3e-10;
 constexpr Real kClosingConjugacy = 1e-8;
 // Harmless errors add up too, so after this many steps the bounds rise with their square.
 constexpr Real kLongSolve = 150;
@@ -89,11 +87,10 @@ const char *Health::reviewConjugacy(const Block &block, int built, bool closing)
   return "the directions lost conjugacy";
 }
 
-const char *Health::reviewCancellation(const Block &block, int built, int used, bool closing)
+const char *Health::reviewCancellation(const Block &block, int built, int used)
 {
-  const int sound = closing || used < kUsual ? used : std::clamp(block.rank(kAimedCancellation), kUsual, used);
-  if (sound < built) {
-    shorten(sound);
+  if (used < built) {
+    shorten(used);
     return "the basis lost rank";
   }
   calm_ = built == limit_ && block.cancellation(built - 1) < kCalmCancellation && lost_ < kUsualConjugacy ? calm_ + 1 : 0;
@@ -109,7 +106,7 @@ const char *Health::review(const Block &block, int built, int used, bool closing
   if (!adaptive_ || limit_ == kPlain) return nullptr;
   const char *cause = reviewConjugacy(block, built, closing);
   if (cause && (limit_ == kPlain || used >= std::min(built, kUsual))) return cause;
-  return reviewCancellation(block, built, used, closing);
+  return reviewCancellation(block, built, used);
 }
 
 bool Health::refuses(Real asymmetry)

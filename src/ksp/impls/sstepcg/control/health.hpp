@@ -42,7 +42,7 @@ public:
 
 private:
   const char *reviewConjugacy(const Block &block, int built, bool closing);
-  const char *reviewCancellation(const Block &block, int built, int used, bool closing);
+  const char *reviewCancellation(const Block &block, int built, int used);
   void        shorten(int width);
 
   int      s_ = 1, limit_ = 1;

@@ -7,6 +7,8 @@ namespace {
 
 // Ritz values lie inside the spectrum. Outside the interval the polynomials grow, above it most of all.
 constexpr Real kLowerMargin = 0.9, kUpperMargin = 1.05;
+// The largest closes in on its eigenvalue with the square of the steps. This over that square is added to the margin.
+constexpr Real kYoungMargin = 3;
 // After this many steps the largest Ritz value is close to the largest eigenvalue that matters.
 constexpr PetscInt kSettledSteps = 7;
 // After this many it is close enough for a block of twice as many.
@@ -45,7 +47,8 @@ bool Interval::observe(PetscInt steps, Real smallest, Real largest, bool straine
     if (given_) return false;
   }
   // A lone Ritz value is a mean of the spectrum, and becomes the centre.
-  const Real lower = steps == 1 ? 0 : kLowerMargin * smallest_, upper = (steps == 1 ? 2 : kUpperMargin) * largest_;
+  const Real lower = steps == 1 ? 0 : kLowerMargin * smallest_,
+             upper = (steps == 1 ? 2 : kUpperMargin + kYoungMargin / PetscSqr(static_cast<Real>(steps))) * largest_;
   set(Source::kRitz, negative ? -upper : lower, negative ? -lower : upper);
   if (!before.known()) return false;
   const Real length = before.upper - before.lower, both = std::max(before.upper, basis_.upper) - std::min(before.lower, basis_.lower);

@@ -36,7 +36,7 @@ PetscErrorCode FastOperators::begin(const System &system, const Settings &settin
   PetscMPIInt sameRanks;
 
   PetscFunctionBegin;
-  if (state_ == State::kAuditing) drop(); // an error ended the solve before
+  if (state_ == State::kNew) drop(); // an error ended the solve before
   system_     = &system;
   kernels_    = &kernels;
   cacheBytes_ = static_cast<Index>(kCacheUse * (settings.cacheSize > 0 ? settings.cacheSize * (1 << 20) : static_cast<Real>(cacheShare())));
@@ -84,7 +84,7 @@ Ballot FastOperators::ballot()
 {
   Ballot ballot{};
   if (state_ == State::kVoting) return survey_;
-  if (state_ == State::kAuditing || onTrial_) std::copy_n(findings_.data(), Findings::kSize, ballot.begin());
+  if (state_ == State::kNew || onTrial_) std::copy_n(findings_.data(), Findings::kSize, ballot.begin());
   return ballot;
 }
 
@@ -96,8 +96,12 @@ PetscErrorCode FastOperators::tally(const Ballot &sum, bool *valid)
   if (state_ == State::kVoting) {
     state_ = State::kEligible;
     if (const char *obstacle = policy_.tally(sum, format_, form_.get())) refuse(obstacle);
-  } else if (state_ == State::kAuditing) PetscCall(concludeBuild());
-  else if (onTrial_) {
+  } else if (state_ == State::kNew) {
+    PetscCall(concludeBuild());
+    *valid = active() && formTrue_;
+    if (!*valid) policy_.trialFailed();
+    PetscFunctionReturn(PETSC_SUCCESS);
+  } else if (onTrial_) {
     *valid   = findings_.stale == 0 && findings_.formAgrees();
     onTrial_ = *valid && formUntried_;
     if (!*valid || findings_.newValues > 0) policy_.checked(true);
@@ -277,8 +281,11 @@ PetscErrorCode FastOperators::build(const Outlook &outlook, const Sample &sample
 
   if (formWanted_) PetscCall(loadForm(sample, findings));
   else findings.unloaded = 1;
-  state_ = State::kAuditing;
-  if (policy_.auditCanWait(outlook)) PetscFunctionReturn(PETSC_SUCCESS);
+  if (policy_.allowsFirstTrial() && form_->pointwise() && outlook.width) {
+    state_    = State::kNew;
+    formTrue_ = true;
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
   PetscCall(findings.reduce(*system_));
   PetscCall(concludeBuild());
   PetscFunctionReturn(PETSC_SUCCESS);

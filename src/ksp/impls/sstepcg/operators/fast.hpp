@@ -14,16 +14,19 @@ public:
   // Until prepare() has found them true in this solve, no form is active.
   PetscErrorCode begin(const System &system, const Settings &settings, const SparseKernels &kernels);
 
-  // Collective. To set the forms up it reduces once, or four times for multigrid.
+  // Collective. To set the forms up it may reduce once, or four times for multigrid.
   PetscErrorCode prepare(const Outlook &outlook, const Sample &sample);
 
-  // Each of the solver's reductions sums the ballot. Forms that were true in the solve before are used at once, on trial. If
+  // Each of the solver's reductions sums the ballot. Forms that were true in the solve before, and new pointwise ones, are used at once, on trial. If
   // that fails, what they gave since the last tally is not `valid`, and the next prepare() checks them in full.
   Ballot         ballot();
   PetscErrorCode tally(const Ballot &sum, bool *valid);
 
-  bool       active() const { return state_ == State::kActive; }
+  bool       active() const { return state_ == State::kActive || state_ == State::kNew; }
   Pointwise *pointwise() const { return active() && formTrue_ ? form_->pointwise() : nullptr; }
+
+  // Whether this rank can run them. If not, they are on trial, and it must still take part in a block's exchanges.
+  bool runnable() const { return state_ != State::kNew || (findings_.incomplete == 0 && findings_.unloaded == 0); }
 
   // The rest is for active forms.
   const Ordering    &ordering() const { return site_->ordering; }
@@ -46,7 +49,7 @@ private:
     kUnasked,
     kVoting,
     kEligible,
-    kAuditing, // set up, with the findings on their way
+    kNew, // and on trial
     kActive,
     kRefused
   };

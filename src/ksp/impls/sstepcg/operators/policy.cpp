@@ -13,8 +13,6 @@ constexpr Real kFixedEntries = 1.25e4;
 constexpr Real kMaxPadding = 0.2, kMaxHaloShare = 0.6;
 // After a set-up in vain, the next must be repaid this many times over.
 constexpr Real kBackoff = 16;
-// With fewer entries a rank than this, a block without the forms costs less than a reduction on a slow network.
-constexpr Real kSmallEntries = 1e5;
 
 Costs costsOf(const Form *form)
 {
@@ -80,7 +78,7 @@ const char *Policy::tally(const Ballot &ballot, Rows::Format format, const Form 
   const bool aij = format == Rows::Format::kAij;
 
   formKnown_ = ballot[kUnknownForm] == 0;
-  small_     = ballot[kShare] < kSmallEntries;
+  reorders_  = ballot[kReorders] > 0;
   costs_     = costsOf(formKnown_ ? form : nullptr);
   costs_.build *= 1 + vote(formKnown_ && ballot[kReorders] > 0) * kReorderShare + vote(!aij) * kCopyShare +
                   kFixedEntries / std::max<Real>(1, ballot[kShare]);
@@ -112,12 +110,6 @@ bool Policy::worthLoad(const Outlook &outlook, const Form &form) const
 bool Policy::worthBuild(const Outlook &outlook) const
 {
   return forced_ || (outlook.trusted && outlook.steps >= costs_.check && forgone_ + outlook.steps >= distrust_ * costs_.build);
-}
-
-// Blocks wider than the usual are asked for where reductions are dear.
-bool Policy::auditCanWait(const Outlook &outlook) const
-{
-  return !forced_ && small_ && outlook.widest > Settings::kDefaultS;
 }
 
 void Policy::forgo(const Outlook &outlook, const Form *form)

@@ -35,10 +35,9 @@ public:
   bool worthLoad(const Outlook &outlook, const Form &form) const;
   bool worthBuild(const Outlook &outlook) const;
 
-  // Whether forms may be used before the ranks have agreed on their check; and whether those that were just set up are to
-  // wait for that, not to make a reduction of their own
+  // Whether forms may be used before the ranks have agreed on their check; and, if they are new, on their having the memory
   bool allowsTrial() const { return steady_ && !burnt_; }
-  bool auditCanWait(const Outlook &outlook) const;
+  bool allowsFirstTrial() const { return !burnt_ && formKnown_ && !reorders_; }
 
   // Notes steps that went without a form that might have served them
   void forgo(const Outlook &outlook, const Form *form);
@@ -61,9 +60,9 @@ private:
   };
 
   bool  forced_ = false, formKnown_ = false;
-  bool  steady_ = true;  // the latest check found nothing changed
-  bool  burnt_  = false; // a trial has cost a block
-  bool  small_  = false;
+  bool  steady_   = true;  // the latest check found nothing changed
+  bool  burnt_    = false; // a trial has cost a block
+  bool  reorders_ = false;
   Costs costs_{}; // as the survey found them
   Real  forgone_  = 0;
   Real  distrust_ = 1; // multiplies the cost of a set-up, after one that was in vain

@@ -68,6 +68,17 @@ PetscErrorCode DistributedMatrix::multiply(const SparseKernels &kernels, const P
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+PetscErrorCode DistributedMatrix::standBy(int stages, const Scalar *vector)
+{
+  PetscFunctionBegin;
+  for (int stage = 0; stage < stages; ++stage) {
+    PetscCall(halo_.begin(vector));
+    PetscCall(halo_.end());
+  }
+  PetscCall(halo_.flush());
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 const std::vector<Task> &DistributedMatrix::scheduleOf(const Wavefront &wavefront)
 {
   for (const auto &[known, tasks] : schedules_)

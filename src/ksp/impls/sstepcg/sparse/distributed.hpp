@@ -27,6 +27,9 @@ public:
   template <class Input, class Work>
   PetscErrorCode sweep(const Wavefront &wavefront, int last, const Input &input, const Work &work);
 
+  // For a rank that is not complete(): the exchanges of that many stages, with any vector
+  PetscErrorCode standBy(int stages, const Scalar *vector);
+
   void run(const SparseKernels &kernels, const Task &task, const Product &product) const;
 
   bool        complete() const { return complete_; }

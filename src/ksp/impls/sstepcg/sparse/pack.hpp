@@ -52,6 +52,17 @@ INLINED void store(Scalar *to, const T &value)
   else *reinterpret_cast<UnalignedPack *>(to) = value;
 }
 
+// A load for several uses. Left alone, the compiler repeats it in each, and the loads take longer than the arithmetic.
+template <class T>
+INLINED T loadOnce(const Scalar *from)
+{
+  T value = load<T>(from);
+#if defined(__AVX2__)
+  if constexpr (kLanes<T> > 1) __asm__("" : "+v"(value));
+#endif
+  return value;
+}
+
 // The end of the whole groups of `packs` packs among the rows
 INLINED Index packedEnd(Index begin, Index end, Index packs = 1)
 {

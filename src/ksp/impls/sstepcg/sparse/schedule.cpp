@@ -110,6 +110,15 @@ public:
     return chunks;
   }
 
+  Chunks readBy(const Chunks &chunks) const
+  {
+    Chunks read;
+    for (const Chunk chunk : chunks) read.insert(read.end(), reads_[chunk].begin(), reads_[chunk].end());
+    std::sort(read.begin(), read.end());
+    read.erase(std::unique(read.begin(), read.end()), read.end());
+    return read;
+  }
+
   // Runs a stage on some chunks now, after whatever they need
   void demand(const Chunks &chunks, int stage)
   {
@@ -174,7 +183,7 @@ private:
 
 } // namespace
 
-// Each exchange is overlapped with an equal share of the wavefront.
+// Each exchange is overlapped with what the rim needs besides, and with an equal share of the wavefront.
 std::vector<Task> makeSchedule(const SlicedMatrix &local, const SlicedMatrix &halo, const std::vector<std::int32_t> &sent,
                                const Wavefront &wavefront)
 {
@@ -182,7 +191,7 @@ std::vector<Task> makeSchedule(const SlicedMatrix &local, const SlicedMatrix &ha
   const Index  chunkRows = roundUp(kLeastChunkRows, wavefront.granule);
   Scheduler    scheduler(local, halo, depth, chunkRows);
   const auto   ranges = batches(local, wavefront, chunkRows);
-  const Chunks rim    = scheduler.rim();
+  const Chunks rim = scheduler.rim(), nearRim = scheduler.readBy(rim);
   Chunks       senders;
   for (const Index row : sent) senders.push_back(static_cast<Chunk>(row / chunkRows));
 
@@ -190,6 +199,7 @@ std::vector<Task> makeSchedule(const SlicedMatrix &local, const SlicedMatrix &ha
   for (int stage = 1; stage <= depth; ++stage) {
     scheduler.demand(senders, stage - 1);
     scheduler.tasks.push_back({Task::kSend, stage, 0, 0});
+    scheduler.demand(nearRim, stage - 1);
     for (; next < ranges.size() * stage / depth; ++next) scheduler.advance(ranges[next].first, ranges[next].second);
     scheduler.tasks.push_back({Task::kReceive, stage, 0, 0});
     scheduler.demand(rim, stage);

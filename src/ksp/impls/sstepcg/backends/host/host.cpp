@@ -132,7 +132,7 @@ PetscErrorCode HostBackend::applyOperators(int in, int out, const Product *then,
 
 PetscErrorCode HostBackend::prepare(const Outlook &outlook)
 {
-  depth_ = outlook.widest;
+  depth_ = outlook.widest > depth_ || 4 * outlook.widest < 3 * depth_ ? outlook.widest : depth_; // a slightly deeper schedule will do
   return fast_.prepare(outlook, [this](Vec *r, Vec *z) -> PetscErrorCode {
     PetscFunctionBegin;
     PetscCall(release());

@@ -1,6 +1,6 @@
 #include "kernels.hpp"
 
-#include "sparse/pack.hpp"
+#include "update.hpp"
 
 namespace sstepcg {
 namespace {
@@ -8,7 +8,7 @@ namespace {
 // The products are summed in tiles whose accumulators fit the registers, over runs of rows that stay in the first-level cache.
 constexpr int   kTileColumns = 4;
 constexpr int   kTileRows    = kRegisters >= 32 ? 4 : 2;
-constexpr Index kRunRows     = 64;
+constexpr Index kRunRows     = 128;
 
 // Consecutive columns of V = [Q Z] from column `first`, and their images
 struct Group {
@@ -32,8 +32,8 @@ void diagonalTile(Index begin, Index end, const Group &group, const Columns &col
   for (Index row = begin; row < end; row += kLanes<T>) {
     T v[N];
     UNROLLED (int j = 0; j < N; ++j) {
-      const T image = load<T>(group.image + j * columns.stride + row);
-      v[j]          = PetscConj(load<T>(group.vector + j * columns.stride + row));
+      const T image = loadOnce<T>(group.image + j * columns.stride + row);
+      v[j]          = PetscConj(loadOnce<T>(group.vector + j * columns.stride + row));
       if (kRoom) rhs[j] += v[j] * load<T>(columns.residual + row);
       UNROLLED (int i = 0; i < N; ++i)
         if (i <= j) gram[j][i] += v[i] * image;
@@ -56,9 +56,9 @@ void fullTile(Index begin, Index end, const Group &left, const Group &right, Ind
   T gram[N][M] = {};
   for (Index row = begin; row < end; row += kLanes<T>) {
     T v[M];
-    UNROLLED (int i = 0; i < M; ++i) v[i] = PetscConj(load<T>(left.vector + i * stride + row));
+    UNROLLED (int i = 0; i < M; ++i) v[i] = PetscConj(loadOnce<T>(left.vector + i * stride + row));
     UNROLLED (int j = 0; j < N; ++j) {
-      const T image = load<T>(right.image + j * stride + row);
+      const T image = loadOnce<T>(right.image + j * stride + row);
       UNROLLED (int i = 0; i < M; ++i) gram[j][i] += v[i] * image;
     }
   }
@@ -106,71 +106,23 @@ void products(Index begin, Index end, const Columns &columns, Shape shape, int f
   if (packed < end) productRows<Scalar>(packed, end, columns, shape, first, last, sums);
 }
 
-// The update acts alike on Z and Q, and on AZ and AQ. The former has a null space's share, and the latter r.
-struct Side {
-  const Scalar *block;
-  Scalar       *directions, *residual;
-  NullShare     share;
-};
-
-// How many rows ahead the update asks for its many streams
-constexpr Index kUpdateAhead = 32;
-
-// Updates one in place, for a block of N columns, P registers of rows at a time, which share the loads of the
-// coefficients. If `Steady`, the block replaces as many directions as it has columns.
-template <class T, int N, int P, bool Steady>
-void updateRows(Index begin, Index end, const Side side, Index stride, const Update &__restrict update)
-{
-  const int history = Steady ? N : update.shape.history, keep = Steady ? 0 : update.keep, dropped = history - keep;
-
-  for (Index row = begin; row < end; row += P * kLanes<T>) {
-    const auto at = [&](auto *columns, int j, int k) { return columns + j * stride + row + Index{k} * kLanes<T>; };
-    T          y[P][N], q[P];
-    UNROLLED (int j = 0; j < N; ++j) {
-      __builtin_prefetch(at(side.block, j, 0) + kUpdateAhead);
-      __builtin_prefetch(at(side.directions, j, 0) + kUpdateAhead);
-    }
-    UNROLLED (int j = 0; j < N; ++j)
-      UNROLLED (int k = 0; k < P; ++k) y[k][j] = load<T>(at(side.block, j, k));
-    for (int i = 0; i < side.share.count; ++i)
-      UNROLLED (int j = 0; j < N; ++j)
-        UNROLLED (int k = 0; k < P; ++k)
-          y[k][j] -= side.share.components[j * side.share.count + i] * load<T>(at(side.share.vectors[i], 0, k));
-    for (int i = 0; i < history; ++i) {
-      UNROLLED (int k = 0; k < P; ++k) q[k] = load<T>(at(side.directions, i, k));
-      UNROLLED (int j = 0; j < N; ++j)
-        UNROLLED (int k = 0; k < P; ++k) y[k][j] += update.beta(i, j) * q[k];
-      if (i < dropped || !dropped) continue;
-      UNROLLED (int k = 0; k < P; ++k) store(at(side.directions, i - dropped, k), q[k]);
-    }
-    UNROLLED (int j = 0; j < N; ++j) {
-      UNROLLED (int k = 0; k < P; ++k) q[k] = update.conjugator(0, j) * y[k][0];
-      UNROLLED (int i = 1; i <= j; ++i)
-        UNROLLED (int k = 0; k < P; ++k) q[k] += update.conjugator(i, j) * y[k][i];
-      UNROLLED (int k = 0; k < P; ++k) store(at(side.directions, keep + j, k), q[k]);
-    }
-    if (side.residual) {
-      __builtin_prefetch(at(side.residual, 0, 0) + kUpdateAhead);
-      UNROLLED (int j = 0; j < N; ++j)
-        UNROLLED (int k = 0; k < P; ++k) q[k] = j ? q[k] + update.alpha[j] * y[k][j] : update.alpha[0] * y[k][0];
-      UNROLLED (int k = 0; k < P; ++k) store(at(side.residual, 0, k), load<T>(at(side.residual, 0, k)) - q[k]);
-    }
-    __asm__ volatile("" ::: "memory"); // or the compiler broadcasts every coefficient before the loop, and spills them
-  }
-}
-
 void update(Index begin, Index end, const Columns &columns, const Update &update, const NullShare &share)
 {
+  constexpr int kNarrow = 6; // the columns for which two registers of rows fit any processor
   const Side sides[] = {{columns.basis, columns.direction, nullptr, share}, {columns.image, columns.directionImage, columns.residual, {}}};
-  specialise<kMaxS>(update.shape.width, [&](auto n) {
-    constexpr int kPacks = 2 * n() + 4 <= kRegisters ? 2 : 1;
-    const Index   last   = packedEnd(begin, end, kPacks);
-    for (const Side &side : sides) {
-      if (update.shape.history == n() && !update.keep) updateRows<Pack, n(), kPacks, true>(begin, last, side, columns.stride, update);
-      else updateRows<Pack, n(), kPacks, false>(begin, last, side, columns.stride, update);
-      updateRows<Scalar, n(), 1, false>(last, end, side, columns.stride, update);
-    }
-  });
+  for (const Side &side : sides) {
+    Index last = packedEnd(begin, end, update.shape.width > kNarrow ? 4 : 2);
+    if (update.shape.width > kNarrow) {
+      WideUpdate<Pack, 4>(side, columns.stride, update).run(begin, last);
+      WideUpdate<Pack, 1>(side, columns.stride, update).run(last, packedEnd(begin, end));
+      last = packedEnd(begin, end);
+    } else
+      specialise<kNarrow>(update.shape.width, [&](auto n) {
+        if (update.shape.history == n() && !update.keep) updateRows<Pack, n(), 2, true>(begin, last, side, columns.stride, update);
+        else updateRows<Pack, n(), 2, false>(begin, last, side, columns.stride, update);
+      });
+    WideUpdate<Scalar, 1>(side, columns.stride, update).run(last, end);
+  }
 }
 
 // Covers the rows with calls of body(first, last, a value of the type to work in, how many of those to take at a time)

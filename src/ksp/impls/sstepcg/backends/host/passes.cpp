@@ -200,7 +200,8 @@ PetscErrorCode HostBackend::buildBlock(Shape shape, const Chebyshev &basis, cons
   PetscCall(engage());
   sums_.clear(shape.size());
   nullSums_.clear(Layout::nullColumns(shape.width) * system_->nullCount());
-  PetscCall(fast_.pointwise() ? buildInWavefront(shape, basis) : buildInSteps(shape, basis));
+  if (fast_.runnable()) PetscCall(fast_.pointwise() ? buildInWavefront(shape, basis) : buildInSteps(shape, basis));
+  else PetscCall(fast_.matrix().standBy(shape.width, array(layout_.basis())));
   fusedBlock_ = fast_.active();
   collect(shape.size(), Layout::nullColumns(shape.width), sums);
   PetscFunctionReturn(PETSC_SUCCESS);
