@@ -116,9 +116,9 @@ bool Health::refuses(Real asymmetry)
   return true;
 }
 
-bool Health::misaligned(Real share, Scalar rho)
+bool Health::misaligned(Real share, Scalar rho, Real before)
 {
-  return share > kMisalignment * PetscAbsScalar(rho);
+  return share > kMisalignment * PetscAbsScalar(rho) || (rho != Scalar(0) && PetscAbsScalar(rho) < kEpsilon * PetscAbsReal(before));
 }
 
 void Health::follow(Real strain)

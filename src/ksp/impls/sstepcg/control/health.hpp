@@ -25,8 +25,8 @@ public:
   // Reviews a block's asymmetry. If it is too large, says so, and leaves the rest of the solve to plain CG.
   bool refuses(Real asymmetry);
 
-  // Whether a residual is mostly rounding, if the old directions add that much to r'z in p'r
-  static bool misaligned(Real share, Scalar rho);
+  // Whether a residual is mostly rounding, if the old directions add that much to r'z in p'r, and r'z was `before` a step ago
+  static bool misaligned(Real share, Scalar rho, Real before);
 
   // Leaves the next steps to plain CG
   void interrupt() { shorten(kPlain); }

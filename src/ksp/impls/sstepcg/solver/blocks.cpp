@@ -36,7 +36,8 @@ bool Blocks::misaligned(Shape shape) const
   Real          overlap  = 0;
   if (!settings_.adaptive || course_.directions() != Course::Directions::kConjugate) return false;
   for (int i = 0; i < m; ++i) overlap = std::max(overlap, PetscAbsScalar(products[shape.rhs(i)]));
-  return Health::misaligned(overlap * PetscSqrtReal(PetscAbsScalar(products[Shape::gram(m, m)])), products[shape.rhs(m)]);
+  return Health::misaligned(overlap * PetscSqrtReal(PetscAbsScalar(products[Shape::gram(m, m)])), products[shape.rhs(m)],
+                            m ? course_.lastStep().rho : 0);
 }
 
 PetscErrorCode Blocks::take(const Outlook &outlook, bool closing, Outcome *outcome)

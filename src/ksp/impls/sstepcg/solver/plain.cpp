@@ -25,7 +25,8 @@ PetscErrorCode Plain::measure(bool precondition, const Outlook *outlook)
 
   // In CG p'r = rho, where p = z - coupling q.
   if (afterBlock && settings_.adaptive &&
-      Health::misaligned(PetscAbsScalar(answers[Query::kCoupling] * answers[Query::kOverlap]), answers[Query::kRho]))
+      Health::misaligned(PetscAbsScalar(answers[Query::kCoupling] * answers[Query::kOverlap]), answers[Query::kRho],
+                         course_.lastStep().rho))
     PetscFunctionReturn(safeguards_.startAfresh());
   course_.couple(answers[Query::kCoupling], answers[Query::kOverlap]);
   PetscCall(safeguards_.acceptRho(answers[Query::kRho]));

@@ -9,7 +9,7 @@ namespace {
 // Dependencies are tracked between chunks of at least this many rows.
 constexpr Index kLeastChunkRows = 32;
 // A batch is long enough for the hardware's prefetchers to get going, and its rows are read again from cache.
-constexpr Index kBatchRows = 2048;
+constexpr Index kBatchRows = 2048, kLeastBatchRows = 256;
 // A narrower strip would be mostly edge.
 constexpr Index kLeastStripRows = 512;
 
@@ -63,7 +63,7 @@ Graph transposed(const Graph &graph)
 
 // The batches of stage 0, as ranges of chunks. Where the planes of a banded matrix are too large for
 // the cache, they are cut into strips, and each strip is taken through all the planes before the next.
-std::vector<std::pair<Chunk, Chunk>> batches(const SlicedMatrix &matrix, const Wavefront &wavefront, Index chunkRows)
+std::vector<std::pair<Chunk, Chunk>> batches(const SlicedMatrix &matrix, const Wavefront &wavefront, Index chunkRows, bool shared)
 {
   const Index                          rows = matrix.slices() * kSliceRows;
   std::vector<std::pair<Chunk, Chunk>> ranges;
@@ -71,6 +71,7 @@ std::vector<std::pair<Chunk, Chunk>> batches(const SlicedMatrix &matrix, const W
 
   const Index rowBytes  = static_cast<Index>(matrix.bytes() / rows + wavefront.vectors * sizeof(Scalar));
   const Index stripRows = std::max(kLeastStripRows, wavefront.cacheBytes / (rowBytes * (wavefront.depth + 1)));
+  const Index share     = shared ? std::max(kLeastBatchRows, rows / (2 * wavefront.depth)) : rows; // so that each exchange gets some
   const bool  cut       = matrix.period() > stripRows;
   const Index period = cut ? matrix.period() : rows, strips = cut ? (period + stripRows - 1) / stripRows : 1;
   const auto  chunkAt = [&](Index row) { return static_cast<Chunk>((std::min(row, rows) + chunkRows - 1) / chunkRows); };
@@ -78,7 +79,7 @@ std::vector<std::pair<Chunk, Chunk>> batches(const SlicedMatrix &matrix, const W
   for (Index strip = 0; strip < strips; ++strip) {
     for (Index plane = 0; plane < rows; plane += period) {
       const Index begin = plane + strip * period / strips, length = plane + (strip + 1) * period / strips - begin;
-      const Index parts = std::max<Index>(1, length / std::min(kBatchRows, stripRows));
+      const Index parts = std::max<Index>(1, length / std::min({kBatchRows, stripRows, share}));
       for (Index part = 0; part < parts; ++part)
         ranges.emplace_back(chunkAt(begin + part * length / parts), chunkAt(begin + (part + 1) * length / parts));
     }
@@ -140,6 +141,9 @@ public:
     }
   }
 
+  // Whether that share of all the work has been scheduled
+  bool hasDone(Index part, Index parts) const { return done_ * parts >= Index{reads_.size()} * (depth_ + 1) * part; }
+
   std::vector<Task> tasks;
 
 private:
@@ -160,6 +164,7 @@ private:
   {
     Chunks &due = stages_[stage].due;
     std::sort(due.begin(), due.end());
+    done_ += static_cast<Index>(due.size());
     for (const Chunk chunk : due) {
       const Task task{stage && isRim_[chunk] ? Task::kRimRows : Task::kRows, stage, static_cast<std::int32_t>(chunk * chunkRows_),
                       static_cast<std::int32_t>(std::min(rows_, (chunk + 1) * chunkRows_))};
@@ -174,7 +179,7 @@ private:
     due.clear();
   }
 
-  Index              rows_, chunkRows_;
+  Index              rows_, chunkRows_, done_ = 0;
   int                depth_;
   Graph              reads_, readers_;
   std::vector<bool>  isRim_;
@@ -183,14 +188,14 @@ private:
 
 } // namespace
 
-// Each exchange is overlapped with what the rim needs besides, and with an equal share of the wavefront.
+// Each exchange is overlapped with what the rim needs besides, and with enough of the wavefront to keep the ranks in step.
 std::vector<Task> makeSchedule(const SlicedMatrix &local, const SlicedMatrix &halo, const std::vector<std::int32_t> &sent,
                                const Wavefront &wavefront)
 {
   const int    depth     = wavefront.depth;
   const Index  chunkRows = roundUp(kLeastChunkRows, wavefront.granule);
   Scheduler    scheduler(local, halo, depth, chunkRows);
-  const auto   ranges = batches(local, wavefront, chunkRows);
+  const auto   ranges = batches(local, wavefront, chunkRows, !sent.empty());
   const Chunks rim = scheduler.rim(), nearRim = scheduler.readBy(rim);
   Chunks       senders;
   for (const Index row : sent) senders.push_back(static_cast<Chunk>(row / chunkRows));
@@ -200,10 +205,11 @@ std::vector<Task> makeSchedule(const SlicedMatrix &local, const SlicedMatrix &ha
     scheduler.demand(senders, stage - 1);
     scheduler.tasks.push_back({Task::kSend, stage, 0, 0});
     scheduler.demand(nearRim, stage - 1);
-    for (; next < ranges.size() * stage / depth; ++next) scheduler.advance(ranges[next].first, ranges[next].second);
+    for (; next < ranges.size() && !scheduler.hasDone(stage, depth); ++next) scheduler.advance(ranges[next].first, ranges[next].second);
     scheduler.tasks.push_back({Task::kReceive, stage, 0, 0});
     scheduler.demand(rim, stage);
   }
+  for (; next < ranges.size(); ++next) scheduler.advance(ranges[next].first, ranges[next].second);
   scheduler.advance(0, 0);
 
   return std::move(scheduler.tasks);
