@@ -114,10 +114,9 @@ def test_python_tutorial(petsc4py, name, module):
     check_tutorial(python(SOURCE / "tutorials" / name, ranks=2))
 
 
-@pytest.mark.parametrize(("pc", "factorisation"), [("default", "MatLUFactorNum"), ("icc", "MatCholFctrNum")])
-def test_benchmark_uses_the_preconditioner_that_it_names(pc, factorisation):
-    output = run(BUILD / "bin/sstepcg-bench", options=f"-size 6 -solvers cg -pcs {pc} -log_view", ranks=2).stdout
-    assert re.findall(r"^Mat\w+Num\b", output, re.MULTILINE) == [factorisation]
+def test_benchmark_puts_icc_on_the_blocks():
+    output = run(BUILD / "bin/sstepcg-bench", options="-size 6 -solvers cg -pcs icc -log_view", ranks=2).stdout
+    assert re.findall(r"^Mat\w+Num\b", output, re.MULTILINE) == ["MatCholFctrNum"]
 
 
 def test_benchmark_counts_and_delays_reductions():

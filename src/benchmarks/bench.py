@@ -187,8 +187,8 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=5, help="for the median of a large case")
     parser.add_argument("--large", type=Path, help="a folder of Matrix Market files, for the part forms")
     study = Study(parser)
-    for name in study.arguments.only:
-        parts.get(name, latency)(study)
+    for part in dict.fromkeys(parts.get(name, latency) for name in study.arguments.only):
+        part(study)
 
 
 if __name__ == "__main__":

@@ -181,7 +181,9 @@ TEST(ManyRanks, TakeCGsStepsWithFewReductions)
       EXPECT_EQ(result.steps, expected.steps) << pc;
       // PETSc applies the preconditioner in the first steps of the first solve, and for the comparison in each. On
       // one rank, the reductions of a rank's own block cannot be told from the others.
-      const long ours = result.reductions - reductionsInPC(pair.cg, pair.b, solve ? 2 : 4);
+      // A debug build of PETSc adds more, to check its arguments.
+      const long ours = PetscDefined(USE_DEBUG) ? pair.ours.count(KSP_SSTEPCG_COUNT_REDUCTIONS)
+                                                : result.reductions - reductionsInPC(pair.cg, pair.b, solve ? 2 : 4);
       EXPECT_TRUE(ranks() == 1 || ours <= expected.steps / 4.0 + 6 + atSetUp) << pc << ": " << ours;
       EXPECT_THAT(pair.ours.view(), HasSubstr(form));
       if (!rank() && ranks() > 8) std::cout << pc << ": " << result.steps << " steps, " << result.reductions << " reductions\n";

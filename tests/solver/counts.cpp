@@ -137,4 +137,19 @@ TEST(Cost, WorkVectorsAreFewAndTheLoopAllocatesNothing)
   }
 }
 
+// Its first residual lies in a small part of the spectrum that the solve before has found.
+TEST(Reductions, StayFewInARepeatedSolve)
+{
+  for (const int points : {7, 27}) {
+    const OwnedMat A = poisson(points, PetscDefined(USE_DEBUG) ? 12 : points == 7 ? 20 : 24);
+    for (const std::string pc : {"bjacobi", "sor"}) {
+      const Solver solver(KSPSSTEPCG, A, "-pc_type " + pc);
+      for (int solve = 0; solve < 4; ++solve) {
+        const Result result = solver.solve(solve % 2 ? image(A, noise(A)) : noise(A));
+        EXPECT_LE(solver.count(KSP_SSTEPCG_COUNT_REDUCTIONS), result.steps / 4.0 + 6) << points << ' ' << pc << ' ' << solve;
+      }
+    }
+  }
+}
+
 } // namespace

@@ -10,7 +10,8 @@ namespace {
 constexpr int kUsual = 4;
 
 // Bounds on the cancellation in a direction, whose square multiplies rounding errors. An evenly filled
-// spectrum gives less than 20 in a block of the usual length. The last bound leaves a few digits.
+// spectrum stays within the first in a block of the usual length. The last leaves a few digits.
+constexpr Real kEvenCancellation    = 20;
 constexpr Real kUsualCancellation   = 50;
 constexpr Real kLongCancellation    = 250;
 constexpr Real kClosingCancellation = 1e4;
@@ -107,6 +108,11 @@ const char *Health::review(const Block &block, int built, int used, bool closing
   const char *cause = reviewConjugacy(block, built, closing);
   if (cause && (limit_ == kPlain || used >= std::min(built, kUsual))) return cause;
   return reviewCancellation(block, built, used);
+}
+
+void Health::opened(const Block &block, int used)
+{
+  if (block.cancellation(used - 1) > kEvenCancellation) perturbed();
 }
 
 bool Health::refuses(Real asymmetry)

@@ -38,6 +38,10 @@ public:
   // Accepts the lost conjugacy that the next few blocks show, as after a replacement of the residual
   void perturbed() { pardons_ = 2; }
 
+  // Notes the first block of a later solve. If its residual strained the basis of the interval that was kept,
+  // the errors that follow say nothing of the operator.
+  void opened(const Block &block, int used);
+
   int limit() const { return limit_; }
 
 private:

@@ -81,6 +81,7 @@ PetscErrorCode Blocks::take(const Outlook &outlook, bool closing, Outcome *outco
   if (opening) context_.experience.narrowStart(usable);
   if (const char *cause = mended || opening ? nullptr : health.review(block_, shape.width, usable, closing))
     PetscCall(safeguards_.noteShortening(cause));
+  if (usable && !reporter_.steps() && !context_.experience.empty()) health.opened(block_, usable);
   if (usable) PetscCall(advance(usable));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

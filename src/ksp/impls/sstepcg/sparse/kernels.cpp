@@ -35,7 +35,6 @@ INLINED void multiplyGathered(int slots, const Scalar *values, const std::int32_
   }
 }
 
-
 INLINED void multiplySlice(const SlicedView &matrix, Index row, const Scalar *x, Sums &sum)
 {
   const Slice        &slice   = matrix.slices[row / kSliceRows];

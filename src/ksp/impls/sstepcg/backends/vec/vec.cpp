@@ -10,19 +10,20 @@ PetscErrorCode VecBackend::view(PetscViewer viewer) const
 }
 
 // On a device, VecMAXPY() is the only sum of several terms that takes a single pass.
-PetscErrorCode VecBackend::recur(const Recurrence &step, int image, int current, int previous, int next)
+PetscErrorCode VecBackend::recur(int j, const Recurrence &step, int image, int current, int previous, int next)
 {
-  const bool   inPlace   = previous == next && step.back != 0;
-  const Scalar factors[] = {step.scale, -step.shift, -step.back};
+  const bool   inPlace = previous == next && step.back == 1;
+  const Real   before = sign_[std::max(j - 1, 0)], sign = sign_[j + 1] = inPlace ? -before : 1;
+  const Scalar factors[] = {sign * sign_[j] * step.scale, -sign * sign_[j] * step.shift, -before * step.back};
   Vec          terms[]   = {column(image), column(current), column(previous)};
 
   PetscFunctionBegin;
-  PetscCall(inPlace ? VecScale(column(next), -step.back) : VecSet(column(next), 0.0));
+  if (!inPlace) PetscCall(VecSet(column(next), 0.0));
   PetscCall(VecMAXPY(column(next), inPlace || step.back == 0 ? 2 : 3, factors, terms));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// Forms the products, with one pass for all that share their left column; and the trail, for which the products
+// Forms the products, with one pass for all that share a column; and the trail, for which the products
 // of neighbouring directions will do.
 PetscErrorCode VecBackend::formDots(std::vector<Dot> dots, const Sums &sums)
 {
@@ -32,15 +33,19 @@ PetscErrorCode VecBackend::formDots(std::vector<Dot> dots, const Sums &sums)
   PetscFunctionBegin;
   for (int j = 0; j < steps; ++j) {
     dots.push_back({first + j, first + j, &squares[j]});
-    if (j) dots.push_back({first + j, first + j - 1, &neighbours[j]});
+    if (j) dots.push_back({first + j - 1, first + j, &neighbours[j]});
   }
-  std::stable_sort(dots.begin(), dots.end(), [](const Dot &a, const Dot &b) { return a.left < b.left; });
-  for (auto group = dots.begin(); group != dots.end();) {
-    std::vector<Vec> rights;
-    for (auto dot = group; dot != dots.end() && dot->left == group->left; ++dot) rights.push_back(column(dot->right));
-    std::vector<Scalar> results(rights.size());
-    PetscCall(localDots(column(group->left), static_cast<int>(rights.size()), rights.data(), results.data()));
-    for (const Scalar &result : results) *group++->result = PetscConj(result);
+  std::stable_sort(dots.begin(), dots.end(), [](const Dot &a, const Dot &b) { return a.shared() < b.shared(); });
+  for (auto dot = dots.begin(); dot != dots.end();) {
+    std::vector<Vec> others;
+    for (auto next = dot; next != dots.end() && next->shared() == dot->shared(); ++next)
+      others.push_back(column(next->byRight ? next->left : next->right));
+    std::vector<Scalar> results(others.size());
+    PetscCall(localDots(column(dot->shared()), static_cast<int>(others.size()), others.data(), results.data()));
+    for (const Scalar &result : results) {
+      *dot->result = dot->byRight ? result : PetscConj(result);
+      ++dot;
+    }
   }
   for (int j = 1; j < steps; ++j) {
     const Real own = trail_.own[j] * scale_[path_.first + j], before = trail_.before[j] * scale_[path_.first + j - 1];
@@ -51,6 +56,7 @@ PetscErrorCode VecBackend::formDots(std::vector<Dot> dots, const Sums &sums)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+// A pass on a device takes eight products. At s = 4 this grouping fills the passes, and overfills none.
 PetscErrorCode VecBackend::localProducts(Shape shape, const Sums &sums)
 {
   const int         m     = shape.history;
@@ -63,8 +69,9 @@ PetscErrorCode VecBackend::localProducts(Shape shape, const Sums &sums)
   for (int i = 0; i < shape.columns(); ++i) {
     const int left = i < m ? layout_.direction(i) : layout_.basis(i - m);
     for (int j = 0; i < m && j <= i; ++j) dots.push_back({left, layout_.directionImage(j), &old(i, j)});
-    for (int j = std::max(i, m); j < shape.columns(); ++j) dots.push_back({left, layout_.image(j - m), sums.products + Shape::gram(i, j)});
-    dots.push_back({left, layout_.residual(), sums.products + shape.rhs(i)});
+    for (int j = std::max(i, m); j < shape.columns(); ++j)
+      dots.push_back({left, layout_.image(j - m), sums.products + Shape::gram(i, j), j + 1 == shape.columns()});
+    dots.push_back({left, layout_.residual(), sums.products + shape.rhs(i), true});
   }
   if (apart) dots.push_back({layout_.normLeft(type), layout_.normRight(type), sums.products + shape.norm()});
   PetscCall(formDots(std::move(dots), sums));
@@ -75,17 +82,23 @@ PetscErrorCode VecBackend::localProducts(Shape shape, const Sums &sums)
       for (int k = 0; mixed_ && k < j; ++k) sum += old(i, k) * mix_(k, j);
       sums.products[Shape::gram(j, i)] = PetscConj(sum) * scale_[i];
     }
-    for (int j = m; j < shape.columns(); ++j) sums.products[Shape::gram(i, j)] *= scale_[i];
-    sums.products[shape.rhs(i)] *= scale_[i];
+  }
+  for (int i = 0; i < shape.columns(); ++i) {
+    const Real factor = i < m ? scale_[i] : sign_[i - m];
+    for (int j = std::max(i, m); j < shape.columns(); ++j) sums.products[Shape::gram(i, j)] *= factor * sign_[j - m];
+    sums.products[shape.rhs(i)] *= factor;
   }
   PetscCall(nullProducts(shape.width, sums.nullSpace));
+  for (int k = 0, count = system_->nullCount(); k < shape.width * count; ++k) sums.nullSpace[count + k] *= sign_[k / count];
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 PetscErrorCode VecBackend::buildBlock(Shape shape, const Chebyshev &basis, const Sums &sums)
 {
+  int j = 0;
+
   PetscFunctionBegin;
-  PetscCall(buildBasis(shape.width, basis, [this](const auto &...arguments) { return recur(arguments...); }));
+  PetscCall(buildBasis(shape.width, basis, [this, &j](const auto &...arguments) { return recur(j++, arguments...); }));
   PetscCall(PetscLogEventBegin(events.products, system_->ksp, 0, 0, 0));
   PetscCall(localProducts(shape, sums));
   PetscCall(PetscLogEventEnd(events.products, system_->ksp, 0, 0, 0));
@@ -101,6 +114,15 @@ PetscErrorCode VecBackend::measure(const Query &query, const Sums &sums)
   if (query.direction >= 0)
     for (const auto answer : {Query::kCoupling, Query::kOverlap}) sums.products[answer] *= scale_[query.direction];
   PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode VecBackend::removeNullSpace(int width, const Scalar *components)
+{
+  const int           count = system_->nullCount();
+  std::vector<Scalar> signedComponents(components, components + Index{std::max(width, 1)} * count);
+
+  for (int k = 0; k < width * count; ++k) signedComponents[k] *= sign_[k / count];
+  return Backend::removeNullSpace(width, signedComponents.data());
 }
 
 PetscErrorCode VecBackend::applyTurn(int from, Scalar beta, const Path &behind, Scalar *curvature)
@@ -229,9 +251,15 @@ PetscErrorCode VecBackend::updateResidual(const Update &update)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode VecBackend::applyUpdate(const Update &update, const Path &behind)
+PetscErrorCode VecBackend::applyUpdate(const Update &given, const Path &behind)
 {
+  Update update = given; // for the columns of the basis as they are
+
   PetscFunctionBegin;
+  for (int j = 0; j < update.shape.width; ++j) {
+    for (int i = 0; i < update.shape.history; ++i) update.beta(i, j) *= sign_[j];
+    for (int i = 0; i <= j; ++i) update.conjugator(i, j) *= sign_[i];
+  }
   PetscCall(PetscLogEventBegin(events.update, system_->ksp, 0, 0, 0));
   PetscCall(moveSolution(behind));
   PetscCall(updateSide(update, layout_.basis(), layout_.direction()));

@@ -10,6 +10,7 @@ public:
   PetscErrorCode view(PetscViewer viewer) const override;
   PetscErrorCode buildBlock(Shape shape, const Chebyshev &basis, const Sums &sums) override;
   PetscErrorCode measure(const Query &query, const Sums &sums) override;
+  PetscErrorCode removeNullSpace(int width, const Scalar *components) override;
   PetscErrorCode copyResidual(Vec r) override;
 
 private:
@@ -17,12 +18,15 @@ private:
   struct Dot {
     int     left, right;
     Scalar *result;
+    bool    byRight = false; // it shares a pass with the others that have its right column, not its left
+
+    int shared() const { return byRight ? right : left; }
   };
 
-  PetscErrorCode recur(const Recurrence &step, int image, int current, int previous, int next);
+  PetscErrorCode recur(int j, const Recurrence &step, int image, int current, int previous, int next);
   PetscErrorCode formDots(std::vector<Dot> dots, const Sums &sums);
   PetscErrorCode localProducts(Shape shape, const Sums &sums);
-  PetscErrorCode applyUpdate(const Update &update, const Path &behind) override;
+  PetscErrorCode applyUpdate(const Update &given, const Path &behind) override;
   PetscErrorCode applyTurn(int from, Scalar beta, const Path &behind, Scalar *curvature) override;
   PetscErrorCode moveSolution(const Path &path) override;
   Real           scaleOf(int k) const override { return scale_[k]; }
@@ -34,9 +38,9 @@ private:
   PetscErrorCode addImages(const Path &path, Real sign, Vec sum) const;
   PetscErrorCode unmix();
 
-  // What is not done to the columns saves passes over them: each direction and image is its column times a scale; and while
-  // they are `mixed`, the images are their columns times a whole triangle.
-  Small<Real> scale_{};
+  // What is not done to the columns saves passes over them: the basis is its columns times signs, and each direction and
+  // image its column times a scale. While they are `mixed`, the images are their columns times a whole triangle.
+  Small<Real> sign_{{1}}, scale_{};
   Matrix      mix_{};
   bool        mixed_ = false;
 
