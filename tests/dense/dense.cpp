@@ -223,7 +223,7 @@ TEST(Control, IntervalKeepsGoodBoundsAndMendsBadOnes)
     interval.set(Interval::Source::kUser, 0, upper);
     interval.start();
     EXPECT_EQ(interval.observe(8, 0.1, 2, false), upper != 2.1);
-    EXPECT_NEAR(interval.basis().upper, upper == 2.1 ? upper : 2 * (1.05 + 3.0 / 64), 1e-12);
+    EXPECT_NEAR(interval.basis().upper, upper == 2.1 ? upper : 2 * (1.05 + 2.5 / 64), 1e-12);
   }
 }
 

@@ -16,7 +16,7 @@ constexpr Real kImageExcess = 300;
 constexpr int  kUsualWidth  = 4;
 // With the drift within this factor of the tolerance, far smaller errors can put a floor under the residual.
 // In a long solve they also delay it, from further away.
-constexpr Real     kNear = 30, kNearIfLong = 1e3, kTightExcess = 10;
+constexpr Real     kNear = 30, kNearIfLong = 1e3, kTightExcess = 5;
 constexpr PetscInt kLongSolve = 150;
 // Beyond this share the old directions no longer belong to the new residual.
 constexpr Real kLate = 1e-4;

@@ -8,7 +8,7 @@ namespace {
 // Ritz values lie inside the spectrum. Outside the interval the polynomials grow, above it most of all.
 constexpr Real kLowerMargin = 0.9, kUpperMargin = 1.05;
 // The largest closes in on its eigenvalue with the square of the steps. This over that square is added to the margin.
-constexpr Real kYoungMargin = 3;
+constexpr Real kYoungMargin = 2.5;
 // After this many steps the largest Ritz value is close to the largest eigenvalue that matters.
 constexpr PetscInt kSettledSteps = 7;
 // After this many it is close enough for a block of twice as many.
