@@ -111,7 +111,7 @@ TEST(Changes, AMatrixThatLosesItsSymmetry)
 {
   if (PetscDefined(USE_COMPLEX) || ranks() > 2) GTEST_SKIP() << "only a real matrix with long diagonals is stored by its upper half";
   const OwnedMat A = laplace(24);
-  const Pair     pair(A, "-ksp_max_it 12 -ksp_sstepcg_adaptive 0 -ksp_sstepcg_s 1");
+  const Pair     pair(A, "-ksp_max_it 12 -ksp_sstepcg_adaptive 0 -ksp_sstepcg_s 1 -ksp_sstepcg_cache_size 0.01");
   const Solver   plain(KSPSSTEPCG, A, "-ksp_max_it 12 -ksp_sstepcg_adaptive 0 -ksp_sstepcg_s 1 -ksp_sstepcg_fused off");
   for (const auto &[change, analyses] : {std::pair(0.0, 1), {2e-16, 0}, {1e-6, 1}}) {
     OK(MatAXPY(A, change, matrix(576, {{500, 501, 1}}), SUBSET_NONZERO_PATTERN));

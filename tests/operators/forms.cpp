@@ -31,7 +31,7 @@ std::string compareForms(const Solver &solver, const std::string &options, Petsc
   FastOperators  fast;
 
   settings.fused     = KSP_SSTEPCG_FUSED_ON;
-  settings.cacheSize = 0.1;
+  settings.cacheSize = 0.002;
   OK(MatGetNullSpace(system.A, &nullSpace));
   OK(fast.begin(system, settings, baselineSparseKernels));
   for (int round = 0; round < 2; ++round) {

@@ -23,7 +23,7 @@ public:
     rtol = std::pow(10, -2 - 12 * uniform());
     options += " -ksp_max_it 2000 -ksp_rtol " + testing::PrintToString(rtol) + " -ksp_norm_type " + kNorms[below(3)];
     options += " -ksp_sstepcg_s " + std::to_string(below(2) ? 4 : 1 + below(KSP_SSTEPCG_MAX_S));
-    options += oneOf({"", " -ksp_sstepcg_fused on", " -ksp_sstepcg_fused on", " -ksp_sstepcg_backend vec"});
+    options += oneOf({"", " -ksp_sstepcg_fused on", " -ksp_sstepcg_fused on -ksp_sstepcg_cache_size 0.001", " -ksp_sstepcg_backend vec"});
     solves  = 1 + below(3);
     ownTest = !below(5);
   }

@@ -8,7 +8,7 @@ namespace {
 // A solve that turns out to need no step wastes its first block, so that is short unless earlier solves were long.
 constexpr int kFirstWidth = 4;
 // A last block that falls short costs two reductions, so it is made this much longer than forecast;
-// but not in a brief solve, whose steps are likely to be dear.
+// but not in a brief solve, whose steps are likely to be dear. The first such would rather fall short.
 constexpr Real     kCaution    = 1.15;
 constexpr PetscInt kBriefSolve = 20;
 // Two forecasts agree if they are within this many steps.
@@ -95,6 +95,10 @@ Move Planner::next(const Goal &goal, const Standing &now)
       width =
           std::min(width, experience_.empty() ? kFirstWidth : std::max(kFirstWidth, static_cast<int>(std::min<Real>(least / 2, kMaxS))));
     if (!steps) width = std::min(width, experience_.firstWidth());
+    // The first block is the likeliest to lose its last column. It does without it, if that adds no block to a brief solve.
+    if (const PetscInt latest = experience_.empty() ? 0 : experience_.latest();
+        !steps && width == kFirstWidth && latest % width && latest > width && latest < kBriefSolve)
+      --width;
     if (!steps && width == 2) width = 1; // two columns alone cannot show that the matrix is unsymmetric
   }
   if (!width) return {now.allowed > 0, 0};
@@ -107,8 +111,9 @@ Move Planner::next(const Goal &goal, const Standing &now)
       return {true, width};
     }
   }
-  const PetscInt least  = 1 + (tests_ > 1) + steps / kOvershootShare;
-  const Real     wanted = std::max(static_cast<Real>(least), PetscCeilReal(left * (steps < kBriefSolve ? 1 : kCaution)));
+  const PetscInt least   = 1 + (tests_ > 1) + steps / kOvershootShare;
+  const Real     planned = steps >= kBriefSolve ? kCaution * left : experience_.empty() ? left - kDoubt : left;
+  const Real     wanted  = std::max(static_cast<Real>(least), PetscCeilReal(planned));
   if (wanted > static_cast<Real>(width)) return {false, width};
   end_ = steps + static_cast<int>(wanted);
   return {false, static_cast<int>(wanted)};

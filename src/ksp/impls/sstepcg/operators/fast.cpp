@@ -268,7 +268,7 @@ PetscErrorCode FastOperators::build(const Outlook &outlook, const Sample &sample
     Rows matrix;
     PetscCall(matrix.open(system_->A));
     if (formWanted_ && !SlicedMatrix::mostlyDiagonal(matrix.local)) PetscCall(form_->reorder(site_->pc(), matrix, site_->ordering));
-    PetscCall(site_->matrix.setUp(matrix, site_->ordering, site_->ordering));
+    PetscCall(site_->matrix.setUp(matrix, site_->ordering, site_->ordering, cacheBytes_));
     std::uint64_t print;
     PetscCall(printProduct(*site_, &print));
     fingerprint_ = format_ == Rows::Format::kAij ? matrix.fingerprint() : Fingerprint{print, 0};

@@ -14,13 +14,13 @@ bool slicesCanHold(const Rows &rows)
 
 } // namespace
 
-PetscErrorCode DistributedMatrix::setUp(const Rows &rows, const Ordering &rowOrder, const Ordering &columnOrder)
+PetscErrorCode DistributedMatrix::setUp(const Rows &rows, const Ordering &rowOrder, const Ordering &columnOrder, Index cacheBytes)
 {
   PetscFunctionBegin;
   PetscCall(halo_.setUp(rows, rowOrder, columnOrder));
   entries_  = rows.local.entries() + rows.halo.entries();
   complete_ = slicesCanHold(rows) && fitsInMemory([&] {
-                local_.buildFolded(rows.local, rowOrder, columnOrder);
+                local_.buildFolded(rows.local, rowOrder, columnOrder, cacheBytes);
                 outside_.build(rows.halo, rowOrder, halo_.ghostOrder());
 
                 const Index padded = local_.slices() * kSliceRows;

@@ -15,7 +15,7 @@ using RowVisitor = std::function<void(Index begin, Index end)>;
 class DistributedMatrix {
 public:
   // A rank that cannot hold its slices is not complete(), but still takes part in the exchanges of multiply().
-  PetscErrorCode setUp(const Rows &rows, const Ordering &rowOrder, const Ordering &columnOrder);
+  PetscErrorCode setUp(const Rows &rows, const Ordering &rowOrder, const Ordering &columnOrder, Index cacheBytes);
 
   // Takes new values. If it fails, the matrix must be set up anew before its products mean anything.
   bool refill(const Rows &rows, const Ordering &rowOrder);

@@ -9,7 +9,7 @@ namespace {
 // Dependencies are tracked between chunks of at least this many rows.
 constexpr Index kLeastChunkRows = 32;
 // A batch is long enough for the hardware's prefetchers to get going, and its rows are read again from cache.
-constexpr Index kBatchRows = 2048, kLeastBatchRows = 256;
+constexpr Index kBatchRows = 2048;
 // A narrower strip would be mostly edge.
 constexpr Index kLeastStripRows = 512;
 
@@ -63,7 +63,7 @@ Graph transposed(const Graph &graph)
 
 // The batches of stage 0, as ranges of chunks. Where the planes of a banded matrix are too large for
 // the cache, they are cut into strips, and each strip is taken through all the planes before the next.
-std::vector<std::pair<Chunk, Chunk>> batches(const SlicedMatrix &matrix, const Wavefront &wavefront, Index chunkRows, bool shared)
+std::vector<std::pair<Chunk, Chunk>> batches(const SlicedMatrix &matrix, const Wavefront &wavefront, Index chunkRows)
 {
   const Index                          rows = matrix.slices() * kSliceRows;
   std::vector<std::pair<Chunk, Chunk>> ranges;
@@ -71,7 +71,6 @@ std::vector<std::pair<Chunk, Chunk>> batches(const SlicedMatrix &matrix, const W
 
   const Index rowBytes  = static_cast<Index>(matrix.bytes() / rows + wavefront.vectors * sizeof(Scalar));
   const Index stripRows = std::max(kLeastStripRows, wavefront.cacheBytes / (rowBytes * (wavefront.depth + 1)));
-  const Index share     = shared ? std::max(kLeastBatchRows, rows / (2 * wavefront.depth)) : rows; // so that each exchange gets some
   const bool  cut       = matrix.period() > stripRows;
   const Index period = cut ? matrix.period() : rows, strips = cut ? (period + stripRows - 1) / stripRows : 1;
   const auto  chunkAt = [&](Index row) { return static_cast<Chunk>((std::min(row, rows) + chunkRows - 1) / chunkRows); };
@@ -79,7 +78,7 @@ std::vector<std::pair<Chunk, Chunk>> batches(const SlicedMatrix &matrix, const W
   for (Index strip = 0; strip < strips; ++strip) {
     for (Index plane = 0; plane < rows; plane += period) {
       const Index begin = plane + strip * period / strips, length = plane + (strip + 1) * period / strips - begin;
-      const Index parts = std::max<Index>(1, length / std::min({kBatchRows, stripRows, share}));
+      const Index parts = std::max<Index>(1, length / std::min(kBatchRows, stripRows));
       for (Index part = 0; part < parts; ++part)
         ranges.emplace_back(chunkAt(begin + part * length / parts), chunkAt(begin + (part + 1) * length / parts));
     }
@@ -195,7 +194,7 @@ std::vector<Task> makeSchedule(const SlicedMatrix &local, const SlicedMatrix &ha
   const int    depth     = wavefront.depth;
   const Index  chunkRows = roundUp(kLeastChunkRows, wavefront.granule);
   Scheduler    scheduler(local, halo, depth, chunkRows);
-  const auto   ranges = batches(local, wavefront, chunkRows, !sent.empty());
+  const auto   ranges = batches(local, wavefront, chunkRows);
   const Chunks rim = scheduler.rim(), nearRim = scheduler.readBy(rim);
   Chunks       senders;
   for (const Index row : sent) senders.push_back(static_cast<Chunk>(row / chunkRows));

@@ -7,8 +7,9 @@ namespace {
 
 using Offsets = std::vector<std::int32_t>;
 
-// Consecutive slices have their values in this many parts of the array, in turn.
-constexpr int kStreams = 4;
+// Consecutive slices have their values in this many parts of the array, in turn, unless they are few enough to stay in cache.
+constexpr int   kStreams   = 4;
+constexpr Index kFewSlices = 1024;
 // A band must take no more than this share of what the slices would.
 constexpr Real kMostFolded = 0.75;
 // More diagonals than this are more streams than a processor fetches well, and their mirror images leave its own caches.
@@ -177,9 +178,10 @@ void Slices<Height>::analyse(const Csr &matrix, const Ordering &rows, const Orde
 template <int Height>
 void Slices<Height>::placeValues(bool diagonals, int direction)
 {
-  slots_ = 0;
-  for (int stream = 0; stream < kStreams; ++stream)
-    for (Index index = stream; index < slices(); index += kStreams) {
+  const int streams = slices() > kFewSlices ? kStreams : 1;
+  slots_            = 0;
+  for (int stream = 0; stream < streams; ++stream)
+    for (Index index = stream; index < slices(); index += streams) {
       Slice     &slice = slices_[direction > 0 ? index : slices() - 1 - index];
       const bool own   = diagonals || slice.kind != Slice::kDiagonal;
       slice.values     = own ? static_cast<std::uint32_t>(std::exchange(slots_, slots_ + slice.slots)) : 0;
@@ -253,10 +255,10 @@ bool SlicedMatrix::fold(const Csr &matrix)
 }
 
 // The mirror images of a Hermitian matrix would need conjugating.
-void SlicedMatrix::buildFolded(const Csr &matrix, const Ordering &rows, const Ordering &columns)
+void SlicedMatrix::buildFolded(const Csr &matrix, const Ordering &rows, const Ordering &columns, Index cacheBytes)
 {
   analyse(matrix, rows, columns, roundUpToSlices(matrix.columns));
-  if (!PetscDefined(USE_COMPLEX) && matrix.rows == matrix.columns && fold(matrix)) return;
+  if (!PetscDefined(USE_COMPLEX) && matrix.rows == matrix.columns && static_cast<Index>(bytes()) > cacheBytes && fold(matrix)) return;
   band_   = {};
   places_ = {};
   placeValues(true);

@@ -64,8 +64,8 @@ public:
   void layOut(const Csr &matrix, int direction);
   void fill(const Csr &matrix, const Ordering &rows, Index begin, Index end);
 
-  // As build(), but the diagonal slices share a band if the matrix is symmetric, and that saves memory
-  void buildFolded(const Csr &matrix, const Ordering &rows, const Ordering &columns);
+  // As build(), but the diagonal slices share a band if the matrix is symmetric, and too large for the cache
+  void buildFolded(const Csr &matrix, const Ordering &rows, const Ordering &columns, Index cacheBytes);
 
   // Copies in new values after either. It fails if they lack the symmetry that the old ones had.
   bool refill(const Csr &matrix, const Ordering &rows);

@@ -8,7 +8,7 @@ namespace {
 // The products are summed in tiles whose accumulators fit the registers, over runs of rows that stay in the first-level cache.
 constexpr int   kTileColumns = 4;
 constexpr int   kTileRows    = kRegisters >= 32 ? 4 : 2;
-constexpr Index kRunRows     = 128;
+constexpr Index kRunRows     = 64;
 
 // Consecutive columns of V = [Q Z] from column `first`, and their images
 struct Group {

@@ -35,7 +35,7 @@ PetscErrorCode Level::copyMatrix(const Source &source, bool finest)
   PetscCall(matrix.open(source.A));
   PetscCall(Pointwise::blockSizeOf(source.smoothd->pc, &blockSize));
   if (!finest && !SlicedMatrix::mostlyDiagonal(matrix.local)) (void)fitsInMemory([&] { ownOrdering_ = bandOrdering(matrix, blockSize); });
-  PetscCall(own_.setUp(matrix, *ordering_, *ordering_));
+  PetscCall(own_.setUp(matrix, *ordering_, *ordering_, site_->cacheBytes));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

@@ -35,7 +35,7 @@ PetscErrorCode Transfer::setUp(const PC_MG_Levels &level, PetscInt fineSize, con
   tall_ = level.restrct == level.interpolate ? &interpolation_ : downRows == fineSize ? &other_ : nullptr;
   if (tall_ == &interpolation_) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(restriction.open(level.restrct));
-  PetscCall(tall_ ? tall_->setUp(restriction, fine, coarse) : wide_.setUp(restriction, coarse, fine));
+  PetscCall(tall_ ? tall_->setUp(restriction, fine, coarse) : wide_.setUp(restriction, coarse, fine, 0));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
