@@ -110,9 +110,11 @@ const char *Health::review(const Block &block, int built, int used, bool closing
   return reviewCancellation(block, built, used);
 }
 
+// Cancellation grows by about the same factor from each column to the next.
 void Health::opened(const Block &block, int used)
 {
-  if (block.cancellation(used - 1) > kEvenCancellation) perturbed();
+  const Real share = std::min<Real>(1, Real(used - 1) / (kUsual - 1));
+  if (used > 1 && block.cancellation(used - 1) > PetscPowReal(kEvenCancellation, share)) perturbed();
 }
 
 bool Health::refuses(Real asymmetry)
