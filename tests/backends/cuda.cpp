@@ -185,7 +185,8 @@ TEST_F(Cuda, NullSpaceAndPlainSteps)
   EXPECT_GT(solver.count(KSP_SSTEPCG_COUNT_PLAIN_STEPS), 0);
 }
 
-// PETSc's own counters, over ten more blocks, for two sizes of problem
+// PETSc's own counters, over ten more blocks, for two sizes of problem. The tolerance is out of reach, so the
+// safeguards against drift are off: they would add plain steps.
 TEST_F(Cuda, ABlockMovesOnlyItsProducts)
 {
   if (ranks() > 1) GTEST_SKIP() << "halos cross to the host unless MPI is GPU-aware";
@@ -193,12 +194,14 @@ TEST_F(Cuda, ABlockMovesOnlyItsProducts)
     const Problem  problem    = onDevice(laplace(side));
     PetscLogDouble used[2][4] = {};
     for (const int longer : {0, 1}) {
-      const Solver solver(KSPSSTEPCG, problem.A, "-ksp_rtol 1e-30 -ksp_max_it " + std::to_string(8 + 40 * longer));
+      const Solver solver(KSPSSTEPCG, problem.A,
+                          "-ksp_sstepcg_residual_replacement 0 -ksp_rtol 1e-30 -ksp_max_it " + std::to_string(8 + 40 * longer));
       solver.solve(problem.b);
       const PetscLogDouble before[] = {petsc_gtoc_ct, petsc_gtoc_sz, petsc_ctog_ct, petsc_gflops};
       solver.solve(problem.b);
       const PetscLogDouble after[] = {petsc_gtoc_ct, petsc_gtoc_sz, petsc_ctog_ct, petsc_gflops};
       for (int k = 0; k < 4; ++k) used[longer][k] = after[k] - before[k];
+      EXPECT_EQ(solver.count(KSP_SSTEPCG_COUNT_PLAIN_STEPS), 0);
     }
     EXPECT_EQ(used[1][0] - used[0][0], 10);
     EXPECT_EQ(used[1][1] - used[0][1], sizeof(PetscScalar) * 10 * (45 + 3));
