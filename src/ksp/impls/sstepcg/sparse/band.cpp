@@ -51,7 +51,8 @@ bool Band::writeSlots(Index first, Index slots, const std::int32_t *offsets, con
   for (Index slot = lower; slot < slots; ++slot) std::memcpy(rows + places[slot], values + slot * kSliceRows, kSliceRows * sizeof(Scalar));
   for (Index slot = 0; slot < lower; ++slot) {
     const Scalar *own = values + slot * kSliceRows, *mirror = rows + places[slot];
-    if (!std::memcmp(static_cast<const void *>(own), mirror, kSliceRows * sizeof(Scalar))) continue;
+    // NOLINTNEXTLINE(bugprone-suspicious-memory-comparison): equal bits are a shortcut past the test below
+    if (!std::memcmp(own, mirror, kSliceRows * sizeof(Scalar))) continue;
     for (Index lane = 0; lane < kSliceRows; ++lane) {
       const Real scale = std::min(PetscAbsScalar(rows[lane]), PetscAbsScalar(rows[lane + offsets[slot]]));
       if (!(PetscAbsScalar(own[lane] - mirror[lane]) <= kAsymmetry * scale)) return false;

@@ -21,7 +21,7 @@ INLINED Pack gather(const Scalar *from, const char *bytes, std::integer_sequence
 // How many bytes ahead the matrix is fetched
 constexpr Index kAhead = 2048;
 // A band is many streams, each of which is fetched a few lines ahead, straight into the first-level cache.
-constexpr Index kBandAhead = 4 * kSliceRows;
+constexpr Index kBandAhead = Index{4} * kSliceRows;
 
 template <class Offset>
 INLINED void multiplyGathered(int slots, const Scalar *values, const std::int32_t *indices, const Scalar *x, Sums &sum)

@@ -258,7 +258,7 @@ bool SlicedMatrix::fold(const Csr &matrix)
 void SlicedMatrix::buildFolded(const Csr &matrix, const Ordering &rows, const Ordering &columns, Index cacheBytes)
 {
   analyse(matrix, rows, columns, roundUpToSlices(matrix.columns));
-  if (!PetscDefined(USE_COMPLEX) && matrix.rows == matrix.columns && static_cast<Index>(bytes()) > cacheBytes && fold(matrix)) return;
+  if (!PetscDefined(USE_COMPLEX) && matrix.rows == matrix.columns && static_cast<Index>(slicedBytes()) > cacheBytes && fold(matrix)) return;
   band_   = {};
   places_ = {};
   placeValues(true);

@@ -29,7 +29,7 @@ public:
   const Slice                     &slice(Index index) const { return slices_[index]; }
   const std::vector<std::int32_t> &indices() const { return indices_; }
   Index                            valueCount() const { return slots_ * Height; }
-  std::size_t                      bytes() const
+  std::size_t                      slicedBytes() const
   {
     return slices_.size() * sizeof(Slice) + indices_.size() * sizeof(std::int32_t) + valueCount() * sizeof(Scalar);
   }
@@ -71,7 +71,7 @@ public:
   bool refill(const Csr &matrix, const Ordering &rows);
 
   bool        folded() const { return band_.values(); }
-  std::size_t bytes() const { return Slices::bytes() + band_.bytes() + places_.size() * sizeof(std::int32_t); }
+  std::size_t bytes() const { return slicedBytes() + band_.bytes() + places_.size() * sizeof(std::int32_t); }
   SlicedView  view() const { return {slices_.data(), values_.data(), indices_.data(), band_.values(), places_.data()}; }
 
 private:

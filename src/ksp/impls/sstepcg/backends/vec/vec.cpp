@@ -63,7 +63,7 @@ PetscErrorCode VecBackend::localProducts(Shape shape, const Sums &sums)
   const KSPNormType type  = system_->ksp->normtype;
   const bool        apart = type == KSP_NORM_PRECONDITIONED || type == KSP_NORM_UNPRECONDITIONED; // the norm is not r'z
   std::vector<Dot>  dots;
-  Matrix            old; // the lower triangle for the columns of Q and AQ
+  Matrix            old{}; // the lower triangle for the columns of Q and AQ
 
   PetscFunctionBegin;
   for (int i = 0; i < shape.columns(); ++i) {
