@@ -123,7 +123,7 @@ PetscErrorCode DeviceMatrix::load(const System &system, Vec in, Vec out, const c
 
 PetscErrorCode DeviceMatrix::multiply(Vec in, Vec out, const device::Recurrence<Native> &step)
 {
-  const Index   rim = static_cast<Index>(order_.bytes() / sizeof(std::int32_t)) - inner_;
+  const Index   rim   = static_cast<Index>(order_.bytes() / sizeof(std::int32_t)) - inner_;
   const Native *input = nullptr, *ghosts = nullptr;
   Native       *image = nullptr;
 
