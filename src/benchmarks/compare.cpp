@@ -126,7 +126,7 @@ PetscErrorCode compare(const Plan &plan, const std::string &name, OwnedMat &A)
 
   PetscFunctionBeginUser;
   if (plan.shuffle) PetscCall(shuffle(A.address()));
-  if (plan.format[0] != MATAIJ && !plan.hidden) PetscCall(MatConvert(A, plan.format[0].c_str(), MAT_INPLACE_MATRIX, A.address()));
+  if (plan.format[0] != MATAIJ && !plan.hidden) PetscCall(convert(plan.format[0].c_str(), A.address()));
   PetscCall(MatCreateVecs(A, b.put(), image.put()));
   PetscCall(plan.rhs[0] == "ones" && plan.problem[0] != "neumann" ? VecSet(b, 1.0) : fillWithNoise(b, 1));
   if (plan.rhs[0] == "image") {

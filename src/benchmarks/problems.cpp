@@ -145,6 +145,43 @@ PetscErrorCode shuffle(Mat *A)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+// SBAIJ is filled here, since MatConvert() takes minutes over a large parallel one in PETSc 3.18.
+PetscErrorCode convert(MatType type, Mat *A)
+{
+  PetscInt begin, end, size, blockSize, length, longest = 0;
+  Mat      upper;
+
+  PetscFunctionBeginUser;
+  if (std::string(type) != MATSBAIJ) {
+    PetscCall(MatConvert(*A, type, MAT_INPLACE_MATRIX, A));
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+  PetscCall(MatGetSize(*A, &size, nullptr));
+  PetscCall(MatGetOwnershipRange(*A, &begin, &end));
+  PetscCall(MatGetBlockSize(*A, &blockSize));
+  for (PetscInt row = begin; row < end; ++row) {
+    PetscCall(MatGetRow(*A, row, &length, nullptr, nullptr));
+    longest = std::max(longest, length);
+    PetscCall(MatRestoreRow(*A, row, &length, nullptr, nullptr));
+  }
+  PetscCall(MatCreateSBAIJ(PetscObjectComm(sstepcg::object(*A)), blockSize, end - begin, end - begin, size, size, longest / blockSize,
+                           nullptr, longest / blockSize, nullptr, &upper));
+  PetscCall(MatSetOption(upper, MAT_NEW_NONZERO_ALLOCATION_ERR, PETSC_FALSE));
+  PetscCall(MatSetOption(upper, MAT_IGNORE_LOWER_TRIANGULAR, PETSC_TRUE));
+  for (PetscInt row = begin; row < end; ++row) {
+    const PetscInt    *columns;
+    const PetscScalar *values;
+    PetscCall(MatGetRow(*A, row, &length, &columns, &values));
+    PetscCall(MatSetValues(upper, 1, &row, length, columns, values, INSERT_VALUES));
+    PetscCall(MatRestoreRow(*A, row, &length, &columns, &values));
+  }
+  PetscCall(MatAssemblyBegin(upper, MAT_FINAL_ASSEMBLY));
+  PetscCall(MatAssemblyEnd(upper, MAT_FINAL_ASSEMBLY));
+  PetscCall(MatDestroy(A));
+  *A = upper;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 PetscErrorCode fillWithNoise(Vec v, unsigned seed)
 {
   PetscInt     begin, end;

@@ -22,6 +22,9 @@ PetscErrorCode loadMatrix(MPI_Comm comm, const char *path, Mat *A);
 // Renumbers rows and columns alike, at random
 PetscErrorCode shuffle(Mat *A);
 
+// Replaces an AIJ matrix by the same in another format
+PetscErrorCode convert(MatType type, Mat *A);
+
 // A number in [0, 1) that depends on the key alone
 double noise(unsigned long long key);
 
