@@ -119,6 +119,19 @@ def test_benchmark_puts_icc_on_the_blocks():
     assert re.findall(r"^Mat\w+Num\b", output, re.MULTILINE) == ["MatCholFctrNum"]
 
 
+@pytest.mark.parametrize("problem", ["poisson", "elasticity"])
+def test_benchmark_solves_one_system_on_any_ranks_and_in_any_format(problem):
+    steps = []
+    for ranks in (1, 2):
+        for form in ("aij", "baij", "sbaij"):
+            options = f"-problem {problem} -size 5 -varying -format {form} -solvers cg"
+            header, line = map(str.split, run(BUILD / "bin/sstepcg-bench", options=options, ranks=ranks).stdout.splitlines())
+            row = dict(zip(header, line, strict=True))
+            assert float(row["residual"]) < 1e-6, (ranks, form)
+            steps.append(int(row["steps"]))
+    assert max(steps) - min(steps) <= 2
+
+
 def test_benchmark_counts_and_delays_reductions():
     output = run(BUILD / "bin/sstepcg-bench", options="-points 7 -size 10 -solvers cg,pipecg,sstepcg:4 -latency 2000", ranks=2).stdout
     header, *lines = map(str.split, output.splitlines())

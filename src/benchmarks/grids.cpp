@@ -23,6 +23,7 @@ PetscErrorCode createMatrix(MPI_Comm comm, PetscInt size, PetscInt unknowns, DMD
   PetscCall(DMSetUp(grid));
   PetscCall(DMSetMatrixPreallocateOnly(grid, PETSC_TRUE));
   PetscCall(DMCreateMatrix(grid, A));
+  PetscCall(MatSetOption(*A, MAT_SORTED_FULL, PETSC_FALSE)); // left on by DMDA, and makes ADD_VALUES overwrite a row on one rank
   PetscCall(DMDAGetLocalInfo(grid, info));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

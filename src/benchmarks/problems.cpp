@@ -145,7 +145,7 @@ PetscErrorCode shuffle(Mat *A)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// SBAIJ is filled here, since MatConvert() takes minutes over a large parallel one in PETSc 3.18.
+// SBAIJ is filled here, since MatConvert() takes minutes over a large parallel one in PETSc 3.18, and MatCopy() refuses an empty one.
 PetscErrorCode convert(MatType type, Mat *A)
 {
   PetscInt begin, end, size, blockSize, length, longest = 0;
