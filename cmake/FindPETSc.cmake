@@ -1,6 +1,6 @@
 # Finds PETSc as LocatePETSc.cmake does. Defines the target PETSc::PETSc, which brings MPI, and PETSc_PREFIX, PETSc_VERSION,
 # PETSc_HAVE_CUDA, PETSc_HAVE_FORTRAN, PETSc_USE_COMPLEX, PETSc_USE_REAL_DOUBLE, PETSc_CUDA_COMPILER, PETSc_CUDA_FLAGS,
-# PETSc_CFLAGS, PETSc_LIBS and PETSc_LAPACK_LIBRARIES.
+# PETSc_HAVE_HYPRE, PETSc_HYPRE_INCLUDE, PETSc_HYPRE_LIB, PETSc_CFLAGS, PETSc_LIBS and PETSc_LAPACK_LIBRARIES.
 include(FindPackageHandleStandardArgs)
 include(${CMAKE_CURRENT_LIST_DIR}/LocatePETSc.cmake)
 
@@ -16,7 +16,7 @@ if(NOT PETSc_FOUND)
 endif()
 
 file(READ "${PETSc_PREFIX}/include/petscconf.h" _petsc_conf)
-foreach(feature HAVE_CUDA HAVE_MPIUNI USE_COMPLEX USE_REAL_DOUBLE)
+foreach(feature HAVE_CUDA HAVE_HYPRE HAVE_MPIUNI USE_COMPLEX USE_REAL_DOUBLE)
   string(REGEX MATCH "#define PETSC_${feature} 1" PETSc_${feature} "${_petsc_conf}")
 endforeach()
 petsc_query(PETSc_CUDA_COMPILER cudacompiler)
@@ -30,6 +30,12 @@ file(GLOB PETSc_HAVE_FORTRAN "${PETSc_PREFIX}/include/petscksp.mod")
 file(STRINGS "${PETSc_PREFIX}/lib/petsc/conf/petscvariables" PETSc_LAPACK_LIBRARIES REGEX "^BLASLAPACK_LIB =")
 string(REGEX REPLACE "^BLASLAPACK_LIB = *" "" PETSc_LAPACK_LIBRARIES "${PETSc_LAPACK_LIBRARIES}")
 separate_arguments(PETSc_LAPACK_LIBRARIES UNIX_COMMAND "${PETSc_LAPACK_LIBRARIES}")
+foreach(variable HYPRE_INCLUDE HYPRE_LIB)
+  file(STRINGS "${PETSc_PREFIX}/lib/petsc/conf/petscvariables" PETSc_${variable} REGEX "^${variable} =")
+  string(REGEX REPLACE "^${variable} = *" "" PETSc_${variable} "${PETSc_${variable}}")
+  separate_arguments(PETSc_${variable} UNIX_COMMAND "${PETSc_${variable}}")
+endforeach()
+list(TRANSFORM PETSc_HYPRE_INCLUDE REPLACE "^-I" "")
 if(TARGET PETSc::PETSc)
   return()
 endif()

@@ -106,6 +106,8 @@ SSTEPCG_EXTERN PetscErrorCode KSPSStepCGSetFused(KSP, KSPSStepCGFused);
 SSTEPCG_EXTERN PetscErrorCode KSPSStepCGGetFused(KSP, KSPSStepCGFused *);
 SSTEPCG_EXTERN PetscErrorCode KSPSStepCGSetCacheSize(KSP, PetscReal);
 SSTEPCG_EXTERN PetscErrorCode KSPSStepCGGetCacheSize(KSP, PetscReal *);
+SSTEPCG_EXTERN PetscErrorCode KSPSStepCGSetMaxMemory(KSP, PetscReal);
+SSTEPCG_EXTERN PetscErrorCode KSPSStepCGGetMaxMemory(KSP, PetscReal *);
 
 SSTEPCG_EXTERN PetscErrorCode KSPSStepCGGetInterval(KSP, PetscReal *, PetscReal *);
 SSTEPCG_EXTERN PetscErrorCode KSPSStepCGGetCount(KSP, KSPSStepCGCount, PetscInt *);

@@ -10,11 +10,14 @@ target_link_libraries(test-support PUBLIC harness GTest::gmock)
 
 add_executable(
   test-solver
-  backends/backends.cpp interface/options.cpp operators/changes.cpp operators/forms.cpp
-  solver/contract.cpp solver/counts.cpp solver/differential.cpp solver/hard_cases.cpp solver/matrices.cpp
-  solver/presumptions.cpp solver/series.cpp solver/steps.cpp)
+  backends/backends.cpp interface/options.cpp operators/changes.cpp operators/forms.cpp operators/memory.cpp
+  solver/contract.cpp solver/counts.cpp solver/differential.cpp solver/hard_cases.cpp solver/life_cycle.cpp
+  solver/matrices.cpp solver/presumptions.cpp solver/series.cpp solver/steps.cpp support/allocations.cpp)
 target_compile_definitions(test-solver PRIVATE SSTEPCG_SOURCE_DIR="${PROJECT_SOURCE_DIR}")
 target_link_libraries(test-solver PRIVATE test-support harness sstepcg_dense sstepcg_operators sstepcg_baseline)
+
+add_executable(test-lives solver/lives.cpp) # it uses the public interface alone, and so runs on any release
+target_link_libraries(test-lives PRIVATE test-support harness)
 
 if(TARGET sstepcg_device)
   add_executable(test-cuda backends/cuda.cpp)
@@ -43,7 +46,7 @@ set(errors *Errors*:*BadValues*) # after an error PETSc does not free everything
 launch(dense 1 core $<TARGET_FILE:test-dense> --gtest_brief=1)
 solver_test(solver-1 1 core -*Real*:${errors} -malloc_dump)
 solver_test(solver-2 2 core -*Real*:${errors} -malloc_dump)
-solver_test(solver-3 3 core Backends*:Fused*:Contract.*/sstepcg:HardCase*/fused:Presumption.*/fused:Seeds*)
+solver_test(solver-3 3 core Backends*:Fused*:Contract.*/sstepcg:HardCase*/fused:Presumption.*/fused:Seeds*:UnlikeRanks.*)
 solver_test(solver-4 4 core Backends*:Fused*:Contract.*/fused:HardCase*/sstepcg:Changes*:Seeds*)
 solver_test(solver-5 5 core *NoRows*:*TinyKrylov*:Multigrid*)
 solver_test(solver-8 8 core Multigrid*:ManyRanks*)
@@ -51,6 +54,9 @@ foreach(ranks 27 64)
   solver_test(solver-${ranks} ${ranks} many ManyRanks*)
 endforeach()
 solver_test(traps 1 core Steps*:Series*:Counts*:*/Counts*:Differential*:Changes*:*Negative*:*Nothing*:*NearlyExact*:*Tiny* -fp_trap)
+foreach(ranks 1 2 3)
+  launch(lives-${ranks} ${ranks} core ${SSTEPCG_MPIEXEC} -n ${ranks} $<TARGET_FILE:test-lives> --gtest_brief=1)
+endforeach()
 solver_test(errors 2 core ${errors})
 solver_test(matrices 1 matrices *Real*)
 set_tests_properties(matrices PROPERTIES SKIP_REGULAR_EXPRESSION "SSTEPCG_MATRICES names no folder")

@@ -2,7 +2,9 @@ static const char help[] =
     "Times whole solves with several solvers in alternation, and prints their medians.\n"
     "  -points 7|27 -size N [-varying]  Poisson's equation on a cube (the default: 27 points, 48^3)\n"
     "  -problem neumann|rows|elasticity the same with a null space, or with Dirichlet rows; or hexahedra\n"
-    "  -files a.mtx.gz,b.petsc          matrices from files instead\n"
+    "  -problem boxes                   a cube for each rank, with other ranks on all its faces\n"
+    "  -problem scattered [-unordered]  an unstructured graph of N^3 points, cut by slanted planes; -unknowns a point\n"
+    "  -files a.mtx.gz,b.petsc          matrices from files instead; with -problem elasticity, followed by coordinates\n"
     "  -shuffle                         renumber the unknowns at random\n"
     "  -format baij|sbaij|sell|shell    convert the matrix; shell hides it, and Jacobi\n"
     "  -rhs ones|noise|image            b is ones, noise, or A times noise\n"
@@ -11,9 +13,11 @@ static const char help[] =
     "  -rounds N                        timed runs of each solver; one only of a peer that is far behind\n"
     "  -warm_up                         an untimed run of each first\n"
     "  -solves N                        solves in a run, all with one set-up\n"
+    "  -new_values                      the diagonal grows before each later solve, and the set-up is done again\n"
     "  -series DIGITS                   each starts from the last x, and has up to that many digits to gain\n"
     "  -own_test                        the convergence test builds the residual, and takes its norm\n"
     "  -latency MICROSECONDS            emulated extra time of each reduction\n"
+    "  -message_latency MICROSECONDS    the same for each message between neighbours\n"
     "  -explain                         say what the columns are\n"
     "  -bandwidth                       measure memory bandwidth instead\n"
     "Options of KSP and PC apply to every solver.\n\n";
@@ -50,7 +54,8 @@ using Names = std::vector<std::string>;
 
 struct Plan : Series {
   Names     files, solvers{"cg", "sstepcg"}, pcs{PCJACOBI}, rhs{"ones"}, problem{"poisson"}, format{MATAIJ};
-  PetscInt  points = 27, size = 48, rounds = 1;
+  PetscInt  points = 27, size = 48, rounds = 1, unknowns = 1;
+  PetscBool unordered = PETSC_FALSE;
   PetscBool varying = PETSC_FALSE, shuffle = PETSC_FALSE, bandwidth = PETSC_FALSE, warmUp = PETSC_FALSE, explain = PETSC_FALSE;
 };
 
@@ -80,6 +85,10 @@ PetscErrorCode readPlan(Plan &plan)
   PetscCall(PetscOptionsGetBool(nullptr, nullptr, "-own_test", &plan.ownTest, nullptr));
   PetscCall(PetscOptionsGetBool(nullptr, nullptr, "-warm_up", &plan.warmUp, nullptr));
   PetscCall(PetscOptionsGetBool(nullptr, nullptr, "-explain", &plan.explain, nullptr));
+  PetscCall(PetscOptionsGetBool(nullptr, nullptr, "-new_values", &plan.newValues, nullptr));
+  PetscCall(PetscOptionsGetReal(nullptr, nullptr, "-message_latency", &plan.messageLatency, nullptr));
+  PetscCall(PetscOptionsGetBool(nullptr, nullptr, "-unordered", &plan.unordered, nullptr));
+  PetscCall(PetscOptionsGetInt(nullptr, nullptr, "-unknowns", &plan.unknowns, nullptr));
   plan.hidden = plan.format[0] == MATSHELL;
   PetscCall(PetscOptionsGetInt(nullptr, nullptr, "-points", &plan.points, nullptr));
   PetscCall(PetscOptionsGetInt(nullptr, nullptr, "-size", &plan.size, nullptr));
@@ -201,16 +210,18 @@ PetscErrorCode run()
                         "products", "reductions", "setup", "solve", "speed", "overall", "residual", "MB", "reason"));
   for (const std::string &path : plan.files) {
     const std::string name = path.substr(path.rfind('/') + 1);
-    PetscCall(loadMatrix(PETSC_COMM_WORLD, path.c_str(), A.put()));
+    PetscCall((plan.problem[0] == "elasticity" ? loadElasticity : loadMatrix)(PETSC_COMM_WORLD, path.c_str(), A.put()));
     if (A) PetscCall(compare(plan, name.substr(0, name.find('.')), A));
   }
   if (plan.files.empty()) {
     const std::string &problem  = plan.problem[0];
     const Boundary     boundary = problem == "neumann" ? Boundary::kNeumann : problem == "rows" ? Boundary::kRows : Boundary::kEliminated;
     const bool         elastic  = problem == "elasticity";
-    PetscCheck(elastic || boundary != Boundary::kEliminated || problem == "poisson", PETSC_COMM_WORLD, PETSC_ERR_USER_INPUT,
-               "No problem is called %s", problem.c_str());
+    PetscCheck(elastic || boundary != Boundary::kEliminated || problem == "poisson" || problem == "boxes" || problem == "scattered",
+               PETSC_COMM_WORLD, PETSC_ERR_USER_INPUT, "No problem is called %s", problem.c_str());
     if (elastic) PetscCall(createElasticity(PETSC_COMM_WORLD, plan.size, plan.varying, A.put()));
+    else if (problem == "scattered") PetscCall(createMesh(PETSC_COMM_WORLD, plan.size, plan.unknowns, !plan.unordered, A.put()));
+    else if (problem == "boxes") PetscCall(createBoxes(PETSC_COMM_WORLD, static_cast<int>(plan.points), plan.size, A.put()));
     else PetscCall(createPoisson(PETSC_COMM_WORLD, static_cast<int>(plan.points), plan.size, plan.varying, A.put(), boundary));
     PetscCall(compare(plan, (elastic ? "elasticity-" : std::to_string(plan.points) + "-point-") + std::to_string(plan.size) + "^3", A));
   }

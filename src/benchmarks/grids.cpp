@@ -116,6 +116,38 @@ PetscErrorCode createPoisson(MPI_Comm comm, int points, PetscInt size, bool vary
 }
 
 // Each node's rows are summed from its eight elements. The clamped nodes lie just outside the cube.
+PetscErrorCode createBoxes(MPI_Comm comm, int points, PetscInt size, Mat *A)
+{
+  const PetscInt rows = size * size * size;
+  const auto     root = [](PetscInt row) { return 1 + 9 * noise(row); };
+  PetscMPIInt    rank, ranks;
+
+  PetscFunctionBeginUser;
+  PetscCallMPI(MPI_Comm_rank(comm, &rank));
+  PetscCallMPI(MPI_Comm_size(comm, &ranks));
+  PetscCall(MatCreateAIJ(comm, rows, rows, PETSC_DETERMINE, PETSC_DETERMINE, points, nullptr, ranks > 1 ? points : 0, nullptr, A));
+  for (PetscInt index = 0; index < rows; ++index) {
+    const PetscInt row = rank * rows + index, place[] = {index % size, index / size % size, index / (size * size)};
+    PetscInt       columns[27] = {row}, count = 1;
+    PetscScalar    values[27] = {place[2] ? 0 : root(row) * root(row)};
+    for (int way = 0; way < 27; ++way) {
+      const int step[] = {way % 3 - 1, way / 3 % 3 - 1, way / 9 - 1}, length = std::abs(step[0]) + std::abs(step[1]) + std::abs(step[2]);
+      PetscInt  column = 0, crossed = 0;
+      if (!length || (points == 7 && length > 1)) continue;
+      for (int d = 2; d >= 0; --d) {
+        if (!crossed && (place[d] + step[d] < 0 || place[d] + step[d] >= size)) crossed = step[d];
+        column = column * size + (place[d] + step[d] + size) % size;
+      }
+      columns[count] = (rank + crossed + ranks) % ranks * rows + column;
+      values[count]  = -root(row) * root(columns[count]);
+      values[0] -= values[count++];
+    }
+    PetscCall(MatSetValues(*A, 1, &row, count, columns, values, ADD_VALUES));
+  }
+  PetscCall(assembleFinally(*A));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 PetscErrorCode createElasticity(MPI_Comm comm, PetscInt size, bool varying, Mat *A)
 {
   const Stiffness                          K = unitStiffness();

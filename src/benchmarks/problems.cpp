@@ -125,6 +125,73 @@ PetscErrorCode loadMatrix(MPI_Comm comm, const char *path, Mat *A)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+PetscErrorCode loadElasticity(MPI_Comm comm, const char *path, Mat *A)
+{
+  OwnedViewer                              viewer;
+  OwnedVec                                 coordinates;
+  Owned<MatNullSpace, MatNullSpaceDestroy> modes;
+
+  PetscFunctionBeginUser;
+  PetscCall(PetscViewerBinaryOpen(comm, path, FILE_MODE_READ, viewer.put()));
+  PetscCall(MatCreate(comm, A));
+  PetscCall(MatSetBlockSize(*A, 3));
+  PetscCall(MatLoad(*A, viewer));
+  PetscCall(MatCreateVecs(*A, coordinates.put(), nullptr));
+  PetscCall(VecLoad(coordinates, viewer));
+  PetscCall(MatNullSpaceCreateRigidBody(coordinates, modes.put()));
+  PetscCall(MatSetNearNullSpace(*A, modes));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// The points are those of a grid, each moved at random within its cell; those within a distance of each other are neighbours.
+PetscErrorCode createMesh(MPI_Comm comm, PetscInt size, PetscInt unknowns, bool banded, Mat *A)
+{
+  const PetscInt points = size * size * size, stride[] = {1, size, size * size};
+  const auto     place = [&](PetscInt point, int d) { return static_cast<double>(point / stride[d] % size) + noise(3 * point + d); };
+  PetscMPIInt    rank, ranks;
+
+  PetscFunctionBeginUser;
+  PetscCallMPI(MPI_Comm_rank(comm, &rank));
+  PetscCallMPI(MPI_Comm_size(comm, &ranks));
+  std::vector<std::pair<double, PetscInt>> order(points);
+  std::vector<PetscInt>                    number(points);
+  const auto border = [&](PetscMPIInt part) { return static_cast<PetscInt>(static_cast<long long>(points) * part / ranks); };
+  for (PetscInt point = 0; point < points; ++point) order[point] = {place(point, 0) + 0.6 * place(point, 1) + 0.3 * place(point, 2), point};
+  std::sort(order.begin(), order.end());
+  for (auto &[key, point] : order) key = banded ? place(point, 2) - 0.3 * place(point, 0) : noise(point);
+  for (PetscMPIInt part = 0; part < ranks; ++part) std::sort(order.begin() + border(part), order.begin() + border(part + 1));
+  for (PetscInt k = 0; k < points; ++k) number[order[k].second] = k;
+
+  std::vector<Entry> entries;
+  for (PetscInt row = border(rank); row < border(rank + 1); ++row) {
+    const PetscInt point = order[row].second;
+    const auto     add   = [&](PetscInt column, double value) {
+      for (PetscInt k = 0; k < unknowns * unknowns; ++k)
+        entries.push_back({row * unknowns + k / unknowns, column * unknowns + k % unknowns, value * (k % (unknowns + 1) ? 0.2 : 1)});
+    };
+    double diagonal = point < stride[2] ? 10 : 0;
+    for (int way = 0; way < 27; ++way) {
+      PetscInt other = point, axes = 0;
+      double   square = 0;
+      bool     inside = true;
+      for (int d = 0, rest = way; d < 3; ++d, rest /= 3) {
+        const PetscInt step = rest % 3 - 1, cell = point / stride[d] % size + step;
+        inside = inside && cell >= 0 && cell < size;
+        other += step * stride[d];
+        axes += step != 0;
+      }
+      for (int d = 0; inside && d < 3; ++d) square += std::pow(place(point, d) - place(other, d), 2);
+      if (!inside || !axes || (axes > 1 && square > 2.2)) continue;
+      const double weight = (1 + 9 * noise(point)) * (1 + 9 * noise(other)) / (1 + square);
+      add(number[other], -weight);
+      diagonal += weight;
+    }
+    add(row, diagonal);
+  }
+  PetscCall(assemble(comm, unknowns * (border(rank + 1) - border(rank)), unknowns * points, entries, A, unknowns));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 PetscErrorCode shuffle(Mat *A)
 {
   Owned<IS, ISDestroy> rows;

@@ -3,18 +3,33 @@
 #include <mpi.h>
 
 #include <algorithm>
-#include <array>
+#include <vector>
 
 namespace {
 
 long   count   = 0;
-double latency = 0;
+double latency = 0, messageLatency = 0;
 
 struct Pending {
   MPI_Request request;
   double      due;
 };
-std::array<Pending, 64> pending{};
+std::vector<Pending> pending;
+
+void hold(int requests, const MPI_Request *request, double seconds)
+{
+  for (int k = 0; k < requests && seconds > 0; ++k) pending.push_back({request[k], PMPI_Wtime() + seconds});
+}
+
+// When the last of them is due. With `forget`, they are about to be completed.
+double dueTime(int requests, const MPI_Request *request, bool forget)
+{
+  const auto among = [&](const Pending &entry) { return std::find(request, request + requests, entry.request) != request + requests; };
+  double     due   = 0;
+  for (const Pending &entry : pending) due = among(entry) ? std::max(due, entry.due) : due;
+  if (forget) pending.erase(std::remove_if(pending.begin(), pending.end(), among), pending.end());
+  return due;
+}
 
 double delay(MPI_Comm comm)
 {
@@ -34,7 +49,7 @@ bool counts(MPI_Comm comm)
 
 void spinUntil(double time)
 {
-  while (PMPI_Wtime() < time) {
+  while (time > 0 && PMPI_Wtime() < time) {
   }
 }
 
@@ -49,8 +64,7 @@ int blocking(MPI_Comm comm, int status)
 int started(MPI_Comm comm, const MPI_Request *request, int status)
 {
   count += counts(comm);
-  auto *slot = std::find_if(pending.begin(), pending.end(), [](const Pending &entry) { return entry.due == 0; });
-  if (delay(comm) > 0 && slot != pending.end()) *slot = {*request, PMPI_Wtime() + latency};
+  hold(1, request, delay(comm));
   return status;
 }
 
@@ -89,14 +103,48 @@ int MPI_Iallreduce_c(const void *sendbuf, void *recvbuf, MPI_Count length, MPI_D
 }
 #endif
 
+void harness::emulateMessageLatency(double seconds)
+{
+  messageLatency = seconds;
+  pending.clear();
+}
+
+int MPI_Irecv(void *buf, int length, MPI_Datatype datatype, int source, int tag, MPI_Comm comm, MPI_Request *request)
+{
+  const int status = PMPI_Irecv(buf, length, datatype, source, tag, comm, request);
+  hold(1, request, messageLatency);
+  return status;
+}
+
+// PETSc's exchanges are persistent.
+int MPI_Startall(int length, MPI_Request requests[])
+{
+  const int status = PMPI_Startall(length, requests);
+  hold(length, requests, messageLatency);
+  return status;
+}
+
 int MPI_Wait(MPI_Request *request, MPI_Status *status)
 {
-  auto *slot =
-      std::find_if(pending.begin(), pending.end(), [&](const Pending &entry) { return entry.due > 0 && entry.request == *request; });
-  const int result = PMPI_Wait(request, status);
-  if (slot != pending.end()) {
-    spinUntil(slot->due);
-    slot->due = 0;
-  }
+  const double due    = dueTime(1, request, true);
+  const int    result = PMPI_Wait(request, status);
+  spinUntil(due);
   return result;
+}
+
+int MPI_Waitall(int length, MPI_Request requests[], MPI_Status *statuses)
+{
+  const double due    = dueTime(length, requests, true);
+  const int    result = PMPI_Waitall(length, requests, statuses);
+  spinUntil(due);
+  return result;
+}
+
+int MPI_Testall(int length, MPI_Request requests[], int *flag, MPI_Status *statuses)
+{
+  const double due = dueTime(length, requests, false);
+  *flag            = 0;
+  if (due > 0 && PMPI_Wtime() < due) return MPI_SUCCESS;
+  dueTime(length, requests, true);
+  return PMPI_Testall(length, requests, flag, statuses);
 }

@@ -10,4 +10,7 @@ extern "C" long reductionCount();
 // perfectly: its wait ends once the delay has passed since its start.
 extern "C" void emulateLatency(double seconds);
 
+// Each non-blocking message now arrives no sooner than that long after its receive began, which is when its neighbour sends it.
+extern "C" void emulateMessageLatency(double seconds);
+
 } // namespace harness

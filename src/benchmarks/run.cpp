@@ -135,6 +135,22 @@ PetscErrorCode disturb(Mat A, Vec x, PetscReal size, unsigned seed, Vec work, Ve
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+// As in a step of Newton's method. The set-up that follows is timed as one.
+PetscErrorCode changeValues(KSP ksp, Mat A, Vec work, Run &run)
+{
+  PetscFunctionBeginUser;
+  PetscCall(MatGetDiagonal(A, work));
+  PetscCall(VecScale(work, 1e-6));
+  PetscCall(MatDiagonalSet(A, work, ADD_VALUES));
+  PetscCall(KSPSetOperators(ksp, A, A));
+  run.setUp -= MPI_Wtime();
+  PetscCall(KSPSetUp(ksp));
+  PetscCall(KSPSetUpOnBlocks(ksp));
+  PetscCallMPI(MPI_Barrier(PETSC_COMM_WORLD));
+  run.setUp += MPI_Wtime();
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 PetscErrorCode timeSolves(const Series &series, KSP ksp, Mat A, Vec b, Vec x, Run &run)
 {
   OwnedVec  work;
@@ -152,6 +168,7 @@ PetscErrorCode timeSolves(const Series &series, KSP ksp, Mat A, Vec b, Vec x, Ru
   if (series.ownTest) PetscCall(test.attach(ksp, b, rtol));
   for (PetscInt solve = 0; solve < series.solves; ++solve) {
     PetscInt steps, products;
+    if (solve && series.newValues) PetscCall(changeValues(ksp, A, x, run));
     if (work) PetscCall(disturb(A, x, rtol * PetscPowReal(10, series.digits * (1.3 * noise(solve) - 0.3)), solve + 2, work, b));
     if (work) PetscCallMPI(MPI_Barrier(PETSC_COMM_WORLD));
     run.reductions -= reductionCount();
@@ -176,7 +193,7 @@ PetscErrorCode timeRun(const Series &series, const std::string &solver, const st
   Owned<PetscOptions, PetscOptionsDestroy> options;
   Owned<KSP, KSPDestroy>                   ksp;
   OwnedVec                                 x, b, inverse;
-  OwnedMat                                 sell;
+  OwnedMat                                 sell, changing;
   DM                                       grid;
   PetscLogDouble                           before, after;
 
@@ -184,6 +201,12 @@ PetscErrorCode timeRun(const Series &series, const std::string &solver, const st
   PetscCall(VecDuplicate(given, x.put()));
   PetscCall(VecDuplicate(given, b.put()));
   PetscCall(VecCopy(given, b));
+  if (series.newValues) {
+    MatNullSpace modes;
+    PetscCall(MatGetNearNullSpace(A, &modes));
+    PetscCall(MatDuplicate(A, MAT_COPY_VALUES, changing.put()));
+    PetscCall(MatSetNearNullSpace(A = changing, modes));
+  }
   PetscCall(KSPCreate(PETSC_COMM_WORLD, ksp.put()));
   PetscCall(KSPSetOperators(ksp, A, A));
   if (pc == PCMG) {
@@ -208,7 +231,9 @@ PetscErrorCode timeRun(const Series &series, const std::string &solver, const st
   PetscCall(KSPSetUpOnBlocks(ksp));
   PetscCallMPI(MPI_Barrier(PETSC_COMM_WORLD));
   run.setUp += MPI_Wtime();
+  emulateMessageLatency(1e-6 * series.messageLatency);
   PetscCall(timeSolves(series, ksp, A, b, x, run));
+  emulateMessageLatency(0);
   emulateLatency(0);
 
   PetscCall(PetscMemoryGetCurrentUsage(&after));

@@ -172,7 +172,7 @@ TEST(Fused, ServesEveryBlockOfARepeatedSolve)
   expectFusedMatches(solver, A, options);
   expectFusedMatches(solver, A, options);
   EXPECT_EQ(solver.count(KSP_SSTEPCG_COUNT_FUSED_BLOCKS), 3);
-  EXPECT_EQ(solver.count(KSP_SSTEPCG_COUNT_REDUCTIONS), 3 + 1); // and the last norm; the check of the copy rides along
+  EXPECT_EQ(solver.count(KSP_SSTEPCG_COUNT_REDUCTIONS), 3 + 2); // the check of the copy, and the last norm
 }
 
 std::string viewOfSolve(Mat A, const std::string &options)

@@ -150,7 +150,7 @@ TYPED_TEST(Device, Update)
   constexpr Rows kS   = kMaxWidth;
   int            turn = 0;
   for (const auto &[history, width] : kShapes) {
-    const int                    keep = std::min(history, 12 - std::min(width, 12)) / 2, n = keep + width, trail = 1 + ++turn % 2;
+    const int                    keep = std::min(history, 12 - std::min(width, 12)) / 2, n = keep + width, intermediate = 1 + ++turn % 2;
     UpdateVectors<TypeParam, kS> vectors{{},
                                          {},
                                          {this->column(this->kNull), this->column(this->kNull + 1)},
@@ -162,7 +162,7 @@ TYPED_TEST(Device, Update)
                                          width,
                                          keep,
                                          2,
-                                         trail};
+                                         intermediate};
     for (Rows k = 0; k < 2 * kS; ++k) {
       vectors.block[k / kS][k % kS]      = this->column(k);
       vectors.directions[k / kS][k % kS] = this->column(2 * kS + k);
@@ -188,8 +188,8 @@ TYPED_TEST(Device, Update)
     for (int j = 1; j < width; ++j) {
       for (Rows row = 0; row < this->kRows; ++row) {
         TypeParam &v = this->at(this->kZ, row) =
-            trail == 1 ? c.own[j] * this->at(j, row) + c.before[j] * this->at(j - 1, row) : this->at(this->kResidual, row);
-        for (int i = j; trail == 2 && i < width; ++i) v += c.length[i] * this->at(kS + i, row);
+            intermediate == 1 ? c.own[j] * this->at(j, row) + c.before[j] * this->at(j - 1, row) : this->at(this->kResidual, row);
+        for (int i = j; intermediate == 2 && i < width; ++i) v += c.length[i] * this->at(kS + i, row);
       }
       expectSum(this->dot(this->kZ, this->kZ));
     }

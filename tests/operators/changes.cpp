@@ -1,8 +1,7 @@
 // Solves with the fast forms switched on give cg's answer, whatever the forms do not know and whatever has changed.
 #include "fixture.hpp"
 
-#include <climits>
-#include <cstring>
+#include <regex>
 
 namespace {
 
@@ -33,13 +32,12 @@ TEST(Changes, OptionsThatAFormDoesNotKnow)
 {
   OwnedMat A = laplace(16);
   for (int shuffled = 0; shuffled < 2; ++shuffled) {
-    for (const std::string options :
-         {"-pc_type bjacobi -sub_pc_factor_levels 1", "-pc_type bjacobi -pc_bjacobi_local_blocks 2", "-pc_type sor -pc_sor_its 2"})
+    for (const std::string options : {"-pc_type sor -pc_sor_diagonal_shift 0.5", "-pc_type sor -pc_sor_its 2"})
       Pair(A, options).expectSame("does not know its options");
-    for (const std::string options : {"-pc_type bjacobi -sub_pc_factor_mat_ordering_type nd", "-pc_type sor -pc_sor_diagonal_shift 0.5"}) {
-      const Pair pair(A, options);
-      for (int solve = 0; solve < 2; ++solve) pair.expectSame("disagreed");
-    }
+    const OwnedMat blocks = converted(withBlocks(256, laplaceEntries(16), 2), MATBAIJ);
+    const Pair     pair(shuffled ? blocks : A, shuffled ? "-pc_type bjacobi -sub_pc_factor_mat_ordering_type nd"
+                                                        : "-pc_type bjacobi -sub_ksp_type richardson -sub_ksp_max_it 1");
+    for (int solve = 0; solve < 2; ++solve) pair.expectSame(shuffled ? "disagreed" : "more than one application");
     OK(harness::shuffle(A.address()));
   }
 }
@@ -59,7 +57,7 @@ TEST(Changes, NewValuesReuseAndAnotherMatrix)
       const Pair     pair(A, std::string("-pc_type ") + pc), apart(A, std::string("-pc_type ") + pc, P);
       for (int solve = 0; solve < 2; ++solve) {
         // A new copy of a BAIJ matrix takes new factors, which are not those that PETSc reuses.
-        const std::string form = solve && type == MATBAIJ && pc[0] == 'b' ? "in slices" : usual;
+        const std::string form = solve && type == MATBAIJ && pc[0] == 'b' ? "kernel: used" : usual;
         pair.expectSame(form);
         apart.expectSame(form);
         OK(MatShift(A, 0.3));
@@ -83,7 +81,7 @@ TEST(Changes, AnotherPreconditioner)
   pair.expectSame("its diagonal");
 }
 
-// In turn, and each as the first change that a solver meets, which it finds while the form is on trial
+// In turn, and each as the first change that a solver meets
 TEST(Changes, ASmootherThatIsAlteredBehindItsBack)
 {
   const OwnedMat                               A         = poisson(7, 10);
@@ -121,52 +119,6 @@ TEST(Changes, AMatrixThatLosesItsSymmetry)
   }
 }
 
-// On the last rank, the nth large allocation of PETSc's fails, and all after it.
-class Shortage {
-public:
-  explicit Shortage(int n)
-  {
-    left  = rank() + 1 == ranks() ? n : INT_MAX;
-    usual = std::exchange(
-        PetscTrMalloc,
-        [](std::size_t bytes, PetscBool clear, int line, const char *function, const char *file, void **result) -> PetscErrorCode {
-          if (file && std::strstr(file, "aligned.hpp") && bytes > 500 * sizeof(PetscScalar) && --left < 0) return PETSC_ERR_MEM;
-          return usual(bytes, clear, line, function, file, result);
-        });
-  }
-  Shortage(const Shortage &)            = delete;
-  Shortage &operator=(const Shortage &) = delete;
-  ~Shortage() { PetscTrMalloc = usual; }
-
-private:
-  static inline int                     left;
-  static inline decltype(PetscTrMalloc) usual;
-};
-
-TEST(Changes, ALackOfMemoryCostsOnlyTheForms)
-{
-  if (ranks() > 2) GTEST_SKIP() << "the sizes are for one rank or two";
-  OwnedMat A = poisson(7, 11);
-  OK(harness::shuffle(A.address()));
-  const OwnedMat sbaij = converted(A, MATSBAIJ), grid = poisson(7, 11);
-  for (const auto &[matrix, pc] : {std::pair<Mat, const char *>(A, "bjacobi"), {A, "gamg"}, {sbaij, "jacobi"}, {grid, "jacobi"}}) {
-    const Solver   cg(KSPCG, matrix, std::string("-pc_type ") + pc);
-    const OwnedVec b        = noise(matrix);
-    const Result   expected = cg.solve(b);
-    int            refusals = 0;
-    for (int n = 0; n < 40; n += PetscDefined(USE_DEBUG) && n > 5 ? 5 : 1) {
-      const Solver ours(KSPSSTEPCG, matrix, "-ksp_sstepcg_fused off");
-      OK(KSPSetPC(ours, cg.pc()));
-      ours.solve(b); // which makes the work vectors
-      OK(KSPSStepCGSetFused(ours, KSP_SSTEPCG_FUSED_ON));
-      const Shortage shortage(n);
-      expectLike(ours.solve(b), expected);
-      refusals += ours.view().find("no memory") != std::string::npos;
-    }
-    EXPECT_GT(refusals, 1) << pc;
-  }
-}
-
 // With the ranks in a 3D grid
 TEST(ManyRanks, TakeCGsStepsWithFewReductions)
 {
@@ -189,6 +141,39 @@ TEST(ManyRanks, TakeCGsStepsWithFewReductions)
       if (!rank() && ranks() > 8) std::cout << pc << ": " << result.steps << " steps, " << result.reductions << " reductions\n";
     }
   }
+}
+
+// By count, on every rank: each views the solver by itself.
+void expectLongRuns(Mat A, const std::string &options)
+{
+  const Solver solver(KSPSSTEPCG, A, options + " -ksp_sstepcg_fused on -ksp_sstepcg_cache_size 4 -ksp_rtol 1e-30 -ksp_max_it 6");
+  const Result result = solver.solve(noise(A));
+  EXPECT_LT(distance(result.x, solve(KSPCG, A, noise(A), options + " -ksp_rtol 1e-30 -ksp_max_it 6").x), 1e-10);
+
+  std::FILE           *file = std::tmpfile();
+  sstepcg::OwnedViewer viewer;
+  std::string          text(4096, '\0');
+  std::smatch          found;
+  OK(PetscViewerASCIIOpenWithFILE(PETSC_COMM_SELF, file, viewer.put()));
+  OK(static_cast<KSP>(solver)->ops->view(solver, viewer));
+  viewer.reset();
+  std::fseek(file, 0, SEEK_SET);
+  text.resize(std::fread(text.data(), 1, text.size(), file));
+  std::fclose(file);
+  int run = std::regex_search(text, found, std::regex("in runs of ([0-9]+) rows")) ? std::stoi(found[1]) : 0;
+  MPI_Allreduce(MPI_IN_PLACE, &run, 1, MPI_INT, MPI_MIN, PETSC_COMM_WORLD);
+  EXPECT_GE(run, 500) << options;
+  if (!rank() && ranks() >= 8) std::cout << options << ": the shortest mean run has " << run << " rows\n";
+}
+
+// Each rank has 20,000 rows or more: in a 3D grid of ranks, and in an unstructured mesh.
+TEST(ManyRanks, StreamTheirRowsInLongRuns)
+{
+  if (PetscDefined(USE_DEBUG) || (ranks() != 2 && ranks() != 8 && ranks() != 27)) GTEST_SKIP() << "it is large";
+  OwnedMat A;
+  if (ranks() == 27) A = poisson(7, 84);
+  else OK(harness::createMesh(PETSC_COMM_WORLD, static_cast<PetscInt>(std::cbrt(20000 * ranks())) + 1, 1, true, A.put()));
+  for (const char *pc : {"-pc_type jacobi", "-pc_type bjacobi", "-pc_type gamg"}) expectLongRuns(A, pc);
 }
 
 } // namespace

@@ -1,10 +1,11 @@
 // Each fast form against PETSc's own operator.
+#include "backends/host/forms.hpp"
 #include "fixture.hpp"
-#include "operators/fast.hpp"
 
 #include <petscdmda.h>
 
 #include <random>
+#include <regex>
 
 sstepcg::Events sstepcg::events{}; // for this program's own copy of the forms
 
@@ -12,53 +13,81 @@ namespace {
 
 using namespace test;
 
-// Sets the forms up as a solve would, and expects them to equal MatMult() and PCApply(). Returns their part of -ksp_view.
-std::string compareForms(const Solver &solver, const std::string &options, PetscReal tolerance = 1e-12)
+// The largest difference of any row over the largest entry, both in the diagonal's scaling to that power
+PetscReal scaledDistance(Mat A, int power, Vec ours, Vec theirs)
+{
+  const OwnedVec scale = constant(A, 0), difference = constant(A, 0);
+  PetscReal      error, size;
+  OK(MatGetDiagonal(A, scale));
+  OK(VecSqrtAbs(scale));
+  if (power < 0) OK(VecReciprocal(scale));
+  OK(VecWAXPY(difference, -1, ours, theirs));
+  OK(VecPointwiseMult(difference, difference, scale));
+  OK(VecPointwiseMult(scale, scale, theirs));
+  OK(VecNorm(difference, NORM_INFINITY, &error));
+  OK(VecNorm(scale, NORM_INFINITY, &size));
+  return error / size;
+}
+
+// Sets the forms up as a solve would, and expects them to equal MatMult() and PCApply(), which they must leave as they were; and the
+// same after new values, if there is a `change`. Returns their part of -ksp_view.
+std::string compareForms(const Solver &solver, const std::string &options, const std::function<void()> &change = {})
 {
   using namespace sstepcg;
-  System   system;
-  Settings settings;
-  Counts   counts{};
+  Counts       counts{};
+  Reducer      reducer(solver, PETSC_COMM_WORLD, counts, true);
+  System       system(solver, reducer, counts);
+  Settings     settings;
+  HostForms    forms;
+  Selector     selector(&forms);
+  MatNullSpace nullSpace;
+  PetscInt     rows;
 
-  system.ksp    = solver;
-  system.counts = &counts;
   OK(KSPGetOperators(solver, &system.A, nullptr));
-  const OwnedVec b = image(system.A, noise(system.A)), z = constant(system.A, 0), in = image(system.A, noise(system.A, 2)),
-                 out    = constant(system.A, 0);
-  const Result   result = solver.solve(b); // which leaves x in the KSP
-  const Options  scope(options);
-  MatNullSpace   nullSpace;
-  FastOperators  fast;
-
-  settings.fused     = KSP_SSTEPCG_FUSED_ON;
-  settings.cacheSize = 0.002;
   OK(MatGetNullSpace(system.A, &nullSpace));
-  OK(fast.begin(system, settings, baselineSparseKernels));
-  for (int round = 0; round < 2; ++round) {
-    OK(fast.prepare({100, true, 4, 4}, [&](Vec *r, Vec *preconditioned) { return PCApply(solver.pc(), *r = b, *preconditioned = z); }));
-    Ballot ballot = fast.ballot();
-    bool   valid;
-    OK(system.reduce(ballot.data(), kBallotSize));
-    OK(fast.tally(ballot, &valid));
-  }
-  EXPECT_TRUE(fast.active());
-  if (!fast.active()) return "";
+  OK(MatGetLocalSize(system.A, &rows, nullptr));
+  const OwnedVec in = image(system.A, noise(system.A, 2)), z = constant(system.A, 0), out = constant(system.A, 0);
+  const Result   result = solver.solve(in); // which leaves x in the KSP
+  const Options  scope(options);
+  system.model        = in;
+  system.hasNullSpace = nullSpace;
+  system.nullVectors.resize(system.hasNullSpace);
+  settings.fused     = KSP_SSTEPCG_FUSED_ON;
+  settings.cacheSize = 0.02;
+  forms.useKernels(baselineSparseKernels);
 
-  PetscInt rows;
-  OK(VecGetLocalSize(in, &rows));
-  std::vector<Scalar> input(roundUpToSlices(rows) + 1), output = input, product = input;
-  const Product       then{output.data(), product.data()};
-  OK(fast.ordering().read(in, input.data()));
-  OK(fast.precondition(input.data(), output.data(), &then));
-  OK(fast.ordering().write(output.data(), out));
-  const OwnedVec expected = image(system.A, out);
-  OK(PCApply(solver.pc(), in, z));
-  for (Vec vector : {static_cast<Vec>(out), static_cast<Vec>(z)})
-    if (nullSpace) OK(MatNullSpaceRemove(nullSpace, vector));
-  EXPECT_LT(distance(out, z), tolerance);
-  OK(fast.ordering().write(product.data(), out));
-  EXPECT_LT(distance(out, expected), 1e-12);
-  return captured([&](PetscViewer viewer) { OK(fast.view(viewer)); });
+  for (int solve = 0; solve < (change ? 2 : 1); ++solve) {
+    if (solve) change();
+    OK(PCApply(solver.pc(), in, z));
+    OK(selector.begin(system, settings));
+    for (int round = 0; round < 3; ++round) {
+      Agreed<Votes> total;
+      OK(selector.choose(reducer.derive(RemainingWork{100, true, 4, 4})));
+      OK(reducer.agree(selector.votes(), total));
+      OK(selector.tally(total));
+    }
+    EXPECT_TRUE(selector.inUse()) << selector.reason();
+    if (!selector.inUse()) return "";
+    OK(PCApply(solver.pc(), in, out));
+    EXPECT_EQ(distance(out, z), 0);
+
+    AlignedArray<Scalar> input, output, product;
+    for (auto *vector : {&input, &output, &product}) vector->allocateZeros(roundUpToSlices(rows));
+    const Continuation then{&forms.matrix(), {output.data(), product.data()}};
+    OK(forms.ordering().read(in, input.data()));
+    OK(selector.preconditionerInUse() ? forms.preconditioner().apply(input.data(), output.data(), then)
+                                      : forms.applyPetsc(input.data(), output.data()));
+    if (!selector.preconditionerInUse()) OK(then.run(baselineSparseKernels));
+    OK(forms.ordering().write(output.data(), out));
+    const OwnedVec expected = image(system.A, out);
+    for (Vec vector : {static_cast<Vec>(out), static_cast<Vec>(z)})
+      if (nullSpace) OK(MatNullSpaceRemove(nullSpace, vector));
+    EXPECT_LT(scaledDistance(system.A, 1, out, z), 1e-12);
+    OK(forms.ordering().write(product.data(), out));
+    EXPECT_LT(scaledDistance(system.A, -1, out, expected), 1e-12);
+  }
+  if (!selector.preconditionerInUse()) return std::string("PETSc's own, as ") + selector.preconditionerReason();
+  return captured([&](PetscViewer viewer) { OK(forms.view(viewer, true)); });
 }
 
 void expectForm(Mat A, const std::string &options, const std::string &name, Mat P = nullptr)
@@ -67,10 +96,25 @@ void expectForm(Mat A, const std::string &options, const std::string &name, Mat 
   EXPECT_THAT(compareForms(Solver(KSPCG, A, "-ksp_max_it 1 " + options, P), options), testing::ContainsRegex(name));
 }
 
-class Forms : public testing::TestWithParam<int> {};
+// The same, and then with a larger diagonal
+void expectFormFollows(Mat A, const std::string &options, const std::string &name)
+{
+  SCOPED_TRACE(options);
+  const OwnedMat copy = converted(A, MATAIJ);
+  const Solver   solver(KSPCG, copy, "-ksp_max_it 1 " + options);
+  const auto     change = [&] {
+    OK(MatShift(copy, 0.25));
+    OK(KSPSetOperators(solver, copy, copy));
+    OK(KSPSetUp(solver));
+    OK(KSPSetUpOnBlocks(solver));
+  };
+  EXPECT_THAT(compareForms(solver, options, change), testing::ContainsRegex(name));
+}
+
+class RandomForms : public testing::TestWithParam<int> {};
 
 // Random graphs with few diagonals or with none, several unknowns a node, and ranks of uneven size, some empty
-TEST_P(Forms, EqualPETScsOperatorsOnRandomMatrices)
+TEST_P(RandomForms, EqualPETScsOperatorsOnRandomMatrices)
 {
   std::mt19937       random(GetParam());
   const auto         below = [&](PetscInt bound) { return static_cast<PetscInt>(random() % bound); };
@@ -104,20 +148,37 @@ TEST_P(Forms, EqualPETScsOperatorsOnRandomMatrices)
     SCOPED_TRACE(object(B)->type_name);
     expectForm(B, "-pc_type none", "its diagonal");
     expectForm(B, "-pc_type jacobi", "its diagonal", A);
-    expectForm(B, "-pc_type pbjacobi", "point-block Jacobi", A);
+    expectForm(B, "-pc_type pbjacobi", "inside the products", A);
     expectForm(B, "-pc_type bjacobi", "incomplete factors", B == sell || emptyRank ? A : B); // which PETSc can factor, without a leak
-    expectForm(B, "-pc_type asm", "PETSc's own", A);
+    expectForm(B, "-pc_type redundant", "PETSc's own", A);
   }
-  expectForm(A, "-pc_type bjacobi -sub_pc_type icc", "incomplete factors");
-  OK(MatSetOption(A, MAT_USE_INODES, PETSC_FALSE)); // with which PETSc's SOR works on blocks
-  expectForm(A, "-pc_type sor -pc_sor_omega 1.3", "symmetric SOR");
-  expectForm(A, "-pc_type bjacobi -sub_pc_type sor", "symmetric SOR");
+  const std::string order = std::array{"natural", "nd", "rcm", "qmd", "1wd"}[GetParam() % 5], fill = std::to_string(GetParam() % 3);
+  for (const std::string outer :
+       {"bjacobi", "bjacobi -pc_bjacobi_local_blocks 3", "asm", "asm -pc_asm_type basic -pc_asm_overlap 2 -pc_asm_local_blocks 2",
+        "asm -pc_asm_type interpolate", "asm -pc_asm_local_blocks 2"}) {
+    if (emptyRank && outer.find("blocks") != std::string::npos) continue; // which PETSc cannot make
+    for (const char *inner : {"ilu", "icc"})
+      expectFormFollows(A,
+                        std::string("-pc_type ")
+                            .append(outer)
+                            .append(" -sub_pc_type ")
+                            .append(inner)
+                            .append(" -sub_pc_factor_levels ")
+                            .append(fill)
+                            .append(emptyRank ? "" : " -sub_pc_factor_mat_ordering_type " + order),
+                        "incomplete factors");
+  }
+  for (const char *options : {"-pc_type sor", "-pc_type sor -pc_sor_omega 1.3", "-pc_type bjacobi -sub_pc_type sor"})
+    expectFormFollows(A, options, "symmetric SOR");
+  expectFormFollows(A, "-pc_type pbjacobi", size > 1 ? "point-block Jacobi" : "its diagonal");
+  expectForm(A, "-pc_type bjacobi -sub_pc_type pbjacobi", "inside the products");
+  if (!emptyRank && size > 1) expectForm(baij, "-pc_type sor", "symmetric SOR"); // PETSc's differs with blocks of one
   if (ranks() == 1) expectForm(A, "-pc_type ilu", "incomplete factors");
 }
 
-INSTANTIATE_TEST_SUITE_P(Seeds, Forms, testing::Range(0, PetscDefined(USE_DEBUG) ? 4 : 16));
+INSTANTIATE_TEST_SUITE_P(Seeds, RandomForms, testing::Range(0, PetscDefined(USE_DEBUG) ? 4 : 16));
 
-// With wavefronts on every smoothed level, or perhaps on none
+// With fast smoothers on every smoothed level, or perhaps on none
 const std::string kWholeCycle = [] {
   std::string counts = "1 of 1";
   for (int levels = 2; levels < 20; ++levels) counts += '|' + std::to_string(levels) + " of " + std::to_string(levels);
@@ -136,9 +197,16 @@ TEST(MultigridForm, EqualsGAMGsCycles)
         "-mg_levels_ksp_type richardson -mg_levels_ksp_richardson_scale 0.6 -mg_levels_ksp_max_it 3", "-pc_gamg_agg_nsmooths 0",
         "-pc_mg_distinct_smoothup -mg_levels_up_ksp_max_it 3 -mg_levels_up_pc_type jacobi"})
     expectForm(A, gamg + options, kWholeCycle);
-  expectForm(A, gamg + "-mg_levels_1_pc_type sor", "on (1 of 2|2 of 3|3 of 4) smoothed");
-  expectForm(A, gamg + "-mg_levels_pc_type sor -pc_mg_cycle_type w", "on 0 of");
-  expectForm(A, gamg + "-pc_mg_type additive", "PETSc's own");
+  for (const std::string options :
+       {"-pc_gamg_reuse_interpolation", "-mg_levels_1_pc_type sor",
+        "-mg_levels_pc_type sor -pc_mg_cycle_type w -pc_gamg_reuse_interpolation", "-mg_levels_ksp_type richardson -mg_levels_pc_type sor",
+        "-mg_levels_pc_type bjacobi -mg_levels_ksp_max_it 3",
+        "-mg_levels_ksp_type richardson -mg_levels_pc_type bjacobi -mg_levels_sub_pc_type icc -pc_gamg_reuse_interpolation",
+        "-mg_levels_pc_type asm -mg_levels_pc_asm_type basic", "-mg_levels_pc_type sor -mg_levels_pc_sor_its 2", "-pc_mg_type additive",
+        "-pc_mg_distinct_smoothup -mg_levels_up_pc_type sor"})
+    expectFormFollows(A, gamg + options, kWholeCycle);
+  expectForm(A, gamg + "-mg_levels_1_ksp_max_it 17", "on (1 of 2|2 of 3|3 of 4) smoothed");
+  expectForm(A, gamg + "-pc_mg_type full", "PETSc's own");
   expectForm(A, gamg + "-mg_levels_ksp_monitor :/dev/null", "PETSc's own");
   expectForm(A, gamg, kWholeCycle, poisson(27, 11));
 
@@ -151,6 +219,32 @@ TEST(MultigridForm, EqualsGAMGsCycles)
   expectForm(A, gamg + "-mg_levels_pc_type jacobi", kWholeCycle);
   for (const PetscInt size : {2, 3})
     expectForm(withBlocks(400, laplaceEntries(20), size), gamg + "-mg_levels_pc_type pbjacobi", kWholeCycle);
+}
+
+TEST(MultigridForm, EqualsBoomerAMGsCycles)
+{
+  if (!PetscDefined(HAVE_HYPRE) || PetscDefined(USE_COMPLEX)) GTEST_SKIP() << "this PETSc has no hypre";
+  const auto boomer = [](const std::string &words) {
+    return std::regex_replace("-pc_type hypre " + words, std::regex(" \\+"), " -pc_hypre_boomeramg_");
+  };
+  OwnedMat mesh, singular;
+  OK(harness::createMesh(PETSC_COMM_WORLD, 10, 1, false, mesh.put()));
+  const OwnedMat uneven = matrix(900, laplaceEntries(30), ranks() == 1 ? 900 : rank() == 1 ? 0 : rank() ? 70 : 900 - 70 * (ranks() - 2));
+  for (Mat A : {static_cast<Mat>(mesh), static_cast<Mat>(uneven)}) {
+    for (const char *words : {"", "+no_CF", "+strong_threshold 0.7 +agg_nl 4 +agg_num_paths 2",
+                              "+strong_threshold 0.5 +coarsen_type HMIS +interp_type ext+i +P_max 4",
+                              "+coarsen_type PMIS +interp_type standard +grid_sweeps_all 2", "+cycle_type W", "+max_iter 2",
+                              "+relax_type_all l1scaled-SOR/Jacobi", "+relax_type_down SOR/Jacobi +relax_type_up backward-SOR/Jacobi",
+                              "+relax_type_down l1-Gauss-Seidel +relax_type_up backward-l1-Gauss-Seidel +no_CF",
+                              "+relax_type_down l1-Gauss-Seidel +relax_type_up backward-l1-Gauss-Seidel", "+relax_type_all l1scaled-Jacobi",
+                              "+relax_type_all l1scaled-Jacobi +no_CF", "+relax_type_all Jacobi +relax_weight_all 0.6",
+                              "+max_levels 2 +relax_type_coarse symmetric-SOR/Jacobi"})
+      expectFormFollows(A, boomer(words), "BoomerAMG's cycle");
+    for (const char *words : {"+relax_type_all Chebyshev", "+relax_weight_all 0.8"})
+      expectForm(A, boomer(words), "does not know its options");
+  }
+  OK(harness::createPoisson(PETSC_COMM_WORLD, 7, 10, true, singular.put(), harness::Boundary::kNeumann));
+  expectForm(singular, boomer("+relax_type_coarse symmetric-SOR/Jacobi"), "BoomerAMG's cycle");
 }
 
 TEST(MultigridForm, EqualsGeometricCycles)

@@ -1,4 +1,5 @@
 // The promise: CG's answer, for CG's operator applications, with one reduction a block.
+#include "allocations.hpp"
 #include "fixture.hpp"
 
 #include <petsc/private/matimpl.h>
@@ -102,33 +103,33 @@ TEST(Cost, WorkVectorsAreFewAndTheLoopAllocatesNothing)
   const OwnedMat A = poisson(7, 24);
   const OwnedVec b = noise(A);
   PetscInt       rows;
-  PetscLogDouble before, after, withPC = 0;
+  double         withPC = 0;
+  PetscLogDouble used;
 
   OK(VecGetLocalSize(b, &rows));
-  OK(PetscMallocGetCurrentUsage(&before));
-  if (before == 0) GTEST_SKIP() << "needs -malloc_debug";
+  OK(PetscMallocGetCurrentUsage(&used));
+  if (used == 0) GTEST_SKIP() << "needs -malloc_debug";
   for (const std::string pc : {"jacobi", "none"}) {
-    const Solver solver(KSPCG, A, "-ksp_max_it 40 -ksp_rtol 1e-30 -pc_type " + pc);
+    const Solver solver(KSPSSTEPCG, A, "-ksp_max_it 40 -ksp_rtol 1e-30 -ksp_sstepcg_fused off -ksp_sstepcg_check_ranks 0 -pc_type " + pc);
+    const Allocations allocations(32768);
     solver.solve(b);
-    OK(KSPSetType(solver, KSPSSTEPCG));
-    OK(KSPSStepCGSetFused(solver, KSP_SSTEPCG_FUSED_OFF));
-    OK(PetscMallocGetCurrentUsage(&before));
-    solver.solve(b);
-    OK(PetscMallocGetCurrentUsage(&after));
-    const double vectors = (after - before) / static_cast<double>((rows + 1024) * sizeof(PetscScalar)); // with room for the padding
+    const double vectors =
+        static_cast<double>(Allocations::bytes) / static_cast<double>((rows + 512) * sizeof(PetscScalar)); // with the padding
     EXPECT_GT(vectors, 10);
-    EXPECT_LE(vectors, pc == "none" ? withPC - 0.5 : 4 * 4 + 6);
+    EXPECT_LE(vectors, pc == "none" ? withPC - 0.5 : 4 * 4 + 4);
     withPC = vectors;
 
-    // Between the first test and the last, the high-water mark of a solve does not move.
+    // Between the first test and the last, neither PETSc's high-water mark moves nor is anything large allocated.
     OK(KSPMonitorSet(
         solver,
         [](KSP, PetscInt step, PetscReal, void *) -> PetscErrorCode {
           static PetscLogDouble first;
+          static long           count;
           PetscLogDouble        peak;
           if (step) OK(PetscMallocPopMaximumUsage(0, &peak));
           else OK(PetscMallocGetCurrentUsage(&first));
-          EXPECT_TRUE(!step || peak == first);
+          if (!step) count = Allocations::count;
+          EXPECT_TRUE(!step || (peak == first && Allocations::count == count));
           if (step < 40) OK(PetscMallocPushMaximumUsage(0));
           return PETSC_SUCCESS;
         },

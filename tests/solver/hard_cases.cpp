@@ -284,7 +284,7 @@ TEST_P(HardCase, SingularSystemsWithNoSolution)
 
 INSTANTIATE_TEST_SUITE_P(, HardCase, testing::ValuesIn(kVariants), nameOf);
 
-TEST(Health, ShortensOnAGradedSpectrumAndSaysSo)
+TEST(BlockSizeLimiter, ShortensOnAGradedSpectrumAndSaysSo)
 {
   std::vector<PetscReal> values(100);
   for (std::size_t i = 0; i < values.size(); ++i) values[i] = 0.001 + static_cast<PetscReal>(i) * std::pow(0.8, 99 - static_cast<int>(i));
@@ -296,7 +296,7 @@ TEST(Health, ShortensOnAGradedSpectrumAndSaysSo)
   EXPECT_THAT(solver.view(), testing::ContainsRegex("blocks shortened [0-9]+ times, last because the .* steps of plain CG"));
 }
 
-TEST(Health, LengthensAgainWhenTroubleHasPassed)
+TEST(BlockSizeLimiter, LengthensAgainWhenTroubleHasPassed)
 {
   const OwnedMat A = laplace(60);
   const Solver   solver(KSPSSTEPCG, A);
@@ -312,7 +312,7 @@ TEST(Health, LengthensAgainWhenTroubleHasPassed)
 }
 
 // A beam: the fourth differences make the blocks lose digits that CG keeps.
-TEST(Health, ReplacementKeepsCGsAccuracyForEveryS)
+TEST(BlockSizeLimiter, ReplacementKeepsCGsAccuracyForEveryS)
 {
   constexpr PetscInt kSize = 120;
   std::vector<Entry> entries;

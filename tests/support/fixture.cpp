@@ -82,6 +82,14 @@ OwnedMat converted(Mat A, MatType type)
   return B;
 }
 
+// Without the assembly, PETSc 3.18's SOR would keep the old diagonal.
+void copyValues(Mat from, Mat to)
+{
+  OK(MatCopy(from, to, SAME_NONZERO_PATTERN));
+  OK(MatAssemblyBegin(to, MAT_FINAL_ASSEMBLY));
+  OK(MatAssemblyEnd(to, MAT_FINAL_ASSEMBLY));
+}
+
 std::vector<Entry> laplaceEntries(PetscInt side, bool neumann)
 {
   const PetscScalar  turn = PetscDefined(USE_COMPLEX) && !neumann ? PetscExpScalar(0.2 * PetscSqrtScalar(PetscScalar(-1))) : PetscScalar(1);
@@ -159,7 +167,7 @@ PetscReal distance(Vec x, Vec reference)
 }
 
 Solver::Solver(const std::string &type, Mat A, const std::string &options, Mat P)
-    : options_("-ksp_rtol 1e-8 -pc_type jacobi -ksp_type " + type + " " + options)
+    : options_("-ksp_rtol 1e-8 -pc_type jacobi -ksp_sstepcg_check_ranks -ksp_type " + type + " " + options)
 {
   const Options scope(options_);
   OK(KSPCreate(PETSC_COMM_WORLD, ksp_.put()));

@@ -48,6 +48,7 @@ OwnedMat matrix(PetscInt size, const std::vector<Entry> &entries, PetscInt rows 
 OwnedMat diagonal(const std::vector<PetscReal> &values, PetscInt rows = PETSC_DECIDE);
 OwnedMat poisson(int points, PetscInt size, bool varying = true);
 OwnedMat converted(Mat A, MatType type);
+void     copyValues(Mat from, Mat to); // of the same pattern
 
 // The five-point Laplacian on a square, with varying coefficients. With Dirichlet boundaries it is
 // complex Hermitian in a complex build; with Neumann ones it annihilates the constants.

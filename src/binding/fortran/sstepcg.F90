@@ -45,7 +45,7 @@ module sstepcg
   public :: KSPSStepCGSetAdaptive, KSPSStepCGSetResidualReplacement, KSPSStepCGSetGramSolver
   public :: KSPSStepCGSetGramSweeps, KSPSStepCGSetGramTolerance, KSPSStepCGSetEstimator
   public :: KSPSStepCGSetBackend, KSPSStepCGSetSIMD, KSPSStepCGSetFused, KSPSStepCGSetCacheSize
-  public :: KSPSStepCGSetEigenvalues, KSPSStepCGSetGramMonitor, KSPSStepCGGetCount
+  public :: KSPSStepCGSetEigenvalues, KSPSStepCGSetGramMonitor, KSPSStepCGGetCount, KSPSStepCGSetMaxMemory
 
   abstract interface
     integer(c_int) function set_integer(ksp, value) bind(C)
@@ -77,6 +77,7 @@ module sstepcg
   procedure(set_choice), bind(C, name='KSPSStepCGSetSIMD') :: c_SetSIMD
   procedure(set_choice), bind(C, name='KSPSStepCGSetFused') :: c_SetFused
   procedure(set_real), bind(C, name='KSPSStepCGSetCacheSize') :: c_SetCacheSize
+  procedure(set_real), bind(C, name='KSPSStepCGSetMaxMemory') :: c_SetMaxMemory
 
   interface
     integer(c_int) function c_Register() bind(C, name='KSPSStepCGRegister')
@@ -161,6 +162,13 @@ contains
     PetscReal, intent(in) :: megabytes
     PetscErrorCode, intent(out) :: ierr
     ierr = c_SetCacheSize(ksp%v, megabytes)
+  end subroutine
+
+  subroutine KSPSStepCGSetMaxMemory(ksp, megabytes, ierr)
+    KSP, intent(in) :: ksp
+    PetscReal, intent(in) :: megabytes
+    PetscErrorCode, intent(out) :: ierr
+    ierr = c_SetMaxMemory(ksp%v, megabytes)
   end subroutine
 
   subroutine KSPSStepCGSetEstimator(ksp, estimator, ierr)

@@ -36,6 +36,7 @@ class Settings:
     fused: Fused
     eigenvalues: tuple[float, float]
     cache_size: float = 0.0
+    max_memory: float = -1.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,6 +70,7 @@ _SETTINGS: dict[str, tuple[str, Any]] = {
     "simd": ("SIMD", SIMD),
     "fused": ("Fused", Fused),
     "cache_size": ("CacheSize", float),
+    "max_memory": ("MaxMemory", float),
 }
 
 
@@ -131,6 +133,7 @@ def configure(
     fused: Fused | None = None,
     eigenvalues: tuple[float, float] | None = None,
     cache_size: float | None = None,
+    max_memory: float | None = None,
 ) -> None:
     """Changes the settings that are given. All ranks must give the same."""
     given = locals()

@@ -7,31 +7,41 @@ include_directories(.)
 add_library(
   sstepcg_dense OBJECT
   dense/block.cpp dense/gram.cpp dense/lanczos.cpp dense/symmetry.cpp
-  control/drift.cpp control/experience.cpp control/forecast.cpp control/health.cpp control/interval.cpp control/planner.cpp
- control/tuner.cpp)
+  control/drift.cpp control/forecast.cpp control/history.cpp control/interval.cpp control/limiter.cpp control/planner.cpp
+  control/policy.cpp control/state.cpp control/tuner.cpp)
 target_include_directories(sstepcg_dense PUBLIC ${PROJECT_SOURCE_DIR}/include INTERFACE .)
 target_link_libraries(sstepcg_dense PUBLIC PETSc::PETSc ${PETSc_LAPACK_LIBRARIES})
 
-# The fast forms, likewise
+# The fast forms, likewise. A file in operators/pc registers itself.
+file(GLOB preconditioners CONFIGURE_DEPENDS operators/pc/*.cpp)
 add_library(
   sstepcg_operators OBJECT
-  system.cpp
-  operators/audit.cpp operators/factors.cpp operators/fast.cpp operators/form.cpp operators/pointwise.cpp operators/policy.cpp operators/sweeps.cpp
-  operators/multigrid/cycle.cpp operators/multigrid/fit.cpp operators/multigrid/level.cpp operators/multigrid/transfer.cpp
-  sparse/band.cpp sparse/cache.cpp sparse/distributed.cpp sparse/halo.cpp sparse/ordering.cpp sparse/rows.cpp sparse/schedule.cpp sparse/sliced.cpp
-  sparse/tall.cpp sparse/triangular.cpp)
+  reducer.cpp system.cpp backends/host/forms.cpp
+  operators/operator.cpp operators/selector.cpp operators/verify.cpp operators/matrix/matrix.cpp ${preconditioners}
+  operators/multigrid/cycle.cpp operators/multigrid/hybrid.cpp operators/multigrid/polynomial.cpp
+  sparse/band.cpp sparse/blocks.cpp sparse/boundary.cpp sparse/distributed.cpp sparse/halo.cpp sparse/local.cpp sparse/machine.cpp
+  sparse/ordering.cpp sparse/rows.cpp sparse/schedule.cpp sparse/sliced.cpp sparse/tall.cpp sparse/triangular.cpp)
 target_link_libraries(sstepcg_operators PUBLIC sstepcg_dense)
+
+# BoomerAMG's form needs the private headers of the hypre that PETSc has.
+find_path(SSTEPCG_HYPRE_HEADERS _hypre_parcsr_ls.h HINTS ${PETSc_HYPRE_INCLUDE} ${PETSc_PREFIX}/include NO_DEFAULT_PATH)
+if(PETSc_HAVE_HYPRE AND SSTEPCG_HYPRE AND SSTEPCG_HYPRE_HEADERS)
+  target_compile_definitions(sstepcg_operators PRIVATE SSTEPCG_HAVE_HYPRE)
+  target_include_directories(sstepcg_operators SYSTEM PRIVATE ${SSTEPCG_HYPRE_HEADERS})
+  set(hypre ${PETSc_HYPRE_LIB})
+  target_link_libraries(sstepcg_operators INTERFACE ${hypre})
+endif()
 
 add_library(
   sstepcg SHARED
   $<TARGET_OBJECTS:sstepcg_dense> $<TARGET_OBJECTS:sstepcg_operators>
   interface/functions.cpp interface/options.cpp interface/register.cpp interface/sstepcg.cpp interface/view.cpp
-  solver/blocks.cpp solver/course.cpp solver/dirichlet.cpp solver/estimate.cpp solver/gram_monitor.cpp solver/meter.cpp solver/nullspace.cpp
-  solver/plain.cpp solver/region.cpp solver/reporter.cpp solver/safeguards.cpp solver/solver.cpp
+  solver/controller.cpp solver/dirichlet.cpp solver/estimate.cpp solver/gram_monitor.cpp solver/monitor.cpp solver/nullspace.cpp
+  solver/reduce.cpp solver/region.cpp solver/solver.cpp solver/start.cpp
   backends/backend.cpp backends/select.cpp backends/vec/vec.cpp backends/host/host.cpp backends/host/passes.cpp backends/host/storage.cpp)
 add_library(sstepcg::sstepcg ALIAS sstepcg)
 target_include_directories(sstepcg PUBLIC $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include> $<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}>)
-target_link_libraries(sstepcg PUBLIC PETSc::PETSc PRIVATE ${PETSc_LAPACK_LIBRARIES} ${CMAKE_DL_LIBS})
+target_link_libraries(sstepcg PUBLIC PETSc::PETSc PRIVATE ${PETSc_LAPACK_LIBRARIES} ${hypre} ${CMAKE_DL_LIBS})
 set_target_properties(sstepcg PROPERTIES VERSION ${PROJECT_VERSION} SOVERSION ${PROJECT_VERSION_MAJOR})
 
 include(CheckCXXSourceCompiles)
@@ -48,7 +58,7 @@ function(add_kernels name)
   add_library(sstepcg_${name} OBJECT backends/host/kernels.cpp sparse/kernels.cpp)
   target_compile_definitions(sstepcg_${name} PRIVATE SSTEPCG_SIMD=${name})
   target_compile_options(sstepcg_${name} PRIVATE -O3 $<$<BOOL:${SSTEPCG_HAVE_CONTRACTION}>:-ffp-contract=fast>
- $<$<CXX_COMPILER_ID:GNU>:-fcx-limited-range -fno-tree-vectorize> ${ARGN})
+ $<$<CXX_COMPILER_ID:GNU>:-fcx-limited-range -fno-tree-vectorize -Wno-psabi> ${ARGN})
   target_include_directories(sstepcg_${name} PRIVATE ${PROJECT_SOURCE_DIR}/include)
   target_link_libraries(sstepcg_${name} PRIVATE PETSc::PETSc)
   target_sources(sstepcg PRIVATE $<TARGET_OBJECTS:sstepcg_${name}>)
@@ -67,7 +77,7 @@ if(SSTEPCG_USES_CUDA)
   target_include_directories(sstepcg_device INTERFACE backends/cuda)
   target_compile_options(sstepcg_device PRIVATE $<$<AND:$<COMPILE_LANGUAGE:CUDA>,$<BOOL:${SSTEPCG_WERROR}>>:--Werror=all-warnings -Xptxas=--warn-on-spills,--warn-on-local-memory-usage>)
   target_link_libraries(sstepcg_device PUBLIC CUDA::cudart CUDA::cublas)
-  target_sources(sstepcg PRIVATE backends/cuda/common.cpp backends/cuda/cublas.cpp backends/cuda/fused.cpp backends/cuda/matrix.cpp)
+  target_sources(sstepcg PRIVATE backends/cuda/common.cpp backends/cuda/cublas.cpp backends/cuda/forms.cpp backends/cuda/fused.cpp backends/cuda/matrix.cpp)
   target_compile_definitions(sstepcg PRIVATE SSTEPCG_HAVE_CUDA)
   target_link_libraries(sstepcg PRIVATE $<BUILD_INTERFACE:sstepcg_device>)
 endif()

@@ -7,6 +7,14 @@
   #error "KSPSSTEPCG needs PETSc 3.18 or newer"
 #endif
 
+#if !PETSC_VERSION_RELEASE
+  #error "KSPSSTEPCG needs a release of PETSc: its development branches change private structures under the same version number"
+#endif
+
+#if !defined(PETSC_USE_REAL_DOUBLE)
+  #error "KSPSSTEPCG needs a PETSc in double precision, for which its bounds on rounding are made"
+#endif
+
 #if PETSC_VERSION_LT(3, 19, 0)
   #define PETSC_SUCCESS 0
 #endif
@@ -40,6 +48,9 @@ using Operation = PetscErrorCodeFn *;
 
 // Whether KSPCG has a trust region. TAO takes the presence of the method for that ability.
 constexpr bool kCGHasRadius = PETSC_VERSION_GE(3, 19, 0);
+
+// Whether, with GPU-aware MPI, a scatter posts its receives before it has waited for the stream
+constexpr bool kScatterRacesTheStream = PETSC_VERSION_LT(3, 21, 3);
 
 // The reason that KSPCG gives for a direction of the wrong curvature
 inline KSPConvergedReason negativeCurvatureReason([[maybe_unused]] KSP ksp)
@@ -79,6 +90,35 @@ inline PetscErrorCode hasDiagonalScale([[maybe_unused]] PC pc, PetscBool *scaled
   return PETSC_SUCCESS;
 #endif
 }
+
+// The factor of Jacobi's l1 variant
+inline PetscErrorCode getJacobiScale([[maybe_unused]] PC pc, PetscReal *scale)
+{
+#if PETSC_VERSION_GE(3, 21, 0)
+  return PCJacobiGetRowl1Scale(pc, scale);
+#else
+  *scale = 0;
+  return PETSC_SUCCESS;
+#endif
+}
+
+// A debug build keeps a stack of the functions that have begun, which an exception passes by.
+#if defined(PETSC_USE_DEBUG) && !defined(PETSC_HAVE_THREADSAFETY)
+inline int stackDepth()
+{
+  return petscstack.currentsize;
+}
+inline void unwindStack(int depth)
+{
+  petscstack.currentsize = depth;
+}
+#else
+inline int stackDepth()
+{
+  return 0;
+}
+inline void unwindStack(int) {}
+#endif
 
 // Gives back a viewer from PetscOptionsViewer()
 inline PetscErrorCode releaseOptionsViewer(PetscViewer *viewer)

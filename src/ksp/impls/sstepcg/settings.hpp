@@ -25,6 +25,22 @@ struct Settings {
   KSPSStepCGFused     fused     = KSP_SSTEPCG_FUSED_AUTO;
   Real                cacheSize = 0; // megabytes a rank, or 0 to ask the machine
 
+  Real maxMemory  = -1; // megabytes a rank for the fast forms, or negative for what the machine has free
+  bool checkRanks = PetscDefined(USE_DEBUG);
+
+  // What the functions of KSPCG set
+  bool complexSymmetric = false; // a solve refuses it
+  Real radius = 0, objectiveTarget = 0;
+
+  bool hasRegion() const { return radius != 0 || objectiveTarget < 0; }
+
+  void limitS(int most)
+  {
+    if (capacity() <= most) return;
+    s      = most;
+    sGiven = true;
+  }
+
   // The widest block that a solve may build
   int  capacity() const { return autoS && !sGiven ? kMaxS : s; }
   bool boundsGiven() const { return emin != emax; }

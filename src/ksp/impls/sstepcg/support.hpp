@@ -33,6 +33,12 @@ public:
     reset();
     return &handle_;
   }
+  // Takes a new reference
+  void share(Handle handle)
+  {
+    (void)PetscObjectReference(reinterpret_cast<PetscObject>(handle));
+    *put() = handle;
+  }
   Handle *address() { return &handle_; }
   void    reset()
   {
@@ -64,13 +70,9 @@ PetscErrorCode guarded(Body &&body) noexcept
     SETERRQ(PETSC_COMM_SELF, PETSC_ERR_MEM, "KSPSSTEPCG is out of memory");
   } catch (const std::exception &error) {
     SETERRQ(PETSC_COMM_SELF, PETSC_ERR_LIB, "%s", error.what());
+  } catch (...) {
+    SETERRQ(PETSC_COMM_SELF, PETSC_ERR_LIB, "A callback of KSPSSTEPCG threw a C++ exception");
   }
-}
-
-// Ranks that must all know of a failure reduce one of these.
-constexpr PetscReal vote(bool yes)
-{
-  return yes ? 1 : 0;
 }
 
 template <class Handle, class... Names>

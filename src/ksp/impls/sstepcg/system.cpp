@@ -32,13 +32,13 @@ PetscErrorCode nestedDots(Vec x, int count, const Vec y[], Scalar *result)
 
 PetscErrorCode System::multiply(Vec in, Vec out) const
 {
-  ++(*counts)[KSP_SSTEPCG_COUNT_MATMULTS];
+  ++counts[KSP_SSTEPCG_COUNT_MATMULTS];
   return traps.lend([&] { return KSP_MatMult(ksp, A, in, out); });
 }
 
 PetscErrorCode System::precondition(Vec in, Vec out) const
 {
-  if (!identityPC) ++(*counts)[KSP_SSTEPCG_COUNT_PCAPPLIES];
+  if (!identityPC) ++counts[KSP_SSTEPCG_COUNT_PCAPPLIES];
   return traps.lend([&] {
     if (!deferNullSpace) return KSP_PCApply(ksp, in, out);
     return ksp->transpose_solve ? PCApplyTranspose(ksp->pc, in, out) : PCApply(ksp->pc, in, out);
@@ -54,14 +54,14 @@ PetscErrorCode System::residual(Vec solution, Vec r) const
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode System::reduce(Real *sums, int count) const
+bool worksOnHost(Vec vector)
 {
-  PetscFunctionBegin;
-  PetscCall(PetscLogEventBegin(events.reduce, ksp, 0, 0, 0));
-  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, sums, count, MPIU_REAL, MPIU_SUM, comm()));
-  PetscCall(PetscLogEventEnd(events.reduce, ksp, 0, 0, 0));
-  ++(*counts)[KSP_SSTEPCG_COUNT_REDUCTIONS];
-  PetscFunctionReturn(PETSC_SUCCESS);
+  return !vector->ops->getarrayandmemtype;
+}
+
+bool sameKind(Vec one, Vec other)
+{
+  return hasType(one, object(other)->type_name) && worksOnHost(one) == worksOnHost(other) && one->map->n == other->map->n;
 }
 
 PetscErrorCode fillWithNoise(Vec vector, unsigned seed)

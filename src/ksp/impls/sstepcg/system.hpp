@@ -1,8 +1,7 @@
 // The linear system of one solve, through PETSc's own operations.
 #pragma once
 
-#include "settings.hpp"
-#include "support.hpp"
+#include "reducer.hpp"
 #include "traps.hpp"
 
 #include <vector>
@@ -10,22 +9,26 @@
 namespace sstepcg {
 
 struct System {
-  KSP     ksp            = nullptr;
-  Mat     A              = nullptr;
-  Counts *counts         = nullptr;
-  bool    identityPC     = false; // M is the identity, so zp is z
-  bool    opaque         = false; // A is a shell, which a callback can change unseen
-  bool    hasNullSpace   = false;
-  bool    deferNullSpace = false; // the block loop removes the null space, not precondition()
+  System(KSP solver, Reducer &itsReducer, Counts &itsCounts) : ksp(solver), reducer(itsReducer), counts(itsCounts) {}
 
-  std::vector<Vec>      nullVectors;        // orthonormal; none unless they are deferred
+  KSP      ksp;
+  Reducer &reducer;
+  Counts  &counts;
+  Mat      A              = nullptr;
+  Vec      model          = nullptr; // of the vectors that the operators are given
+  bool     identityPC     = false;   // M is the identity, so zp is z
+  bool     opaque         = false;   // A is a shell, which a callback can change unseen
+  bool     hasNullSpace   = false;
+  bool     deferNullSpace = false; // the block loop removes the null space, not precondition()
+
+  std::vector<Vec>      nullVectors;        // orthonormal; none if a function of the user's removes the null space
   std::vector<PetscInt> solvedRows;         // local Dirichlet rows, whose residual is zero
   bool                  rowsSolved = false; // on some rank
   HeldTraps             traps;
 
   Vec x() const { return ksp->vec_sol; }
   Vec b() const { return ksp->vec_rhs; }
-  int nullCount() const { return static_cast<int>(nullVectors.size()); }
+  int nullCount() const { return deferNullSpace ? static_cast<int>(nullVectors.size()) : 0; }
 
   // KSPCG reduces among the ranks of its vectors, which need not be the KSP's.
   MPI_Comm comm() const { return PetscObjectComm(object(x())); }
@@ -35,10 +38,14 @@ struct System {
 
   // r = b - Ax
   PetscErrorCode residual(Vec solution, Vec r) const;
-
-  // Sums over the ranks: the one call of MPI_Allreduce()
-  PetscErrorCode reduce(Real *sums, int count) const;
 };
+
+// Whether two vectors have one type and local size, and work in the same memory
+bool sameKind(Vec one, Vec other);
+
+// Whether a vector of a device's type works on the host. A duplicate of a vector that was bound to the
+// CPU does so too, though VecBoundToCPU() denies it, and would never see what a kernel wrote.
+bool worksOnHost(Vec vector);
 
 // This rank's share of y[i]' x, for any vector type
 PetscErrorCode localDots(Vec x, int count, const Vec y[], Scalar *result);

@@ -27,21 +27,104 @@ PetscErrorCode Backend::allocate(Vec model)
 PetscErrorCode Backend::begin(const System &system, const Settings &settings, bool zeroSolution)
 {
   PetscFunctionBegin;
-  system_         = &system;
-  history_        = 0;
-  preconditioned_ = false;
-  path_           = {};
-  trail_.kind     = Trail::kNone;
+  system_            = &system;
+  history_           = 0;
+  preconditioned_    = false;
+  pendingX_          = {};
+  intermediate_.kind = IntermediateNorms::kNone;
   PetscCall(start(settings));
+  PetscCall(selector_.begin(system, settings));
   PetscCall(zeroSolution ? VecCopy(system.b(), column(layout_.residual())) : computeResidual(system.x()));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode Backend::stopDeferringNullSpace(const Settings &settings)
+PetscErrorCode Backend::chooseOperators(const Agreed<RemainingWork> &work)
+{
+  const bool wasInUse = selector_.inUse();
+
+  PetscFunctionBegin;
+  PetscCall(selector_.choose(work));
+  if (wasInUse && !selector_.inUse()) PetscCall(release());
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// Algorithm 2 of the paper:
+//   zp(0) = r;   z(j) = inv(M) zp(j);   zp(j+1) = scale A z(j) - shift zp(j) - back zp(j-1)
+PetscErrorCode Backend::buildBlock(Shape shape, const Chebyshev &basis, const Sums &sums)
+{
+  const bool       joined = joinsPreconditioner() || layout_.identityPC, whole = !preconditioned_;
+  const auto       zp = [&](int j) { return joined ? layout_.basis(std::max(j, 0)) : layout_.unpreconditioned(std::max(j, 0)); };
+  Small<BasisStep> steps;
+  PetscLogDouble   start, end;
+
+  PetscFunctionBegin;
+  if (shape.width > capacity()) PetscFunctionReturn(exchangeOnly(shape.width));
+  steps[0] = {preconditioned_ ? -1 : layout_.residual(), layout_.basis(), layout_.image()};
+  for (int j = 1; j < shape.width; ++j) {
+    BasisStep &before = steps[j - 1];
+    before            = {before.source, before.z, before.image, zp(j), zp(j - 1), zp(j - 2), basis.step(j - 1)};
+    steps[j]          = {joined ? -1 : zp(j), layout_.basis(j), layout_.image(j)};
+  }
+  PetscCall(prepareBlock(shape));
+  PetscCall(PetscTime(&start));
+  PetscCall(buildBasis(shape, steps));
+  preconditioned_ = true;
+  PetscCall(PetscLogEventBegin(events.products, system_->ksp, 0, 0, 0));
+  PetscCall(formProducts(shape, sums));
+  PetscCall(PetscLogEventEnd(events.products, system_->ksp, 0, 0, 0));
+  PetscCall(PetscTime(&end));
+  if (whole) selector_.timed(shape.width, end - start);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Backend::buildBasis(Shape shape, const Small<BasisStep> &steps)
+{
+  PetscFunctionBegin;
+  PetscCall(PetscLogEventBegin(events.basis, system_->ksp, 0, 0, 0));
+  for (int j = 0; j < shape.width; ++j) {
+    const BasisStep &step = steps[j];
+    if (step.source >= 0) PetscCall(precondition(step.source, step.z));
+    PetscCall(multiply(step.z, step.image));
+    if (step.next >= 0) PetscCall(recur(step.recurrence, step.image, step.current, step.previous, step.next));
+  }
+  PetscCall(PetscLogEventEnd(events.basis, system_->ksp, 0, 0, 0));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Backend::recur(const Recurrence &step, int image, int current, int previous, int next)
+{
+  PetscFunctionBegin;
+  if (step.back != 0 && previous != next) PetscCall(VecCopy(column(previous), column(next)));
+  PetscCall(VecAXPBYPCZ(column(next), step.scale, -step.shift, -step.back, column(image), column(current)));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// The applications of a block, which the other ranks wait for
+PetscErrorCode Backend::exchangeOnly(int width)
+{
+  PetscFunctionBegin;
+  for (int j = 0; j < width; ++j) {
+    if (j ? !layout_.identityPC : !preconditioned_) PetscCall(precondition(layout_.residual(), layout_.basis()));
+    PetscCall(multiply(layout_.residual(), layout_.image()));
+  }
+  selector_.timed(preconditioned_ ? 0 : width, 0);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Backend::viewForms(PetscViewer viewer) const
+{
+  PetscFunctionBegin;
+  PetscCall(PetscViewerASCIIPrintf(viewer, "  fused matrix powers kernel: %s, as %s\n", selector_.served() ? "used" : "not used",
+                                   selector_.reason()));
+  if (selector_.served() && !selector_.preconditionerServed())
+    PetscCall(PetscViewerASCIIPrintf(viewer, "    preconditioner: PETSc's own, as %s\n", selector_.preconditionerReason()));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Backend::stopDeferringNullSpace()
 {
   PetscFunctionBegin;
   PetscCall(release());
-  PetscCall(start(settings));
   PetscCall(system_->ksp->transpose_solve ? KSP_RemoveNullSpaceTranspose(system_->ksp, column(layout_.basis()))
                                           : KSP_RemoveNullSpace(system_->ksp, column(layout_.basis())));
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -54,7 +137,7 @@ PetscErrorCode Backend::replaceResidual()
   PetscFunctionBegin;
   PetscCall(release());
   PetscCall(VecCopy(system_->x(), end));
-  PetscCall(addPath(path_, layout_.direction(), end));
+  PetscCall(addSteps(pendingX_, layout_.direction(), end));
   PetscCall(computeResidual(end));
   preconditioned_ = false;
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -92,7 +175,7 @@ PetscErrorCode Backend::measure(const Query &query, const Sums &sums)
     if (const auto [left, right] = query.columns(Query::Answer(answer), layout_, system_->ksp->normtype); left >= 0)
       PetscCall(dot(left, right, &sums.products[answer]));
   if (query.precondition) PetscCall(nullProducts(0, sums.nullSpace));
-  std::copy_n(trailSums_.entry, trailSize(), sums.trail);
+  std::copy_n(intermediateSums_.entry, intermediateCount(), sums.intermediate);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -118,10 +201,10 @@ PetscErrorCode Backend::clearBasis(int first)
 PetscErrorCode Backend::update(const Update &update)
 {
   PetscFunctionBegin;
-  const Path behind = std::exchange(path_, update.path);
-  trail_            = update.trail;
-  history_          = update.newHistory();
-  preconditioned_   = false;
+  const PendingUpdate behind = std::exchange(pendingX_, update.pendingX);
+  intermediate_              = update.intermediate;
+  history_                   = update.newHistory();
+  preconditioned_            = false;
   PetscCall(applyUpdate(update, behind));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -136,16 +219,16 @@ void Backend::renameColumns(const Update &update)
   }
 }
 
-PetscErrorCode Backend::turn(int from, Scalar beta, Scalar *curvature)
+PetscErrorCode Backend::updateDirection(int from, Scalar beta, Scalar *curvature)
 {
   PetscFunctionBegin;
-  PetscCall(applyTurn(from, beta, std::exchange(path_, {}), curvature));
-  history_    = 1;
-  trail_.kind = Trail::kNone;
+  PetscCall(applyDirection(from, beta, std::exchange(pendingX_, {}), curvature));
+  history_           = 1;
+  intermediate_.kind = IntermediateNorms::kNone;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode Backend::applyTurn(int from, Scalar beta, const Path &behind, Scalar *curvature)
+PetscErrorCode Backend::applyDirection(int from, Scalar beta, const PendingUpdate &behind, Scalar *curvature)
 {
   Vec p = column(layout_.direction()), z = column(layout_.basis());
 
@@ -161,7 +244,7 @@ PetscErrorCode Backend::applyTurn(int from, Scalar beta, const Path &behind, Sca
 
 PetscErrorCode Backend::step(Real alpha)
 {
-  path_           = {0, 0, 1, {{alpha}}};
+  pendingX_       = {0, 0, 1, {{alpha}}};
   preconditioned_ = false;
   return applyStep(alpha);
 }
@@ -173,30 +256,29 @@ PetscErrorCode Backend::applyStep(Real alpha)
 
 PetscErrorCode Backend::showSolution(int steps)
 {
-  Path part  = path_;
-  part.steps = std::min(steps, path_.steps);
-  path_.done = std::max(path_.done, part.steps);
+  PendingUpdate part = pendingX_;
+  part.steps         = std::min(steps, pendingX_.steps);
+  pendingX_.done     = std::max(pendingX_.done, part.steps);
   return moveSolution(part);
 }
 
-PetscErrorCode Backend::addPath(const Path &path, int first, Vec sum) const
+PetscErrorCode Backend::addSteps(const PendingUpdate &pendingX, int first, Vec sum) const
 {
   PetscFunctionBegin;
-  for (int j = path.done; j < path.steps; ++j)
-    PetscCall(VecAXPY(sum, path.length[j] * scaleOf(path.first + j), column(first + path.first + j)));
+  for (int j = pendingX.done; j < pendingX.steps; ++j) PetscCall(VecAXPY(sum, pendingX.length[j], column(first + pendingX.first + j)));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode Backend::moveSolution(const Path &path)
+PetscErrorCode Backend::moveSolution(const PendingUpdate &pendingX)
 {
-  return addPath(path, layout_.direction(), system_->x());
+  return addSteps(pendingX, layout_.direction(), system_->x());
 }
 
 PetscErrorCode Backend::copyResidual(Vec r)
 {
   PetscFunctionBegin;
   PetscCall(VecCopy(column(layout_.residual()), r));
-  PetscCall(addPath(path_, layout_.directionImage(), r));
+  PetscCall(addSteps(pendingX_, layout_.directionImage(), r));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

@@ -2,8 +2,7 @@
 // sense for CG: a back end that holds work back, or keeps its rows in an order of its own, catches up by itself.
 #pragma once
 
-#include "operators/policy.hpp"
-#include "system.hpp"
+#include "operators/selector.hpp"
 
 #include <functional>
 #include <memory>
@@ -61,9 +60,17 @@ struct Query {
 
 // Where this rank's shares of the inner products go
 struct Sums {
-  Scalar *products;  // as Shape lists them, or a query's answers
-  Scalar *trail;     // the squared norms of the latest update's trail
-  Scalar *nullSpace; // for each of Layout's null columns, those with each vector of N
+  Scalar *products;     // as Shape lists them, or a query's answers
+  Scalar *intermediate; // the squares of the latest update's intermediate norms
+  Scalar *nullSpace;    // for each of Layout's null columns, those with each vector of N
+};
+
+// A column of Algorithm 2, by the work vectors that it uses: z = inv(M) source, unless that is -1; image = A z; and unless `next` is -1,
+//   next = scale * image - shift * current - back * previous,   where `previous` may be `next`.
+// Where inv(M) joins the recurrence, it multiplies the image there, and the recurrence runs on z itself.
+struct BasisStep {
+  int        source, z, image, next = -1, current = -1, previous = -1;
+  Recurrence recurrence{};
 };
 
 class Backend {
@@ -71,7 +78,11 @@ public:
   // Chooses the back end for vectors like `model`, and keeps the given one if it is that
   static PetscErrorCode select(const Settings &settings, Layout layout, Vec model, std::unique_ptr<Backend> &backend);
 
+  explicit Backend(Forms *forms = nullptr) : selector_(forms) {}
   virtual ~Backend() = default;
+
+  // The widest block that this rank had the memory for. It takes part in a wider one, whose sums then mean nothing.
+  int capacity() const { return layout_.s; }
 
   virtual PetscErrorCode view(PetscViewer viewer) const = 0;
 
@@ -79,17 +90,16 @@ public:
   PetscErrorCode begin(const System &system, const Settings &settings, bool zeroSolution);
 
   // Takes note of a change in how the system treats its null space, and removes that from z(0)
-  PetscErrorCode stopDeferringNullSpace(const Settings &settings);
+  PetscErrorCode stopDeferringNullSpace();
 
-  // Chooses the fast forms for what comes next. Collective.
-  virtual PetscErrorCode prepare(const Outlook &) { return PETSC_SUCCESS; }
+  // Collective. Lets the selector choose the operators for what comes next.
+  PetscErrorCode      chooseOperators(const Agreed<RemainingWork> &work);
+  Selector           &selector() { return selector_; }
+  const Selector     &selector() const { return selector_; }
+  virtual std::size_t formBytes() const { return 0; }
 
-  // The reduction after buildBlock() or measure() sums the ballot. If that shows their sums not to be `valid`, they are to be made again.
-  virtual Ballot         ballot() { return {}; }
-  virtual PetscErrorCode tally(const Ballot &, bool * /* valid */) { return PETSC_SUCCESS; }
-
-  // The matrix powers kernel (Algorithm 2), and the block's products
-  virtual PetscErrorCode buildBlock(Shape shape, const Chebyshev &basis, const Sums &sums) = 0;
+  // The matrix powers kernel, and the block's products
+  PetscErrorCode         buildBlock(Shape shape, const Chebyshev &basis, const Sums &sums);
   virtual PetscErrorCode measure(const Query &query, const Sums &sums);
 
   // Subtracts from Z, or from z(0) alone if `width` is 0, its components along N, as the sums list them from z(0) on
@@ -101,23 +111,23 @@ public:
   PetscErrorCode update(const Update &update);
 
   // A step of plain CG. First p = z(0) + beta q, where q is that column of Q or none, with this rank's share of p'Ap.
-  // Then r -= alpha Ap, and x's path is alpha p. Now p is all of Q.
-  PetscErrorCode turn(int from, Scalar beta, Scalar *curvature);
+  // Then r -= alpha Ap, and alpha p is pending for x. Now p is all of Q.
+  PetscErrorCode updateDirection(int from, Scalar beta, Scalar *curvature);
   PetscErrorCode step(Real alpha);
 
-  // r = b - Ax, for the x at the end of its path
+  // r = b - Ax, for x with all its pending steps
   PetscErrorCode replaceResidual();
 
-  // Takes the program's x that many steps along its path. Taking them one by one gives the same x.
+  // Takes the program's x through that many of its pending steps. Taking them one by one gives the same x.
   PetscErrorCode showSolution(int steps);
 
   // The residual of that x
   virtual PetscErrorCode copyResidual(Vec r);
 
-  // Lets `use` read p between turn() and step(), when the program's x is current
+  // Lets `use` read p between updateDirection() and step(), when the program's x is current
   PetscErrorCode withDirection(const std::function<PetscErrorCode(Vec p)> &use);
 
-  int trailSize() const { return trail_.kind == Trail::kNone ? 0 : path_.steps - 1; }
+  int intermediateCount() const { return intermediate_.kind == IntermediateNorms::kNone ? 0 : pendingX_.steps - 1; }
 
 protected:
   virtual PetscErrorCode allocate(Vec model);
@@ -132,26 +142,27 @@ protected:
   virtual PetscErrorCode computeResidual(Vec solution) { return system_->residual(solution, column(layout_.residual())); }
 
   // These two first take x along `behind`, before they overwrite its directions.
-  virtual PetscErrorCode applyUpdate(const Update &update, const Path &behind) = 0;
-  virtual PetscErrorCode applyTurn(int from, Scalar beta, const Path &behind, Scalar *curvature);
+  virtual PetscErrorCode applyUpdate(const Update &update, const PendingUpdate &behind) = 0;
+  virtual PetscErrorCode applyDirection(int from, Scalar beta, const PendingUpdate &behind, Scalar *curvature);
   virtual PetscErrorCode applyStep(Real alpha);
-  virtual PetscErrorCode moveSolution(const Path &path);
+  virtual PetscErrorCode moveSolution(const PendingUpdate &pendingX);
 
-  // A direction and its image are their columns times this.
-  virtual Real scaleOf(int) const { return 1; }
-
-  // Adds the rest of a path to a vector, along Q or AQ, whose first column is given
-  PetscErrorCode addPath(const Path &path, int first, Vec sum) const;
+  // Adds the rest of the pending steps to a vector, along Q or AQ, whose first column is given
+  PetscErrorCode addSteps(const PendingUpdate &pendingX, int first, Vec sum) const;
 
   PetscErrorCode preconditionResidual();
   PetscErrorCode nullProducts(int width, Scalar *products) const;
   PetscErrorCode dot(int left, int right, Scalar *product) const;
   Vec            column(int index) const { return columns_[index]; }
 
-  // The basis from PETSc's operators. Each recur(step, image, current, previous, next) makes the column
-  // next = step.scale * image - step.shift * current - step.back * previous, where `previous` may be `next`.
-  template <class Recur>
-  PetscErrorCode buildBasis(int width, const Chebyshev &basis, const Recur &recur);
+  PetscErrorCode viewForms(PetscViewer viewer) const;
+
+  // A block's parts. buildBasis() runs the steps one by one, through the operators above and recur(); a back end may join them as it likes.
+  virtual bool           joinsPreconditioner() const { return false; }
+  virtual PetscErrorCode prepareBlock(Shape) { return PETSC_SUCCESS; }
+  virtual PetscErrorCode buildBasis(Shape shape, const Small<BasisStep> &steps);
+  virtual PetscErrorCode recur(const Recurrence &step, int image, int current, int previous, int next);
+  virtual PetscErrorCode formProducts(Shape shape, const Sums &sums) = 0;
 
   // For an update that left the new directions and their images in Z and AZ: gives the columns their new names
   void renameColumns(const Update &update);
@@ -161,38 +172,21 @@ protected:
   PetscLogDouble productFlops(Shape shape) const;
   PetscLogDouble updateFlops(Shape shape) const;
 
+  Selector              selector_;
   Layout                layout_;
   PetscInt              rows_   = 0;
   const System         *system_ = nullptr;
   std::vector<OwnedVec> columns_;
   int                   history_        = 0;     // columns of Q
   bool                  preconditioned_ = false; // z(0) belongs to the current r
-  Path                  path_;
-  Trail                 trail_;
-  Small<Scalar>         trailSums_{}; // if the back end forms them on the host
+  PendingUpdate         pendingX_;
+  IntermediateNorms     intermediate_;
+  Small<Scalar>         intermediateSums_{}; // if the back end forms them on the host
 
 private:
-  PetscErrorCode fits(Layout layout, Vec model, bool *answer) const;
+  PetscErrorCode exchangeOnly(int width);
 
   KSPSStepCGBackend kind_ = KSP_SSTEPCG_BACKEND_AUTO;
 };
-
-template <class Recur>
-PetscErrorCode Backend::buildBasis(int width, const Chebyshev &basis, const Recur &recur)
-{
-  const auto zp = [&](int j) { return layout_.unpreconditioned(std::max(j, 0)); };
-
-  PetscFunctionBegin;
-  PetscCall(PetscLogEventBegin(events.basis, system_->ksp, 0, 0, 0));
-  PetscCall(preconditionResidual());
-  for (int j = 0; j < width; ++j) {
-    PetscCall(multiply(layout_.basis(j), layout_.image(j)));
-    if (j + 1 == width) break;
-    PetscCall(recur(basis.step(j), layout_.image(j), zp(j), zp(j - 1), zp(j + 1)));
-    if (!layout_.identityPC) PetscCall(precondition(zp(j + 1), layout_.basis(j + 1)));
-  }
-  PetscCall(PetscLogEventEnd(events.basis, system_->ksp, 0, 0, 0));
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
 
 } // namespace sstepcg

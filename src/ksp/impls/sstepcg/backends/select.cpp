@@ -12,13 +12,6 @@
 namespace sstepcg {
 namespace {
 
-// Whether a vector of a device's type works on the host. A duplicate of a vector that was bound to the
-// CPU does so too, though VecBoundToCPU() denies it, and would never see what a kernel wrote.
-bool worksOnHost(Vec vector)
-{
-  return !vector->ops->getarrayandmemtype;
-}
-
 // `bound` says that the vector is of a CUDA type, and works on the host.
 PetscErrorCode resolve(KSPSStepCGBackend wanted, Vec model, KSPSStepCGBackend *kind, bool *bound)
 {
@@ -61,30 +54,16 @@ std::unique_ptr<Backend> create(KSPSStepCGBackend kind)
 
 } // namespace
 
-PetscErrorCode Backend::fits(Layout layout, Vec model, bool *answer) const
-{
-  PetscInt  rows;
-  VecType   type;
-  PetscBool sameType;
-
-  PetscFunctionBegin;
-  PetscCall(VecGetLocalSize(model, &rows));
-  PetscCall(VecGetType(model, &type));
-  PetscCall(PetscObjectTypeCompare(object(column(0)), type, &sameType));
-  *answer = sameType && worksOnHost(model) == worksOnHost(column(0)) && rows == rows_ && layout.s == layout_.s &&
-            layout.identityPC == layout_.identityPC;
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
 PetscErrorCode Backend::select(const Settings &settings, Layout layout, Vec model, std::unique_ptr<Backend> &backend)
 {
-  KSPSStepCGBackend kind = KSP_SSTEPCG_BACKEND_VEC;
-  bool              keep = false, bound = false;
+  KSPSStepCGBackend kind  = KSP_SSTEPCG_BACKEND_VEC;
+  bool              bound = false;
 
   PetscFunctionBegin;
   PetscCall(resolve(settings.backend, model, &kind, &bound));
-  if (backend && backend->kind_ == kind) PetscCall(backend->fits(layout, model, &keep));
-  if (keep) PetscFunctionReturn(PETSC_SUCCESS);
+  if (backend && backend->kind_ == kind && sameKind(backend->column(0), model) && backend->layout_.s == layout.s &&
+      backend->layout_.identityPC == layout.identityPC)
+    PetscFunctionReturn(PETSC_SUCCESS);
 
   backend.reset();
   std::unique_ptr<Backend> fresh = create(kind);

@@ -27,7 +27,7 @@ void Interval::start()
   nextLook_ = 0;
 }
 
-bool Interval::observe(PetscInt steps, Real smallest, Real largest, bool strained)
+bool Interval::observe(PetscInt steps, Real smallest, Real largest, bool rankLost)
 {
   nextLook_ = steps < kMaxS ? 0 : steps + std::min(steps, PETSC_MAX_INT - steps);
   if (smallest == 0 && largest == 0) return false;
@@ -42,7 +42,7 @@ bool Interval::observe(PetscInt steps, Real smallest, Real largest, bool straine
     const Real low = negative ? -basis_.upper : basis_.lower, high = negative ? -basis_.lower : basis_.upper;
     const Real slack = kOverhang * (high - low);
     const bool holds = largest_ <= high + slack && smallest_ >= low - slack;
-    const bool tight = high <= kTooHigh * largest_ || (steps < kSettledSteps && !strained);
+    const bool tight = high <= kTooHigh * largest_ || (steps < kSettledSteps && !rankLost);
     given_           = holds && tight && (source_ != Source::kGuess || steps == 1);
     if (given_) return false;
   }

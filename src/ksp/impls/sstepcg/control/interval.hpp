@@ -27,9 +27,9 @@ public:
   // Whether it is time for observe() after that many steps
   bool due(PetscInt steps) const { return steps >= nextLook_; }
 
-  // Takes in extreme Ritz values. `strained` says that the basis lost rank. Returns whether
+  // Takes in extreme Ritz values. `rankLost` says that the basis lost rank. Returns whether
   // the interval was found to be wrong.
-  bool observe(PetscInt steps, Real smallest, Real largest, bool strained);
+  bool observe(PetscInt steps, Real smallest, Real largest, bool rankLost);
 
   // The widest block that the interval can be trusted for after that many steps
   int trustedWidth(PetscInt steps) const;

@@ -55,48 +55,46 @@ Real Planner::briefRest(const Goal &goal, PetscInt steps) const
 {
   const Real forecast = remaining(goal, steps);
   if (!(goal.tolerance > 0 && progress_.firstNorm() > 0) || goal.least > steps) return forecast;
-  const Real earlier =
-      experience_.likeLatest(PetscLogReal(progress_.firstNorm()) - PetscLogReal(goal.tolerance)) - static_cast<Real>(steps);
+  const Real earlier = history_.likeLatest(PetscLogReal(progress_.firstNorm()) - PetscLogReal(goal.tolerance)) - static_cast<Real>(steps);
   return earlier > 0 && PetscAbsReal(earlier - forecast) < kAgreement ? earlier : forecast;
 }
 
 // In all, judged at the start of a solve
-Real Planner::leastSteps(const Goal &goal, const Standing &now) const
+Real Planner::leastSteps(const Goal &goal, const SolveStatus &now) const
 {
   const bool begun = now.steps || now.tested;
   if (!((begun ? goal.tolerance : goal.relative) > 0)) return PETSC_MAX_REAL;
   const Real distance = begun ? PetscLogReal(progress_.firstNorm()) - PetscLogReal(goal.tolerance) : -PetscLogReal(goal.relative);
-  const Real whole    = experience_.leastSteps(distance, progress_.pace());
+  const Real whole    = history_.leastSteps(distance, progress_.pace());
   if (!now.tested || !now.steps) return whole;
   return std::max(whole, static_cast<Real>(now.steps) +
-                             Experience().leastSteps(distance - progress_.distance(), std::max(progress_.pace(), distance / whole)));
+                             SolveHistory().leastSteps(distance - progress_.distance(), std::max(progress_.pace(), distance / whole)));
 }
 
 int Planner::widthUnderOwnTest(PetscInt steps) const
 {
-  const auto vouched = static_cast<PetscInt>(kVouched * static_cast<Real>(experience_.shortest())) - steps;
+  const auto vouched = static_cast<PetscInt>(kVouched * static_cast<Real>(history_.shortest())) - steps;
   return static_cast<int>(std::min<PetscInt>(kMaxS, std::max(vouched, (steps / kBlindShare + 1) / 2)));
 }
 
-Move Planner::next(const Goal &goal, const Standing &now)
+BlockPlan Planner::next(const Goal &goal, const SolveStatus &now)
 {
   const PetscInt steps = now.steps;
   const bool     first = !steps && !now.tested;
   int            width = static_cast<int>(std::min<PetscInt>(now.allowed, goal.most - steps));
 
   if (!adaptive_) return {first && goal.testFirst, width};
-  if (steps < experience_.plainSteps()) width = 0;
+  if (steps < history_.plainSteps()) width = 0;
   if (goal.ownTest) width = std::min(width, widthUnderOwnTest(steps));
   if (steps <= Progress::kShort) {
     const Real least = std::max(leastSteps(goal, now), static_cast<Real>(goal.least));
     if (least <= Progress::kShort + kDoubt || (!width && now.allowed)) return {true, 0};
-    if (first && (goal.testFirst || (!experience_.empty() && experience_.shortest() <= Progress::kShort))) return {true, width};
+    if (first && (goal.testFirst || (!history_.empty() && history_.shortest() <= Progress::kShort))) return {true, width};
     if (!steps && least < PETSC_MAX_REAL)
-      width =
-          std::min(width, experience_.empty() ? kFirstWidth : std::max(kFirstWidth, static_cast<int>(std::min<Real>(least / 2, kMaxS))));
-    if (!steps) width = std::min(width, experience_.firstWidth());
+      width = std::min(width, history_.empty() ? kFirstWidth : std::max(kFirstWidth, static_cast<int>(std::min<Real>(least / 2, kMaxS))));
+    if (!steps) width = std::min(width, history_.firstWidth());
     // The first block is the likeliest to lose its last column. It does without it, if that adds no block to a brief solve.
-    if (const PetscInt latest = experience_.empty() ? 0 : experience_.latest();
+    if (const PetscInt latest = history_.empty() ? 0 : history_.latest();
         !steps && width == kFirstWidth && latest % width && latest > width && latest < kBriefSolve)
       --width;
     if (!steps && width == 2) width = 1; // two columns alone cannot show that the matrix is unsymmetric
@@ -112,7 +110,7 @@ Move Planner::next(const Goal &goal, const Standing &now)
     }
   }
   const PetscInt least   = 1 + (tests_ > 1) + steps / kOvershootShare;
-  const Real     planned = steps >= kBriefSolve ? kCaution * left : experience_.empty() ? left - kDoubt : left;
+  const Real     planned = steps >= kBriefSolve ? kCaution * left : history_.empty() ? left - kDoubt : left;
   const Real     wanted  = std::max(static_cast<Real>(least), PetscCeilReal(planned));
   if (wanted > static_cast<Real>(width)) return {false, width};
   end_ = steps + static_cast<int>(wanted);
@@ -125,15 +123,15 @@ bool Planner::closing(const Goal &goal, PetscInt steps) const
   return std::min(remaining(goal, steps), static_cast<Real>(goal.most) - done) <= kClosingSteps + kClosingShare * done;
 }
 
-Outlook Planner::outlook(const Goal &goal, const Standing &now, int width) const
+RemainingWork Planner::work(const Goal &goal, const SolveStatus &now, int width) const
 {
   const auto allowed = static_cast<Real>(goal.most - now.steps), done = static_cast<Real>(now.steps);
-  const Real earlier = experience_.empty() ? 0 : static_cast<Real>(experience_.latest()) - done;
+  const Real earlier = history_.empty() ? 0 : static_cast<Real>(history_.latest()) - done;
   if (goal.ownTest) return {std::min(allowed, std::max(earlier, done)), true, width, now.widest}; // likely to be half way
   if (forecast_.trusted())
     return {std::min({allowed, remaining(goal, now.steps), std::max(earlier, kHorizon * done)}), true, width, now.widest};
   if (!width && now.allowed) return {0, false, width, now.widest}; // a short solve
-  if (experience_.empty()) return {allowed, false, width, now.widest};
+  if (history_.empty()) return {allowed, false, width, now.widest};
   return {std::min(allowed, earlier), true, width, now.widest};
 }
 

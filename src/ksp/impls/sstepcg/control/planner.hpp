@@ -2,9 +2,9 @@
 // reduction, so the end wastes the rest of its block, and all of the next unless the norm is reduced alone.
 #pragma once
 
-#include "experience.hpp"
 #include "forecast.hpp"
-#include "outlook.hpp"
+#include "history.hpp"
+#include "remaining.hpp"
 
 namespace sstepcg {
 
@@ -18,27 +18,27 @@ struct Goal {
 };
 
 // Where the solve stands
-struct Standing {
+struct SolveStatus {
   PetscInt steps;
   bool     tested;  // the latest of them
   int      allowed; // the widest block that can be built now; 0 for plain CG
   int      widest;  // and once the blocks have grown
 };
 
-struct Move {
+struct BlockPlan {
   bool test;  // reduce the norm alone first, as the solve may well have ended
   int  width; // of the block; 0 for a plain step
 };
 
 class Planner {
 public:
-  Planner(const Experience &experience, const Progress &progress, bool adaptive)
-      : experience_(experience), progress_(progress), adaptive_(adaptive)
+  Planner(const SolveHistory &history, const Progress &progress, bool adaptive)
+      : history_(history), progress_(progress), adaptive_(adaptive)
   {
   }
 
-  Move    next(const Goal &goal, const Standing &now);
-  Outlook outlook(const Goal &goal, const Standing &now, int width) const;
+  BlockPlan     next(const Goal &goal, const SolveStatus &now);
+  RemainingWork work(const Goal &goal, const SolveStatus &now, int width) const;
 
   // Whether the solve is expected to end soon
   bool closing(const Goal &goal, PetscInt steps) const;
@@ -53,16 +53,16 @@ public:
 private:
   Real remaining(const Goal &goal, PetscInt steps) const;
   Real briefRest(const Goal &goal, PetscInt steps) const;
-  Real leastSteps(const Goal &goal, const Standing &now) const;
+  Real leastSteps(const Goal &goal, const SolveStatus &now) const;
   int  widthUnderOwnTest(PetscInt steps) const;
 
-  const Experience &experience_;
-  const Progress   &progress_;
-  bool              adaptive_;
-  Forecast          forecast_;
-  bool              nearlyExact_ = false; // the first step was of length 1
-  int               tests_       = 0;     // of the norm alone, after a block
-  PetscInt          end_         = -1;    // the step at which the latest block was meant to end the solve
+  const SolveHistory &history_;
+  const Progress     &progress_;
+  bool                adaptive_;
+  Forecast            forecast_;
+  bool                nearlyExact_ = false; // the first step was of length 1
+  int                 tests_       = 0;     // of the norm alone, after a block
+  PetscInt            end_         = -1;    // the step at which the latest block was meant to end the solve
 };
 
 } // namespace sstepcg

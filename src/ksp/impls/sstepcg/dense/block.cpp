@@ -105,7 +105,7 @@ int Block::rank(Real maxCancellation) const
   return j;
 }
 
-const Update &Block::step(const GramSettings &settings, int width, int keep, bool conjugate, Trail::Kind trail)
+const Update &Block::step(const GramSettings &settings, int width, int keep, bool conjugate, IntermediateNorms::Kind intermediate)
 {
   sweeps_             = std::max(sweeps_, solveGram(settings, width, 1, gram_, rhs_, alpha_)); // W alpha = m
   update_.shape.width = width;
@@ -114,15 +114,15 @@ const Update &Block::step(const GramSettings &settings, int width, int keep, boo
     update_.alpha[j] = alpha_(j, 0);
     for (int i = 0; i < width; ++i) update_.conjugator(i, j) = conjugate ? inverse_(i, j) : Scalar(i == j ? 1 : 0);
   }
-  update_.path = {keep, 0, width, update_.alpha};
+  update_.pendingX = {keep, 0, width, update_.alpha};
   for (int j = 0; conjugate && j < width; ++j) { // Y alpha = (Y inv(R)) (R alpha)
-    update_.path.length[j] = 0;
-    for (int i = j; i < width; ++i) update_.path.length[j] += factor_(j, i) * alpha_(i, 0);
+    update_.pendingX.length[j] = 0;
+    for (int i = j; i < width; ++i) update_.pendingX.length[j] += factor_(j, i) * alpha_(i, 0);
   }
-  update_.trail.kind = width > 1 ? trail : Trail::kNone;
+  update_.intermediate.kind = width > 1 ? intermediate : IntermediateNorms::kNone;
   for (int j = 1; j < width; ++j) { // z(j) = p(j) - (rho(j) / rho(j-1)) p(j-1)
-    update_.trail.own[j]    = scalars_[j].length;
-    update_.trail.before[j] = -scalars_[j].rho / scalars_[j - 1].rho * scalars_[j - 1].length;
+    update_.intermediate.own[j]    = scalars_[j].length;
+    update_.intermediate.before[j] = -scalars_[j].rho / scalars_[j - 1].rho * scalars_[j - 1].length;
   }
   return update_;
 }

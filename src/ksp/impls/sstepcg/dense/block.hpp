@@ -28,7 +28,8 @@ public:
 
   // Solves for the step over the first `width` columns (line 6), and returns the whole update. With
   // `conjugate`, the new directions are CG's own, of unit A-norm; without, they are the paper's.
-  const Update &step(const GramSettings &settings, int width, int keep, bool conjugate, Trail::Kind trail = Trail::kNone);
+  const Update &step(const GramSettings &settings, int width, int keep, bool conjugate,
+                     IntermediateNorms::Kind intermediate = IntermediateNorms::kNone);
 
   // The size of the terms that make up direction j over the size of that direction, in the A-norm.
   // Rounding errors reach the vectors multiplied by it, and the inner products by its square.

@@ -4,6 +4,7 @@
 
 #include <sstepcg.h>
 
+#include <cstdint>
 #include <limits>
 
 namespace sstepcg {
@@ -14,6 +15,13 @@ using Real   = PetscReal;
 constexpr int  kMaxS    = KSP_SSTEPCG_MAX_S;
 constexpr Real kEpsilon = PETSC_MACHINE_EPSILON;
 constexpr Real kTiny    = std::numeric_limits<Real>::min();
+
+// A round of a hash. It is a bijection of either argument, so that a change of one word always shows.
+constexpr std::uint64_t mix(std::uint64_t state, std::uint64_t word)
+{
+  state = (state ^ word) * 0x9e3779b97f4a7c15;
+  return state << 29 | state >> 35;
+}
 
 // These hold plain arrays, so that SIMD and CUDA kernels can take them as they are.
 template <class T>
@@ -66,7 +74,7 @@ struct Chebyshev {
 };
 
 // Steps along consecutive columns of Q: x moves by length(j) times column first + j, for j from `done` up to `steps`.
-struct Path {
+struct PendingUpdate {
   int           first = 0, done = 0, steps = 0;
   Small<Scalar> length{};
 
@@ -75,7 +83,7 @@ struct Path {
 
 // The vectors whose norms the convergence test wants after each step of a block but the last. With q(j) for the
 // block's new directions and r for its new residual, that after step j - 1 is one of these.
-struct Trail {
+struct IntermediateNorms {
   enum Kind {
     kNone,
     kPreconditioned, // z(j) = own(j) q(j) + before(j) q(j-1)
@@ -88,15 +96,15 @@ struct Trail {
 
 // What a block does to the vectors (lines 15 and 8 of the paper's Algorithm 1):
 //   Y = Z + Q beta,  r -= AY alpha,  Q = [last `keep` columns of Q, Y conjugator]
-// and the same for AY and AQ. Line 7, x += Y alpha, is the path: x takes it once its steps have been tested.
+// and the same for AY and AQ. Line 7, x += Y alpha, is pending: x takes it once its steps have been tested.
 struct Update {
-  Matrix        beta;
-  Small<Scalar> alpha;
-  Matrix        conjugator; // upper triangular, with zeros below
-  Shape         shape;
-  int           keep = 0;
-  Path          path;
-  Trail         trail;
+  Matrix            beta;
+  Small<Scalar>     alpha;
+  Matrix            conjugator; // upper triangular, with zeros below
+  Shape             shape;
+  int               keep = 0;
+  PendingUpdate     pendingX;
+  IntermediateNorms intermediate;
 
   int newHistory() const { return keep + shape.width; }
 };

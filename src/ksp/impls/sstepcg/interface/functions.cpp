@@ -461,9 +461,7 @@ PetscErrorCode KSPSStepCGSetEstimator(KSP ksp, KSPSStepCGEstimator estimator)
 {
   PetscFunctionBegin;
   PetscCall(checkRange(ksp, "-ksp_sstepcg_estimator", estimator, 0, KSP_SSTEPCG_ESTIMATOR_POWER));
-  PetscCall(set(ksp, [&](Context &data) {
-    if (std::exchange(data.settings.estimator, estimator) != estimator) data.forgetOperator();
-  }));
+  PetscCall(set(ksp, [&](Context &data) { data.settings.estimator = estimator; }));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -519,7 +517,6 @@ PetscErrorCode KSPSStepCGSetEigenvalues(KSP ksp, PetscReal emax, PetscReal emin)
              "-ksp_sstepcg_eigenvalues must be finite, with 0 <= emin < emax or emin < emax <= 0, not %g,%g", static_cast<double>(emin),
              static_cast<double>(emax));
   PetscCall(set(ksp, [&](Context &data) {
-    if (data.settings.emin != emin || data.settings.emax != emax) data.forgetOperator();
     data.settings.emin = emin;
     data.settings.emax = emax;
   }));
@@ -742,6 +739,56 @@ PetscErrorCode KSPSStepCGGetCacheSize(KSP ksp, PetscReal *megabytes)
 }
 
 /*@
+  KSPSStepCGSetMaxMemory - Sets how much memory the fast forms may keep on each rank
+
+  Logically Collective
+
+  Input Parameters:
++ ksp       - the solver
+- megabytes - the limit; if it is negative, as by default, there is only that of the machine
+
+  Options Database Key:
+. -ksp_sstepcg_max_memory <megabytes> - the limit
+
+  Level: advanced
+
+  Note:
+  The forms always stay within this rank's share of what the node and its control group have free. One that does not fit on some
+  rank is left out on all, and `KSPView()` says so. The work vectors do not count.
+
+.seealso: `KSPSSTEPCG`, `KSPSStepCGGetMaxMemory()`, `KSPSStepCGSetFused()`
+@*/
+PetscErrorCode KSPSStepCGSetMaxMemory(KSP ksp, PetscReal megabytes)
+{
+  PetscFunctionBegin;
+  PetscValidHeaderSpecific(ksp, KSP_CLASSID, 1);
+  PetscCheck(!PetscIsNanReal(megabytes), PetscObjectComm(object(ksp)), PETSC_ERR_ARG_OUTOFRANGE,
+             "-ksp_sstepcg_max_memory must be a number");
+  PetscCall(set(ksp, [&](Context &data) { data.settings.maxMemory = megabytes; }));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/*@
+  KSPSStepCGGetMaxMemory - Gets how much memory the fast forms may keep on each rank
+
+  Not Collective
+
+  Input Parameter:
+. ksp - the solver
+
+  Output Parameter:
+. megabytes - as given to `KSPSStepCGSetMaxMemory()`
+
+  Level: advanced
+
+.seealso: `KSPSSTEPCG`, `KSPSStepCGSetMaxMemory()`
+@*/
+PetscErrorCode KSPSStepCGGetMaxMemory(KSP ksp, PetscReal *megabytes)
+{
+  return get(ksp, megabytes, [](const Context &data) { return data.settings.maxMemory; });
+}
+
+/*@
   KSPSStepCGGetInterval - Gets the Chebyshev interval that the latest solve ended with, or two zeros
 
   Not Collective
@@ -760,8 +807,8 @@ PetscErrorCode KSPSStepCGGetCacheSize(KSP ksp, PetscReal *megabytes)
 PetscErrorCode KSPSStepCGGetInterval(KSP ksp, PetscReal *emax, PetscReal *emin)
 {
   PetscFunctionBegin;
-  PetscCall(get(ksp, emax, [](const Context &data) -> PetscReal { return data.interval.basis().upper; }));
-  PetscCall(get(ksp, emin, [](const Context &data) -> PetscReal { return data.interval.basis().lower; }));
+  PetscCall(get(ksp, emax, [](const Context &data) -> PetscReal { return data.findings.interval.basis().upper; }));
+  PetscCall(get(ksp, emin, [](const Context &data) -> PetscReal { return data.findings.interval.basis().lower; }));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -787,6 +834,6 @@ PetscErrorCode KSPSStepCGGetCount(KSP ksp, KSPSStepCGCount which, PetscInt *coun
 
   PetscFunctionBegin;
   PetscCheck(index < Counts{}.size(), PETSC_COMM_SELF, PETSC_ERR_ARG_OUTOFRANGE, "%d is not a KSPSStepCGCount", static_cast<int>(which));
-  PetscCall(get(ksp, count, [&](const Context &data) { return data.counts[index]; }));
+  PetscCall(get(ksp, count, [&](const Context &data) { return data.record.counts[index]; }));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

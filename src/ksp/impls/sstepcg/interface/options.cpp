@@ -125,9 +125,16 @@ PetscErrorCode KSPSetFromOptions_SStepCG(KSP ksp, OptionItems PetscOptionsObject
                         KSPSStepCGFuseds, now.fused, KSPSStepCGSetFused));
   PetscCall(read.real("-ksp_sstepcg_cache_size", "Megabytes of last-level cache for each rank, or 0 to ask the machine",
                       "KSPSStepCGSetCacheSize", now.cacheSize, KSPSStepCGSetCacheSize));
+  PetscCall(read.real("-ksp_sstepcg_max_memory", "Megabytes that each rank's fast forms may take, or negative for what is free",
+                      "KSPSStepCGSetMaxMemory", now.maxMemory, KSPSStepCGSetMaxMemory));
+  PetscCall(read.flag("-ksp_sstepcg_check_ranks", "Pad the reductions, so that ranks that part ways always get an error", "KSPSSTEPCG",
+                      now.checkRanks, [](KSP self, PetscBool check) -> PetscErrorCode {
+                        context(self).settings.checkRanks = check;
+                        return PETSC_SUCCESS;
+                      }));
   if (PetscDefined(USE_COMPLEX))
     PetscCall(read.choice("-ksp_cg_type", "Only hermitian is supported", "KSPCGSetType", KSPCGTypes,
-                          context(ksp).complexSymmetric ? KSP_CG_SYMMETRIC : KSP_CG_HERMITIAN, KSPCGSetType));
+                          context(ksp).settings.complexSymmetric ? KSP_CG_SYMMETRIC : KSP_CG_HERMITIAN, KSPCGSetType));
   PetscOptionsHeadEnd();
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -17,11 +17,13 @@ struct Configuration {
   int         major = 0, minor = 0;
   const char *scalar    = "";
   std::size_t indexBits = 0;
-  char        text[96]  = "";
+  bool        release   = true;
+  char        text[128] = "";
 
   const char *describe()
   {
-    (void)std::snprintf(text, sizeof text, "PETSc %d.%d with %s scalars and %zu-bit indices", major, minor, scalar, indexBits);
+    (void)std::snprintf(text, sizeof text, "PETSc %d.%d%s with %s scalars and %zu-bit indices", major, minor,
+                        release ? "" : " of a development branch", scalar, indexBits);
     return text;
   }
 };
@@ -41,19 +43,20 @@ Configuration builtFor()
 PetscErrorCode checkConfiguration()
 {
   Configuration built = builtFor(), running;
-  PetscInt64    major = 0, minor = 0; // wide enough for either PetscInt
+  PetscInt64    major = 0, minor = 0, release = 0; // wide enough for either PetscInt
   PetscDataType scalar, real;
   PetscBool     found;
   std::size_t   indexSize, realSize;
 
   PetscFunctionBegin;
-  PetscCall(PetscGetVersionNumber(reinterpret_cast<PetscInt *>(&major), reinterpret_cast<PetscInt *>(&minor), nullptr, nullptr));
+  PetscCall(PetscGetVersionNumber(reinterpret_cast<PetscInt *>(&major), reinterpret_cast<PetscInt *>(&minor), nullptr,
+                                  reinterpret_cast<PetscInt *>(&release)));
   PetscCall(PetscDataTypeFromString("SCALAR", &scalar, &found));
   PetscCall(PetscDataTypeFromString("REAL", &real, &found));
   PetscCall(PetscDataTypeGetSize(real, &realSize));
   PetscCall(PetscDataTypeGetSize(PETSC_INT, &indexSize));
   running = {static_cast<int>(major | major >> 32), static_cast<int>(minor | minor >> 32), scalarName(scalar != real, realSize),
-             8 * indexSize};
+             8 * indexSize, release != 0};
   PetscCheck(!std::strcmp(built.describe(), running.describe()), PETSC_COMM_SELF, PETSC_ERR_LIB,
              "libsstepcg was built for %s, but this program runs %s. Build it again with this program's PETSC_DIR", built.text,
              running.text);

@@ -6,10 +6,18 @@
 namespace sstepcg {
 namespace {
 
-// The work vectors are made by the first solve, after the solution vector.
-PetscErrorCode KSPSetUp_SStepCG(KSP)
+// The work vectors are made by the first solve. Like KSPCG's, they follow the DM or the matrix if there is no x yet.
+PetscErrorCode KSPSetUp_SStepCG(KSP ksp)
 {
-  return PETSC_SUCCESS;
+  Vec *vectors;
+
+  PetscFunctionBegin;
+  context(ksp).model.reset();
+  if (ksp->vec_sol) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(KSPCreateVecs(ksp, 1, &vectors, 0, nullptr));
+  context(ksp).model.share(vectors[0]);
+  PetscCall(VecDestroyVecs(1, &vectors));
+  PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 PetscErrorCode KSPReset_SStepCG(KSP ksp)
@@ -18,17 +26,19 @@ PetscErrorCode KSPReset_SStepCG(KSP ksp)
 
   PetscFunctionBegin;
   data.backend.reset();
-  data.nullSpace  = {};
-  data.experience = {};
-  data.tuner      = {};
-  data.forgetOperator();
+  data.model.reset();
+  data.affordableS = kMaxS;
+  data.nullSpace   = {};
+  data.findings    = {};
+  data.history     = {};
+  data.tuner       = {};
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 // A block's later steps do not count until they have been shown.
 PetscInt lanczosSteps(KSP ksp)
 {
-  return std::min(context(ksp).lanczos.size(), ksp->its);
+  return std::min(context(ksp).record.lanczos.size(), ksp->its);
 }
 
 // As KSPCG gives it: from the recurrence, without a product
@@ -50,7 +60,7 @@ PetscErrorCode KSPComputeEigenvalues_SStepCG(KSP ksp, PetscInt room, PetscReal r
              "Room for %" PetscInt_FMT " eigenvalues is needed, not %" PetscInt_FMT, steps, room);
   *count = steps;
   std::fill_n(imaginary, room, 0);
-  PetscCall(guarded([&] { return context(ksp).lanczos.eigenvalues(steps, real); }));
+  PetscCall(guarded([&] { return context(ksp).record.lanczos.eigenvalues(steps, real); }));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -60,7 +70,7 @@ PetscErrorCode KSPComputeExtremeSingularValues_SStepCG(KSP ksp, PetscReal *large
     std::vector<Real> values(std::max<PetscInt>(lanczosSteps(ksp), 1), 1);
 
     PetscFunctionBegin;
-    PetscCall(context(ksp).lanczos.eigenvalues(lanczosSteps(ksp), values.data()));
+    PetscCall(context(ksp).record.lanczos.eigenvalues(lanczosSteps(ksp), values.data()));
     *smallest = values.front();
     *largest  = values.back();
     PetscFunctionReturn(PETSC_SUCCESS);
@@ -75,26 +85,26 @@ PetscErrorCode KSPSStepCGGetContext_SStepCG(KSP ksp, Context **data)
 
 PetscErrorCode KSPCGSetType_SStepCG(KSP ksp, KSPCGType type)
 {
-  context(ksp).complexSymmetric = PetscDefined(USE_COMPLEX) && type == KSP_CG_SYMMETRIC;
+  context(ksp).settings.complexSymmetric = PetscDefined(USE_COMPLEX) && type == KSP_CG_SYMMETRIC;
   return PETSC_SUCCESS;
 }
 
 PetscErrorCode KSPCGSetRadius_SStepCG(KSP ksp, PetscReal radius)
 {
-  context(ksp).radius = radius;
+  context(ksp).settings.radius = radius;
   return PETSC_SUCCESS;
 }
 
 PetscErrorCode KSPCGSetObjectiveTarget_SStepCG(KSP ksp, PetscReal target)
 {
-  context(ksp).objectiveTarget = target;
+  context(ksp).settings.objectiveTarget = target;
   return PETSC_SUCCESS;
 }
 
 PetscErrorCode KSPCGGetObjFcn_SStepCG(KSP ksp, PetscReal *objective)
 {
   PetscFunctionBegin;
-  *objective = context(ksp).objective;
+  *objective = context(ksp).record.objective;
   PetscCheck(!PetscIsNanReal(*objective) || ksp->reason < 0, PetscObjectComm(object(ksp)), PETSC_ERR_SUP,
              "From a nonzero guess, KSPSSTEPCG follows the objective only if it has a radius or a target");
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -143,6 +153,8 @@ PetscErrorCode KSPDestroy_SStepCG(KSP ksp)
 . -ksp_sstepcg_backend <auto,...>          - see `KSPSStepCGSetBackend()`
 . -ksp_sstepcg_simd <auto,...>             - see `KSPSStepCGSetSIMD()`
 . -ksp_sstepcg_fused <auto,on,off>         - see `KSPSStepCGSetFused()`
+. -ksp_sstepcg_max_memory <-1>             - see `KSPSStepCGSetMaxMemory()`
+. -ksp_sstepcg_check_ranks                 - ranks that part ways always get an error, as in a debug build
 - -ksp_sstepcg_cache_size <0>              - see `KSPSStepCGSetCacheSize()`
 
   Level: intermediate
@@ -158,8 +170,10 @@ M*/
 PetscErrorCode KSPCreate_SStepCG(KSP ksp)
 {
   PetscFunctionBegin;
-  ksp->data = new (std::nothrow) Context;
-  PetscCheck(ksp->data, PETSC_COMM_SELF, PETSC_ERR_MEM, "KSPSSTEPCG is out of memory");
+  PetscCall(guarded([&]() -> PetscErrorCode {
+    ksp->data = new Context;
+    return PETSC_SUCCESS;
+  }));
 
   PetscCall(KSPSetSupportedNorm(ksp, KSP_NORM_PRECONDITIONED, PC_LEFT, 3));
   PetscCall(KSPSetSupportedNorm(ksp, KSP_NORM_UNPRECONDITIONED, PC_LEFT, 2));

@@ -24,28 +24,30 @@ PetscErrorCode viewSettings(const Settings &settings, PetscViewer viewer)
 PetscErrorCode viewLatestSolve(const Context &data, PetscViewer viewer)
 {
   static const char *const sources[] = {"nowhere", "Jacobi's mean eigenvalue of 1", "the user", "the power method", "Ritz values"};
-  const Counts            &counts    = data.counts;
-  const Chebyshev         &basis     = data.interval.basis();
+  const Counts            &counts    = data.record.counts;
+  const Chebyshev         &basis     = data.findings.interval.basis();
 
   PetscFunctionBegin;
+  if (data.affordableS < data.settings.capacity())
+    PetscCall(PetscViewerASCIIPrintf(viewer, "  s is %d, as there was no memory for more work vectors\n", data.affordableS));
   PetscCall(data.backend->view(viewer));
   if (basis.known())
     PetscCall(PetscViewerASCIIPrintf(viewer, "  Chebyshev interval: [%g, %g], from %s%s\n", static_cast<double>(basis.lower),
-                                     static_cast<double>(basis.upper), sources[static_cast<int>(data.interval.source())],
-                                     data.intervalMended ? ", which refuted the earlier one" : ""));
+                                     static_cast<double>(basis.upper), sources[static_cast<int>(data.findings.interval.source())],
+                                     data.record.intervalReplaced ? ", which refuted the earlier one" : ""));
   PetscCall(PetscViewerASCIIPrintf(viewer,
                                    "  latest solve: %" PetscInt_FMT " blocks (%" PetscInt_FMT " fused), %" PetscInt_FMT
                                    " reductions, final s = %" PetscInt_FMT "\n",
                                    counts[KSP_SSTEPCG_COUNT_BLOCKS], counts[KSP_SSTEPCG_COUNT_FUSED_BLOCKS],
                                    counts[KSP_SSTEPCG_COUNT_REDUCTIONS], counts[KSP_SSTEPCG_COUNT_FINAL_S]));
-  if (data.shortenedBecause)
-    PetscCall(PetscViewerASCIIPrintf(viewer,
-                                     "    blocks shortened %" PetscInt_FMT " times, last because %s; %" PetscInt_FMT " steps of plain CG\n",
-                                     counts[KSP_SSTEPCG_COUNT_SHORTENINGS], data.shortenedBecause, counts[KSP_SSTEPCG_COUNT_PLAIN_STEPS]));
-  if (data.belied)
+  if (data.record.shortenedBecause)
+    PetscCall(PetscViewerASCIIPrintf(
+        viewer, "    blocks shortened %" PetscInt_FMT " times, last because %s; %" PetscInt_FMT " steps of plain CG\n",
+        counts[KSP_SSTEPCG_COUNT_SHORTENINGS], data.record.shortenedBecause, counts[KSP_SSTEPCG_COUNT_PLAIN_STEPS]));
+  if (data.record.residualCheckFailed)
     PetscCall(
         PetscViewerASCIIPrintf(viewer, "    the test passed, but b - Ax is as large as b: the system may be singular and inconsistent\n"));
-  if (data.rowsSolved)
+  if (data.record.rowsSolved)
     PetscCall(PetscViewerASCIIPrintf(
         viewer, "    Dirichlet rows were solved first, since only their columns make the matrix unsymmetric; the iterates are not cg's\n"));
   if (counts[KSP_SSTEPCG_COUNT_REPLACEMENTS])
@@ -64,7 +66,7 @@ PetscErrorCode KSPView_SStepCG(KSP ksp, PetscViewer viewer)
   PetscCall(PetscObjectTypeCompare(object(viewer), PETSCVIEWERASCII, &ascii));
   if (!ascii) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(viewSettings(context(ksp).settings, viewer));
-  if (context(ksp).backend) PetscCall(viewLatestSolve(context(ksp), viewer));
+  if (context(ksp).backend) PetscCall(guarded([&] { return viewLatestSolve(context(ksp), viewer); }));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

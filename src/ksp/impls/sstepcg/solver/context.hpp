@@ -2,15 +2,17 @@
 #pragma once
 
 #include "backends/backend.hpp"
-#include "control/experience.hpp"
+#include "control/history.hpp"
 #include "control/interval.hpp"
 #include "control/tuner.hpp"
 #include "dense/lanczos.hpp"
 #include "nullspace.hpp"
 
+#include <tuple>
+
 namespace sstepcg {
 
-// The matrices and the preconditioner of a solve
+// The matrices and the preconditioner of a solve. The states may differ between ranks.
 struct OperatorKey {
   std::array<PetscObjectId, 3>    ids{};
   std::array<PetscObjectState, 2> states{};
@@ -18,58 +20,58 @@ struct OperatorKey {
   static PetscErrorCode of(PC pc, OperatorKey *key);
 };
 
-struct Context {
-  // Whether rows that have only their diagonal entry are what makes the operators unsymmetric
+// What the solves so far have shown of the operators
+struct Findings {
+  // Whether rows that have only their diagonal entry are what makes them unsymmetric
   enum class Dirichlet {
     kUnknown,
     kSolved,
     kInnocent
   };
 
-  Settings          settings;
-  OwnedViewer       gramViewer;
-  PetscViewerFormat gramFormat = PETSC_VIEWER_DEFAULT;
+  OperatorKey                                 key;
+  std::tuple<KSPSStepCGEstimator, Real, Real> source{}; // the settings that the interval came from
+  Interval                                    interval;
+  bool                                        unsymmetric = false;
+  Dirichlet                                   dirichlet   = Dirichlet::kUnknown;
+};
 
-  // What the functions of KSPCG set
-  bool complexSymmetric = false; // a solve refuses it
-  Real radius = 0, objectiveTarget = 0;
-
-  // What one solve leaves for the next
-  std::unique_ptr<Backend> backend;
-  NullSpace                nullSpace;
-  Interval                 interval;
-  OperatorKey              operatorKey;
-  Experience               experience;
-  Tuner                    tuner;
-  bool                     spoilt      = false; // the work vectors may hold NaNs
-  bool                     unsymmetric = false; // as the latest solve with this operator found it
-  Dirichlet                dirichlet   = Dirichlet::kUnknown;
-  std::vector<Scalar>      reduction;
-
-  // The record of the latest solve
+// What the latest solve reports
+struct SolveRecord {
   Lanczos     lanczos;
   Counts      counts{};
-  Real        objective        = 0; // or NaN, where it would have cost a reduction that nobody asked for
-  const char *shortenedBecause = nullptr;
-  bool        intervalMended   = false;
-  bool        rowsSolved       = false; // Dirichlet rows, before the others
-  bool        belied           = false; // b - Ax contradicted the test
+  Real        objective           = 0; // or NaN, where it would have cost a reduction that nobody asked for
+  const char *shortenedBecause    = nullptr;
+  bool        intervalReplaced    = false;
+  bool        rowsSolved          = false; // Dirichlet rows, before the others
+  bool        residualCheckFailed = false; // b - Ax contradicted the test
+  bool        nonFinite           = false; // the work vectors may hold NaNs
 
-  void startRecord(bool eigenvalues, PetscInt steps)
+  void start(bool eigenvalues, PetscInt steps)
   {
     lanczos.start(eigenvalues, steps);
     counts           = {};
     shortenedBecause = nullptr;
-    intervalMended = rowsSolved = belied = false;
+    intervalReplaced = rowsSolved = residualCheckFailed = nonFinite = false;
   }
+};
 
-  void forgetOperator()
-  {
-    operatorKey = {};
-    interval    = {};
-    dirichlet   = Dirichlet::kUnknown;
-    unsymmetric = false;
-  }
+struct Context {
+  // The setters write nothing else, and a solve works from a copy: so a callback may call them.
+  Settings          settings;
+  OwnedViewer       gramViewer;
+  PetscViewerFormat gramFormat = PETSC_VIEWER_DEFAULT;
+
+  // What one solve leaves for the next
+  OwnedVec                 model; // of the work vectors, if the set-up came before there was an x
+  std::unique_ptr<Backend> backend;
+  int                      affordableS = kMaxS; // that all ranks have the memory for
+  NullSpace                nullSpace;
+  Findings                 findings;
+  SolveHistory             history;
+  Tuner                    tuner;
+
+  SolveRecord record;
 };
 
 inline Context &context(KSP ksp)

@@ -1,5 +1,7 @@
 #include "dirichlet.hpp"
 
+#include "sparse/rows.hpp"
+
 namespace sstepcg {
 namespace {
 
@@ -59,12 +61,12 @@ struct Symmetry {
 
 } // namespace
 
-PetscErrorCode solveDirichletRows(System &system, Meter &meter, bool *solved)
+PetscErrorCode solveDirichletRows(System &system, bool *solved)
 {
   struct {
     Symmetry matrix, preconditioner;
     Scalar   columns; // the squared norm, on the other rows, of A times noise on these
-    Scalar   flags[Meter::kFlags];
+
   } sums{};
   std::vector<PetscInt> rows;
   std::vector<Scalar>   diagonal;
@@ -76,7 +78,7 @@ PetscErrorCode solveDirichletRows(System &system, Meter &meter, bool *solved)
   PetscCall(PetscObjectBaseTypeCompareAny(object(system.A), &readable, MATSEQAIJ, MATMPIAIJ, MATSEQBAIJ, MATMPIBAIJ, ""));
   if (!readable || system.hasNullSpace || system.ksp->transpose_solve) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(findRows(system.A, rows, diagonal));
-  for (OwnedVec *vector : {&u, &v, &work}) PetscCall(VecDuplicate(system.x(), vector->put()));
+  for (OwnedVec *vector : {&u, &v, &work}) PetscCall(VecDuplicate(system.model, vector->put()));
 
   PetscCall(fillWithNoise(u, 4));
   PetscCall(VecCopy(u, v));
@@ -90,7 +92,7 @@ PetscErrorCode solveDirichletRows(System &system, Meter &meter, bool *solved)
   PetscCall(zeroEntries(v, rows));
   PetscCall(sums.matrix.measure([&](Vec in, Vec out) { return system.multiply(in, out); }, rows, u, v, work));
   PetscCall(sums.preconditioner.measure([&](Vec in, Vec out) { return system.precondition(in, out); }, rows, u, v, work));
-  PetscCall(meter.reduce(&sums.matrix.difference, sizeof sums / sizeof(Scalar) - Meter::kFlags));
+  PetscCall(system.reducer.sum(&sums.matrix.difference, sizeof sums / sizeof(Scalar)));
   *solved = PetscRealPart(sums.columns) > 0 && sums.matrix.holds() && sums.preconditioner.holds();
   if (!*solved) PetscFunctionReturn(PETSC_SUCCESS);
 

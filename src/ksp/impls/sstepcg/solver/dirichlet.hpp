@@ -2,12 +2,12 @@
 // the residual is zero there. If the preconditioner keeps it so, the operators are symmetric on all that CG reaches.
 #pragma once
 
-#include "meter.hpp"
+#include "system.hpp"
 
 namespace sstepcg {
 
 // Collective. If such rows are the one reason that the operators are unsymmetric, solves them in the program's x, and
 // tells the system of them. It costs three products, two applications of the preconditioner and a reduction.
-PetscErrorCode solveDirichletRows(System &system, Meter &meter, bool *solved);
+PetscErrorCode solveDirichletRows(System &system, bool *solved);
 
 } // namespace sstepcg

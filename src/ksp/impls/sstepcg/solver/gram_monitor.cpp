@@ -1,5 +1,5 @@
 // -ksp_sstepcg_gram_monitor.
-#include "blocks.hpp"
+#include "monitor.hpp"
 
 #include <cstring>
 

@@ -1,5 +1,7 @@
 #include "nullspace.hpp"
 
+#include "sparse/kernels.hpp"
+
 #include <petsc/private/matimpl.h>
 
 namespace sstepcg {
@@ -32,6 +34,13 @@ PetscErrorCode NullSpace::begin(System &system)
   PetscCall(MatNullSpaceGetVecs(space, &hasConstant, &count, &vectors));
   PetscCall(VecGetSize(system.x(), &size));
   system.nullVectors.assign(vectors, vectors + count);
+  copies_.clear();
+  for (Vec &vector : system.nullVectors) {
+    if (hasType(vector, object(system.x())->type_name) || hasType(system.x(), VECNEST)) continue;
+    PetscCall(VecDuplicate(system.x(), copies_.emplace_back().put()));
+    PetscCall(VecCopy(vector, copies_.back()));
+    vector = copies_.back();
+  }
   if (!hasConstant || !size) PetscFunctionReturn(PETSC_SUCCESS);
   if (!constant_ || !hasType<Vec>(constant_, object(system.x())->type_name)) {
     PetscCall(VecDuplicate(system.x(), constant_.put()));

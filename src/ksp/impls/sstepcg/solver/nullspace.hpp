@@ -16,7 +16,8 @@ public:
   static PetscErrorCode remove(const System &system, Backend &backend, Shape shape, const Sums &sums, bool *exact);
 
 private:
-  OwnedVec constant_;
+  OwnedVec              constant_;
+  std::vector<OwnedVec> copies_; // of vectors that are of another kind than x
 };
 
 } // namespace sstepcg

@@ -2,26 +2,16 @@
 // solve takes plain steps.
 #pragma once
 
-#include "course.hpp"
+#include "monitor.hpp"
 
 namespace sstepcg {
 
-class Region : Part {
-public:
-  static constexpr int kSums = 4;
+// Collective. The objective of a guess.
+PetscErrorCode firstObjective(const System &system, Backend &backend, Real *objective);
 
-  Region(const Part &part, Meter &meter, Course &course) : Part(part), meter_(meter), course_(course) {}
-
-  bool           active() const { return context_.radius != 0 || context_.objectiveTarget < 0; }
-  PetscErrorCode start();
-
-  // Reduces this rank's p'Ap, in the first of the sums, and judges it. A step that would leave the region, or whose
-  // curvature is wrong, ends the solve on the boundary (Steihaug and Toint).
-  PetscErrorCode confine(Scalar *sums);
-
-private:
-  Meter  &meter_;
-  Course &course_;
-};
+// Reduces this rank's p'Ap, and judges it. A step that would leave the region, or whose curvature is wrong, ends the solve on
+// the boundary (Steihaug and Toint).
+PetscErrorCode confine(const System &system, Real radius, Backend &backend, CGState &state, Monitor &monitor, Scalar *curvature,
+                       Real *objective);
 
 } // namespace sstepcg

@@ -1,205 +1,171 @@
-// One solve: its start, and the loop that chooses between a block, a plain step and a test alone.
-#include "blocks.hpp"
-#include "dirichlet.hpp"
-#include "estimate.hpp"
-#include "plain.hpp"
+// The method. The line numbers are those of the paper's Algorithm 1; its Algorithm 2 is Backend::buildBlock().
+#include "solver.hpp"
 
-#include <algorithm>
+#include "region.hpp"
 
 namespace sstepcg {
-namespace {
-
-class Solver : Part {
-public:
-  explicit Solver(const Part &part)
-      : Part(part), meter_(part), reporter_(part, meter_), planner_(context_.experience, reporter_.progress(), settings_.adaptive),
-        course_(part, reporter_), safeguards_(part, meter_, reporter_, course_, planner_),
-        plain_(part, meter_, reporter_, course_, safeguards_), blocks_(part, meter_, reporter_, course_, safeguards_)
-  {
-  }
-
-  PetscErrorCode run();
-
-private:
-  PetscErrorCode describeSystem();
-  PetscErrorCode start();
-  PetscErrorCode restart(bool zeroSolution);
-  PetscErrorCode advance();
-  PetscErrorCode takeBlock(const Outlook &outlook, bool closing);
-  PetscErrorCode tryDirichletRows();
-  Standing       standing() const;
-
-  Meter      meter_;
-  Reporter   reporter_;
-  Planner    planner_;
-  Course     course_;
-  Safeguards safeguards_;
-  Plain      plain_;
-  Blocks     blocks_;
-
-  bool wary_      = false; // the solve before this one found the operators unsymmetric
-  bool rowsTried_ = false; // this one has looked for Dirichlet rows
-  bool doomed_    = false; // the step after those that are queued is not finite
-};
 
 PetscErrorCode Solver::run()
 {
   PetscFunctionBegin;
   PetscCall(start());
-  while (!ksp_->reason) PetscCall(advance());
-  PetscCall(reporter_.finish());
-  PetscCall(safeguards_.verify());
-  context_.experience.learn(ksp_->its, reporter_.progress());
-  counts_[KSP_SSTEPCG_COUNT_FINAL_S] = std::max(1, blocks_.widest());
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-PetscErrorCode Solver::describeSystem()
-{
-  const MPI_Comm comm = PetscObjectComm(object(ksp_));
-  PetscBool      scaled;
-
-  PetscFunctionBegin;
-  PetscCall(hasDiagonalScale(ksp_->pc, &scaled));
-  PetscCheck(!scaled, comm, PETSC_ERR_SUP, "Krylov method %s does not support diagonal scaling", KSPSSTEPCG);
-  PetscCheck(!context_.complexSymmetric, comm, PETSC_ERR_SUP,
-             "KSPSSTEPCG solves Hermitian systems, not complex symmetric ones; use -ksp_type cg");
-
-  system_.ksp    = ksp_;
-  system_.counts = &counts_;
-  PetscCall(PCGetOperators(ksp_->pc, &system_.A, nullptr));
-  system_.opaque = hasType(system_.A, MATSHELL, MATPYTHON);
-  PetscCall(context_.nullSpace.begin(system_));
-  system_.identityPC = hasType(ksp_->pc, PCNONE) && !system_.hasNullSpace;
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-PetscErrorCode Solver::start()
-{
-  PCFailedReason failure;
-  bool           alwaysPlain;
-
-  PetscFunctionBegin;
-  // A failed set-up may be known to some ranks only. The first reduction tells the others.
-  PetscCall(getLocalFailure(ksp_->pc, &failure));
-  if (ksp_->reason == KSP_DIVERGED_PC_FAILED && failure != PC_NOERROR) meter_.raise(Meter::kSetUpFailed);
-  ksp_->reason = KSP_CONVERGED_ITERATING;
-  ksp_->its    = 0;
-
-  PetscCall(describeSystem());
-  if (std::exchange(context_.spoilt, false)) context_.backend.reset();
-  context_.startRecord(ksp_->calc_sings, ksp_->max_it);
-  context_.tuner.start(settings_.capacity());
-  PetscCall(Backend::select(settings_, {settings_.capacity(), system_.identityPC}, ksp_->vec_sol, context_.backend));
-  PetscCall(backend().begin(system_, settings_, ksp_->guess_zero));
-  PetscCall(plain_.start(&alwaysPlain));
-  safeguards_.start(alwaysPlain ? Health::kPlain : settings_.capacity());
-  if (alwaysPlain) PetscCall(safeguards_.noteShortening("there is a trust region or an objective target"));
-  PetscCall(estimateInterval(context_, settings_, system_, meter_));
-  wary_ = std::exchange(context_.unsymmetric, false);
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-// Starts CG again from the program's x, which is that of the latest step shown
-PetscErrorCode Solver::restart(bool zeroSolution)
-{
-  PetscFunctionBegin;
-  reporter_.retract();
-  course_.restart();
-  course_.forgetSigns();
-  safeguards_.start(settings_.capacity());
-  PetscCall(backend().begin(system_, settings_, zeroSolution));
-  PetscCall(estimateInterval(context_, settings_, system_, meter_));
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-Standing Solver::standing() const
-{
-  const int widest = blocks_.widest(), allowed = std::min({widest, safeguards_.trustedWidth(), course_.widestBlock()});
-  return {reporter_.steps(), reporter_.tested(), wary_ && reporter_.steps() < 2 ? std::min(allowed, 1) : allowed,
-          widest}; // a longer block would be refused
-}
-
-PetscErrorCode Solver::advance()
-{
-  const bool needsZ = ksp_->normtype != KSP_NORM_UNPRECONDITIONED;
-
-  PetscFunctionBegin;
-  if (meter_.raised(Meter::kOperatorsChanged)) {
-    PetscCall(PetscInfo(ksp_, "A callback changed the operators at step 0; building the first block again\n"));
-    meter_.lower(Meter::kOperatorsChanged);
-    context_.forgetOperator();
-    context_.lanczos.start(ksp_->calc_sings, ksp_->max_it);
-    PetscCall(VecSet(system_.x(), 0.0)); // a guess is tested before anything is built
-    PetscFunctionReturn(restart(true));
+  while (!monitor_.done()) {
+    const Agreed<NextAction> next = reducer_.derive(control_.next());
+    switch (next->kind) {
+    case NextAction::kBlock:
+      PetscCall(takeBlock(next));
+      break;
+    case NextAction::kMeasure:
+      PetscCall(measure(next));
+      break;
+    case NextAction::kPlainStep:
+      PetscCall(takePlainStep());
+      break;
+    case NextAction::kShow:
+      PetscCall(monitor_.test(nullptr, 0, false));
+      break;
+    case NextAction::kDirichlet:
+      PetscCall(tryDirichletRows());
+      break;
+    case NextAction::kRestart:
+      PetscCall(followNewOperators());
+      break;
+    case NextAction::kFail:
+      PetscCall(monitor_.failNonFinite());
+      break;
+    }
   }
-  if (ksp_->normtype == KSP_NORM_NONE && !reporter_.tested()) PetscFunctionReturn(reporter_.report(nullptr, 0, false));
-  if (doomed_ || reporter_.steps() >= ksp_->max_it)
-    PetscFunctionReturn(reporter_.tested() ? reporter_.failNonFinite() : plain_.measure(needsZ, nullptr));
-
-  Goal goal              = reporter_.goal();
-  goal.testFirst         = goal.testFirst || context_.dirichlet == Context::Dirichlet::kSolved;
-  const Standing now     = standing();
-  const Move     move    = planner_.next(goal, now);
-  const Outlook  outlook = planner_.outlook(goal, now, move.width);
-  const bool     plainly = !now.widest && now.steps; // and likely to go on so
-
-  if (!now.tested && (move.test || !move.width)) PetscCall(plain_.measure(needsZ || !move.test, plainly ? &outlook : nullptr));
-  else if (move.width && context_.dirichlet == Context::Dirichlet::kSolved && !rowsTried_ && now.tested) PetscCall(tryDirichletRows());
-  else if (move.width) PetscCall(takeBlock(outlook, planner_.closing(goal, now.steps)));
-  else if (!course_.measured()) PetscCall(plain_.measure(true, plainly ? &outlook : nullptr));
-  else PetscCall(plain_.step());
+  PetscCall(finish());
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode Solver::takeBlock(const Outlook &outlook, bool closing)
+// One pass of the paper's loop, with one reduction
+PetscErrorCode Solver::takeBlock(const Agreed<NextAction> &next)
 {
-  Blocks::Outcome outcome;
+  const Shape      shape{state_.history(), next->work.width};
+  const int        m        = shape.history;
+  const Chebyshev &basis    = context_.findings.interval.basis();
+  const Sums      &sums     = layOutSums(shape.size(), shape.width);
+  const Scalar    *products = sums.products;
+  bool             valid;
+  int              usable;
 
   PetscFunctionBegin;
-  PetscCall(blocks_.take(outlook, closing, &outcome));
-  if (outcome == Blocks::Outcome::kNonFinite) doomed_ = true;
-  else if (outcome == Blocks::Outcome::kNeedsPlain) PetscCall(plain_.step());
-  if (outcome != Blocks::Outcome::kUnsymmetric && outcome != Blocks::Outcome::kStrayed) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(backend_->chooseOperators(reducer_.derive(next->work)));
+  PetscCall(backend_->buildBlock(shape, basis, sums)); // 11, 12: Z and AZ; with V = [Q Z], this rank's V'AV and V'r
+  PetscCall(reduce(shape, true, &valid));
+  if (!valid) PetscFunctionReturn(PETSC_SUCCESS);
+  const int finite = Block::finiteColumns(shape, products);
+  if (finite < shape.width) PetscCall(backend_->clearBasis(finite));
 
-  if (!rowsTried_ && context_.dirichlet != Context::Dirichlet::kInnocent) PetscCall(tryDirichletRows());
-  if (safeguards_.limit() != Health::kPlain) PetscFunctionReturn(PETSC_SUCCESS);
-  context_.unsymmetric = true;
-  if (outcome == Blocks::Outcome::kStrayed) course_.restart();
-  course_.presumeNoSymmetry();
-  PetscCall(safeguards_.noteShortening("the matrix or the preconditioner is not symmetric"));
-  PetscCall(plain_.step());
+  PetscCall(monitor_.test(sums.intermediate, products[shape.norm()], true)); // 9: on each step of the block before
+  if (monitor_.done()) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(control_.misaligned(shape, products) ? startAfresh() : acceptRho(products[shape.rhs(m)]));
+  if (monitor_.done() || !state_.measured()) PetscFunctionReturn(PETSC_SUCCESS);
+  if (m) state_.couple(products[Shape::gram(m - 1, m)], products[shape.rhs(m - 1)]);
+  const Screening screening = control_.screen(shape, finite, products);
+  if (screening != Screening::kSound) PetscFunctionReturn(screening == Screening::kNonFinite ? PETSC_SUCCESS : meetAsymmetry(screening));
+
+  PetscCall(PetscLogEventBegin(events.gram, system_.ksp, 0, 0, 0));
+  const Real sign = state_.sign(PetscRealPart(products[Shape::gram(m, m)]));
+  block_.analyse(settings_.gram, shape, finite, products, sign, basis); // 13, 14: Q'AQ beta = -Q'AZ.  5: W = Y'AY, for Y = Z + Q beta
+  PetscCall(PetscLogFlops(PetscPowRealInt(shape.columns(), 3)));
+  PetscCall(PetscLogEventEnd(events.gram, system_.ksp, 0, 0, 0));
+  PetscCall(control_.review(block_, shape, finite, products, next->closing, &usable));
+  PetscCall(usable ? applyBlock(usable) : takePlainStep()); // which judges a doubtful pivot as KSPCG would
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode Solver::tryDirichletRows()
+// Takes the first `width` columns of the block
+PetscErrorCode Solver::applyBlock(int width)
 {
-  const bool known = context_.dirichlet == Context::Dirichlet::kSolved;
+  CGState::Directions directions;
 
   PetscFunctionBegin;
-  rowsTried_ = true;
-  PetscCall(reporter_.finish());
-  PetscCall(solveDirichletRows(system_, meter_, &context_.rowsSolved));
-  context_.dirichlet = context_.rowsSolved ? Context::Dirichlet::kSolved
-                       : known             ? Context::Dirichlet::kUnknown
-                                           : Context::Dirichlet::kInnocent;
-  if (!context_.rowsSolved) PetscFunctionReturn(PETSC_SUCCESS);
-  PetscCall(PetscInfo(ksp_, "Step %" PetscInt_FMT ": solved the Dirichlet rows, whose columns make the matrix unsymmetric\n", ksp_->its));
-  if (!known) context_.interval = {};
-  wary_ = false;
-  PetscCall(restart(false));
+  PetscCall(PetscLogEventBegin(events.gram, system_.ksp, 0, 0, 0));
+  const Update &update = control_.update(block_, width, &directions); // 6: W alpha = Y'r, by forward Gauss-Seidel
+  PetscCall(PetscLogEventEnd(events.gram, system_.ksp, 0, 0, 0));
+  PetscCall(monitorGram(system_.ksp, monitor_.steps(), block_, width));
+  PetscCall(backend_->update(update)); // 15: Q = Y.  8: r -= AY alpha.  7: x += Y alpha, once these steps have been tested
+
+  state_.addDirections(update.keep, width, directions, block_.scalars(width - 1));
+  monitor_.queue(&block_.scalars(0), width, settings_.gram.exact());
+  ++system_.counts[KSP_SSTEPCG_COUNT_BLOCKS];
+  PetscCall(reviewResidual());
+  PetscCall(monitor_.testIfConverged());
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-} // namespace
-
-PetscErrorCode KSPSolve_SStepCG(KSP ksp)
+// The test without a block; with z, also the first half of a plain step
+PetscErrorCode Solver::measure(const Agreed<NextAction> &next)
 {
-  return guarded([&] {
-    const Settings settings = context(ksp).settings; // a copy, since a callback may call the setters
-    System         system;
-    return Solver({ksp, settings, system}).run();
-  });
+  const bool    afterBlock = state_.history() && state_.directions() == CGState::Directions::kConjugate;
+  const Query   query{next->precondition, afterBlock || state_.settling() ? state_.history() - 1 : -1,
+                      !monitor_.steps() && !monitor_.tested() && !system_.ksp->guess_zero};
+  const Sums   &sums    = layOutSums(Query::kAnswers, 0);
+  const Scalar *answers = sums.products;
+  bool          valid;
+
+  PetscFunctionBegin;
+  if (next->chooses) PetscCall(backend_->chooseOperators(reducer_.derive(next->work)));
+  PetscCall(backend_->measure(query, sums)); // z = inv(M) r, and this rank's r'z
+  PetscCall(reduce({}, query.precondition, &valid));
+  if (!valid) PetscFunctionReturn(PETSC_SUCCESS);
+  if (query.size) firstSquare_ = PetscRealPart(answers[Query::kSize]);
+  PetscCall(monitor_.test(sums.intermediate, answers[Query::kNorm], false));
+  if (monitor_.done() || !query.precondition) PetscFunctionReturn(PETSC_SUCCESS);
+  state_.couple(answers[Query::kCoupling], answers[Query::kOverlap]);
+  PetscCall(control_.misaligned(answers) ? startAfresh() : acceptRho(answers[Query::kRho]));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// The second half, as Hestenes and Stiefel gave it
+PetscErrorCode Solver::takePlainStep()
+{
+  const auto [from, beta] = state_.nextDirection();
+  Scalar curvature;
+
+  PetscFunctionBegin;
+  if (from < 0) context_.record.lanczos.restart();
+  PetscCall(backend_->updateDirection(from, beta, &curvature)); // p = z + beta p, and this rank's p'Ap
+  if (settings_.radius != 0)
+    PetscCall(confine(system_, settings_.radius, *backend_, state_, monitor_, &curvature, &context_.record.objective));
+  else {
+    PetscCall(reducer_.sum(&curvature, 1));
+    PetscCall(monitor_.judge(state_.acceptCurvature(PetscRealPart(curvature)), "p'Ap", PetscRealPart(curvature)));
+  }
+  if (monitor_.done()) PetscFunctionReturn(PETSC_SUCCESS);
+
+  const Step step{state_.rho(), state_.slope(beta) / PetscRealPart(curvature), 1};
+  PetscCall(control_.followPlainStep(step));
+  PetscCall(backend_->step(step.alpha)); // r -= alpha Ap, and in time x += alpha p
+  state_.addDirections(0, 1, CGState::Directions::kPlain, step);
+  monitor_.queue(&step, 1, true);
+  ++system_.counts[KSP_SSTEPCG_COUNT_PLAIN_STEPS];
+  PetscCall(reviewResidual());
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// The state is not measured() after this if CG has started afresh.
+PetscErrorCode Solver::acceptRho(Scalar rho)
+{
+  const bool mayVanish = system_.ksp->its || system_.ksp->rnorm == 0 || system_.rowsSolved;
+
+  PetscFunctionBegin;
+  if (control_.doubtsSign(rho)) PetscFunctionReturn(startAfresh());
+  PetscCall(monitor_.judge(state_.acceptRho(rho, mayVanish), "r'z", PetscRealPart(rho)));
+  if (!monitor_.done()) control_.measured();
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Solver::reviewResidual()
+{
+  const Drift::Remedy remedy = control_.remedy();
+
+  PetscFunctionBegin;
+  if (remedy != Drift::Remedy::kNone) PetscCall(replaceResidual());
+  if (remedy == Drift::Remedy::kReplaceAndRestart) state_.restart();
+  PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 } // namespace sstepcg

@@ -1,10 +1,12 @@
-// Arrays for SIMD kernels, in memory that PETSc accounts for.
+// Arrays for SIMD kernels, within a budget.
 #pragma once
 
 #include "compat.hpp"
+#include "machine.hpp"
 
 #include <algorithm>
 #include <cstdint>
+#include <limits>
 #include <new>
 #include <utility>
 
@@ -13,6 +15,40 @@
 #endif
 
 namespace sstepcg {
+
+// While one lives, the aligned arrays may grow by no more than its limit, and by no more than the machine has free. Linux
+// grants an allocation that it cannot back, and kills the program later; so a failure of `new` is no guide.
+class MemoryBudget {
+public:
+  explicit MemoryBudget(Index limit = std::numeric_limits<Index>::max()) : limit_(limit), outer_(std::exchange(current(), this)) {}
+  MemoryBudget(const MemoryBudget &)            = delete;
+  MemoryBudget &operator=(const MemoryBudget &) = delete;
+  ~MemoryBudget() { current() = outer_; }
+
+  // Says whether there is room for that many more bytes, which are negative if they are given back
+  static bool charge(Index bytes)
+  {
+    constexpr Index kTrifle = Index{4} << 20; // which is not worth the time that asking the machine takes
+    MemoryBudget   *self    = current();
+    if (!self) return true;
+    if (self->used_ + bytes > kTrifle && !std::exchange(self->asked_, true))
+      self->limit_ = std::min(self->limit_, self->used_ + memoryShare() / 4 * 3); // the rest is for lists, and for the program
+    if (bytes > 0 && self->used_ + bytes > self->limit_) return false;
+    self->used_ += bytes;
+    return true;
+  }
+
+private:
+  static MemoryBudget *&current()
+  {
+    thread_local MemoryBudget *budget = nullptr;
+    return budget;
+  }
+
+  Index         limit_, used_ = 0;
+  bool          asked_ = false;
+  MemoryBudget *outer_;
+};
 
 template <class T>
 class AlignedArray {
@@ -28,9 +64,14 @@ public:
   }
   AlignedArray(const AlignedArray &)            = delete;
   AlignedArray &operator=(const AlignedArray &) = delete;
-  ~AlignedArray() { (void)PetscFree(memory_); }
+  ~AlignedArray()
+  {
+    ::operator delete(memory_);
+    (void)MemoryBudget::charge(-static_cast<Index>(bytes()));
+  }
 
-  // The entries are not initialised. Without the memory this throws std::bad_alloc, and PETSc says nothing.
+  // The entries are not initialised, and a cache line after them may be read. Without the memory this throws std::bad_alloc,
+  // where PetscMalloc() would call the program's error handler.
   void allocate(std::size_t count)
   {
     constexpr std::size_t    kLine = 64, kPage = 4096, kHugePage = std::size_t{2} << 20;
@@ -41,15 +82,10 @@ public:
 
     if (memory_ && count == size_) return;
     *this = {};
-    (void)PetscPushErrorHandler(PetscReturnErrorHandler, nullptr);
-    const bool failed = PetscMalloc(bytes + stagger + kLine, &memory_) != PETSC_SUCCESS;
-    (void)PetscPopErrorHandler();
-    if (failed) {
-      memory_ = nullptr;
-      throw std::bad_alloc();
-    }
-    data_ = reinterpret_cast<T *>(aligned(kLine) + stagger);
-    size_ = count;
+    if (!MemoryBudget::charge(static_cast<Index>(bytes))) throw std::bad_alloc();
+    memory_ = static_cast<char *>(::operator new(bytes + stagger + 2 * kLine));
+    data_   = reinterpret_cast<T *>(aligned(kLine) + stagger);
+    size_   = count;
 #if defined(MADV_HUGEPAGE) // they save most of the page faults of a first solve, and TLB misses in every one
     if (bytes >= kHugePage) (void)madvise(aligned(kPage), bytes - kPage, MADV_HUGEPAGE);
 #endif
@@ -83,6 +119,18 @@ bool fitsInMemory(const Body &body)
   } catch (const std::bad_alloc &) {
     return false;
   }
+}
+
+// The same for work that calls PETSc. It runs only if all before it `fits`.
+template <class Body>
+PetscErrorCode whileFitting(bool *fits, const Body &body)
+{
+  const int      depth = stackDepth();
+  PetscErrorCode code  = PETSC_SUCCESS;
+
+  *fits = *fits && fitsInMemory([&] { code = body(); });
+  if (!*fits) unwindStack(depth);
+  return code;
 }
 
 } // namespace sstepcg

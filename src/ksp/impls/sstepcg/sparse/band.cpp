@@ -6,10 +6,6 @@
 namespace sstepcg {
 namespace {
 
-// An entry may differ from its mirror image by this share of the smaller of their rows' diagonal entries, as after an
-// assembly that sums in another order. A product rounds as much.
-constexpr Real kAsymmetry = 2 * kEpsilon;
-
 // An odd number of cache lines, so that the diagonals fall into different sets
 Index strideOf(Index rows)
 {
@@ -54,7 +50,7 @@ bool Band::writeSlots(Index first, Index slots, const std::int32_t *offsets, con
     // NOLINTNEXTLINE(bugprone-suspicious-memory-comparison): equal bits are a shortcut past the test below
     if (!std::memcmp(own, mirror, kSliceRows * sizeof(Scalar))) continue;
     for (Index lane = 0; lane < kSliceRows; ++lane) {
-      const Real scale = std::min(PetscAbsScalar(rows[lane]), PetscAbsScalar(rows[lane + offsets[slot]]));
+      const Real scale = PetscSqrtReal(PetscAbsScalar(rows[lane])) * PetscSqrtReal(PetscAbsScalar(rows[lane + offsets[slot]]));
       if (!(PetscAbsScalar(own[lane] - mirror[lane]) <= kAsymmetry * scale)) return false;
     }
   }

@@ -1,89 +1,203 @@
 #include "distributed.hpp"
 
+#include <numeric>
+
 namespace sstepcg {
 namespace {
 
-// A task of a lone product is short enough for its results to stay in the second-level cache, and made of
-// chunks long enough for the kernels' loops.
-constexpr Index kTaskRows = 1024, kChunkRows = 32;
-
-bool slicesCanHold(const Rows &rows)
-{
-  return rows.complete && SlicedMatrix::canHold(rows.local) && SlicedMatrix::canHold(rows.halo);
-}
+// A run of rows is long enough for the prefetchers, and its results stay in the second-level cache.
+constexpr Index kRunRows = 1024;
+// Against a product that reads the matrix from memory: one that finds it in cache, and one on a list of rows, for each row
+constexpr Real kCachedCost = 0.4, kListCost = 2;
+// A wavefront plans to fill a third of the cache, and is of some use until it fills all.
+constexpr Index kCacheSlack = 3;
 
 } // namespace
 
-PetscErrorCode DistributedMatrix::setUp(const Rows &rows, const Ordering &rowOrder, const Ordering &columnOrder, Index cacheBytes)
+PetscErrorCode DistributedMatrix::setUp(const Rows &rows, const Ordering &rowOrder, const Ordering &columnOrder, const SeriesPlan &plan,
+                                        Index cacheBytes)
 {
   PetscFunctionBegin;
-  PetscCall(halo_.setUp(rows, rowOrder, columnOrder));
-  entries_  = rows.local.entries() + rows.halo.entries();
-  complete_ = slicesCanHold(rows) && fitsInMemory([&] {
-                local_.buildFolded(rows.local, rowOrder, columnOrder, cacheBytes);
-                outside_.build(rows.halo, rowOrder, halo_.ghostOrder());
-
-                const Index padded = local_.slices() * kSliceRows;
-                for (Index begin = 0; begin < padded; begin += kChunkRows) {
-                  const Index end = std::min(padded, begin + kChunkRows);
-                  bool        rim = false;
-                  for (Index row = begin; outside_.slices() && row < end; row += kSliceRows)
-                    rim = rim || outside_.slice(row / kSliceRows).slots;
-                  std::vector<Task> &tasks = rim ? rim_ : inner_;
-                  if (tasks.empty() || tasks.back().end != begin || begin - tasks.back().begin >= kTaskRows)
-                    tasks.push_back({rim ? Task::kRimRows : Task::kRows, 1, static_cast<std::int32_t>(begin), 0});
-                  tasks.back().end = static_cast<std::int32_t>(end);
-                }
-              });
+  plan_       = plan;
+  cacheBytes_ = cacheBytes;
+  entries_    = Index{rows.local.entries()} + rows.halo.entries();
+  complete_   = rows.complete && SlicedMatrix::canHold(rows.local) && SlicedMatrix::canHold(rows.halo);
+  PetscCall(halo_.setUp(rows, rowOrder, columnOrder, &complete_));
+  complete_ = complete_ && fitsInMemory([&] { copy(rows, rowOrder, columnOrder); });
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-bool DistributedMatrix::refill(const Rows &rows, const Ordering &rowOrder)
+void DistributedMatrix::copy(const Rows &rows, const Ordering &rowOrder, const Ordering &columnOrder)
 {
-  return local_.refill(rows.local, rowOrder) && outside_.refill(rows.halo, rowOrder);
+  local_.build(rows.local, rowOrder, columnOrder, cacheBytes_, plan_.depth);
+  ghosts_.build(rows.halo, rowOrder, halo_.ghostOrder(), plan_.depth);
+  granule_ = std::lcm<Index>(local_.granule(), plan_.blockSize);
+  planWavefront(rows.local, rowOrder);
 }
 
-void DistributedMatrix::run(const SparseKernels &kernels, const Task &task, const Product &product) const
+bool DistributedMatrix::refill(const Rows &rows, const Ordering &rowOrder, const Ordering &columnOrder)
 {
-  kernels.multiply(task.begin, task.end, {local_.view(), task.kind == Task::kRimRows ? outside_.view() : SlicedView{}, halo_.ghosts()},
-                   product);
+  bool anew = false;
+  complete_ = rows.complete && fitsInMemory([&] {
+                anew = !local_.refill(rows.local, rowOrder);
+                if (anew) return copy(rows, rowOrder, columnOrder);
+                ghosts_.refill(rows.halo);
+                layers_.refill(rows.local);
+              });
+  return anew;
+}
+
+// A deeper wavefront reads the matrix less often, and repeats more of the work near the boundary. It overlaps no exchange, so a
+// matrix that stays in cache anyway, where the messages count most, does without.
+void DistributedMatrix::planWavefront(const Csr &local, const Ordering &order)
+{
+  const Index rows     = local_.rows();
+  const Index rowBytes = static_cast<Index>(local_.bytes() / std::max<Index>(rows, 1) + plan_.vectors * sizeof(Scalar));
+  const bool  alone    = halo_.sent().empty() && ghosts_.rows().empty();
+
+  depth_  = 1;
+  layers_ = {};
+  early_ = tasks_ = {};
+  if (plan_.depth < 2 || !rows || (!alone && rows * rowBytes <= cacheBytes_)) return;
+  layers_.find(local, order, halo_.sent(), ghosts_.rows(), plan_.blockSize, plan_.depth);
+  Real best = 1, repeated = 0;
+  for (int depth = 2; depth <= plan_.depth; ++depth) {
+    repeated += static_cast<Real>(layers_.within(depth - 1)) / static_cast<Real>(rows);
+    const Real cost = (1 + kCachedCost * (depth - 1) + kListCost * repeated) / depth;
+    if (cost < best) depth_ = depth;
+    best = std::min(best, cost);
+  }
+
+  Index lag = 0;
+  if (depth_ > 1) tasks_ = makeSchedule(local_, {depth_, granule_, rowBytes, cacheBytes_}, &lag);
+  if (!alone && lag * rowBytes * depth_ > kCacheSlack * cacheBytes_) depth_ = 1;
+  if (depth_ > 1) takeEarly(layers_.within(depth_));
+  layers_.copy(local, order, depth_ - 1);
+}
+
+// The boundary's stages need stage 0 on that many of the layers' rows. It is taken on whole runs, and on all if they are many.
+void DistributedMatrix::takeEarly(Index rows)
+{
+  const Index       length = roundUp(kRunRows, granule_);
+  std::vector<bool> early((local_.rows() + length - 1) / length);
+  std::vector<Task> later;
+
+  for (Index k = 0; k < rows; ++k) early[layers_.rows()[k] / length] = true;
+  if (2 * std::count(early.begin(), early.end(), true) > static_cast<Index>(early.size())) early.assign(early.size(), true);
+  for (Index run = 0; run < static_cast<Index>(early.size()); ++run)
+    if (early[run])
+      early_.push_back(
+          {0, static_cast<std::int32_t>(run * length), static_cast<std::int32_t>(std::min(local_.rows(), (run + 1) * length))});
+  for (const Task &task : tasks_) {
+    if (task.stage) later.push_back(task);
+    for (Index begin = task.begin, end; !task.stage && begin < task.end; begin = end) {
+      end = std::min<Index>(task.end, (begin / length + 1) * length);
+      if (early[begin / length]) continue;
+      if (begin > task.begin && !later.empty() && !later.back().stage && later.back().end == begin)
+        later.back().end = static_cast<std::int32_t>(end);
+      else later.push_back({0, static_cast<std::int32_t>(begin), static_cast<std::int32_t>(end)});
+    }
+  }
+  tasks_ = std::move(later);
+}
+
+void DistributedMatrix::visitRuns(Index begin, Index end, const RowVisitor &visit) const
+{
+  const Index length = roundUp(kRunRows, granule_);
+  for (; visit && begin < end; begin += length) visit(begin, std::min(end, begin + length));
+}
+
+// The local columns run while the messages travel. Whenever those arrive, the same sums are formed in the same order.
+PetscErrorCode DistributedMatrix::stream(const SparseKernels &kernels, const Product &product, const BlockDiagonal *scaling,
+                                         const RowVisitor &after)
+{
+  const Index rows = local_.rows(), length = roundUp(kRunRows, granule_);
+  bool        arrived  = false;
+  Index       finished = 0, end = 0;
+
+  PetscFunctionBegin;
+  PetscCall(halo_.begin(product.input));
+  do {
+    const Index begin = std::exchange(end, std::min(rows, end + length));
+    local_.multiply(kernels, begin, end, product, scaling, 0);
+    if (!arrived) {
+      arrived = end == rows;
+      PetscCall(arrived ? halo_.end() : halo_.test(&arrived));
+      if (!arrived) continue;
+      ghosts_.formShare(kernels, halo_.ghosts(), 0);
+    }
+    ghosts_.addShare(finished, end, product, scaling, 0);
+    visitRuns(std::exchange(finished, end), end, after);
+  } while (end < rows);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// Runs `count` stages after the first `done`: on the boundary's layers, with all the exchanges, and then as one wavefront
+PetscErrorCode DistributedMatrix::sweep(const SparseKernels &kernels, const Series &series, int done, int count)
+{
+  const Product *const stages  = series.stages + done;
+  const auto           scaling = [&](int j) { return done + j < series.scaled ? series.scaling : nullptr; };
+  const bool           opens = !done && series.first, closes = done + count == series.count && series.last;
+
+  PetscFunctionBegin;
+  for (const Task &task : early_)
+    if (opens) series.first(task.begin, task.end);
+  for (int j = 0; j < count; ++j) {
+    PetscCall(halo_.begin(stages[j].input));
+    layers_.multiply(kernels, count - 1 - j, stages[j], scaling(j));
+    PetscCall(halo_.end());
+    ghosts_.formShare(kernels, halo_.ghosts(), j);
+    if (j + 1 < count) ghosts_.addShare(0, local_.rows(), stages[j], scaling(j), j);
+  }
+  for (const Task &task : tasks_) {
+    const int j = task.stage - 1;
+    if (j < 0 && opens) visitRuns(task.begin, task.end, series.first);
+    if (j < 0 || j >= count) continue;
+    local_.multiply(kernels, task.begin, task.end, stages[j], scaling(j), j);
+    ghosts_.addShare(task.begin, task.end, stages[j], scaling(j), j);
+    if (closes && task.stage == count) visitRuns(task.begin, task.end, series.last);
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 PetscErrorCode DistributedMatrix::multiply(const SparseKernels &kernels, const Product &product, const RowVisitor &after)
 {
-  const auto work = [&](const std::vector<Task> &tasks) {
-    for (const Task &task : tasks) {
-      run(kernels, task, product);
-      if (after) after(task.begin, task.end);
-    }
-  };
-
   PetscFunctionBegin;
-  PetscCall(halo_.begin(product.input));
-  work(inner_);
-  PetscCall(halo_.end());
-  work(rim_);
+  PetscCall(stream(kernels, product, nullptr, after));
   PetscCall(halo_.flush());
   PetscCall(PetscLogFlops(2.0 * static_cast<PetscLogDouble>(entries_)));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode DistributedMatrix::standBy(int stages, const Scalar *vector)
+PetscErrorCode DistributedMatrix::run(const SparseKernels &kernels, const Series &series)
 {
+  const bool streams = depth_ == 1 || !series.count || (series.scaling && plan_.blockSize % series.scaling->size);
+
   PetscFunctionBegin;
-  for (int stage = 0; stage < stages; ++stage) {
-    PetscCall(halo_.begin(vector));
-    PetscCall(halo_.end());
+  if (streams) visitRuns(0, local_.rows(), series.first);
+  if (!series.count) visitRuns(0, local_.rows(), series.last);
+  for (int j = 0; j < series.count; j += streams ? 1 : depth_) {
+    if (!streams) PetscCall(sweep(kernels, series, j, std::min(depth_, series.count - j)));
+    else
+      PetscCall(
+          stream(kernels, series.stages[j], j < series.scaled ? series.scaling : nullptr, j + 1 == series.count ? series.last : nullptr));
   }
   PetscCall(halo_.flush());
+  PetscCall(PetscLogFlops(2.0 * static_cast<PetscLogDouble>(entries_) * series.count));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-const std::vector<Task> &DistributedMatrix::scheduleOf(const Wavefront &wavefront)
+Index DistributedMatrix::meanRun() const
 {
-  for (const auto &[known, tasks] : schedules_)
-    if (known == wavefront) return tasks;
-  return schedules_.emplace_back(wavefront, makeSchedule(local_, outside_, halo_.sent(), wavefront)).second;
+  const Index rows = local_.rows(), length = roundUp(kRunRows, granule_);
+  if (depth_ == 1) return rows / std::max<Index>(1, (rows + length - 1) / length);
+  return rows * (depth_ + 1) / static_cast<Index>(early_.size() + tasks_.size());
+}
+
+std::string DistributedMatrix::describe() const
+{
+  return local_.describe() + ", " + (depth_ > 1 ? std::to_string(depth_) + " products to a wavefront" : "each product in one stream") +
+         ", in runs of " + std::to_string(meanRun()) + " rows";
 }
 
 } // namespace sstepcg

@@ -1,6 +1,7 @@
-// This rank's rows of a parallel matrix, in slices, with their halo.
+// This rank's rows of a parallel matrix, with their halo.
 #pragma once
 
+#include "boundary.hpp"
 #include "halo.hpp"
 #include "schedule.hpp"
 
@@ -11,57 +12,59 @@ namespace sstepcg {
 // Called on ranges of rows that a product has just finished, while they are in cache
 using RowVisitor = std::function<void(Index begin, Index end)>;
 
-// Vectors are padded to whole slices. All but refill() and run() is collective.
+// Products of which each may read what the earlier ones wrote. Only the last may overwrite what it reads.
+struct Series {
+  Product              stages[kMaxS + 2];
+  int                  count   = 0;
+  const BlockDiagonal *scaling = nullptr; // of `next`, in the first `scaled` stages
+  int                  scaled  = 0;
+  RowVisitor           first, last; // before the first stage, and after the last
+};
+
+// What a matrix is to be ready for
+struct SeriesPlan {
+  int depth     = 1; // products at once
+  int vectors   = 0; // that they touch
+  int blockSize = 1; // of the scaling
+};
+
+// Vectors are padded to whole slices. A rank chooses for itself how it runs a series: the exchanges are the same.
 class DistributedMatrix {
 public:
-  // A rank that cannot hold its slices is not complete(), but still takes part in the exchanges of multiply().
-  PetscErrorCode setUp(const Rows &rows, const Ordering &rowOrder, const Ordering &columnOrder, Index cacheBytes);
+  // Collective. A rank that lacks the memory is not complete(), and then no rank may multiply.
+  PetscErrorCode setUp(const Rows &rows, const Ordering &rowOrder, const Ordering &columnOrder, const SeriesPlan &plan, Index cacheBytes);
 
-  // Takes new values. If it fails, the matrix must be set up anew before its products mean anything.
-  bool refill(const Rows &rows, const Ordering &rowOrder);
+  // Takes new values in the same pattern, and says whether they needed another format
+  bool refill(const Rows &rows, const Ordering &rowOrder, const Ordering &columnOrder);
 
+  // Collective
   PetscErrorCode multiply(const SparseKernels &kernels, const Product &product, const RowVisitor &after = {});
-
-  // Runs the stages up to `last` of a wavefront. input(stage) is the vector that a stage multiplies, and
-  // work(task) does the stage on the task's rows, with the help of run().
-  template <class Input, class Work>
-  PetscErrorCode sweep(const Wavefront &wavefront, int last, const Input &input, const Work &work);
-
-  // For a rank that is not complete(): the exchanges of that many stages, with any vector
-  PetscErrorCode standBy(int stages, const Scalar *vector);
-
-  void run(const SparseKernels &kernels, const Task &task, const Product &product) const;
+  PetscErrorCode run(const SparseKernels &kernels, const Series &series);
 
   bool        complete() const { return complete_; }
   Index       entries() const { return entries_; }
-  bool        folded() const { return local_.folded(); }
-  std::size_t bytes() const { return local_.bytes() + outside_.bytes(); }
+  Index       meanRun() const; // of the rows that a kernel takes at a time
+  std::string describe() const;
+  std::size_t bytes() const { return local_.bytes() + ghosts_.bytes() + layers_.bytes() + halo_.bytes(); }
 
 private:
-  const std::vector<Task> &scheduleOf(const Wavefront &wavefront);
+  void           copy(const Rows &rows, const Ordering &rowOrder, const Ordering &columnOrder);
+  void           planWavefront(const Csr &local, const Ordering &order);
+  void           takeEarly(Index rows);
+  void           visitRuns(Index begin, Index end, const RowVisitor &visit) const;
+  PetscErrorCode stream(const SparseKernels &kernels, const Product &product, const BlockDiagonal *scaling, const RowVisitor &after);
+  PetscErrorCode sweep(const SparseKernels &kernels, const Series &series, int done, int count);
 
-  SlicedMatrix      local_, outside_;
-  Halo              halo_;
-  std::vector<Task> inner_, rim_; // of a lone product
-  Index             entries_  = 0;
-  bool              complete_ = false;
+  LocalMatrix    local_;
+  GhostColumns   ghosts_;
+  BoundaryLayers layers_;
+  Halo           halo_;
+  SeriesPlan     plan_;
+  Index          cacheBytes_ = 0, entries_ = 0, granule_ = kSliceRows;
+  bool           complete_ = false;
 
-  std::vector<std::pair<Wavefront, std::vector<Task>>> schedules_;
+  int               depth_ = 1;     // of the wavefront; 1 if each product is a stream of its own
+  std::vector<Task> early_, tasks_; // stage 0 near the boundary, and all the rest
 };
-
-template <class Input, class Work>
-PetscErrorCode DistributedMatrix::sweep(const Wavefront &wavefront, int last, const Input &input, const Work &work)
-{
-  PetscFunctionBegin;
-  for (const Task &task : scheduleOf(wavefront)) {
-    if (task.stage > last) continue;
-    if (task.kind == Task::kSend) PetscCall(halo_.begin(input(task.stage)));
-    else if (task.kind == Task::kReceive) PetscCall(halo_.end());
-    else work(task);
-  }
-  PetscCall(halo_.flush());
-  PetscCall(PetscLogFlops(2.0 * static_cast<PetscLogDouble>(entries_) * last));
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
 
 } // namespace sstepcg

@@ -20,12 +20,24 @@ public:
     if (comm_ != MPI_COMM_NULL) (void)PetscCommDestroy(&comm_);
   }
 
-  // Collective, once. Numbers the ghosts by owner, then as the rows in their order first read them.
-  PetscErrorCode setUp(const Rows &rows, const Ordering &rowOrder, const Ordering &columnOrder);
+  // Another rank, and its part of the ghosts or of the sent entries
+  struct Neighbour {
+    PetscMPIInt rank, first, count;
+  };
+
+  // Collective, once. Numbers the ghosts by owner, then as the rows in their order first read them. A rank that lacks the memory
+  // clears `complete`.
+  PetscErrorCode setUp(const Rows &rows, const Ordering &rowOrder, const Ordering &columnOrder, bool *complete);
+
+  // The same for a pattern that another library has found: the first is collective, and the second may throw std::bad_alloc.
+  PetscErrorCode open(MPI_Comm comm);
+  void           connect(std::vector<Neighbour> owners, std::vector<Neighbour> readers, std::vector<std::int32_t> sent);
 
   const Ordering &ghostOrder() const { return ghostOrder_; }
   Scalar         *ghosts() { return ghosts_.values.data(); }
   const Scalar   *ghosts() const { return ghosts_.values.data(); }
+
+  std::size_t bytes() const { return (ghosts_.values.size() + 2 * sent_.size()) * sizeof(Scalar) + sent_.size() * sizeof(std::int32_t); }
 
   // The entries that other ranks read, in the kernel's order
   const std::vector<std::int32_t> &sent() const { return sent_; }
@@ -33,6 +45,7 @@ public:
   // After the last exchange of a series, flush() completes the sends.
   PetscErrorCode begin(const Scalar *vector);
   PetscErrorCode end() { return ghosts_.wait(); }
+  PetscErrorCode test(bool *ended);
   PetscErrorCode flush();
 
   // The other way: adds the ghosts to their owners' entries
@@ -40,11 +53,6 @@ public:
   PetscErrorCode endAdding(Scalar *vector);
 
 private:
-  // Another rank, and its part of the ghosts or of the sent entries
-  struct Neighbour {
-    PetscMPIInt rank, first, count;
-  };
-
   struct Buffer {
     std::vector<Scalar>      values;
     std::vector<MPI_Request> requests;

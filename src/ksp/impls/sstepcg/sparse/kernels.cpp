@@ -1,3 +1,4 @@
+#include "block_kernels.hpp"
 #include "pack.hpp"
 
 namespace sstepcg {
@@ -136,33 +137,24 @@ void combine(Index begin, Index end, const Product &arguments)
   combineRows<Scalar, 1>(packedEnd(begin, end, kPacks), end, product);
 }
 
-template <int N>
-INLINED void finishSlices(const Operand &matrix, const Product &product, Index row, Sums (&sums)[N])
+void multiply(Index begin, Index end, const SlicedView &operand, const Product &arguments)
 {
-  if (matrix.halo.slices)
-    UNROLLED (Index k = 0; k < N; ++k) multiplySlice(matrix.halo, row + k * kSliceRows, matrix.ghosts, sums[k]);
-  finish(product, row, sums);
-}
-
-void multiply(Index begin, Index end, const Operand &operand, const Product &arguments)
-{
-  constexpr Index kGroupRows = Index{kGroupSlices} * kSliceRows;
-  const Operand   matrix     = operand;
-  const Product   product    = arguments;
+  constexpr Index  kGroupRows = Index{kGroupSlices} * kSliceRows;
+  const SlicedView matrix     = operand;
+  const Product    product    = arguments;
   for (Index row = begin; row < end;) {
-    if (row + kGroupRows <= end && sameDiagonals(matrix.local.slices + row / kSliceRows)) {
+    if (row + kGroupRows <= end && sameDiagonals(matrix.slices + row / kSliceRows)) {
       Sums sum[kGroupSlices]; // "= {}" can become a slow string instruction
       UNROLLED (int k = 0; k < kGroupSlices * kSlicePacks; ++k) sum[k / kSlicePacks][k % kSlicePacks] = Pack{};
-      if (matrix.local.band) multiplyBand(matrix.local, row, product.input, sum);
-      else multiplyGroup(matrix.local, row, product.input, sum);
-      finishSlices(matrix, product, row, sum);
+      if (matrix.band) multiplyBand(matrix, row, product.input, sum);
+      else multiplyGroup(matrix, row, product.input, sum);
+      finish(product, row, sum);
       row += kGroupRows;
     } else {
       Sums sum[1] = {};
-      if (matrix.local.band && matrix.local.slices[row / kSliceRows].kind == Slice::kDiagonal)
-        multiplyBand(matrix.local, row, product.input, sum);
-      else multiplySlice(matrix.local, row, product.input, sum[0]);
-      finishSlices(matrix, product, row, sum);
+      if (matrix.band && matrix.slices[row / kSliceRows].kind == Slice::kDiagonal) multiplyBand(matrix, row, product.input, sum);
+      else multiplySlice(matrix, row, product.input, sum[0]);
+      finish(product, row, sum);
       row += kSliceRows;
     }
   }
@@ -228,6 +220,7 @@ void backward(Index rows, const Triangle &arguments, const Scalar *scaling, Scal
 
 } // namespace
 
-const SparseKernels SSTEPCG_JOIN(SSTEPCG_SIMD, SparseKernels) = {combine, multiply, forward, backward};
+const SparseKernels SSTEPCG_JOIN(SSTEPCG_SIMD, SparseKernels) = {
+    combine, multiply, forward, backward, multiplyUpper, addBlocks, addBlocksTransposed, scaleBlocks};
 
 } // namespace sstepcg

@@ -65,11 +65,13 @@ struct Product {
   const Scalar *scaling       = nullptr; // a diagonal, or null for the identity
 };
 
-// The rows of A that one rank has
-struct Operand {
-
-  SlicedView    local, halo = {};
-  const Scalar *ghosts = nullptr;
+// Rows of dense blocks, each of which is stored by its rows. A block's row is read as one register of this many lanes.
+constexpr int kBlockLanes = 4;
+struct BlockView {
+  int                 size;
+  Index               nodes;
+  const std::int32_t *start, *column;
+  const Scalar       *values;
 };
 
 // How the rows of one slice of a triangle depend on each other
@@ -96,9 +98,18 @@ struct SparseKernels {
   void (*combine)(Index begin, Index end, const Product &product);
 
   // These take whole slices.
-  void (*multiply)(Index begin, Index end, const Operand &matrix, const Product &product);
+  void (*multiply)(Index begin, Index end, const SlicedView &matrix, const Product &product);
   void (*forward)(Index rows, const Triangle &lower, const Scalar *t, Scalar *y);
   void (*backward)(Index rows, const Triangle &upper, const Scalar *scaling, Scalar *y); // in place, for t = scaling * y
+
+  // These take whole blocks of real scalars, and may read an entry beyond them. `sums` has kBlockLanes entries for each block of columns.
+  // The first has the upper half of a symmetric matrix: it takes what earlier rows left in the sums, and leaves zeros.
+  void (*multiplyUpper)(Index begin, Index end, const BlockView &matrix, const Scalar *x, Scalar *sums, Scalar *image);
+  void (*addBlocks)(Index begin, Index end, const BlockView &matrix, const Scalar *x, Scalar *y);
+  void (*addBlocksTransposed)(Index begin, Index end, const BlockView &matrix, const Scalar *x, Scalar *sums);
+
+  // The product with a block diagonal, on whole blocks of any scalars
+  void (*scaleBlocks)(Index begin, Index end, int size, const Scalar *values, const Scalar *x, Scalar *y);
 };
 
 extern const SparseKernels baselineSparseKernels, avx2SparseKernels, avx512SparseKernels;

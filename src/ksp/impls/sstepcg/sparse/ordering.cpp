@@ -1,5 +1,8 @@
 #include "ordering.hpp"
 
+#include "blocks.hpp"
+
+#include <cmath>
 #include <numeric>
 
 namespace sstepcg {
@@ -58,6 +61,13 @@ Order breadthFirst(const Csr &matrix, PetscInt blockSize)
     }
     if (!search.seen(row)) search.run(row, order); // the pattern need not be symmetric
   }
+  return order;
+}
+
+Order ascending(PetscInt rows, PetscInt blockSize)
+{
+  Order order(rows / blockSize);
+  for (std::size_t k = 0; k < order.size(); ++k) order[k] = static_cast<std::int32_t>(k * blockSize);
   return order;
 }
 
@@ -138,13 +148,34 @@ PetscErrorCode Ordering::write(const Scalar *from, Vec to) const
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+// A level of such a search has about rows^(2/3) rows in three dimensions, and a row reaches into two more.
+bool isBanded(const Csr &matrix)
+{
+  constexpr Index kSamples = 61, kOutliers = 6;
+  constexpr Real  kWidth = 12;
+  const Real      widest = kWidth * std::pow(static_cast<Real>(matrix.rows), 2. / 3);
+  Index           wide   = 0;
+  for (Index sample = 0; matrix.rows && sample < kSamples; ++sample) {
+    const Index row = (2 * sample + 1) * matrix.rows / (2 * kSamples);
+    wide += matrix.length(row) && static_cast<Real>(matrix.column[matrix.end[row] - 1] - matrix.column[matrix.start[row]]) > widest;
+  }
+  return wide <= kOutliers;
+}
+
 Ordering bandOrdering(const Rows &rows, PetscInt blockSize)
 {
-  if (rows.local.rows % blockSize) blockSize = 1;
-  Order blocks = breadthFirst(rows.local, blockSize), order;
-  sortByLength(blocks.data(), blocks.data() + blocks.size(),
-               [&](Index row) { return std::pair(rows.local.length(row) / blockSize / 2, rows.halo.rows ? rows.halo.length(row) : 0); });
-  order.reserve(rows.local.rows);
+  const Csr &matrix = rows.local;
+  const int  dense  = BlockMatrix::blockSizeOf(matrix);
+  const bool banded = isBanded(matrix);
+
+  if (banded && dense > 1) return {};
+  blockSize = std::lcm<PetscInt>(blockSize, dense);
+  if (matrix.rows % blockSize) blockSize = 1;
+  Order blocks = banded ? ascending(matrix.rows, blockSize) : breadthFirst(matrix, blockSize), order;
+  if (dense == 1)
+    sortByLength(blocks.data(), blocks.data() + blocks.size(),
+                 [&](Index row) { return std::pair(matrix.length(row) / blockSize, rows.halo.rows ? rows.halo.length(row) : 0); });
+  order.reserve(matrix.rows);
   for (const std::int32_t first : blocks)
     for (std::int32_t k = 0; k < blockSize; ++k) order.push_back(first + k);
   return Ordering(std::move(order));
@@ -152,33 +183,27 @@ Ordering bandOrdering(const Rows &rows, PetscInt blockSize)
 
 // A row's tile is that of its place in the band, unless an earlier neighbour's is later. Within a tile,
 // the rows of one level do not touch each other, and so can be sorted.
-Ordering sweepOrdering(const Rows &rows)
+Ordering sweepOrdering(const Csr &lower, const Csr &upper, const Csr &graph)
 {
-  constexpr std::int32_t kTileRows = 16384; // enough for long levels, and few enough for the second-level cache
-  const Csr             &matrix    = rows.local;
-  Order                  order     = breadthFirst(matrix, 1), tile(matrix.rows), level(matrix.rows), below(matrix.rows);
+  constexpr std::int32_t    kTileRows = 16384; // enough for long levels, and few enough for the second-level cache
+  const PetscInt            rows      = lower.rows;
+  Order                     order     = isBanded(graph) ? ascending(rows, 1) : breadthFirst(graph, 1), tile(rows), level(rows);
+  std::vector<std::int64_t> stamp(rows); // the tile, then the level
 
-  for (std::int32_t place = 0; place < matrix.rows; ++place) tile[order[place]] = place / kTileRows;
-  const auto follow = [&](PetscInt later, PetscInt earlier) {
-    if (std::pair(tile[later], level[later]) > std::pair(tile[earlier], level[earlier])) return;
-    tile[later]  = tile[earlier];
-    level[later] = level[earlier] + 1;
-  };
-  for (PetscInt row = 0; row < matrix.rows; ++row) {
-    forEachEntry(matrix, row, [&](PetscInt column, const Scalar &) {
-      if (column >= row) return;
-      follow(row, column);
-      ++below[row];
-    });
-    forEachEntry(matrix, row, [&](PetscInt column, const Scalar &) {
-      if (column > row) follow(column, row);
-    });
+  for (std::int32_t place = 0; place < rows; ++place) stamp[order[place]] = std::int64_t{place / kTileRows} << 32;
+  for (PetscInt row = 0; row < rows; ++row) {
+    std::int64_t own = stamp[row];
+    forEachEntry(lower, row, [&](PetscInt column, const Scalar &) { own = std::max(own, stamp[column] + 1); });
+    forEachEntry(upper, row, [&](PetscInt column, const Scalar &) { stamp[column] = std::max(stamp[column], own + 1); });
+    stamp[row] = own;
+    tile[row]  = static_cast<std::int32_t>(own >> 32);
+    level[row] = static_cast<std::int32_t>(own);
   }
 
   order = sortedBy(sortedBy(order, level), tile);
   for (std::int32_t *first = order.data(), *const end = first + order.size(), *last; first != end; first = last) {
-    last = std::find_if(first, end, [&](std::int32_t row) { return tile[row] != tile[*first] || level[row] != level[*first]; });
-    sortByLength(first, last, [&](Index row) { return std::pair(PetscInt{below[row]}, matrix.length(row)); });
+    last = std::find_if(first, end, [&](std::int32_t row) { return stamp[row] != stamp[*first]; });
+    sortByLength(first, last, [&](Index row) { return std::pair(lower.length(row), upper.length(row)); });
   }
   return Ordering(std::move(order));
 }

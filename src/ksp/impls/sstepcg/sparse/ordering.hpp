@@ -31,12 +31,16 @@ struct Ordering {
 // and too few to move a row far from its neighbours.
 constexpr int kSortWindow = 256;
 
-// Breadth first from the edge of the graph, so that a row's columns lie near it; then by length. Each block of rows stays together.
+// Whether most rows' columns lie as near each other as in a mesh that is numbered by a breadth-first search
+bool isBanded(const Csr &matrix);
+
+// The matrix's own order if that is banded, and else breadth first from the edge of the graph; then by length, unless dense blocks
+// make that needless. Each block of rows stays together.
 Ordering bandOrdering(const Rows &rows, PetscInt blockSize);
 
-// Much the same, but no entry crosses the diagonal, so that triangular solves give what they gave. The rows
-// of a slice seldom depend on each other.
-Ordering sweepOrdering(const Rows &rows);
+// For the two strict triangles of a factorisation. No entry crosses the diagonal, so that triangular solves give what they gave; but
+// the rows of a slice seldom depend on each other. `graph`, if it has rows, numbers them alike and guides a search for a band.
+Ordering sweepOrdering(const Csr &lower, const Csr &upper, const Csr &graph);
 
 // The columns by their group, and within one in the order in which the rows, so ordered, first read them
 Ordering firstUseOrdering(const Csr &matrix, const Ordering &rows, const std::vector<PetscMPIInt> &groups);

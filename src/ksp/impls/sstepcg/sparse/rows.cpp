@@ -126,16 +126,12 @@ std::vector<PetscInt> compact(OwnedCsr &matrix)
 
 } // namespace
 
-// Each round is a bijection of the state, so that a change of one word always shows. The lanes are
-// independent, which lets this run at the speed of memory.
+// The lanes are independent, which lets this run at the speed of memory.
 std::uint64_t checksum(std::uint64_t seed, const void *data, std::size_t bytes)
 {
   constexpr int         kLanes = 8;
   constexpr std::size_t kBytes = kLanes * sizeof(std::uint64_t);
-  const auto            mix    = [](std::uint64_t state, std::uint64_t word) {
-    state = (state ^ word) * 0x9e3779b97f4a7c15;
-    return state << 29 | state >> 35;
-  };
+
   std::uint64_t state[kLanes] = {}, words[kLanes] = {};
   const char   *next = static_cast<const char *>(data);
   std::size_t   left = bytes;
@@ -273,7 +269,7 @@ PetscErrorCode Rows::mirror(bool localOnly)
                    outgoing[owner].push_back({column - ranges[owner], first + row, image(value)});
                  });
              });
-  if (!localOnly) PetscCall(exchangeLists(PetscObjectComm(object(matrix)), outgoing, incoming));
+  if (!localOnly) PetscCall(exchangeLists(PetscObjectComm(object(matrix)), outgoing, incoming, &complete));
 
   complete = complete && fitsInMemory([&] {
                localCopy_ = collectEntries(inside.rows, inside.columns, [&](const auto &add) {
@@ -301,15 +297,15 @@ Rows::~Rows()
   closeBlock(haloBlock_, halo);
 }
 
-Fingerprint Rows::fingerprint() const
+void Rows::checksums(std::uint64_t *pattern, std::uint64_t *values) const
 {
-  Fingerprint print{checksum(0, haloColumns, halo.columns * sizeof(PetscInt)), 0};
+  *pattern = checksum(0, haloColumns, halo.columns * sizeof(PetscInt));
+  *values  = 0;
   for (const Csr *block : {&local, &halo}) {
-    print.pattern = checksum(print.pattern, block->start, block->rows * sizeof(PetscInt));
-    print.pattern = checksum(print.pattern, block->column, block->entries() * sizeof(PetscInt));
-    print.values  = checksum(print.values, block->value, block->entries() * sizeof(Scalar));
+    *pattern = checksum(*pattern, block->start, block->rows * sizeof(PetscInt));
+    *pattern = checksum(*pattern, block->column, block->entries() * sizeof(PetscInt));
+    *values  = checksum(*values, block->value, block->entries() * sizeof(Scalar));
   }
-  return print;
 }
 
 } // namespace sstepcg

@@ -8,11 +8,6 @@
 
 namespace sstepcg {
 
-// Checksums. A program can change a matrix through arrays that it kept, which no state counter sees.
-struct Fingerprint {
-  std::uint64_t pattern = 0, values = 0;
-};
-
 std::uint64_t checksum(std::uint64_t seed, const void *data, std::size_t bytes);
 
 class Rows {
@@ -38,7 +33,7 @@ public:
 
   // Collective for SBAIJ, whose other triangle lies with other ranks; but not with `localOnly`, which may leave `halo` empty
   PetscErrorCode open(Mat A, bool localOnly = false);
-  Fingerprint    fingerprint() const;
+  void           checksums(std::uint64_t *pattern, std::uint64_t *values) const;
 
   // For AIJ, without its values, which may lie on a device. Gives its two blocks; the second is null if it is sequential.
   PetscErrorCode openPattern(Mat A, Mat blocks[2]);
@@ -48,6 +43,7 @@ public:
   Csr             halo;                  // the other columns; no rows for a sequential matrix
   const PetscInt *haloColumns = nullptr; // their global numbers, in any order
   bool            complete    = true;    // or there was no memory for a copy, and both blocks are empty
+  bool            multiplied  = true;    // they are for a product, and not only for a preconditioner
 
 private:
   PetscErrorCode openAij(bool values);

@@ -11,7 +11,7 @@ using Offsets = std::vector<std::int32_t>;
 constexpr int   kStreams   = 4;
 constexpr Index kFewSlices = 1024;
 // A band must take no more than this share of what the slices would.
-constexpr Real kMostFolded = 0.75;
+constexpr Real kMostHalved = 0.75;
 // More diagonals than this are more streams than a processor fetches well, and their mirror images leave its own caches.
 constexpr Index kMostDiagonals = 8;
 
@@ -106,9 +106,13 @@ template <int Height>
 bool Slices<Height>::canHold(const Csr &matrix)
 {
   constexpr Index kMostEntries = std::numeric_limits<std::int32_t>::max(), kLongest = std::numeric_limits<std::uint16_t>::max() / 2;
-  const Index     longest = longestRow(matrix, {}, {matrix, 0, matrix.rows});
+  Index           longest = 0, entries = 0;
+  for (Index row = 0; row < matrix.rows; ++row) {
+    longest = std::max<Index>(longest, matrix.length(row));
+    entries += matrix.length(row);
+  }
   return longest <= kLongest && std::max(matrix.rows, matrix.columns) < kMostEntries - Height &&
-         std::min(Index{matrix.rows} * longest, Index{matrix.entries()} * Height) <= 2 * kMostEntries;
+         std::min(Index{matrix.rows} * longest, entries * Height) <= 2 * kMostEntries;
 }
 
 // A row shorter than the slice is padded with zeros in a column that the slice reads anyway.
@@ -151,7 +155,9 @@ void Slices<Height>::analyse(const Csr &matrix, const Ordering &rows, const Orde
 
   slices_.assign(roundUp(matrix.rows, Height) / Height, Slice{0, 0, 0, 0, Slice::kDiagonal});
   indices_.clear();
-  if (!structured) indices_.reserve(matrix.entries()); // what stays untouched takes no memory
+  Index entries = 0;
+  for (Index row = 0; !structured && row < matrix.rows; ++row) entries += matrix.length(row);
+  indices_.reserve(entries / 3 * 2); // for indices of 16 bits, and some padding
   for (Index first = 0; first < matrix.rows; first += Height) {
     Slice      &slice = slices_[first / Height];
     const Span  span(matrix, first, Height);
@@ -205,9 +211,9 @@ Index Slices<Height>::period() const
 template class Slices<kSliceRows>;
 template class Slices<4 * kSliceRows>;
 
-void SlicedMatrix::layOut(const Csr &matrix, int direction)
+void SlicedMatrix::layOut(const Csr &matrix, const Ordering &ordering, int direction)
 {
-  analyse(matrix, {}, {}, roundUpToSlices(matrix.columns));
+  analyse(matrix, ordering, ordering, roundUpToSlices(matrix.columns));
   placeValues(true, direction);
   values_.allocate(valueCount());
 }
@@ -221,11 +227,10 @@ void SlicedMatrix::build(const Csr &matrix, const Ordering &rows, const Ordering
 
 void SlicedMatrix::fill(const Csr &matrix, const Ordering &rows, Index begin, Index end)
 {
-  forEachValue(matrix, rows, begin, end,
-               [to = values_.data(), from = matrix.value](Index place, Index k) { to[place] = k < 0 ? Scalar(0) : from[k]; });
+  fill(matrix, rows, begin, end, [from = matrix.value](Index, Index k) { return from[k]; });
 }
 
-bool SlicedMatrix::fold(const Csr &matrix)
+bool SlicedMatrix::keepUpperHalf(const Csr &matrix)
 {
   Offsets           distances{0};
   std::vector<bool> isOffset(indices_.size());
@@ -242,7 +247,7 @@ bool SlicedMatrix::fold(const Csr &matrix)
   std::sort(distances.begin(), distances.end());
   distances.erase(std::unique(distances.begin(), distances.end()), distances.end());
   const auto diagonals = static_cast<Index>(distances.size());
-  if (diagonals > kMostDiagonals || !(static_cast<Real>(diagonals * slices()) < kMostFolded * static_cast<Real>(slots)) ||
+  if (diagonals > kMostDiagonals || !(static_cast<Real>(diagonals * slices()) < kMostHalved * static_cast<Real>(slots)) ||
       !Band::canHold(matrix.rows, diagonals))
     return false;
 
@@ -255,10 +260,12 @@ bool SlicedMatrix::fold(const Csr &matrix)
 }
 
 // The mirror images of a Hermitian matrix would need conjugating.
-void SlicedMatrix::buildFolded(const Csr &matrix, const Ordering &rows, const Ordering &columns, Index cacheBytes)
+void SlicedMatrix::buildSymmetric(const Csr &matrix, const Ordering &rows, const Ordering &columns, Index cacheBytes)
 {
   analyse(matrix, rows, columns, roundUpToSlices(matrix.columns));
-  if (!PetscDefined(USE_COMPLEX) && matrix.rows == matrix.columns && static_cast<Index>(slicedBytes()) > cacheBytes && fold(matrix)) return;
+  if (!PetscDefined(USE_COMPLEX) && matrix.rows == matrix.columns && static_cast<Index>(slicedBytes()) > cacheBytes &&
+      keepUpperHalf(matrix))
+    return;
   band_   = {};
   places_ = {};
   placeValues(true);
@@ -268,7 +275,7 @@ void SlicedMatrix::buildFolded(const Csr &matrix, const Ordering &rows, const Or
 
 bool SlicedMatrix::refill(const Csr &matrix, const Ordering &rows)
 {
-  if (!folded()) {
+  if (!upperHalfOnly()) {
     fill(matrix, rows, 0, matrix.rows);
     return true;
   }
@@ -282,7 +289,7 @@ bool SlicedMatrix::refill(const Csr &matrix, const Ordering &rows)
     }
     slots.resize(std::max(slots.size(), std::size_t{slice.slots} * kSliceRows));
     forEachValue(matrix, rows, first, first + 1,
-                 [to = slots.data(), from = matrix.value](Index place, Index k) { to[place] = k < 0 ? Scalar(0) : from[k]; });
+                 [to = slots.data(), from = matrix.value](Index place, Index, Index k) { to[place] = k < 0 ? Scalar(0) : from[k]; });
     if (!band_.writeSlots(first, slice.slots, indices_.data() + slice.indices, places_.data() + slice.indices, slots.data())) return false;
   }
   return true;

@@ -21,7 +21,7 @@ public:
   // Lays out the pattern, for a vector that can be read up to `readable` entries
   void analyse(const Csr &matrix, const Ordering &rows, const Ordering &columns, Index readable);
 
-  // Calls place(position, k) for each position among the values of those rows' slices, with the matrix's entry k that belongs there, or -1 for a zero
+  // Calls place(position, row, k) for each position among the values of those rows' slices, with the matrix's entry k that belongs there, or -1 for a zero
   template <class Place>
   void forEachValue(const Csr &matrix, const Ordering &rows, Index firstRow, Index endRow, const Place &place) const;
 
@@ -61,21 +61,27 @@ public:
   void build(const Csr &matrix, const Ordering &rows = {}, const Ordering &columns = {});
 
   // The same in two parts, for a sweep in that direction. The second copies in values, for whole slices of a matrix with that pattern.
-  void layOut(const Csr &matrix, int direction);
+  void layOut(const Csr &matrix, const Ordering &ordering, int direction);
   void fill(const Csr &matrix, const Ordering &rows, Index begin, Index end);
+  template <class Value>
+  void fill(const Csr &matrix, const Ordering &rows, Index begin, Index end, const Value &value)
+  {
+    forEachValue(matrix, rows, begin, end,
+                 [&value, to = values_.data()](Index place, Index row, Index k) { to[place] = k < 0 ? Scalar(0) : value(row, k); });
+  }
 
   // As build(), but the diagonal slices share a band if the matrix is symmetric, and too large for the cache
-  void buildFolded(const Csr &matrix, const Ordering &rows, const Ordering &columns, Index cacheBytes);
+  void buildSymmetric(const Csr &matrix, const Ordering &rows, const Ordering &columns, Index cacheBytes);
 
   // Copies in new values after either. It fails if they lack the symmetry that the old ones had.
   bool refill(const Csr &matrix, const Ordering &rows);
 
-  bool        folded() const { return band_.values(); }
+  bool        upperHalfOnly() const { return band_.values(); }
   std::size_t bytes() const { return slicedBytes() + band_.bytes() + places_.size() * sizeof(std::int32_t); }
   SlicedView  view() const { return {slices_.data(), values_.data(), indices_.data(), band_.values(), places_.data()}; }
 
 private:
-  bool fold(const Csr &matrix);
+  bool keepUpperHalf(const Csr &matrix);
 
   AlignedArray<Scalar>      values_;
   Band                      band_;
@@ -94,12 +100,12 @@ void Slices<Height>::forEachValue(const Csr &matrix, const Ordering &rows, Index
       const Index row = real ? rows.originalOf(first + lane) : 0, to = Index{slice.values} * Height + lane;
       const Index begin = matrix.start[row], end = real ? matrix.end[row] : begin;
       if (end - begin == slice.slots) {
-        for (Index slot = 0; slot < slice.slots; ++slot) place(to + slot * Height, begin + slot);
+        for (Index slot = 0; slot < slice.slots; ++slot) place(to + slot * Height, row, begin + slot);
         continue;
       }
       for (Index slot = 0, k = begin; slot < slice.slots; ++slot) {
         const bool present = k < end && (slice.kind != Slice::kDiagonal || matrix.column[k] - row == offsets[slot]);
-        place(to + slot * Height, present ? k++ : -1);
+        place(to + slot * Height, row, present ? k++ : -1);
       }
     }
   }

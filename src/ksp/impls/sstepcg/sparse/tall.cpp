@@ -15,6 +15,7 @@ constexpr Index kLine = 8, kAhead = 256;
 void TallMatrix::List::build(const Csr &matrix, const Ordering &rows, const Ordering &columnOrder)
 {
   columns = matrix.columns;
+  start.clear();
   if (!matrix.entries()) return;
   start.reserve(roundUpToSlices(matrix.rows) / kSliceRows + 1);
   row.allocate(matrix.entries() + 1);
@@ -63,16 +64,16 @@ void TallMatrix::List::forEach(Index begin, Index end, T *vector, const Visit &v
   }
 }
 
-PetscErrorCode TallMatrix::setUp(const Rows &rows, const Ordering &rowOrder, const Ordering &columnOrder)
+bool TallMatrix::copy(const Csr &local, const Csr &outside, const Ordering &rowOrder, const Ordering &columnOrder)
 {
-  PetscFunctionBegin;
-  PetscCall(halo_.setUp(rows, rowOrder, columnOrder));
-  complete_ =
-      rows.complete && std::max(rows.local.columns, rows.halo.columns) <= std::numeric_limits<std::int32_t>::max() && fitsInMemory([&] {
-        local_.build(rows.local, rowOrder, columnOrder);
-        outside_.build(rows.halo, rowOrder, halo_.ghostOrder());
-      });
-  PetscFunctionReturn(PETSC_SUCCESS);
+  const int size = BlockMatrix::blockSizeOf(local);
+
+  if (std::max(local.columns, outside.columns) > std::numeric_limits<std::int32_t>::max()) return false;
+  blocks_ = {};
+  if (size > 1 && blocks_.build(local, size, false, rowOrder, columnOrder)) sums_.allocate(Index{local.columns} / size * kBlockLanes);
+  local_.build(blocks_.size() ? Csr{0, local.columns} : local, rowOrder, columnOrder);
+  outside_.build(outside, rowOrder, halo_.ghostOrder());
+  return true;
 }
 
 PetscErrorCode TallMatrix::startProduct(const Scalar *in)
@@ -85,8 +86,9 @@ PetscErrorCode TallMatrix::startProduct(const Scalar *in)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-void TallMatrix::addProduct(Index begin, Index end, const Scalar *in, Scalar *sum) const
+void TallMatrix::addProduct(const SparseKernels &kernels, Index begin, Index end, const Scalar *in, Scalar *sum) const
 {
+  if (blocks_.size()) kernels.addBlocks(begin, end, blocks_.view(), in, sum);
   for (const auto &[list, vector] : {std::pair(&local_, in), std::pair(&outside_, halo_.ghosts())})
     list->forEach(begin, end, sum, [from = vector](Scalar &entry, Index column, Scalar value) { entry += value * from[column]; });
 }
@@ -94,11 +96,13 @@ void TallMatrix::addProduct(Index begin, Index end, const Scalar *in, Scalar *su
 void TallMatrix::startTransposed(Scalar *out)
 {
   std::fill_n(out, local_.columns, Scalar(0));
+  std::fill_n(sums_.data(), sums_.bytes() / sizeof(Scalar), Scalar(0));
   std::fill_n(halo_.ghosts(), outside_.columns, Scalar(0));
 }
 
-void TallMatrix::addTransposed(Index begin, Index end, const Scalar *in, Scalar *out)
+void TallMatrix::addTransposed(const SparseKernels &kernels, Index begin, Index end, const Scalar *in, Scalar *out)
 {
+  if (blocks_.size()) kernels.addBlocksTransposed(begin, end, blocks_.view(), in, sums_.data());
   for (const auto &[list, vector] : {std::pair(&local_, out), std::pair(&outside_, halo_.ghosts())})
     list->forEach(begin, end, in, [sum = vector](Scalar entry, Index column, Scalar value) { sum[column] += value * entry; });
 }
@@ -107,6 +111,8 @@ PetscErrorCode TallMatrix::endTransposed(Scalar *out)
 {
   PetscFunctionBegin;
   PetscCall(halo_.beginAdding());
+  for (Index node = 0, size = blocks_.size(); size && node * size < local_.columns; ++node)
+    std::copy_n(&sums_[node * kBlockLanes], size, out + node * size);
   PetscCall(halo_.endAdding(out));
   PetscCall(PetscLogFlops(2.0 * static_cast<PetscLogDouble>(entries())));
   PetscFunctionReturn(PETSC_SUCCESS);

@@ -2,28 +2,29 @@
 // padding, which serves the product with the transpose too: the short vector that that scatters into stays in cache.
 #pragma once
 
+#include "blocks.hpp"
 #include "halo.hpp"
 
 namespace sstepcg {
 
-// The long vectors have an entry for each row. Ranges of rows are whole slices, and all else is collective.
+// The long vectors have an entry for each row. Ranges of rows are whole slices, and may part a block. All else is collective.
 class TallMatrix {
 public:
-  // A rank that cannot hold its entries is not complete().
-  PetscErrorCode setUp(const Rows &rows, const Ordering &rowOrder, const Ordering &columnOrder);
+  // Once its halo is set up, copies the entries in its own columns and in the ghosts'. It may throw std::bad_alloc.
+  Halo &halo() { return halo_; }
+  bool  copy(const Csr &local, const Csr &outside, const Ordering &rowOrder, const Ordering &columnOrder);
 
   // sum += A in: first the one, and then the other on any rows
   PetscErrorCode startProduct(const Scalar *in);
-  void           addProduct(Index begin, Index end, const Scalar *in, Scalar *sum) const;
+  void           addProduct(const SparseKernels &kernels, Index begin, Index end, const Scalar *in, Scalar *sum) const;
 
   // out = the transpose times `in`, in three steps, of which the second must meet each row once
   void           startTransposed(Scalar *out);
-  void           addTransposed(Index begin, Index end, const Scalar *in, Scalar *out);
+  void           addTransposed(const SparseKernels &kernels, Index begin, Index end, const Scalar *in, Scalar *out);
   PetscErrorCode endTransposed(Scalar *out);
 
-  bool        complete() const { return complete_; }
-  Index       entries() const { return local_.count() + outside_.count(); }
-  std::size_t bytes() const { return local_.bytes() + outside_.bytes(); }
+  Index       entries() const { return local_.count() + blocks_.entries() + outside_.count(); }
+  std::size_t bytes() const { return local_.bytes() + blocks_.bytes() + sums_.bytes() + outside_.bytes() + halo_.bytes(); }
 
 private:
   struct List {
@@ -43,9 +44,10 @@ private:
     std::size_t bytes() const { return start.size() * sizeof(PetscInt) + row.bytes() + column.bytes() + values.bytes(); }
   };
 
-  List local_, outside_;
-  Halo halo_;
-  bool complete_ = false;
+  List                 local_, outside_;
+  Halo                 halo_;
+  BlockMatrix          blocks_; // in the place of local_
+  AlignedArray<Scalar> sums_;   // of its transposed product
 };
 
 } // namespace sstepcg

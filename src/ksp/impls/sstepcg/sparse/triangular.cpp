@@ -3,105 +3,116 @@
 namespace sstepcg {
 namespace {
 
-// One strict triangle. From a row's diagonal, its entries lie against the direction of the sweep.
-struct Walk {
-  const Csr      &factors;
-  const PetscInt *diagonal;
-  int             direction;
-
-  // Calls visit(column, k) for the entries k outwards from the diagonal, as far as `reach` columns. Returns the number of calls.
-  template <class Visit>
-  PetscInt within(Index row, Index reach, const Visit &visit) const
-  {
-    PetscInt count = 0;
-    for (PetscInt k = diagonal[row] - direction; factors.start[row] <= k && k < factors.end[row]; k -= direction, ++count) {
-      if (std::abs(factors.column[k] - row) > reach) break;
-      visit(factors.column[k], k);
-    }
-    return count;
-  }
-
-  // The rows of its slice that the sweep takes before this one
-  Index earlier(Index row) const { return direction > 0 ? row % kSliceRows : kSliceRows - 1 - row % kSliceRows; }
-
-  // How far from the diagonal a coupling takes a row's entries
-  Index reach(Index row, Coupling::Kind kind) const { return kind == Coupling::kInverse ? earlier(row) : kind == Coupling::kChain; }
-
-  Coupling::Kind kindOf(Index first, Index end) const
-  {
-    Index farthest = 0;
-    for (Index row = first; row < end; ++row)
-      within(row, earlier(row), [&](Index column, PetscInt) { farthest = std::max(farthest, std::abs(column - row)); });
-    return farthest > 1 ? Coupling::kInverse : farthest ? Coupling::kChain : Coupling::kNone;
-  }
-};
-
 std::uint32_t slotsOf(Coupling::Kind kind)
 {
   return kind == Coupling::kInverse ? kSliceRows : kind == Coupling::kChain;
 }
 
+bool sameSlice(Index row, Index column)
+{
+  return static_cast<std::size_t>(row ^ column) < kSliceRows;
+}
+
+// Whether a coupling of that kind takes the entry
+bool couples(Coupling::Kind kind, Index row, Index column)
+{
+  return kind == Coupling::kInverse ? sameSlice(row, column) : kind == Coupling::kChain && std::abs(row - column) == 1;
+}
+
+// Calls visit(column, k) for the entries of a row that may lie within a slice's height of the diagonal
+template <class Visit>
+void forNearEntries(const Csr &entries, const Ordering &ordering, int direction, Index row, const Visit &visit)
+{
+  const Index first = entries.start[ordering.originalOf(row)], end = entries.end[ordering.originalOf(row)];
+  if (!ordering.natural())
+    for (Index k = first; k < end; ++k) visit(ordering.positionOf(entries.column[k]), k);
+  else
+    for (Index k = direction > 0 ? end - 1 : first; first <= k && k < end && std::abs(entries.column[k] - row) < kSliceRows; k -= direction)
+      visit(entries.column[k], k);
+}
+
 } // namespace
 
-Csr TriangularPair::Half::farPart(Csr factors) const
+// In their own order the rows lose their coupled entries. In another, those are few and stay, as zeros.
+Csr TriangularPair::Half::farPart(Csr entries) const
 {
-  (direction > 0 ? factors.end : factors.start) = border.data();
-  return factors;
+  if (!border.empty()) (direction > 0 ? entries.end : entries.start) = border.data();
+  return entries;
 }
 
-void TriangularPair::Half::layOut(const Csr &factors, const PetscInt *diagonal)
+bool TriangularPair::Half::layOut(const Csr &entries, const Ordering &ordering)
 {
-  const Walk    walk{factors, diagonal, direction};
-  std::uint32_t slots = 0;
+  std::uint32_t slots   = 0;
+  bool          crosses = false;
 
   couplings.clear();
-  border.resize(factors.rows);
-  for (Index first = 0; first < factors.rows; first += kSliceRows) {
-    const Index          end  = std::min<Index>(first + kSliceRows, factors.rows);
-    const Coupling::Kind kind = walk.kindOf(first, end);
+  border.resize(ordering.natural() ? entries.rows : 0);
+  for (Index first = 0; first < entries.rows && !crosses; first += kSliceRows) {
+    const Index end      = std::min<Index>(first + kSliceRows, entries.rows);
+    Index       farthest = 0;
+    for (Index row = first; row < end; ++row)
+      forNearEntries(entries, ordering, direction, row, [&](Index column, Index) {
+        crosses |= (row - column) * direction <= 0;
+        farthest = std::max(farthest, sameSlice(row, column) ? (row - column) * direction : 0);
+      });
+    const Coupling::Kind kind = farthest > 1 ? Coupling::kInverse : farthest ? Coupling::kChain : Coupling::kNone;
     couplings.push_back({slots, kind});
     slots += slotsOf(kind);
-    for (Index row = first; row < end; ++row) {
-      const PetscInt coupled = walk.within(row, walk.reach(row, kind), [](Index, PetscInt) {});
-      border[row]            = direction > 0 ? diagonal[row] - coupled : diagonal[row] + 1 + coupled;
+    for (Index row = first; row < end && ordering.natural(); ++row) {
+      border[row] = direction > 0 ? entries.end[row] : entries.start[row];
+      forNearEntries(entries, ordering, direction, row,
+                     [&](Index column, Index) { border[row] -= direction * couples(kind, row, column); });
     }
   }
-  values.allocateZeros(Index{slots} * kSliceRows);
-  far.layOut(farPart(factors), direction);
+  if (crosses) return false;
+  values.allocate(Index{slots} * kSliceRows);
+  far.layOut(farPart(entries), ordering, direction);
   for (Coupling &coupling : couplings) // in the order of the sweep
     if (direction < 0) coupling.values = slots - coupling.values - slotsOf(coupling.kind);
+  return true;
 }
 
-void TriangularPair::Half::fill(const Csr &factors, const PetscInt *diagonal, Index begin, Index end)
+void TriangularPair::Half::fill(const ScaledTriangle &triangle, const Ordering &ordering)
 {
-  const Walk walk{factors, diagonal, direction};
-  for (Index step = begin; step < end; ++step) {
-    const Index    row = direction > 0 ? step : begin + end - 1 - step, lane = row % kSliceRows;
-    const Coupling coupling = couplings[row / kSliceRows];
-    Scalar        *own      = values.data() + Index{coupling.values} * kSliceRows;
-    if (coupling.kind == Coupling::kChain) walk.within(row, 1, [&](Index, PetscInt k) { own[lane] = factors.value[k]; });
-    if (coupling.kind != Coupling::kInverse) continue;
-    own[lane * kSliceRows + lane] = 1; // this row of X = I + T X
-    walk.within(row, walk.earlier(row), [&](Index column, PetscInt k) {
-      for (Index j = 0; j < kSliceRows; ++j) own[j * kSliceRows + lane] += factors.value[k] * own[j * kSliceRows + column % kSliceRows];
+  const Csr &entries = triangle.entries, rest = farPart(entries);
+
+  for (Index first = 0; first < entries.rows; first += kSliceRows) {
+    const Index    end      = std::min<Index>(first + kSliceRows, entries.rows);
+    const Coupling coupling = couplings[first / kSliceRows];
+    Scalar *const  own      = values.data() + Index{coupling.values} * kSliceRows;
+    const bool     stay     = coupling.kind != Coupling::kNone && !ordering.natural();
+
+    far.fill(rest, ordering, first, end, [&](Index row, Index k) {
+      return stay && couples(coupling.kind, ordering.positionOf(row), ordering.positionOf(entries.column[k])) ? Scalar(0)
+                                                                                                              : triangle.value(row, k);
     });
+    std::fill_n(own, slotsOf(coupling.kind) * kSliceRows, Scalar(0));
+    for (Index step = first; step < end && coupling.kind != Coupling::kNone; ++step) {
+      const Index row = direction > 0 ? step : first + end - 1 - step, lane = row % kSliceRows;
+      if (coupling.kind == Coupling::kInverse) own[lane * kSliceRows + lane] = 1; // this row of X = I + T X
+      forNearEntries(entries, ordering, direction, row, [&](Index column, Index k) {
+        if (!couples(coupling.kind, row, column)) return;
+        const Scalar value = triangle.value(ordering.originalOf(row), k);
+        if (coupling.kind == Coupling::kChain) own[lane] = value;
+        else
+          for (Index j = 0; j < kSliceRows; ++j) own[j * kSliceRows + lane] += value * own[j * kSliceRows + column % kSliceRows];
+      });
+    }
   }
-  far.fill(farPart(factors), {}, begin, end);
 }
 
-void TriangularPair::layOut(const Csr &factors, const PetscInt *diagonal)
+bool TriangularPair::layOut(const Factors &factors, const Ordering &ordering)
 {
-  rows_ = roundUpToSlices(factors.rows);
-  lower_.layOut(factors, diagonal);
-  upper_.layOut(factors, diagonal);
+  rows_ = roundUpToSlices(factors.lower.entries.rows);
   scaling_.allocateZeros(rows_);
+  return lower_.layOut(factors.lower.entries, ordering) && upper_.layOut(factors.upper.entries, ordering);
 }
 
-void TriangularPair::fill(const Csr &factors, const PetscInt *diagonal, Index begin, Index end)
+void TriangularPair::fill(const Factors &factors, const Ordering &ordering)
 {
-  lower_.fill(factors, diagonal, begin, end);
-  upper_.fill(factors, diagonal, begin, end);
-  for (Index row = begin; row < end; ++row) scaling_[row] = factors.value[diagonal[row]];
+  lower_.fill(factors.lower, ordering);
+  upper_.fill(factors.upper, ordering);
+  for (Index row = 0; row < factors.lower.entries.rows; ++row) scaling_[row] = factors.diagonal[ordering.originalOf(row)];
 }
 
 void TriangularPair::solve(const SparseKernels &kernels, const Scalar *in, Scalar *out) const

@@ -5,13 +5,31 @@
 
 namespace sstepcg {
 
-// The operator inv(I - U) D inv(I - L)
+// A strict triangle, whose entries are those of a matrix times a sign, and a factor for the row or for the column unless that is null
+struct ScaledTriangle {
+  Csr           entries;
+  Real          sign  = 1;
+  const Scalar *byRow = nullptr, *byColumn = nullptr;
+
+  Scalar value(Index row, Index k) const
+  {
+    return sign * entries.value[k] * (byRow ? byRow[row] : byColumn ? byColumn[entries.column[k]] : Scalar(1));
+  }
+};
+
+// The operator inv(I - U) D inv(I - L). Each row's columns ascend.
+struct Factors {
+  ScaledTriangle lower, upper;
+  const Scalar  *diagonal = nullptr;
+};
+
 class TriangularPair {
 public:
-  // The rows of `factors` hold L, D and U, in ascending columns; `diagonal` says where each row's entry of D is.
-  // The values follow, for whole slices at a time, and only those rows' values are read.
-  void layOut(const Csr &factors, const PetscInt *diagonal);
-  void fill(const Csr &factors, const PetscInt *diagonal, Index begin, Index end);
+  // With the rows in that order. Fails if an entry would cross the diagonal.
+  bool layOut(const Factors &factors, const Ordering &ordering);
+
+  // Copies in the values of factors with that pattern
+  void fill(const Factors &factors, const Ordering &ordering);
 
   // On vectors that are padded to whole slices. What `out` held must be finite.
   void solve(const SparseKernels &kernels, const Scalar *in, Scalar *out) const;
@@ -21,16 +39,19 @@ public:
 private:
   struct Half {
     int                   direction; // of the sweep
-    std::vector<PetscInt> border{};  // between a row's coupled entries and its far ones
+    std::vector<PetscInt> border{};  // in the rows' own order: between a row's coupled entries and its far ones
     SlicedMatrix          far{};
     std::vector<Coupling> couplings{};
     AlignedArray<Scalar>  values{};
 
-    void        layOut(const Csr &factors, const PetscInt *diagonal);
-    void        fill(const Csr &factors, const PetscInt *diagonal, Index begin, Index end);
-    Csr         farPart(Csr factors) const;
+    bool        layOut(const Csr &entries, const Ordering &ordering);
+    void        fill(const ScaledTriangle &triangle, const Ordering &ordering);
+    Csr         farPart(Csr entries) const;
     Triangle    view() const { return {far.view(), couplings.data(), values.data()}; }
-    std::size_t bytes() const { return far.bytes() + couplings.size() * sizeof(Coupling) + values.bytes(); }
+    std::size_t bytes() const
+    {
+      return far.bytes() + couplings.size() * sizeof(Coupling) + values.bytes() + border.size() * sizeof(PetscInt);
+    }
   };
 
   Half                 lower_{1}, upper_{-1};

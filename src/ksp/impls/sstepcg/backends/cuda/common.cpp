@@ -45,19 +45,28 @@ PetscErrorCode CudaBackend::start(const Settings &)
   return PETSC_SUCCESS;
 }
 
-PetscErrorCode CudaBackend::moveSolution(const Path &path)
+PetscErrorCode CudaBackend::moveSolution(const PendingUpdate &pendingX)
 {
-  device::Path<Native> steps{{}, {}, path.steps - path.done};
-  Native              *x = nullptr;
+  device::PendingUpdate<Native> steps{{}, {}, pendingX.steps - pendingX.done};
+  Native                       *x = nullptr;
 
   PetscFunctionBegin;
-  if (path.empty()) PetscFunctionReturn(PETSC_SUCCESS);
+  if (pendingX.empty()) PetscFunctionReturn(PETSC_SUCCESS);
   for (int j = 0; j < steps.steps; ++j) {
-    PetscCall(willRead(column(layout_.direction(path.first + path.done + j)), &steps.columns[j]));
-    steps.length[j] = *native(&path.length[path.done + j]);
+    PetscCall(willRead(column(layout_.direction(pendingX.first + pendingX.done + j)), &steps.columns[j]));
+    steps.length[j] = *native(&pendingX.length[pendingX.done + j]);
   }
   PetscCall(willWrite(system_->x(), true, &x));
   PetscCall(onDevice(2.0 * steps.steps * rows_, [&](const device::Queue &queue) { return device::advance(queue, rows_, steps, x); }));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// A block queues its products with no wait between them, which KSPCG never does.
+PetscErrorCode CudaBackend::multiply(int in, int out)
+{
+  PetscFunctionBegin;
+  if (kScatterRacesTheStream && !hasType(column(in), VECSEQCUDA)) PetscCall(Stream().wait());
+  PetscCall(Backend::multiply(in, out));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -71,8 +80,8 @@ PetscErrorCode CudaBackend::prepareStep(const Recurrence &step, int current, int
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode CudaBackend::recur(const Recurrence &step, int image, int current, int previous, int next, const Native *inverse,
-                                  int blockSize)
+PetscErrorCode CudaBackend::scaleAndRecur(const Recurrence &step, int image, int current, int previous, int next, const Native *inverse,
+                                          int blockSize)
 {
   device::Recurrence<Native> arguments;
   const Native              *input = nullptr;
@@ -126,12 +135,12 @@ PetscErrorCode CudaBackend::answer(const Sums &sums)
         0, [&](const device::Queue &queue) { return device::sum(queue, updateParts_, productParts_, native(mailbox_.data()->sums)); }));
     PetscCall(stream.download(mailbox_.data()->sums, pinned_->sums, (early + productParts_.count) * sizeof(Scalar)));
     std::copy_n(pinned_->sums, early, updateSums_);
-    if (early) std::copy_n(updateSums_ + early - trailSize(), trailSize(), trailSums_.entry);
+    if (early) std::copy_n(updateSums_ + early - intermediateCount(), intermediateCount(), intermediateSums_.entry);
     for (int i = 0; i < productParts_.count; ++i) *requests_[first + i].value = pinned_->sums[early + i];
     updateParts_.count = 0;
   }
   requests_.clear();
-  std::copy_n(trailSums_.entry, trailSize(), sums.trail);
+  std::copy_n(intermediateSums_.entry, intermediateCount(), sums.intermediate);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -153,9 +162,9 @@ void CudaBackend::describe(const Update &update, Coefficients &coefficients)
     std::copy_n(native(update.beta.entry[j]), update.shape.history, coefficients.beta[j]);
     std::copy_n(native(update.conjugator.entry[j]), j + 1, coefficients.conjugator[j]);
     coefficients.alpha[j]  = *native(&update.alpha[j]);
-    coefficients.length[j] = *native(&update.path.length[j]);
-    coefficients.own[j]    = update.trail.own[j];
-    coefficients.before[j] = update.trail.before[j];
+    coefficients.length[j] = *native(&update.pendingX.length[j]);
+    coefficients.own[j]    = update.intermediate.own[j];
+    coefficients.before[j] = update.intermediate.before[j];
   }
 }
 

@@ -10,7 +10,7 @@ static_assert(device::kMaxWidth == kMaxS);
 
 class CudaBackend : public Backend {
 public:
-  CudaBackend()                               = default;
+  explicit CudaBackend(Forms *forms = nullptr) : Backend(forms) {}
   CudaBackend(const CudaBackend &)            = delete;
   CudaBackend &operator=(const CudaBackend &) = delete;
   ~CudaBackend() override;
@@ -35,11 +35,16 @@ protected:
   // Makes the columns, and raises an error that names s if the device lacks room for them
   PetscErrorCode allocate(Vec model) override;
   PetscErrorCode start(const Settings &settings) override;
-  PetscErrorCode moveSolution(const Path &path) override;
+  PetscErrorCode moveSolution(const PendingUpdate &pendingX) override;
   PetscErrorCode lacksMemory(std::size_t bytes) const;
 
-  PetscErrorCode recur(const Recurrence &step, int image, int current, int previous, int next, const Native *inverse = nullptr,
-                       int blockSize = 1);
+  PetscErrorCode multiply(int in, int out) override;
+  PetscErrorCode recur(const Recurrence &step, int image, int current, int previous, int next) override
+  {
+    return scaleAndRecur(step, image, current, previous, next, nullptr, 1);
+  }
+  PetscErrorCode scaleAndRecur(const Recurrence &step, int image, int current, int previous, int next, const Native *inverse,
+                               int blockSize);
   PetscErrorCode prepareStep(const Recurrence &step, int current, int previous, int next, device::Recurrence<Native> *result);
 
   void request(Vec left, Vec right, Scalar *value) { requests_.push_back({left, right, value}); }
@@ -56,7 +61,7 @@ protected:
   DeviceArray<Mailbox> mailbox_;
   std::vector<Request> requests_;
 
-  // The sums of the latest update, which end with its trail's: first on the device, then on the host
+  // The sums of the latest update, which end with its intermediate norms: first on the device, then on the host
   device::Parts<Native> updateParts_;
   Scalar                updateSums_[device::kMostUpdateSums]{};
 

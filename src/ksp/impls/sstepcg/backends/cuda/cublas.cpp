@@ -14,12 +14,12 @@ public:
   ~CublasBackend() override { columns_.clear(); } // before the memory that they view
 
   PetscErrorCode view(PetscViewer viewer) const override { return PetscViewerASCIIPrintf(viewer, "  back end: cuda, with cuBLAS\n"); }
-  PetscErrorCode buildBlock(Shape shape, const Chebyshev &basis, const Sums &sums) override;
 
 private:
   PetscErrorCode allocate(Vec model) override;
-  PetscErrorCode applyUpdate(const Update &update, const Path &behind) override;
-  PetscErrorCode startTrail(const Update &update);
+  PetscErrorCode formProducts(Shape shape, const Sums &sums) override;
+  PetscErrorCode applyUpdate(const Update &update, const PendingUpdate &behind) override;
+  PetscErrorCode startIntermediateNorms(const Update &update);
   PetscErrorCode willUse(Shape shape, int written);
 
   Native               *array(int index) const { return vectors_.data() + index * stride_; }
@@ -85,14 +85,12 @@ device::Block<Native> CublasBackend::block(Shape shape) const
           shape.width};
 }
 
-PetscErrorCode CublasBackend::buildBlock(Shape shape, const Chebyshev &basis, const Sums &sums)
+PetscErrorCode CublasBackend::formProducts(Shape shape, const Sums &sums)
 {
   const int columns = shape.columns();
   Stream    stream;
 
   PetscFunctionBegin;
-  PetscCall(buildBasis(shape.width, basis, [this](const auto &...arguments) { return recur(arguments...); }));
-  PetscCall(PetscLogEventBegin(events.products, system_->ksp, 0, 0, 0));
   PetscCall(willUse(shape, 0));
   PetscCall(stream.open());
   if (rows_) {
@@ -109,31 +107,31 @@ PetscErrorCode CublasBackend::buildBlock(Shape shape, const Chebyshev &basis, co
   }
   requestNullProducts(shape.width, sums.nullSpace);
   PetscCall(answer(sums));
-  PetscCall(PetscLogEventEnd(events.products, system_->ksp, 0, 0, 0));
+
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// Forms the trail's vectors in Z, which the update has freed
-PetscErrorCode CublasBackend::startTrail(const Update &update)
+// Forms the vectors of the intermediate norms in Z, which the update has freed
+PetscErrorCode CublasBackend::startIntermediateNorms(const Update &update)
 {
-  const Path &path = update.path;
+  const PendingUpdate &pendingX = update.pendingX;
 
   PetscFunctionBegin;
-  for (int j = trailSize(); j > 0; --j) {
-    const int q = layout_.direction(path.first + j), trail = layout_.basis(j);
-    if (update.trail.kind == Trail::kPreconditioned)
-      PetscCall(recur({update.trail.own[j], -update.trail.before[j], 0}, q, q - 1, q, trail));
+  for (int j = intermediateCount(); j > 0; --j) {
+    const int q = layout_.direction(pendingX.first + j), intermediate = layout_.basis(j);
+    if (update.intermediate.kind == IntermediateNorms::kPreconditioned)
+      PetscCall(recur({update.intermediate.own[j], -update.intermediate.before[j], 0}, q, q - 1, q, intermediate));
     else
-      PetscCall(VecWAXPY(column(trail), path.length[j], column(layout_.directionImage(path.first + j)),
-                         column(j == trailSize() ? layout_.residual() : trail + 1)));
+      PetscCall(VecWAXPY(column(intermediate), pendingX.length[j], column(layout_.directionImage(pendingX.first + j)),
+                         column(j == intermediateCount() ? layout_.residual() : intermediate + 1)));
   }
-  for (int j = 1; j <= trailSize(); ++j) request(column(layout_.basis(j)), column(layout_.basis(j)), nullptr);
+  for (int j = 1; j <= intermediateCount(); ++j) request(column(layout_.basis(j)), column(layout_.basis(j)), nullptr);
   PetscCall(launchProducts(0, updateParts_));
   requests_.clear();
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode CublasBackend::applyUpdate(const Update &update, const Path &behind)
+PetscErrorCode CublasBackend::applyUpdate(const Update &update, const PendingUpdate &behind)
 {
   Coefficients coefficients{};
   Stream       stream;
@@ -153,7 +151,7 @@ PetscErrorCode CublasBackend::applyUpdate(const Update &update, const Path &behi
     PetscCall(PetscLogGpuTimeEnd());
     PetscCall(PetscLogGpuFlops(updateFlops(update.shape)));
   }
-  PetscCall(startTrail(update));
+  PetscCall(startIntermediateNorms(update));
   PetscCall(PetscLogEventEnd(events.update, system_->ksp, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -53,14 +53,14 @@ cudaError_t recur(const Queue &queue, Rows rows, const T *image, const Recurrenc
 
 // x += length(j) * column j, one after another
 template <class T>
-struct Path {
+struct PendingUpdate {
   const T *columns[kMaxWidth];
   T        length[kMaxWidth];
   int      steps;
 };
 
 template <class T>
-cudaError_t advance(const Queue &queue, Rows rows, const Path<T> &path, T *x);
+cudaError_t advance(const Queue &queue, Rows rows, const PendingUpdate<T> &pendingX, T *x);
 
 // products.cu
 
@@ -89,13 +89,13 @@ struct UpdateCoefficients {
   T      alpha[Room], length[Room];
   T      behind[Room];               // x's steps along the old directions
   T      components[kMaxNull][Room]; // of the null space in Z
-  double own[Room], before[Room];    // as in Trail
+  double own[Room], before[Room];    // as in IntermediateNorms
 };
 
 // Side 0 is Z and Q, and side 1 is AZ and AQ. The new directions take the place of Z and AZ.
 template <class T, int Room>
 struct UpdateVectors {
-  enum Trail {
+  enum IntermediateNorms {
     kNone,
     kPreconditioned,
     kResidual
@@ -106,10 +106,10 @@ struct UpdateVectors {
   T       *x, *r;
   T       *z;       // null; or scaling * r goes here, and this may be an old direction
   const T *scaling; // null for the identity
-  int      history, width, keep, nullCount, trail;
+  int      history, width, keep, nullCount, intermediate;
 };
 
-// With n directions after it, an update leaves the upper triangle of Q'AQ by columns, Q'r, and the trail's squared norms.
+// With n directions after it, an update leaves the upper triangle of Q'AQ by columns, Q'r, and the squared intermediate norms.
 constexpr int kMostUpdateSums = kMaxWidth * (kMaxWidth + 5) / 2;
 
 // A block that is wider than kNarrowWidth, or follows one, needs a copy of the coefficients on the device.

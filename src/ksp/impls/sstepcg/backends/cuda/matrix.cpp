@@ -9,9 +9,6 @@ namespace {
 
 static_assert(sizeof(Slice) == sizeof(device::Slice) && offsetof(Slice, kind) == offsetof(device::Slice, kind));
 
-// A product differs by the order of its sums alone.
-constexpr Real kTolerance = 1e3 * kEpsilon;
-
 template <class T>
 PetscErrorCode send(const T *host, std::size_t count, DeviceArray<T> &array, bool *fits)
 {
@@ -34,7 +31,7 @@ PetscErrorCode DeviceMatrix::Part::analyse(const Csr &matrix, Slices<device::kSl
   *fits = *fits && pattern.canHold(matrix) && matrix.entries() <= std::numeric_limits<std::int32_t>::max() && fitsInMemory([&] {
     pattern.analyse(matrix, {}, {}, matrix.columns);
     sources.resize(pattern.valueCount());
-    pattern.forEachValue(matrix, {}, 0, matrix.rows, [&](Index place, Index k) { sources[place] = static_cast<std::int32_t>(k); });
+    pattern.forEachValue(matrix, {}, 0, matrix.rows, [&](Index place, Index, Index k) { sources[place] = static_cast<std::int32_t>(k); });
   }) && values.allocate(sources.size());
   PetscCall(send(pattern.slices() ? &pattern.slice(0) : nullptr, pattern.slices(), slices, fits));
   PetscCall(send(pattern.indices().data(), pattern.indices().size(), indices, fits));
@@ -62,14 +59,17 @@ device::Sliced<Native> DeviceMatrix::Part::view(const Native *input) const
   return {reinterpret_cast<const device::Slice *>(slices.data()), values.data(), indices.data(), input};
 }
 
-PetscErrorCode DeviceMatrix::analyse(const System &system, const Rows &rows)
+PetscErrorCode DeviceMatrix::analyse(const System &system)
 {
+  Rows                       rows;
+  Mat                        blocks[2];
   Slices<device::kSliceRows> local, halo;
   Owned<IS, ISDestroy>       wanted;
 
   PetscFunctionBegin;
+  PetscCall(rows.openPattern(system.A, blocks));
   rows_    = rows.local.rows;
-  entries_ = rows.local.entries() + rows.halo.entries();
+  entries_ = Index{rows.local.entries()} + rows.halo.entries();
   fits_    = true;
   PetscCall(local_.analyse(rows.local, local, &fits_));
   PetscCall(halo_.analyse(rows.halo, halo, &fits_));
@@ -80,54 +80,35 @@ PetscErrorCode DeviceMatrix::analyse(const System &system, const Rows &rows)
                          : std::stable_partition(order.begin(), order.end(), [&](Index i) { return !halo.slice(i).slots; }) - order.begin();
   PetscCall(send(order.data(), order.size(), order_, &fits_));
 
-  scatter_.reset();
   if (hasType(system.A, MATMPIAIJCUSPARSE)) {
     PetscCall(VecCreateSeqCUDA(PETSC_COMM_SELF, rows.halo.columns, ghosts_.put()));
     PetscCall(ISCreateGeneral(PETSC_COMM_SELF, rows.halo.columns, rows.haloColumns, PETSC_COPY_VALUES, wanted.put()));
     PetscCall(VecScatterCreate(system.x(), wanted, ghosts_, nullptr, scatter_.put()));
   }
-  ++(*system.counts)[KSP_SSTEPCG_COUNT_ANALYSES];
+
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode DeviceMatrix::load(const System &system, Vec in, Vec out, const char **obstacle)
+PetscErrorCode DeviceMatrix::fill(Mat A) const
 {
-  Rows     rows;
-  Mat      blocks[2];
-  OwnedVec expected;
-  Scalar   squares[2];
+  Rows rows;
+  Mat  blocks[2];
 
   PetscFunctionBegin;
-  *obstacle = "the matrix is not of the type aijcusparse, on the device";
-  if (!hasType(system.A, MATSEQAIJCUSPARSE, MATMPIAIJCUSPARSE) || system.A->boundtocpu) PetscFunctionReturn(PETSC_SUCCESS);
-  PetscCall(rows.openPattern(system.A, blocks));
-  // An assembly reduces the count of changes, so that all ranks agree on it.
-  if (const auto now = std::pair(object(system.A)->id, system.A->nonzerostate); std::exchange(pattern_, now) != now)
-    PetscCall(analyse(system, rows));
+  PetscCall(rows.openPattern(A, blocks));
   if (fits_) PetscCall(local_.fill(blocks[0]));
   if (fits_) PetscCall(halo_.fill(blocks[1]));
-
-  PetscCall(VecDuplicate(out, expected.put()));
-  PetscCall(fillWithNoise(in, 1));
-  PetscCall(MatMult(system.A, in, expected));
-  PetscCall(multiply(in, out, {}));
-  PetscCall(VecAXPY(out, -1.0, expected));
-  PetscCall(localDots(out, 1, &out, &squares[0]));
-  PetscCall(localDots(expected, 1, expected.address(), &squares[1]));
-  Real failures[] = {vote(!fits_), vote(!(PetscAbsScalar(squares[0]) <= PetscSqr(kTolerance) * PetscAbsScalar(squares[1])))};
-  PetscCall(system.reduce(failures, 2));
-  *obstacle = failures[0] > 0 ? "there was no memory for it" : failures[1] > 0 ? "the matrix has a product of its own" : nullptr;
-  if (*obstacle) pattern_ = {0, 0};
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 PetscErrorCode DeviceMatrix::multiply(Vec in, Vec out, const device::Recurrence<Native> &step)
 {
-  const Index   rim   = static_cast<Index>(order_.bytes() / sizeof(std::int32_t)) - inner_;
+  const Index   boundary = static_cast<Index>(order_.bytes() / sizeof(std::int32_t)) - inner_;
   const Native *input = nullptr, *ghosts = nullptr;
   Native       *image = nullptr;
 
   PetscFunctionBegin;
+  if (scatter_ && kScatterRacesTheStream) PetscCall(Stream().wait()); // or it might overwrite the ghosts of the product before
   if (scatter_) PetscCall(VecScatterBegin(scatter_, in, ghosts_, INSERT_VALUES, SCATTER_FORWARD));
   PetscCall(willRead(in, &input));
   PetscCall(willWrite(out, false, &image));
@@ -136,20 +117,20 @@ PetscErrorCode DeviceMatrix::multiply(Vec in, Vec out, const device::Recurrence<
       return device::multiply(queue, rows_, order_.data(), inner_, local_.view(input), {}, image, step);
     }));
   if (scatter_) PetscCall(VecScatterEnd(scatter_, in, ghosts_, INSERT_VALUES, SCATTER_FORWARD));
-  if (!fits_ || rim <= 0) PetscFunctionReturn(PETSC_SUCCESS);
+  if (!fits_ || boundary <= 0) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(willRead(ghosts_, &ghosts));
   PetscCall(onDevice(0, [&](const device::Queue &queue) {
-    return device::multiply(queue, rows_, order_.data() + inner_, rim, local_.view(input), halo_.view(ghosts), image, step);
+    return device::multiply(queue, rows_, order_.data() + inner_, boundary, local_.view(input), halo_.view(ghosts), image, step);
   }));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-double DeviceMatrix::bytesAnEntry() const
+std::size_t DeviceMatrix::bytes() const
 {
   std::size_t bytes = order_.bytes();
   for (const Part *part : {&local_, &halo_})
     bytes += part->slices.bytes() + part->indices.bytes() + part->places.bytes() + part->values.bytes();
-  return static_cast<double>(bytes) / static_cast<double>(std::max<Index>(entries_, 1));
+  return bytes;
 }
 
 } // namespace sstepcg

@@ -9,14 +9,18 @@ namespace sstepcg {
 
 class DeviceMatrix {
 public:
-  // Collective, with one reduction. Follows A as it now is, and compares the result with MatMult(), using the two vectors.
-  // Gives why it cannot serve, or null.
-  PetscErrorCode load(const System &system, Vec in, Vec out, const char **obstacle);
+  // Collective, once. A rank where it does not fit() still takes part in the exchanges.
+  PetscErrorCode analyse(const System &system);
+  bool           fits() const { return fits_; }
+
+  // Copies in the values of a matrix with that pattern
+  PetscErrorCode fill(Mat A) const;
 
   // Collective. out = A in, and the recurrence if it has a `next`. PETSc's scatter overlaps the rows that read no ghost.
   PetscErrorCode multiply(Vec in, Vec out, const device::Recurrence<Native> &step);
 
-  double bytesAnEntry() const;
+  std::size_t bytes() const;
+  Index       entries() const { return entries_; }
 
 private:
   struct Part {
@@ -29,15 +33,12 @@ private:
     device::Sliced<Native> view(const Native *input) const;
   };
 
-  PetscErrorCode analyse(const System &system, const Rows &rows);
-
-  std::pair<PetscObjectId, PetscObjectState> pattern_{0, 0}; // A's identity, and its count of changes to the pattern
-  Part                                       local_, halo_;
-  DeviceArray<std::int32_t>                  order_; // the slices that read no ghost, then the others; none if no slice does
-  Index                                      rows_ = 0, inner_ = 0, entries_ = 0;
-  bool                                       fits_ = false;
-  Owned<VecScatter, VecScatterDestroy>       scatter_;
-  OwnedVec                                   ghosts_;
+  Part                                 local_, halo_;
+  DeviceArray<std::int32_t>            order_; // the slices that read no ghost, then the others; none if no slice does
+  Index                                rows_ = 0, inner_ = 0, entries_ = 0;
+  bool                                 fits_ = false;
+  Owned<VecScatter, VecScatterDestroy> scatter_;
+  OwnedVec                             ghosts_;
 };
 
 } // namespace sstepcg

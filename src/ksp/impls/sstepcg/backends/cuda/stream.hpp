@@ -66,6 +66,14 @@ public:
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
+  PetscErrorCode wait()
+  {
+    PetscFunctionBegin;
+    PetscCall(open());
+    PetscCallCUDA(cudaStreamSynchronize(stream_));
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+
   // For a set-up: from memory that is not pinned, and may be freed at once
   PetscErrorCode send(const void *host, void *device, std::size_t bytes) const
   {

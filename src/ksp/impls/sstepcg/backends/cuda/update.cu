@@ -10,7 +10,7 @@ constexpr int kTileRows = sizeof(T) * Room <= 64    ? 128
                           : sizeof(T) * Room <= 128 ? 64
                                                     : 32;
 
-// The tile's columns: Q, AQ, r, and the trail's vectors
+// The tile's columns: Q, AQ, r, and the vectors of the intermediate norms
 template <class T, int Room>
 using Sums = TileSums<T, 2 * kTileRows<T, Room>, kTileRows<T, Room>, Room *(Room + 5) / 2>;
 
@@ -63,7 +63,7 @@ __device__ __forceinline__ void updateRow(Rows row, bool real, int lane, int sid
 
 #pragma unroll
   for (int j = Room - 1; j > 0; --j) {
-    if (j >= v.width || v.trail != (side ? Vectors::kResidual : Vectors::kPreconditioned)) continue;
+    if (j >= v.width || v.intermediate != (side ? Vectors::kResidual : Vectors::kPreconditioned)) continue;
     tile[2 * Room + j][lane] = value = side ? multiplyAdd(c.length[j], q[j], value) : c.own[j] * q[j] + c.before[j] * q[j - 1];
   }
 }
@@ -113,8 +113,8 @@ __global__ void __launch_bounds__(2 * kTileRows<T, Room>, 1)
 template <int Room, class T>
 UpdateVectors<Native<T>, Room> narrowed(const UpdateVectors<T, kMaxWidth> &all)
 {
-  UpdateVectors<Native<T>, Room> part{{},          {},        {},       native(all.x), native(all.r), native(all.z), native(all.scaling),
-                                      all.history, all.width, all.keep, all.nullCount, all.trail};
+  UpdateVectors<Native<T>, Room> part{{},          {},        {},       native(all.x), native(all.r),   native(all.z), native(all.scaling),
+                                      all.history, all.width, all.keep, all.nullCount, all.intermediate};
   for (int side = 0; side < 2; ++side) {
     std::memcpy(part.block[side], all.block[side], sizeof part.block[side]);
     std::memcpy(part.directions[side], all.directions[side], sizeof part.directions[side]);
@@ -169,7 +169,7 @@ cudaError_t update(const Queue &queue, Rows rows, const UpdateVectors<T, kMaxWid
                    const UpdateCoefficients<T, kMaxWidth> &coefficients, const UpdateCoefficients<T, kMaxWidth> *onDevice, Parts<T> &parts)
 {
   const int n  = vectors.keep + vectors.width;
-  parts.count  = n * (n + 3) / 2 + (vectors.trail ? vectors.width - 1 : 0);
+  parts.count  = n * (n + 3) / 2 + (vectors.intermediate ? vectors.width - 1 : 0);
   parts.blocks = 0;
   return rows ? launchUpdate<kMaxWidth>(queue, rows, vectors, coefficients, onDevice, parts) : cudaSuccess;
 }

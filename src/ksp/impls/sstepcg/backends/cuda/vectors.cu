@@ -19,14 +19,14 @@ __global__ void recurKernel(Rows rows, const T *image, Recurrence<T> step)
 }
 
 template <class T>
-__global__ void advanceKernel(Rows rows, Path<T> path, T *x)
+__global__ void advanceKernel(Rows rows, PendingUpdate<T> pendingX, T *x)
 {
   const Rows row = threadRow();
   if (row >= rows) return;
   T value = x[row];
 #pragma unroll
   for (int j = 0; j < kMaxWidth; ++j)
-    if (j < path.steps) value = multiplyAdd(path.length[j], path.columns[j][row], value);
+    if (j < pendingX.steps) value = multiplyAdd(pendingX.length[j], pendingX.columns[j][row], value);
   x[row] = value;
 }
 
@@ -40,11 +40,11 @@ cudaError_t recur(const Queue &queue, Rows rows, const T *image, const Recurrenc
 }
 
 template <class T>
-cudaError_t advance(const Queue &queue, Rows rows, const Path<T> &path, T *x)
+cudaError_t advance(const Queue &queue, Rows rows, const PendingUpdate<T> &pendingX, T *x)
 {
-  Path<Native<T>> copy{{}, {}, path.steps};
-  std::memcpy(copy.columns, path.columns, sizeof copy.columns);
-  std::memcpy(copy.length, path.length, sizeof copy.length);
+  PendingUpdate<Native<T>> copy{{}, {}, pendingX.steps};
+  std::memcpy(copy.columns, pendingX.columns, sizeof copy.columns);
+  std::memcpy(copy.length, pendingX.length, sizeof copy.length);
   if (rows) advanceKernel<Native<T>><<<blocksFor(rows, kThreads), kThreads, 0, queue.stream>>>(rows, copy, native(x));
   return cudaGetLastError();
 }
@@ -52,7 +52,7 @@ cudaError_t advance(const Queue &queue, Rows rows, const Path<T> &path, T *x)
 using Z = std::complex<double>;
 template cudaError_t recur(const Queue &, Rows, const double *, const Recurrence<double> &);
 template cudaError_t recur(const Queue &, Rows, const Z *, const Recurrence<Z> &);
-template cudaError_t advance(const Queue &, Rows, const Path<double> &, double *);
-template cudaError_t advance(const Queue &, Rows, const Path<Z> &, Z *);
+template cudaError_t advance(const Queue &, Rows, const PendingUpdate<double> &, double *);
+template cudaError_t advance(const Queue &, Rows, const PendingUpdate<Z> &, Z *);
 
 } // namespace sstepcg::device

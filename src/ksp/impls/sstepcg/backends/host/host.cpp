@@ -28,8 +28,22 @@ InstructionSet findInstructionSet(KSPSStepCGSIMD simd)
 
 PetscErrorCode HostBackend::allocate(Vec model)
 {
+  PetscInt length;
+  Vec      local;
+
   PetscFunctionBegin;
-  PetscCall(storage_.allocate(model, layout_.size(), columns_));
+  PetscCall(VecGhostGetLocalForm(model, &local));
+  PetscCall(VecGetLocalSize(local ? local : model, &length));
+  PetscCall(VecGhostRestoreLocalForm(model, &local));
+  const int wanted = layout_.size();
+  {
+    MemoryBudget budget;
+    if (layout_.s > 1 && !fitsInMemory([&] { storage_.reserve(length, layout_.size()); })) layout_.s = 1;
+  }
+  storage_.reserve(length, layout_.size());
+  sums_.clear(std::max<int>(Shape{layout_.s, layout_.s}.size(), Query::kAnswers));
+  PetscCall(storage_.createColumns(model, columns_));
+  for (int j = layout_.size(); j < wanted; ++j) PetscCall(VecDuplicate(model, OwnedVec().put())); // each takes an MPI tag, on all ranks
   for (const int j : {layout_.basis(), layout_.direction(), layout_.directionImage(), layout_.residual()}) storage_.use(j);
   PetscCall(touch());
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -55,7 +69,7 @@ PetscErrorCode HostBackend::start(const Settings &settings)
     nullArrays_[0].push_back(values);
     PetscCall(VecRestoreArrayRead(vector, &values));
   }
-  PetscCall(fast_.begin(*system_, settings, *sparse_));
+  forms_.useKernels(*sparse_);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -63,7 +77,8 @@ PetscErrorCode HostBackend::view(PetscViewer viewer) const
 {
   PetscFunctionBegin;
   PetscCall(PetscViewerASCIIPrintf(viewer, "  back end: host, %s kernels\n", KSPSStepCGSIMDs[simd_]));
-  PetscCall(fast_.view(viewer));
+  PetscCall(viewForms(viewer));
+  if (selector_.served()) PetscCall(forms_.view(viewer, selector_.preconditionerServed()));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -72,6 +87,12 @@ Columns HostBackend::arrays() const
   const KSPNormType type = system_->ksp->normtype;
   return {array(layout_.basis()),    array(layout_.image()),        array(layout_.direction()),     array(layout_.directionImage()),
           array(layout_.residual()), array(layout_.normLeft(type)), array(layout_.normRight(type)), storage_.stride()};
+}
+
+const BlockDiagonal *HostBackend::pointwise() const
+{
+  return selector_.preconditionerInUse() && system_->deferNullSpace == system_->hasNullSpace ? forms_.preconditioner().pointwise()
+                                                                                             : nullptr;
 }
 
 // Tells PETSc that the columns were written behind its back, so that it drops their cached norms
@@ -115,12 +136,17 @@ PetscErrorCode HostBackend::applyOperators(int in, int out, const Product *then,
   const auto indexOf = [&](const Scalar *values) { return static_cast<int>((values - array(0)) / storage_.stride()); };
 
   PetscFunctionBegin;
-  if (then && fast_.active()) ++(*system_->counts)[KSP_SSTEPCG_COUNT_MATMULTS];
-  if (in >= 0 && fast_.active() && !fast_.leavesPreconditioner())
-    PetscFunctionReturn(fast_.precondition(array(in), array(out), then, after));
-  if (in >= 0) PetscCall(precondition(in, out));
-  if (!then) PetscFunctionReturn(PETSC_SUCCESS);
-  if (fast_.active()) PetscFunctionReturn(fast_.matrix().multiply(*sparse_, *then, after));
+  const bool         inUse   = selector_.inUse();
+  const Continuation product = then && inUse ? Continuation{&forms_.matrix(), *then, after} : Continuation{};
+  if (product.matrix) ++system_->counts[KSP_SSTEPCG_COUNT_MATMULTS];
+  if (in >= 0 && selector_.preconditionerInUse()) {
+    if (!layout_.identityPC) ++system_->counts[KSP_SSTEPCG_COUNT_PCAPPLIES];
+    if (system_->deferNullSpace == system_->hasNullSpace)
+      PetscFunctionReturn(forms_.preconditioner().apply(array(in), array(out), product));
+    PetscCall(forms_.preconditioner().apply(array(in), array(out), {}));
+    PetscCall(projectOut(array(out)));
+  } else if (in >= 0) PetscCall(permuted_ ? forms_.applyPetsc(array(in), array(out)) : precondition(in, out));
+  if (!then || inUse) PetscFunctionReturn(product.run(*sparse_));
 
   PetscCall(multiply(indexOf(then->input), indexOf(then->image)));
   Product rest = *then;
@@ -130,27 +156,18 @@ PetscErrorCode HostBackend::applyOperators(int in, int out, const Product *then,
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode HostBackend::prepare(const Outlook &outlook)
+// Removes a null space that cannot wait for the block's reduction
+PetscErrorCode HostBackend::projectOut(Scalar *z)
 {
-  depth_ = outlook.widest > depth_ || 4 * outlook.widest < 3 * depth_ ? outlook.widest : depth_; // a slightly deeper schedule will do
-  return fast_.prepare(outlook, [this](Vec *r, Vec *z) -> PetscErrorCode {
-    PetscFunctionBegin;
-    PetscCall(release());
-    PetscCall(preconditionResidual());
-    *r = column(layout_.residual());
-    *z = column(layout_.basis());
-    PetscFunctionReturn(PETSC_SUCCESS);
-  });
-}
+  const int           count = static_cast<int>(system_->nullVectors.size());
+  std::vector<Scalar> components(count);
 
-PetscErrorCode HostBackend::tally(const Ballot &sum, bool *valid)
-{
   PetscFunctionBegin;
-  PetscCall(fast_.tally(sum, valid));
-  if (std::exchange(fusedBlock_, false) && *valid) ++(*system_->counts)[KSP_SSTEPCG_COUNT_FUSED_BLOCKS];
-  if (*valid) PetscFunctionReturn(PETSC_SUCCESS);
-  preconditioned_ = zConfirmed_;
-  PetscCall(release());
+  nullSums_.clear(count);
+  for (int k = 0; k < count; ++k) kernels_->dot(0, rows_, nullArrays()[k], z, nullSums_.of(k));
+  nullSums_.collect(count, components.data());
+  PetscCall(system_->reducer.sum(components.data(), count));
+  for (int k = 0; k < count; ++k) kernels_->advance(0, rows_, nullArrays()[k], 0, {0, 0, 1, {{-components[k]}}}, z, z);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -170,17 +187,17 @@ void HostBackend::permute(const std::vector<std::int32_t> &source)
 }
 
 // Puts the vectors in the order of the active forms
-PetscErrorCode HostBackend::engage()
+PetscErrorCode HostBackend::permuteIn()
 {
   PetscFunctionBegin;
-  if (permuted_ || !fast_.active() || fast_.ordering().natural()) PetscFunctionReturn(PETSC_SUCCESS);
-  PetscCall(release());
-  permute(fast_.ordering().original);
-  PetscCall(fast_.ordering().read(system_->x(), fast_.spare(0)));
+  if (permuted_ || !selector_.inUse() || forms_.ordering().natural()) PetscFunctionReturn(PETSC_SUCCESS);
+  if (pending_ != Pending::kNothing) PetscCall(pass(false, {}));
+  permute(forms_.ordering().original);
+  PetscCall(forms_.ordering().read(system_->x(), forms_.spare(0)));
   nullArrays_[1].clear();
-  for (int k = 0; k < system_->nullCount(); ++k) {
-    PetscCall(fast_.ordering().read(system_->nullVectors[k], fast_.spare(1 + k)));
-    nullArrays_[1].push_back(fast_.spare(1 + k));
+  for (int k = 0; k < static_cast<int>(system_->nullVectors.size()); ++k) {
+    PetscCall(forms_.ordering().read(system_->nullVectors[k], forms_.spare(1 + k)));
+    nullArrays_[1].push_back(forms_.spare(1 + k));
   }
   permuted_ = true;
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -191,17 +208,18 @@ PetscErrorCode HostBackend::release()
   PetscFunctionBegin;
   if (pending_ != Pending::kNothing) PetscCall(pass(false, {}));
   if (std::exchange(permuted_, false)) {
-    permute(fast_.ordering().position);
-    PetscCall(fast_.ordering().write(fast_.spare(0), system_->x()));
+    permute(forms_.ordering().position);
+    PetscCall(forms_.ordering().write(forms_.spare(0), system_->x()));
   }
   PetscCall(touch());
+  PetscCall(PetscObjectStateIncrease(object(system_->x())));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 PetscErrorCode HostBackend::takeSolution()
 {
   if (!permuted_) return VecGetArray(system_->x(), &x_);
-  x_ = fast_.spare(0);
+  x_ = forms_.spare(0);
   return PETSC_SUCCESS;
 }
 
@@ -210,17 +228,18 @@ PetscErrorCode HostBackend::returnSolution()
   return permuted_ ? PETSC_SUCCESS : VecRestoreArray(system_->x(), &x_);
 }
 
-PetscErrorCode HostBackend::moveSolution(const Path &path)
+PetscErrorCode HostBackend::moveSolution(const PendingUpdate &pendingX)
 {
   PetscFunctionBegin;
   if (pending_ != Pending::kNothing) PetscCall(pass(false, {}));
-  if (!path.empty()) {
+  if (!pendingX.empty()) {
     PetscCall(takeSolution());
-    kernels_->advance(0, rows_, array(layout_.direction()), storage_.stride(), path, x_, x_);
+    kernels_->advance(0, rows_, array(layout_.direction()), storage_.stride(), pendingX, x_, x_);
     PetscCall(returnSolution());
-    PetscCall(PetscLogFlops(2.0 * (path.steps - path.done) * static_cast<PetscLogDouble>(rows_)));
+    PetscCall(PetscLogFlops(2.0 * (pendingX.steps - pendingX.done) * static_cast<PetscLogDouble>(rows_)));
   }
-  if (permuted_) PetscCall(fast_.ordering().write(fast_.spare(0), system_->x()));
+  if (permuted_) PetscCall(forms_.ordering().write(forms_.spare(0), system_->x()));
+  PetscCall(PetscObjectStateIncrease(object(system_->x()))); // on every rank, whatever its order: or some would keep a cached norm
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -231,8 +250,8 @@ PetscErrorCode HostBackend::copyResidual(Vec r)
 
   PetscFunctionBegin;
   if (!permuted_) PetscCall(VecGetArrayWrite(r, &copy));
-  kernels_->advance(0, rows_, array(layout_.directionImage()), storage_.stride(), path_, array(layout_.residual()), copy);
-  PetscCall(permuted_ ? fast_.ordering().write(copy, r) : VecRestoreArrayWrite(r, &copy));
+  kernels_->advance(0, rows_, array(layout_.directionImage()), storage_.stride(), pendingX_, array(layout_.residual()), copy);
+  PetscCall(permuted_ ? forms_.ordering().write(copy, r) : VecRestoreArrayWrite(r, &copy));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

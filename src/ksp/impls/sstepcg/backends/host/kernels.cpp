@@ -136,19 +136,19 @@ INLINED void forPacks(Index begin, Index end, const Body &body)
 
 // For N norms
 template <class T, int N>
-void trailRows(Index begin, Index end, const Columns &columns, const Update &update, Scalar *sums)
+void intermediateRows(Index begin, Index end, const Columns &columns, const Update &update, Scalar *sums)
 {
-  const Index   stride = columns.stride;
-  const Scalar *q = columns.direction + update.keep * stride, *image = columns.directionImage + update.keep * stride;
-  const Trail   trail      = update.trail;
-  const auto    length     = update.path.length;
-  T             squares[N] = {};
-  for (Index row = begin; trail.kind == Trail::kPreconditioned && row < end; row += kLanes<T>)
+  const Index             stride = columns.stride;
+  const Scalar           *q = columns.direction + update.keep * stride, *image = columns.directionImage + update.keep * stride;
+  const IntermediateNorms intermediate = update.intermediate;
+  const auto              length       = update.pendingX.length;
+  T                       squares[N]   = {};
+  for (Index row = begin; intermediate.kind == IntermediateNorms::kPreconditioned && row < end; row += kLanes<T>)
     UNROLLED (int j = 1; j <= N; ++j) {
-      const T z = trail.own[j] * load<T>(q + j * stride + row) + trail.before[j] * load<T>(q + (j - 1) * stride + row);
+      const T z = intermediate.own[j] * load<T>(q + j * stride + row) + intermediate.before[j] * load<T>(q + (j - 1) * stride + row);
       squares[j - 1] += PetscConj(z) * z;
     }
-  for (Index row = begin; trail.kind == Trail::kResidual && row < end; row += kLanes<T>) {
+  for (Index row = begin; intermediate.kind == IntermediateNorms::kResidual && row < end; row += kLanes<T>) {
     T r = load<T>(columns.residual + row);
     UNROLLED (int j = N; j >= 1; --j) {
       r += length[j] * load<T>(image + j * stride + row);
@@ -158,27 +158,27 @@ void trailRows(Index begin, Index end, const Columns &columns, const Update &upd
   UNROLLED (int j = 0; j < N; ++j) accumulate(sums, j, squares[j]);
 }
 
-void trail(Index begin, Index end, const Columns &columns, const Update &update, Scalar *sums)
+void intermediate(Index begin, Index end, const Columns &columns, const Update &update, Scalar *sums)
 {
   specialise<kMaxS - 1>(update.shape.width - 1, [&](auto n) {
-    trailRows<Pack, n()>(begin, packedEnd(begin, end), columns, update, sums);
-    if (packedEnd(begin, end) < end) trailRows<Scalar, n()>(packedEnd(begin, end), end, columns, update, sums);
+    intermediateRows<Pack, n()>(begin, packedEnd(begin, end), columns, update, sums);
+    if (packedEnd(begin, end) < end) intermediateRows<Scalar, n()>(packedEnd(begin, end), end, columns, update, sums);
   });
 }
 
-void advance(Index begin, Index end, const Scalar *directions, Index stride, const Path &given, const Scalar *from, Scalar *to)
+void advance(Index begin, Index end, const Scalar *directions, Index stride, const PendingUpdate &given, const Scalar *from, Scalar *to)
 {
-  const Path path = given;
+  const PendingUpdate pendingX = given;
   forPacks<4>(begin, end, [&](Index first, Index last, auto zero, auto packs) {
     using T         = decltype(zero);
     constexpr int P = packs();
     for (Index row = first; row < last; row += packs() * kLanes<T>) {
       T x[P];
       UNROLLED (Index p = 0; p < P; ++p) x[p] = load<T>(from + row + p * kLanes<T>);
-      for (int j = path.done; j < path.steps; ++j) {
-        const Scalar *direction = directions + (path.first + j) * stride + row;
+      for (int j = pendingX.done; j < pendingX.steps; ++j) {
+        const Scalar *direction = directions + (pendingX.first + j) * stride + row;
         UNROLLED (Index k = 0; k < P * kLanes<T>; k += kSliceRows) __builtin_prefetch(direction + k + 4 * kUpdateAhead);
-        UNROLLED (Index p = 0; p < P; ++p) x[p] += path.length[j] * load<T>(direction + p * kLanes<T>);
+        UNROLLED (Index p = 0; p < P; ++p) x[p] += pendingX.length[j] * load<T>(direction + p * kLanes<T>);
       }
       UNROLLED (Index p = 0; p < P; ++p) store(to + row + p * kLanes<T>, x[p]);
     }
@@ -200,6 +200,6 @@ void dot(Index begin, Index end, const Scalar *left, const Scalar *right, Scalar
 
 } // namespace
 
-const Kernels SSTEPCG_JOIN(SSTEPCG_SIMD, Kernels) = {products, update, trail, advance, dot};
+const Kernels SSTEPCG_JOIN(SSTEPCG_SIMD, Kernels) = {products, update, intermediate, advance, dot};
 
 } // namespace sstepcg

@@ -26,11 +26,12 @@ struct Kernels {
 
   void (*update)(Index begin, Index end, const Columns &columns, const Update &update, const NullShare &share);
 
-  // The squared norms of the trail, after the update
-  void (*trail)(Index begin, Index end, const Columns &columns, const Update &update, Scalar *sums);
+  // The squares of the intermediate norms, after the update
+  void (*intermediate)(Index begin, Index end, const Columns &columns, const Update &update, Scalar *sums);
 
-  // to = from + the path along these columns, one step after another. They may be the same.
-  void (*advance)(Index begin, Index end, const Scalar *directions, Index stride, const Path &path, const Scalar *from, Scalar *to);
+  // to = from + the pending steps along these columns, one step after another. They may be the same.
+  void (*advance)(Index begin, Index end, const Scalar *directions, Index stride, const PendingUpdate &pendingX, const Scalar *from,
+                  Scalar *to);
 
   void (*dot)(Index begin, Index end, const Scalar *left, const Scalar *right, Scalar *sum);
 };

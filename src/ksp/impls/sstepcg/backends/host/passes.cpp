@@ -5,7 +5,7 @@
 //   in one wavefront:      8 s + 5 in all, and the matrix is read once
 #include "host.hpp"
 
-#include "operators/pointwise.hpp"
+#include <numeric>
 
 namespace sstepcg {
 namespace {
@@ -20,14 +20,9 @@ void forRuns(Index begin, Index end, Index granule, const Body &body)
   for (; begin < end; begin += length) body(begin, std::min(end, begin + length));
 }
 
-Product recurrence(const Recurrence &step, const Scalar *input, Scalar *image, const Scalar *current, const Scalar *previous, Scalar *next)
-{
-  return {input, image, next, step.scale, {{-step.shift, current}, {-step.back, step.back == 0 ? nullptr : previous}}};
-}
-
 } // namespace
 
-PetscErrorCode HostBackend::applyUpdate(const Update &update, const Path &behind)
+PetscErrorCode HostBackend::applyUpdate(const Update &update, const PendingUpdate &behind)
 {
   update_  = update;
   behind_  = behind;
@@ -52,7 +47,7 @@ PetscErrorCode HostBackend::beginCatchingUp()
 {
   PetscFunctionBegin;
   if (pending_ != Pending::kUpdate) PetscFunctionReturn(PETSC_SUCCESS);
-  trailLanes_.clear(trailSize());
+  intermediateLanes_.clear(intermediateCount());
   PetscCall(takeSolution());
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -66,10 +61,10 @@ void HostBackend::catchUp(Index begin, Index end, bool precondition) const
   if (pending_ == Pending::kUpdate) {
     if (!behind_.empty()) kernels_->advance(begin, last, columns.direction, columns.stride, behind_, x_, x_);
     kernels_->update(begin, last, columns, update_, {system_->nullCount(), nullArrays(), nullComponents_.data()});
-    if (trailSize()) kernels_->trail(begin, last, columns, update_, trailLanes_.of());
+    if (intermediateCount()) kernels_->intermediate(begin, last, columns, update_, intermediateLanes_.of());
   } else if (pending_ == Pending::kStep)
     sparse_->combine(begin, last, {columns.directionImage, nullptr, columns.residual, -alpha_, {{1, columns.residual}}});
-  if (precondition) fast_.pointwise()->apply(*sparse_, begin, end, {columns.residual, nullptr, columns.basis});
+  if (precondition) pointwise()->multiply(*sparse_, begin, end, columns.residual, columns.basis);
 }
 
 PetscErrorCode HostBackend::endCatchingUp(bool precondition)
@@ -77,10 +72,13 @@ PetscErrorCode HostBackend::endCatchingUp(bool precondition)
   PetscFunctionBegin;
   if (pending_ == Pending::kUpdate) {
     PetscCall(returnSolution());
-    trailLanes_.collect(trailSize(), trailSums_.entry);
+    intermediateLanes_.collect(intermediateCount(), intermediateSums_.entry);
     PetscCall(PetscLogFlops(updateFlops(update_.shape)));
   } else if (pending_ == Pending::kStep) PetscCall(PetscLogFlops(2.0 * static_cast<PetscLogDouble>(rows_)));
-  if (precondition && !layout_.identityPC) ++(*system_->counts)[KSP_SSTEPCG_COUNT_PCAPPLIES];
+  if (precondition && !layout_.identityPC) {
+    ++system_->counts[KSP_SSTEPCG_COUNT_PCAPPLIES];
+    PetscCall(PetscLogFlops(static_cast<PetscLogDouble>(rows_) * (2 * pointwise()->size - 1)));
+  }
   preconditioned_ = preconditioned_ || precondition;
   pending_        = Pending::kNothing;
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -94,7 +92,7 @@ PetscErrorCode HostBackend::pass(bool precondition, const RowVisitor &after)
   PetscFunctionBegin;
   if (updates) PetscCall(PetscLogEventBegin(events.update, system_->ksp, 0, 0, 0));
   PetscCall(beginCatchingUp());
-  forRuns(0, roundUpToSlices(rows_), precondition ? fast_.pointwise()->granule() : kSliceRows, [&](Index begin, Index end) {
+  forRuns(0, roundUpToSlices(rows_), std::lcm(kSliceRows, precondition ? pointwise()->size : 1), [&](Index begin, Index end) {
     catchUp(begin, end, precondition);
     if (after) after(begin, end);
   });
@@ -123,93 +121,94 @@ void HostBackend::collect(int count, int nullColumns, const Sums &sums) const
 {
   sums_.collect(count, sums.products);
   nullSums_.collect(nullColumns * system_->nullCount(), sums.nullSpace);
-  std::copy_n(trailSums_.entry, trailSize(), sums.trail);
+  std::copy_n(intermediateSums_.entry, intermediateCount(), sums.intermediate);
 }
 
-// With a pointwise M the recurrence can run on z itself, and zp is not needed.
-PetscErrorCode HostBackend::buildInWavefront(Shape shape, const Chebyshev &basis)
+Product HostBackend::productOf(const BasisStep &step) const
 {
-  const Pointwise &pointwise = *fast_.pointwise();
-  const bool       fresh     = !preconditioned_;
-  const int        depth     = std::max(shape.width, depth_);
-  const auto       z         = [&](int j) { return array(layout_.basis(std::max(j, 0))); };
-  Small<Product>   stages;
+  const Recurrence &recurrence = step.recurrence;
+  if (step.next < 0) return {array(step.z), array(step.image)};
+  return {array(step.z),
+          array(step.image),
+          array(step.next),
+          recurrence.scale,
+          {{-recurrence.shift, array(step.current)}, {-recurrence.back, recurrence.back == 0 ? nullptr : array(step.previous)}}};
+}
+
+PetscErrorCode HostBackend::prepareBlock(Shape shape)
+{
+  for (int j = 0; j < shape.width; ++j)
+    for (const int index : {layout_.basis(j), layout_.image(j)}) storage_.use(index);
+  for (int j = 1; j < std::min(shape.width, 3) && !pointwise(); ++j) storage_.use(layout_.unpreconditioned(j));
+  sums_.clear(shape.size());
+  nullSums_.clear(Layout::nullColumns(shape.width) * system_->nullCount());
+  system_->counts[KSP_SSTEPCG_COUNT_FUSED_BLOCKS] += selector_.inUse();
+  return permuteIn();
+}
+
+PetscErrorCode HostBackend::buildBasis(Shape shape, const Small<BasisStep> &steps)
+{
+  PetscFunctionBegin;
+  PetscCall(pointwise() ? buildInWavefront(shape, steps) : buildInSteps(shape, steps));
+  PetscCall(PetscLogFlops(recurFlops({1, 1, 1}) * (shape.width - 1)));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// The update, the steps and the products are one series.
+PetscErrorCode HostBackend::buildInWavefront(Shape shape, const Small<BasisStep> &steps)
+{
+  const bool fresh = steps[0].source >= 0;
+  Series     series;
 
   PetscFunctionBegin;
-  for (int j = 0; j + 1 < shape.width; ++j) stages[j] = recurrence(basis.step(j), z(j), array(layout_.image(j)), z(j), z(j - 1), z(j + 1));
-  stages[shape.width - 1] = {z(shape.width - 1), array(layout_.image(shape.width - 1))};
+  std::transform(steps.entry, steps.entry + shape.width, series.stages, [this](const BasisStep &step) { return productOf(step); });
+  series.count = series.scaled = shape.width;
+  series.scaling               = pointwise();
+  series.first                 = [&](Index begin, Index end) {
+    catchUp(begin, end, fresh);
+    addProducts(begin, end, shape, true);
+  };
+  series.last = [&](Index begin, Index end) { addProducts(begin, end, shape, false); };
 
   PetscCall(PetscLogEventBegin(events.fused, system_->ksp, 0, 0, 0));
   PetscCall(beginCatchingUp());
-  PetscCall(fast_.matrix().sweep(
-      {depth, 4 * depth + 3, pointwise.granule(), fast_.cacheBytes()}, shape.width, [&](int stage) { return z(stage - 1); },
-      [&](const Task &task) {
-        if (task.stage) pointwise.applyAfter(*sparse_, fast_.matrix(), task, stages[task.stage - 1]);
-        else
-          forRuns(task.begin, task.end, pointwise.granule(), [&](Index begin, Index end) {
-            catchUp(begin, end, fresh);
-            addProducts(begin, end, shape, true);
-          });
-        if (task.stage == shape.width) addProducts(task.begin, task.end, shape, false);
-      }));
+  PetscCall(forms_.matrix().run(*sparse_, series));
   PetscCall(endCatchingUp(fresh));
-  (*system_->counts)[KSP_SSTEPCG_COUNT_MATMULTS] += shape.width;
-  if (!layout_.identityPC) (*system_->counts)[KSP_SSTEPCG_COUNT_PCAPPLIES] += shape.width - 1;
-  PetscCall(PetscLogFlops(recurFlops({1, 1, 1}) * (shape.width - 1) + productFlops(shape)));
+  system_->counts[KSP_SSTEPCG_COUNT_MATMULTS] += shape.width;
+  if (!layout_.identityPC) {
+    system_->counts[KSP_SSTEPCG_COUNT_PCAPPLIES] += shape.width - 1;
+    PetscCall(PetscLogFlops(static_cast<PetscLogDouble>(rows_) * (2 * series.scaling->size - 1) * (shape.width - 1)));
+  }
   PetscCall(PetscLogEventEnd(events.fused, system_->ksp, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// A fast product is followed by the block's inner products at once, while its rows are in cache.
-PetscErrorCode HostBackend::buildInSteps(Shape shape, const Chebyshev &basis)
+// The last product is followed by the block's inner products at once, while its rows are in cache if it is a fast one.
+PetscErrorCode HostBackend::buildInSteps(Shape shape, const Small<BasisStep> &steps)
 {
-  const auto       zp       = [&](int j) { return layout_.unpreconditioned(std::max(j, 0)); };
   const RowVisitor products = [this, &shape](Index begin, Index end) { addProducts(begin, end, shape, false); };
 
   PetscFunctionBegin;
   PetscCall(pass(false, [this, &shape](Index begin, Index end) { addProducts(begin, end, shape, true); }));
   PetscCall(PetscLogEventBegin(events.basis, system_->ksp, 0, 0, 0));
   for (int j = 0; j < shape.width; ++j) {
-    const bool last = j + 1 == shape.width, known = j ? layout_.identityPC : preconditioned_;
-    Product    product{array(layout_.basis(j)), array(layout_.image(j))};
-    if (!last) product = recurrence(basis.step(j), product.input, product.image, array(zp(j)), array(zp(j - 1)), array(zp(j + 1)));
-    PetscCall(applyOperators(known ? -1
-                             : j   ? zp(j)
-                                   : layout_.residual(),
-                             layout_.basis(j), &product, last && fast_.active() ? products : RowVisitor{}));
+    const Product product = productOf(steps[j]);
+    PetscCall(applyOperators(steps[j].source, steps[j].z, &product, j + 1 == shape.width && selector_.inUse() ? products : RowVisitor{}));
   }
-  preconditioned_ = true;
-  PetscCall(PetscLogFlops(recurFlops({1, 1, 1}) * (shape.width - 1)));
   PetscCall(PetscLogEventEnd(events.basis, system_->ksp, 0, 0, 0));
-
-  PetscCall(PetscLogEventBegin(events.products, system_->ksp, 0, 0, 0));
-  if (!fast_.active()) products(0, rows_);
-  PetscCall(PetscLogFlops(productFlops(shape)));
-  PetscCall(PetscLogEventEnd(events.products, system_->ksp, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode HostBackend::buildBlock(Shape shape, const Chebyshev &basis, const Sums &sums)
+PetscErrorCode HostBackend::formProducts(Shape shape, const Sums &sums)
 {
-  PetscFunctionBegin;
-  for (int j = 0; j < shape.width; ++j)
-    for (const int index : {layout_.basis(j), layout_.image(j)}) storage_.use(index);
-  if (!fast_.pointwise())
-    for (int j = 1; j < std::min(shape.width, 3); ++j) storage_.use(layout_.unpreconditioned(j));
-  zConfirmed_ = preconditioned_;
-  PetscCall(engage());
-  sums_.clear(shape.size());
-  nullSums_.clear(Layout::nullColumns(shape.width) * system_->nullCount());
-  if (fast_.runnable()) PetscCall(fast_.pointwise() ? buildInWavefront(shape, basis) : buildInSteps(shape, basis));
-  else PetscCall(fast_.matrix().standBy(shape.width, array(layout_.basis())));
-  fusedBlock_ = fast_.active();
+  if (!selector_.inUse()) addProducts(0, rows_, shape, false);
   collect(shape.size(), Layout::nullColumns(shape.width), sums);
-  PetscFunctionReturn(PETSC_SUCCESS);
+  return PetscLogFlops(productFlops(shape));
 }
 
 PetscErrorCode HostBackend::measure(const Query &query, const Sums &sums)
 {
-  const bool       fresh = query.precondition && !preconditioned_, apart = fresh && !fast_.pointwise();
+  const bool       fresh = query.precondition && !preconditioned_, apart = fresh && !pointwise();
   const RowVisitor dots = [this, &query](Index begin, Index end) {
     for (int answer = 0; answer < Query::kAnswers; ++answer)
       if (const auto [left, right] = query.columns(Query::Answer(answer), layout_, system_->ksp->normtype); left >= 0)
@@ -218,26 +217,25 @@ PetscErrorCode HostBackend::measure(const Query &query, const Sums &sums)
   };
 
   PetscFunctionBegin;
-  zConfirmed_ = preconditioned_;
-  PetscCall(engage());
-  sums_.clear(Query::kAnswers);
-  nullSums_.clear(Layout::nullColumns(0) * system_->nullCount());
+  PetscCall(permuteIn());
   if (apart) {
     if (pending_ != Pending::kNothing) PetscCall(pass(false, {}));
     PetscCall(applyOperators(layout_.residual(), layout_.basis(), nullptr, {}));
     preconditioned_ = true;
   }
+  sums_.clear(Query::kAnswers);
+  nullSums_.clear(Layout::nullColumns(0) * system_->nullCount());
   PetscCall(pass(fresh && !apart, dots));
   PetscCall(PetscLogFlops(4.0 * static_cast<PetscLogDouble>(rows_)));
   collect(Query::kAnswers, query.precondition ? Layout::nullColumns(0) : 0, sums);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode HostBackend::applyTurn(int from, Scalar beta, const Path &behind, Scalar *curvature)
+PetscErrorCode HostBackend::applyDirection(int from, Scalar beta, const PendingUpdate &behind, Scalar *curvature)
 {
-  const Columns columns = arrays();
-  const Path    along{from, 0, from >= 0, {{beta}}};
-  const Product product{columns.direction, columns.directionImage};
+  const Columns       columns = arrays();
+  const PendingUpdate along{from, 0, from >= 0, {{beta}}};
+  const Product       product{columns.direction, columns.directionImage};
 
   PetscFunctionBegin;
   PetscCall(takeSolution());

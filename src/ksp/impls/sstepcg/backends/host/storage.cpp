@@ -37,23 +37,23 @@ PetscErrorCode giveCopy(Vec vector, const Scalar *array, Index length)
 
 } // namespace
 
-PetscErrorCode Storage::allocate(Vec model, int count, std::vector<OwnedVec> &columns)
+void Storage::reserve(Index length, int count)
 {
   // Columns a multiple of this apart would compete for one set of the first-level cache.
   constexpr Index kCacheWay = 4096 / sizeof(Scalar), kStagger = Index{3} * kSliceRows;
-  PetscInt        length;
-  OwnedVec        plain;
-  Vec             local;
 
-  PetscFunctionBegin;
-  PetscCall(VecGhostGetLocalForm(model, &local));
-  PetscCall(VecGetLocalSize(local ? local : model, &length));
-  PetscCall(VecGhostRestoreLocalForm(model, &local));
   length_ = length;
   stride_ = roundUp(length, kCacheWay) + kStagger;
   entries_.allocate(stride_ * count);
   used_.assign(count, false);
+}
 
+PetscErrorCode Storage::createColumns(Vec model, std::vector<OwnedVec> &columns) const
+{
+  const int count = static_cast<int>(used_.size());
+  OwnedVec  plain;
+
+  PetscFunctionBegin;
   PetscCall(VecCreateSeq(PETSC_COMM_SELF, 0, plain.put()));
   columns.resize(count);
   for (int j = 0; j < count; ++j) {

@@ -11,7 +11,9 @@ namespace sstepcg {
 
 class Storage {
 public:
-  PetscErrorCode allocate(Vec model, int count, std::vector<OwnedVec> &columns);
+  // Makes room for that many columns, ghosts included, or throws std::bad_alloc; and then the columns
+  void           reserve(Index length, int count);
+  PetscErrorCode createColumns(Vec model, std::vector<OwnedVec> &columns) const;
 
   // Destroys the columns. One that a shell still holds gets an array of its own.
   void abandon(std::vector<OwnedVec> &columns) const;

@@ -7,45 +7,14 @@ namespace sstepcg {
 
 class VecBackend final : public Backend {
 public:
-  PetscErrorCode view(PetscViewer viewer) const override;
-  PetscErrorCode buildBlock(Shape shape, const Chebyshev &basis, const Sums &sums) override;
-  PetscErrorCode measure(const Query &query, const Sums &sums) override;
-  PetscErrorCode removeNullSpace(int width, const Scalar *components) override;
-  PetscErrorCode copyResidual(Vec r) override;
+  PetscErrorCode view(PetscViewer viewer) const override { return PetscViewerASCIIPrintf(viewer, "  back end: vec\n"); }
 
 private:
-  // A product of two columns, and where it goes
-  struct Dot {
-    int     left, right;
-    Scalar *result;
-    bool    byRight = false; // it shares a pass with the others that have its right column, not its left
+  PetscErrorCode formProducts(Shape shape, const Sums &sums) override;
+  PetscErrorCode applyUpdate(const Update &update, const PendingUpdate &behind) override;
 
-    int shared() const { return byRight ? right : left; }
-  };
-
-  PetscErrorCode recur(int j, const Recurrence &step, int image, int current, int previous, int next);
-  PetscErrorCode formDots(std::vector<Dot> dots, const Sums &sums);
-  PetscErrorCode localProducts(Shape shape, const Sums &sums);
-  PetscErrorCode applyUpdate(const Update &given, const Path &behind) override;
-  PetscErrorCode applyTurn(int from, Scalar beta, const Path &behind, Scalar *curvature) override;
-  PetscErrorCode moveSolution(const Path &path) override;
-  Real           scaleOf(int k) const override { return scale_[k]; }
-
-  PetscErrorCode updateSide(const Update &update, int block, int directions);
-  PetscErrorCode updateImages(const Update &update);
-  PetscErrorCode updateResidual(const Update &update);
-  PetscErrorCode addColumns(int first, int count, const Scalar *factors, Vec sum) const;
-  PetscErrorCode addImages(const Path &path, Real sign, Vec sum) const;
-  PetscErrorCode unmix();
-
-  // What is not done to the columns saves passes over them: the basis is its columns times signs, and each direction and
-  // image its column times a scale. While they are `mixed`, the images are their columns times a whole triangle.
-  Small<Real> sign_{{1}}, scale_{};
-  Matrix      mix_{};
-  bool        mixed_ = false;
-
-  OwnedVec origin_;    // x at the start of a path that is taken in parts
-  int      whole_ = 0; // the steps of that path
+  PetscErrorCode addColumns(int first, int count, const Scalar *factors, int sum) const;
+  PetscErrorCode formIntermediateNorms(const Update &update);
 };
 
 } // namespace sstepcg

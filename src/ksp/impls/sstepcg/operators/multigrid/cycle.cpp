@@ -1,157 +1,131 @@
-// The multiplicative V- and W-cycles of PCMG and PCGAMG. PETSc builds the hierarchy, and does the coarse solve.
-#include "level.hpp"
-
-#include <deque>
+#include "cycle.hpp"
 
 namespace sstepcg {
-namespace {
 
-const PC_MG &hierarchyOf(PC pc)
+PetscErrorCode Smoother::apply(const Scalar *in, Scalar *out, const Continuation &then)
 {
-  return *static_cast<const PC_MG *>(pc->data);
+  PetscFunctionBegin;
+  PetscCall(descend(in, nullptr, out, nullptr, {}));
+  PetscCall(then.run(kernels()));
+  PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// The objects that fix the sizes of the levels. They are made collectively, so a change shows on every rank.
-std::vector<PetscObjectId> identitiesOf(const PC_MG &hierarchy)
+PetscErrorCode Smoother::ascend(const Scalar *, Scalar *, const RowVisitor &, Scalar *, const Continuation &)
 {
-  std::vector<PetscObjectId> identities;
-  for (PetscInt l = 0; l < hierarchy.nlevels; ++l) {
-    const PC_MG_Levels &level = *hierarchy.levels[l];
-    for (const PetscObject part : {object(level.smoothd), object(level.interpolate), object(level.restrct)})
-      identities.push_back(part ? part->id : 0);
-  }
-  return identities;
+  SETERRQ(PETSC_COMM_SELF, PETSC_ERR_PLIB, "A coarse solver cannot smooth");
 }
 
-class MultigridForm final : public Form {
-public:
-  std::string describe() const override
-  {
-    const auto served = std::count_if(levels_.begin(), levels_.end(), [](const Level &level) { return level.served(); });
-    return "the multigrid cycle, with wavefronts on " + std::to_string(served) + " of " + std::to_string(levels_.size() - 1) +
-           " smoothed levels";
-  }
-
-  std::size_t bytes() const override
-  {
-    std::size_t sum = 0;
-    for (const Level &level : levels_) sum += level.bytes();
-    return sum;
-  }
-
-  Probe probe() const override { return Probe::kResidual; }
-
-  // The set-up costs about 3 of CG's steps, and the form saves over half of one.
-  Costs costs() const override { return {2, 5, 6}; }
-
-  PetscErrorCode knows(PC pc, bool *answer) const override
-  {
-    const PC_MG &hierarchy = hierarchyOf(pc);
-    *answer                = pc->setupcalled && hierarchy.am == PC_MG_MULTIPLICATIVE && hierarchy.nlevels > 1;
-    for (PetscInt l = 1; *answer && l < hierarchy.nlevels; ++l) {
-      const PC_MG_Levels &level = *hierarchy.levels[l];
-      *answer                   = !level.cr && level.A && level.residual && level.interpolate && level.restrct;
-      for (KSP smoother : {level.smoothd, level.smoothu}) *answer = *answer && !isWatched(smoother);
-    }
-    return PETSC_SUCCESS;
-  }
-
-  PetscErrorCode canRun(PC pc, bool *answer) const override
-  {
-    PetscFunctionBegin;
-    PetscCall(knows(pc, answer));
-    *answer = *answer && identitiesOf(hierarchyOf(pc)) == identities_;
-    PetscFunctionReturn(PETSC_SUCCESS);
-  }
-
-  PetscErrorCode load(Site &site, bool *loaded) override
-  {
-    const PC_MG &hierarchy = hierarchyOf(site.pc());
-    Real         failures  = 0;
-
-    PetscFunctionBegin;
-    levels_.clear();
-    identities_.clear();
-    PetscCall(knows(site.pc(), loaded));
-    if (!*loaded) PetscFunctionReturn(PETSC_SUCCESS);
-    for (PetscInt l = 0; l < hierarchy.nlevels; ++l) {
-      const Level *const coarser = l ? &levels_.back() : nullptr;
-      PetscCall(levels_.emplace_back().setUp(site, *hierarchy.levels[l], coarser, l + 1 == hierarchy.nlevels));
-      failures += vote(!levels_.back().complete() || !site.matrix.complete());
-    }
-    PetscCall(site.system->reduce(&failures, 1));
-    *loaded = failures == 0;
-    if (*loaded) PetscCall(fitSmoothers(site));
-    if (*loaded) identities_ = identitiesOf(hierarchy);
-    PetscFunctionReturn(PETSC_SUCCESS);
-  }
-
-  PetscErrorCode apply(Site &site, const Scalar *in, Scalar *out, const Product *then, const RowVisitor &after) override
-  {
-    const PC_MG &hierarchy = hierarchyOf(site.pc());
-
-    PetscFunctionBegin;
-    PetscCall(PetscLogEventBegin(events.cycle, site.pc(), 0, 0, 0));
-    for (PetscInt k = 1; k <= hierarchy.cyclesperpcapply; ++k)
-      PetscCall(cycle(hierarchy, hierarchy.nlevels - 1, in, k > 1, out, k == hierarchy.cyclesperpcapply ? then : nullptr, after));
-    PetscCall(PetscLogEventEnd(events.cycle, site.pc(), 0, 0, 0));
-    PetscFunctionReturn(PETSC_SUCCESS);
-  }
-
-private:
-  static bool isWatched(KSP smoother)
-  {
-    return smoother->numbermonitors || smoother->numberreasonviews || smoother->view || smoother->res_hist || smoother->presolve ||
-           smoother->postsolve;
-  }
-
-  // All levels share the reductions: two, or a few more for a high degree.
-  PetscErrorCode fitSmoothers(Site &site)
-  {
-    std::vector<Fit> fits;
-
-    PetscFunctionBegin;
-    for (std::size_t l = 0; l < levels_.size(); ++l) PetscCall(levels_[l].startFits(*hierarchyOf(site.pc()).levels[l], fits));
-    while (!std::all_of(fits.begin(), fits.end(), [](const Fit &fit) { return fit.settled(); })) {
-      std::vector<Real> sums;
-      for (const Fit &fit : fits) {
-        sums.resize(sums.size() + fit.size());
-        fit.addSums(&*(sums.end() - fit.size()));
-      }
-      PetscCall(site.system->reduce(sums.data(), static_cast<int>(sums.size())));
-      const Real *next = sums.data();
-      for (Fit &fit : fits) fit.refine(std::exchange(next, next + fit.size()));
-    }
-    const Fit *next = fits.data();
-    for (Level &level : levels_) level.finishFits(next);
-    PetscFunctionReturn(PETSC_SUCCESS);
-  }
-
-  // With `again`, x holds a guess.
-  PetscErrorCode cycle(const PC_MG &hierarchy, PetscInt l, const Scalar *b, bool again, Scalar *x, const Product *then,
-                       const RowVisitor &after)
-  {
-    const PC_MG_Levels &source = *hierarchy.levels[l];
-
-    PetscFunctionBegin;
-    if (!l) PetscFunctionReturn(levels_[0].solve(source, b, again ? x : nullptr, x));
-    Level &level = levels_[l], &coarser = levels_[l - 1];
-    PetscCall(level.descend(source, b, again ? x : nullptr, coarser));
-    for (PetscInt visit = 0; visit < (l == 1 ? 1 : source.cycles); ++visit)
-      PetscCall(cycle(hierarchy, l - 1, coarser.b(), visit > 0, coarser.x(), nullptr, {}));
-    PetscCall(level.ascend(source, b, coarser, x, then, after));
-    PetscFunctionReturn(PETSC_SUCCESS);
-  }
-
-  std::deque<Level>          levels_; // from the coarsest
-  std::vector<PetscObjectId> identities_;
-};
-
-} // namespace
-
-std::unique_ptr<Form> createMultigridForm()
+PetscErrorCode Smoother::residual(const Scalar *, const Scalar *, Scalar *, const RowVisitor &)
 {
-  return std::make_unique<MultigridForm>();
+  SETERRQ(PETSC_COMM_SELF, PETSC_ERR_PLIB, "A coarse solver forms no residual");
+}
+
+RowVisitor TallTransfer::beginRestriction(const Scalar *fine, Scalar *coarse)
+{
+  restriction_->startTransposed(coarse);
+  return [this, fine, coarse](Index begin, Index end) { restriction_->addTransposed(*work_->kernels, begin, end, fine, coarse); };
+}
+
+PetscErrorCode TallTransfer::interpolate(const Scalar *coarse, Scalar *fine, RowVisitor *visit)
+{
+  *visit = [this, fine, coarse](Index begin, Index end) { interpolation_.addProduct(*work_->kernels, begin, end, coarse, fine); };
+  return interpolation_.startProduct(coarse);
+}
+
+std::string Cycle::describe() const
+{
+  const auto fast = std::count_if(levels_.begin() + 1, levels_.end(), [](const Level &level) { return !level.smoother->obstacle(); });
+  return name_ + ", with fast smoothers on " + std::to_string(fast) + " of " + std::to_string(levels_.size() - 1) +
+         " smoothed levels; the finest has " + levels_.back().smoother->describe();
+}
+
+std::size_t Cycle::bytes() const
+{
+  std::size_t sum = 0;
+  for (const Level &level : levels_)
+    sum += level.smoother->bytes() + (level.transfer ? level.transfer->bytes() : 0) + 2 * level.b.bytes() + 2 * level.r.bytes();
+  return sum;
+}
+
+void Cycle::follow(const Operator &fresh)
+{
+  for (std::size_t l = 0; l < levels_.size(); ++l) levels_[l].smoother->follow(*static_cast<const Cycle &>(fresh).levels_[l].smoother);
+}
+
+// The finest level's order is given. The others choose one that suits their smoother.
+PetscErrorCode Cycle::load(bool *loaded)
+{
+  const Level *coarser = nullptr;
+
+  PetscFunctionBegin;
+  for (Level &level : levels_) {
+    const bool finest = &level == &levels_.back();
+    if (!finest && !ordered_) PetscCall(level.smoother->chooseOrder(level.ordering, loaded));
+    level.space = finest ? space_ : Space{space_.work, &level.ordering, level.space.rows, level.space.in, level.space.out};
+    PetscCall(level.smoother->load(level.space, loaded));
+    if (coarser) PetscCall(level.transfer->load(level.space, coarser->space, loaded));
+    *loaded = *loaded && fitsInMemory([&] {
+      for (auto *vector : {&level.b, &level.x}) vector->allocateZeros(finest ? 0 : roundUpToSlices(level.space.rows));
+      for (auto *vector : {&level.smoothed, &level.r}) vector->allocateZeros(coarser ? roundUpToSlices(level.space.rows) : 0);
+    });
+    coarser = &level;
+  }
+  ordered_ = true;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Cycle::apply(const Scalar *in, Scalar *out, const Continuation &then)
+{
+  PetscFunctionBegin;
+  PetscCall(PetscLogEventBegin(events.cycle, 0, 0, 0, 0));
+  if (additive_) {
+    PetscCall(add(levels_.size() - 1, in, out));
+    PetscCall(then.run(kernels()));
+  }
+  for (int k = 1; k <= repeats_ && !additive_; ++k)
+    PetscCall(multiply(levels_.size() - 1, in, k > 1, out, k == repeats_ ? then : Continuation{}));
+  PetscCall(PetscLogEventEnd(events.cycle, 0, 0, 0, 0));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// With `again`, x holds a guess.
+PetscErrorCode Cycle::multiply(std::size_t l, const Scalar *b, bool again, Scalar *x, const Continuation &then)
+{
+  Level &level = levels_[l];
+
+  PetscFunctionBegin;
+  if (!l) PetscFunctionReturn(level.smoother->descend(b, again ? x : nullptr, x, nullptr, {}));
+  Level        &coarser  = levels_[l - 1];
+  Scalar *const smoothed = level.smoothed.data(), *const r = level.r.data();
+  for (int correction = 1; correction <= level.corrections; ++correction) {
+    RowVisitor visit = level.transfer->beginRestriction(r, coarser.b.data());
+    if (correction > 1) std::copy_n(x, roundUpToSlices(level.space.rows), smoothed);
+    PetscCall(correction > 1 ? level.smoother->residual(b, smoothed, r, visit)
+                             : level.smoother->descend(b, again ? x : nullptr, smoothed, r, visit));
+    PetscCall(level.transfer->endRestriction(r, coarser.b.data()));
+    for (int k = 0; k < level.visits; ++k) PetscCall(multiply(l - 1, coarser.b.data(), k > 0, coarser.x.data(), {}));
+    PetscCall(level.transfer->interpolate(coarser.x.data(), smoothed, &visit));
+    PetscCall(level.smoother->ascend(b, smoothed, visit, x, correction == level.corrections ? then : Continuation{}));
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Cycle::add(std::size_t l, const Scalar *b, Scalar *x)
+{
+  Level      &level = levels_[l];
+  const Index rows  = roundUpToSlices(level.space.rows);
+
+  PetscFunctionBegin;
+  PetscCall(level.smoother->apply(b, x, {}));
+  if (!l) PetscFunctionReturn(PETSC_SUCCESS);
+  Level     &coarser = levels_[l - 1];
+  RowVisitor visit   = level.transfer->beginRestriction(b, coarser.b.data());
+  if (visit) visit(0, rows);
+  PetscCall(level.transfer->endRestriction(b, coarser.b.data()));
+  PetscCall(add(l - 1, coarser.b.data(), coarser.x.data()));
+  PetscCall(level.transfer->interpolate(coarser.x.data(), x, &visit));
+  if (visit) visit(0, rows);
+  PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 } // namespace sstepcg

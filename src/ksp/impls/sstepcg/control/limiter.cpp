@@ -1,0 +1,143 @@
+#include "limiter.hpp"
+
+#include <algorithm>
+#include <utility>
+
+namespace sstepcg {
+namespace {
+
+// The usual length of a block
+constexpr int kUsual = 4;
+
+// Bounds on the cancellation in a direction, whose square multiplies rounding errors. An evenly filled
+// spectrum stays within the first in a block of the usual length. The last leaves a few digits.
+constexpr Real kEvenCancellation    = 20;
+constexpr Real kUsualCancellation   = 50;
+constexpr Real kLongCancellation    = 250;
+constexpr Real kClosingCancellation = 1e4;
+constexpr Real kRankLoss            = 1e6;
+// After so many blocks in a row that stayed below this, they grow by a step.
+constexpr Real kCalmCancellation = 25;
+constexpr int  kCalmBlocks       = 2;
+
+// Bounds on lost conjugacy, which stays near 100 epsilon where all is well, and else grows from block to block
+constexpr Real kUsualConjugacy   = 3e-11;
+constexpr Real kLongConjugacy    = 3e-10;
+constexpr Real kClosingConjugacy = 1e-8;
+// Harmless errors add up too, so after this many steps the bounds rise with their square.
+constexpr Real kLongSolve = 150;
+// What was lost before a change lingers after it. Up to a point, only growth by this factor is new trouble.
+constexpr Real kGrowth        = 3;
+constexpr Real kMostInherited = 3e-9;
+// The loss shows a block late. This is the bound on the next block's, if it goes on growing as it just did.
+constexpr Real kExpectedConjugacy = 3e-9;
+
+// Rounding in the worst block that is allowed gives less than this.
+constexpr Real kAsymmetry = 1e-6;
+
+// CG's residual is orthogonal to its directions. A block leaves it so to a few digits, unless it took nearly all of it away.
+constexpr Real kMisalignment = 1e-3;
+
+// Blocks return after this many steps in a row in which the basis would hardly grow; each relapse multiplies the wait.
+constexpr PetscInt kPatience = 16, kBackoff = 8;
+constexpr Real     kQuietGrowth = 2.5;
+
+} // namespace
+
+void BlockSizeLimiter::start(int s, bool adaptive)
+{
+  *this = {};
+  s_ = limit_ = s;
+  adaptive_   = adaptive;
+}
+
+int BlockSizeLimiter::usable(const Block &block, bool closing) const
+{
+  if (!adaptive_) return block.rank(kRankLoss);
+  if (closing) return block.rank(kClosingCancellation);
+  const int usual = block.rank(kUsualCancellation);
+  return usual < kUsual ? usual : block.rank(kLongCancellation);
+}
+
+void BlockSizeLimiter::shorten(int width)
+{
+  limit_ = width < kUsual ? kPlain : width;
+  calm_  = 0;
+  if (limit_ != kPlain) return;
+  patience_  = patience_ ? std::min(patience_, PETSC_MAX_INT / kBackoff) * kBackoff : kPatience;
+  quiet_     = 0;
+  inherited_ = lost_ = 0;
+}
+
+const char *BlockSizeLimiter::reviewConjugacy(const Block &block, int built, bool closing)
+{
+  const Real before = std::exchange(lost_, std::max(block.lostConjugacy(), block.lostOrthogonality()));
+  const bool excuse = graceBlocks_ > 0 && lost_ > 0, longer = limit_ > kUsual;
+  if (excuse) {
+    --graceBlocks_;
+    inherited_ = std::min(kMostInherited, std::max(inherited_, lost_));
+  }
+
+  const Real age     = std::max<Real>(1, PetscSqr(steps_ / kLongSolve));
+  const Real bound   = closing ? kClosingConjugacy : std::min(kClosingConjugacy, age * (longer ? kLongConjugacy : kUsualConjugacy));
+  const bool growing = !closing && !excuse && before > 0 && lost_ > age * kUsualConjugacy && lost_ * lost_ > kExpectedConjugacy * before;
+  if (!growing && lost_ <= std::max(bound, kGrowth * inherited_)) return nullptr;
+  inherited_ = std::min(kMostInherited, lost_);
+  if (longer) perturbed(); // this block was a long one too
+  shorten(longer ? std::max(kUsual, std::min(limit_, built) / 2) : kPlain);
+  return "the directions lost conjugacy";
+}
+
+const char *BlockSizeLimiter::reviewCancellation(const Block &block, int built, int used)
+{
+  if (used < built) {
+    shorten(used);
+    return "the basis lost rank";
+  }
+  calm_ = built == limit_ && block.cancellation(built - 1) < kCalmCancellation && lost_ < kUsualConjugacy ? calm_ + 1 : 0;
+  if (calm_ >= kCalmBlocks && limit_ < s_) {
+    ++limit_;
+    calm_ = 0;
+  }
+  return nullptr;
+}
+
+const char *BlockSizeLimiter::review(const Block &block, int built, int used, bool closing)
+{
+  if (!adaptive_ || limit_ == kPlain) return nullptr;
+  const char *cause = reviewConjugacy(block, built, closing);
+  if (cause && (limit_ == kPlain || used >= std::min(built, kUsual))) return cause;
+  return reviewCancellation(block, built, used);
+}
+
+// Cancellation grows by about the same factor from each column to the next.
+void BlockSizeLimiter::opened(const Block &block, int used)
+{
+  const Real share = std::min<Real>(1, Real(used - 1) / (kUsual - 1));
+  if (used > 1 && block.cancellation(used - 1) > PetscPowReal(kEvenCancellation, share)) perturbed();
+}
+
+bool BlockSizeLimiter::refuses(Real asymmetry)
+{
+  if (!adaptive_ || !(asymmetry > kAsymmetry)) return false;
+  s_ = limit_ = kPlain;
+  return true;
+}
+
+bool BlockSizeLimiter::misaligned(Real share, Scalar rho, Real before)
+{
+  return share > kMisalignment * PetscAbsScalar(rho) || (rho != Scalar(0) && PetscAbsScalar(rho) < kEpsilon * PetscAbsReal(before));
+}
+
+void BlockSizeLimiter::follow(Real basisGrowth)
+{
+  ++steps_;
+  if (limit_ != kPlain) return;
+  basisGrowth_ = std::max<Real>(1, basisGrowth * PetscPowReal(basisGrowth_, 1 - Real(1) / kUsual));
+  quiet_       = basisGrowth_ < kQuietGrowth ? quiet_ + 1 : 0;
+  if (quiet_ < patience_) return;
+  graceBlocks_ = 1;
+  limit_       = std::min(s_, kUsual);
+}
+
+} // namespace sstepcg

@@ -1,0 +1,64 @@
+// Decides from the signs of trouble in each block how long the next may be.
+//
+// Where rounding delays CG itself, any larger error delays it further, and for the rest of the solve.
+// So trouble in a block of the usual length leads straight to plain CG, early, while the errors are
+// still near CG's own. Longer blocks are kept to a length at which they err no more than the usual one may.
+#pragma once
+
+#include "dense/block.hpp"
+
+namespace sstepcg {
+
+class BlockSizeLimiter {
+public:
+  // The limit that stands for plain CG, whose direction is multiplied by A afresh in every step
+  static constexpr int kPlain = 0;
+
+  void start(int s, bool adaptive);
+
+  // The number of a block's columns that are safe to use. In a solve that is `closing`, an error has no time to do harm.
+  int usable(const Block &block, bool closing) const;
+
+  // Reviews a block of which `used` of `built` columns were usable. Returns why the limit fell, or null.
+  const char *review(const Block &block, int built, int used, bool closing);
+
+  // Reviews a block's asymmetry. If it is too large, says so, and leaves the rest of the solve to plain CG.
+  bool refuses(Real asymmetry);
+
+  // Whether a residual is mostly rounding, if the old directions add that much to r'z in p'r, and r'z was `before` a step ago
+  static bool misaligned(Real share, Scalar rho, Real before);
+
+  // Leaves the next steps to plain CG
+  void interrupt() { shorten(kPlain); }
+
+  // Notes a step whose Lanczos coupling was `basisGrowth` times smaller than that of the Chebyshev
+  // polynomials. The product of these is about the cancellation that a block would meet.
+  void follow(Real basisGrowth);
+
+  // Accepts the lost conjugacy that the next few blocks show, as after a replacement of the residual
+  void perturbed() { graceBlocks_ = 2; }
+
+  // Notes the first block of a later solve. If its residual suited ill the basis of the interval that was kept,
+  // the errors that follow say nothing of the operator.
+  void opened(const Block &block, int used);
+
+  int limit() const { return limit_; }
+
+private:
+  const char *reviewConjugacy(const Block &block, int built, bool closing);
+  const char *reviewCancellation(const Block &block, int built, int used);
+  void        shorten(int width);
+
+  int      s_ = 1, limit_ = 1;
+  bool     adaptive_    = true;
+  int      graceBlocks_ = 0;
+  int      calm_        = 0; // blocks in a row that could have been longer
+  Real     steps_       = 0;
+  Real     lost_        = 0; // conjugacy, in the latest block
+  Real     inherited_   = 0; // lost conjugacy that is already accounted for
+  Real     basisGrowth_ = 1; // of the latest steps
+  PetscInt patience_    = 0; // quiet steps to wait before leaving plain CG
+  PetscInt quiet_       = 0;
+};
+
+} // namespace sstepcg

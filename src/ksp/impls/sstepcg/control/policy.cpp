@@ -1,0 +1,70 @@
+#include "policy.hpp"
+
+#include <algorithm>
+
+namespace sstepcg {
+namespace {
+
+// After a set-up in vain, the next must be repaid this many times over. Operators that keep changing under solves too brief to follow
+// them are looked at in one solve of this many.
+constexpr int kBackoff = 16;
+// The forms are judged after this many blocks: by the blocks before them, if those were slower by this factor, and otherwise by as
+// many blocks with PETSc's operators as are still needed to tell.
+constexpr int  kSamples = 4, kComparisons = 2;
+constexpr Real kClearGain = 1.15;
+
+} // namespace
+
+void Policy::beginSolve(bool forced)
+{
+  forced_ = forced;
+  unseen_ = std::min(unseen_ + 1, kBackoff);
+}
+
+bool Policy::worthLook(const RemainingWork &work, const Costs &costs, bool held) const
+{
+  if (forced_ || work.steps < costs.check) return forced_;
+  return held ? unseen_ > patience_ || work.steps >= costs.load : credit_ + work.steps >= distrust_ * costs.build;
+}
+
+// Each solve since the last look would have had to follow such a change.
+void Policy::looked(bool changed, const Costs &costs)
+{
+  if (changed) credit_ = std::max<Real>(0, credit_ - costs.load * unseen_);
+  patience_ = changed ? std::min(2 * patience_ + 1, kBackoff - 1) : 0;
+  unseen_   = 0;
+}
+
+bool Policy::repays(const RemainingWork &work, const Costs &costs, Real steps, bool retry) const
+{
+  return forced_ || (work.trusted && work.steps >= costs.check && credit_ + work.steps >= (retry ? distrust_ : 1) * steps);
+}
+
+void Policy::wentWithout(const RemainingWork &work, const Costs &costs)
+{
+  if (work.steps >= costs.check) credit_ += std::max(work.width, 1);
+}
+
+void Policy::attempted(bool succeeded)
+{
+  credit_   = 0;
+  patience_ = 0;
+  distrust_ = succeeded ? 1 : kBackoff * distrust_;
+}
+
+void Stopwatch::observe(bool forms, Real seconds)
+{
+  Real &least = forms ? ours_ : theirs_;
+  least       = std::min(least, seconds);
+  if (forms) samples_ = std::min(samples_ + 1, kSamples);
+  else comparisons_ = std::min(comparisons_ + (samples_ == kSamples), kComparisons);
+}
+
+Stopwatch::Verdict Stopwatch::verdict() const
+{
+  if (samples_ < kSamples || gain() > kClearGain) return Verdict::kKeep;
+  if (comparisons_ < kComparisons) return Verdict::kCompare;
+  return gain() < 1 ? Verdict::kDrop : Verdict::kKeep;
+}
+
+} // namespace sstepcg

@@ -1,0 +1,60 @@
+// Whether fast forms pay: beforehand by the steps that are to come, and afterwards by the clock.
+#pragma once
+
+#include "remaining.hpp"
+
+namespace sstepcg {
+
+// The numbers of steps that repay parts of a set-up
+struct Costs {
+  Real check; // making sure that nothing has changed
+  Real load;  // following new values
+  Real build; // all of it, with the rows in their own order
+};
+
+// Steps that went without the forms count towards a set-up, as in the rule for renting or buying.
+class Policy {
+public:
+  void beginSolve(bool forced);
+  bool forced() const { return forced_; }
+
+  // Whether to look at the operators, when forms are `held` or are not
+  bool worthLook(const RemainingWork &work, const Costs &costs, bool held) const;
+
+  // Notes a look, and whether the operators had changed since the last
+  void looked(bool changed, const Costs &costs);
+
+  // Whether the rest of the solve repays that many steps; for a `retry`, of what has failed before
+  bool repays(const RemainingWork &work, const Costs &costs, Real steps, bool retry) const;
+
+  void wentWithout(const RemainingWork &work, const Costs &costs);
+  void attempted(bool succeeded);
+
+private:
+  bool forced_   = false;
+  Real credit_   = 0;
+  Real distrust_ = 1;              // multiplies the cost of a retry
+  int  unseen_ = 0, patience_ = 0; // solves since the last look; and how many brief ones may pass before the next
+};
+
+// Compares the time of a step with the forms and without, which all ranks share. Noise only adds time, so the least counts.
+class Stopwatch {
+public:
+  enum class Verdict {
+    kKeep,
+    kCompare, // the next block is to run with PETSc's operators
+    kDrop
+  };
+
+  void    observe(bool forms, Real seconds);
+  Verdict verdict() const;
+
+  // PETSc's time over ours; 0 if either is unknown
+  Real gain() const { return samples_ && theirs_ < PETSC_MAX_REAL ? theirs_ / ours_ : 0; }
+
+private:
+  Real ours_ = PETSC_MAX_REAL, theirs_ = PETSC_MAX_REAL;
+  int  samples_ = 0, comparisons_ = 0; // of ours; and of PETSc's since then
+};
+
+} // namespace sstepcg

@@ -1,0 +1,182 @@
+#include "polynomial.hpp"
+
+#include "operators/matrix/matrix.hpp"
+
+#include <numeric>
+
+namespace sstepcg {
+namespace {
+
+class PolynomialSmoother final : public Smoother {
+public:
+  PolynomialSmoother(Mat A, Smoothing down, Smoothing up) : down_(std::move(down)), up_(std::move(up)), own_(A, PolynomialSmoother::plan(1))
+  {
+  }
+
+  std::string describe() const override { return "a polynomial over " + down_.inverse->describe(); }
+
+  std::size_t bytes() const override
+  {
+    std::size_t sum = own_.bytes() + down_.inverse->bytes() + (up_.inverse ? up_.inverse->bytes() : 0);
+    for (const auto &vector : work_) sum += vector.bytes();
+    return sum;
+  }
+
+  SeriesPlan plan(int) const override
+  {
+    const int depth = down_.inverse->pointwise() ? terms() + 1 : 1;
+    return {depth, depth + 6, std::lcm(down_.inverse->plan(1).blockSize, upInverse().plan(1).blockSize)};
+  }
+
+  PetscErrorCode reorder(const Rows &A, Ordering &ordering) override
+  {
+    return plan(1).blockSize > 1 ? Operator::reorder(A, ordering) : down_.inverse->reorder(A, ordering);
+  }
+
+  PetscErrorCode chooseOrder(Ordering &ordering, bool *loaded) override
+  {
+    Rows rows;
+
+    PetscFunctionBegin;
+    PetscCall(rows.open(own_.source()));
+    PetscCall(whileFitting(loaded, [&] { return reorder(rows, ordering); }));
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+
+  void follow(const Operator &fresh) override
+  {
+    down_.polynomial = static_cast<const PolynomialSmoother &>(fresh).down_.polynomial;
+    up_.polynomial   = static_cast<const PolynomialSmoother &>(fresh).up_.polynomial;
+    down_.inverse->follow(*static_cast<const PolynomialSmoother &>(fresh).down_.inverse);
+    upInverse().follow(static_cast<const PolynomialSmoother &>(fresh).upInverse());
+  }
+
+  PetscErrorCode descend(const Scalar *b, const Scalar *guess, Scalar *x, Scalar *r, const RowVisitor &after) override
+  {
+    Series series = smoothing(down_.polynomial, guess, x);
+
+    if (r) series.stages[series.count++] = {x, nullptr, r, -1, {{1, b}}};
+    series.last = after;
+    if (!series.scaled)
+      series.first = [this, x](Index begin, Index end) {
+        kernels().combine(begin, end, {work(kScaled), nullptr, x, down_.polynomial.c[0]});
+      };
+    return run(*down_.inverse, b, series);
+  }
+
+  PetscErrorCode ascend(const Scalar *b, Scalar *guess, const RowVisitor &before, Scalar *x, const Continuation &then) override
+  {
+    const bool joined = then.matrix == &matrix_->copy();
+    Series     series = smoothing(up_.polynomial, guess, x);
+
+    PetscFunctionBegin;
+    series.first = before;
+    if (joined) {
+      series.stages[series.count++] = then.product;
+      series.last                   = then.after;
+    }
+    PetscCall(run(upInverse(), up_.inverse ? b : nullptr, series));
+    if (!joined) PetscCall(then.run(kernels()));
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+
+  PetscErrorCode residual(const Scalar *b, const Scalar *x, Scalar *r, const RowVisitor &after) override
+  {
+    return matrix_->copy().multiply(kernels(), {x, nullptr, r, -1, {{1, b}}}, after);
+  }
+
+private:
+  // The work vectors
+  enum {
+    kScaled,             // w
+    kChange,             // u
+    kImage,              // A times either, and inv(M) times that, unless M is pointwise
+    kHorner = kImage + 2 // and those after it: partial sums
+  };
+
+  int       terms() const { return std::max(down_.polynomial.terms, up_.polynomial.terms); }
+  Operator &upInverse() const { return up_.inverse ? *up_.inverse : *down_.inverse; }
+  Scalar   *work(int index) const { return work_[index].data(); }
+
+  PetscErrorCode load(bool *loaded) override
+  {
+    const bool pointwise = down_.inverse->pointwise() && upInverse().pointwise();
+
+    PetscFunctionBegin;
+    matrix_ = space_.matrix && space_.matrix->source() == own_.source() ? space_.matrix : &own_;
+    if (matrix_ == &own_) PetscCall(own_.load(space_, loaded));
+    PetscCall(down_.inverse->load(space_, loaded));
+    if (up_.inverse) PetscCall(up_.inverse->load(space_, loaded));
+    *loaded = *loaded && fitsInMemory([&] {
+      work_.resize(kHorner + std::max(terms() - 2, 0));
+      for (int k = 0; k < static_cast<int>(work_.size()); ++k)
+        work_[k].allocateZeros(pointwise && k >= kImage && k < kHorner ? 0 : padded());
+    });
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+
+  // Horner's rule. From a guess of zero, w stands for u.
+  Series smoothing(const Polynomial &polynomial, const Scalar *guess, Scalar *x) const
+  {
+    const Scalar *const w    = work(kScaled);
+    const int           last = polynomial.terms - 1;
+    Series              series;
+
+    if (guess && !last) series.stages[series.count++] = {guess, nullptr, x, -polynomial.c[0], {{polynomial.c[0], w}, {1, guess}}};
+    else if (guess) series.stages[series.count++] = {guess, nullptr, work(kChange), -1, {{1, w}}};
+    const Scalar *const u = guess ? work(kChange) : w, *sum = u;
+    for (int k = last - 1; k >= 0; --k) {
+      const bool first = sum == u;
+      const Real scale = first ? polynomial.c[last] : 1, shift = -scale * polynomial.centre;
+      Product   &stage = series.stages[series.count++];
+      stage            = {sum,
+                          nullptr,
+                          k ? work(kHorner + k - 1) : x,
+                          scale,
+                          {{polynomial.c[k] + (first ? shift : 0), u}, {shift, first ? nullptr : sum}, {1, k ? nullptr : guess}}};
+      sum              = stage.next;
+    }
+    series.scaled = series.count;
+    return series;
+  }
+
+  // With a b, first w = inv(M) b
+  PetscErrorCode run(Operator &inverse, const Scalar *b, Series &series)
+  {
+    DistributedMatrix &matrix = matrix_->copy();
+    const RowVisitor   first  = series.first;
+
+    PetscFunctionBegin;
+    if ((series.scaling = inverse.pointwise())) {
+      if (b)
+        series.first = [&](Index begin, Index end) {
+          series.scaling->multiply(kernels(), begin, end, b, work(kScaled));
+          if (first) first(begin, end);
+        };
+      PetscFunctionReturn(matrix.run(kernels(), series));
+    }
+    if (b) PetscCall(inverse.apply(b, work(kScaled), {}));
+    if (first) first(0, padded());
+    for (int j = 0; j < series.scaled; ++j) {
+      Product stage = series.stages[j];
+      PetscCall(matrix.multiply(kernels(), {std::exchange(stage.input, work(kImage + 1)), work(kImage)}));
+      PetscCall(inverse.apply(work(kImage), work(kImage + 1), {}));
+      kernels().combine(0, padded(), stage);
+    }
+    if (series.count > series.scaled) PetscCall(matrix.multiply(kernels(), series.stages[series.scaled], series.last));
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+
+  Smoothing                         down_, up_;
+  MatrixOperator                    own_, *matrix_ = &own_;
+  std::vector<AlignedArray<Scalar>> work_;
+};
+
+} // namespace
+
+std::unique_ptr<Smoother> createPolynomialSmoother(Mat A, Smoothing down, Smoothing up)
+{
+  return std::make_unique<PolynomialSmoother>(A, std::move(down), std::move(up));
+}
+
+} // namespace sstepcg

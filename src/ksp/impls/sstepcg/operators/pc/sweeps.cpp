@@ -1,0 +1,144 @@
+#include "sweeps.hpp"
+
+namespace sstepcg {
+namespace {
+
+// Row k is row outer.originalOf(inner.originalOf(k)); or, `inverted`, outer.positionOf() of that.
+Ordering composed(const Ordering &outer, const Ordering &inner, bool inverted)
+{
+  std::vector<std::int32_t> rows(std::max(outer.original.size(), inner.original.size()));
+  bool                      natural = true;
+  for (Index k = 0; k < static_cast<Index>(rows.size()); ++k) {
+    rows[k] = static_cast<std::int32_t>(inverted ? outer.positionOf(inner.originalOf(k)) : outer.originalOf(inner.originalOf(k)));
+    natural = natural && rows[k] == k;
+  }
+  return natural ? Ordering() : Ordering(std::move(rows));
+}
+
+// A grid's own order has diagonal slices, which outweigh its chains.
+Ordering orderOf(const OpenFactors &open, const Csr &graph)
+{
+  const Csr &lower = open.factors.lower.entries, &upper = open.factors.upper.entries;
+  if (SlicedMatrix::mostlyDiagonal(upper)) return {};
+  return sweepOrdering(lower, upper, open.numbering.natural() && graph.rows == lower.rows ? graph : Csr{});
+}
+
+} // namespace
+
+bool OpenFactors::split()
+{
+  const Csr &matrix = rows.local;
+
+  if (!rows.complete) throw std::bad_alloc();
+  begin.resize(matrix.rows);
+  end.resize(matrix.rows);
+  for (PetscInt row = 0; row < matrix.rows; ++row) {
+    const PetscInt *first = matrix.column + matrix.start[row], *last = matrix.column + matrix.end[row];
+    PetscInt        below = 0, descents = 0;
+    for (const PetscInt *column = first; column != last; ++column) below += *column < row;
+    for (const PetscInt *column = first + 1; column < last; ++column) descents |= column[-1] >= *column;
+    if (descents || first + below == last || first[below] != row) return false;
+    end[row]   = matrix.start[row] + below;
+    begin[row] = end[row] + 1;
+  }
+  diagonal.allocate(matrix.rows);
+  factors                     = {{matrix}, {matrix}, diagonal.data()};
+  factors.lower.entries.end   = end.data();
+  factors.upper.entries.start = begin.data();
+  return true;
+}
+
+// A row is spread out in `scaling`. What falls outside its pattern is never read.
+void OpenFactors::eliminate(const std::vector<PetscInt> &blocks)
+{
+  const Csr &matrix = rows.local;
+
+  values.allocate(matrix.entries());
+  scaling.allocateZeros(matrix.rows);
+  for (PetscInt row = 0; row < matrix.rows; ++row) {
+    forEachEntry(matrix, row, [&](PetscInt column, const Scalar &value) { scaling[column] = value; });
+    for (Index k = matrix.start[row]; k < end[row]; ++k) {
+      const PetscInt pivot = matrix.column[k];
+      const Scalar   entry = scaling[pivot];
+      const bool     whole = blocks.empty() || blocks[pivot] == blocks[row];
+      values[k]            = -entry * diagonal[pivot];
+      for (Index j = begin[pivot]; j < matrix.end[pivot] && (whole || blocks[matrix.column[j]] == blocks[pivot]); ++j)
+        scaling[matrix.column[j]] += entry * values[j];
+    }
+    diagonal[row] = Real(1) / scaling[row];
+    for (Index k = begin[row]; k < matrix.end[row]; ++k) values[k] = -diagonal[row] * scaling[matrix.column[k]];
+  }
+  factors.lower.entries.value = factors.upper.entries.value = values.data();
+}
+
+PetscErrorCode Sweeps::openOnce()
+{
+  if (open_) return PETSC_SUCCESS;
+  auto fresh = std::make_unique<OpenFactors>();
+
+  PetscFunctionBegin;
+  PetscCall(open(*fresh));
+  fresh->valid = fresh->valid && SlicedMatrix::canHold(fresh->factors.lower.entries) && SlicedMatrix::canHold(fresh->factors.upper.entries);
+  open_        = std::move(fresh);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// A product in dense blocks gains more from keeping its order than the sweeps lose by their detour.
+PetscErrorCode Sweeps::reorder(const Rows &A, Ordering &ordering)
+{
+  PetscFunctionBegin;
+  if (A.multiplied && BlockMatrix::blockSizeOf(A.local) > 1) PetscFunctionReturn(Operator::reorder(A, ordering));
+  PetscCall(openOnce());
+  if (open_->valid) ordering = composed(open_->numbering, orderOf(*open_, A.local), false);
+  suits_ = true;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// The sweeps take the space's order if they chose it, or if it is as good.
+bool Sweeps::layOut()
+{
+  const Factors &factors = open_->factors;
+
+  order_ = composed(open_->numbering, ordering(), true);
+  if ((suits_ || !order_.natural() || SlicedMatrix::mostlyDiagonal(factors.upper.entries)) && pair_.layOut(factors, order_)) return true;
+  order_  = orderOf(*open_, open_->rows.local);
+  detour_ = composed(ordering(), composed(open_->numbering, order_, false), true);
+  for (auto *vector : {&in_, &out_}) vector->allocateZeros(detour_.natural() ? 0 : padded());
+  return pair_.layOut(factors, order_);
+}
+
+PetscErrorCode Sweeps::load(bool *loaded)
+{
+  PetscFunctionBegin;
+  PetscCall(whileFitting(loaded, [&] { return openOnce(); }));
+  *loaded = *loaded && fitsInMemory([&] {
+    laidOut_ = open_->valid && (laidOut_ || layOut());
+    if (laidOut_) pair_.fill(open_->factors, order_);
+    entries_ = space_.rows;
+    for (const ScaledTriangle *half : {&open_->factors.lower, &open_->factors.upper})
+      for (Index row = 0; laidOut_ && row < space_.rows; ++row) entries_ += half->entries.length(row);
+  });
+  open_.reset();
+
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// Factors that could not be read give zeros, which no comparison accepts.
+PetscErrorCode Sweeps::apply(const Scalar *in, Scalar *out, const Continuation &then)
+{
+  PetscFunctionBegin;
+  PetscCall(PetscLogEventBegin(events.sweeps, 0, 0, 0, 0));
+  if (!laidOut_) std::fill_n(out, padded(), Scalar(0));
+  else if (detour_.natural()) pair_.solve(kernels(), in, out);
+  else {
+    gatherEntries(detour_.original, in, in_.data());
+    pair_.solve(kernels(), in_.data(), out_.data());
+    gatherEntries(detour_.position, out_.data(), out);
+  }
+  PetscCall(PetscLogFlops(2.0 * static_cast<PetscLogDouble>(entries_)));
+  PetscCall(PetscLogEventEnd(events.sweeps, 0, 0, 0, 0));
+  PetscCall(then.run(kernels()));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+} // namespace sstepcg

@@ -1,0 +1,202 @@
+#include "selector.hpp"
+
+namespace sstepcg {
+namespace {
+
+// A new order of the rows adds this share to a set-up. It also has a fixed cost: as much as its part that grows costs for this many entries.
+constexpr Real kReorderShare = 0.5, kFixedEntries = 1.25e4;
+
+constexpr const char *kTooShort = "the solve was too short to repay the set-up; -ksp_sstepcg_fused on insists";
+constexpr const char *kNoMemory = "there was no memory for it, within -ksp_sstepcg_max_memory and what the machine has free";
+constexpr const char *kForced = "it is switched on", *kRepaid = "the solve is long enough to repay it";
+constexpr const char *kOwnProduct = "the matrix has a product of its own";
+constexpr const char *kUneven     = "the rows differ too much in length; -ksp_sstepcg_fused on insists";
+
+// Runs a part of a set-up, and adds up its time
+template <class Part>
+PetscErrorCode clocked(Real &seconds, const Part &part)
+{
+  PetscLogDouble start, end;
+
+  PetscFunctionBegin;
+  PetscCall(PetscTime(&start));
+  PetscCall(part());
+  PetscCall(PetscTime(&end));
+  seconds += end - start;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+} // namespace
+
+PetscErrorCode Selector::enter(State state, const char *reason)
+{
+  PetscFunctionBegin;
+  state_ = state;
+  system_->reducer.note(static_cast<std::uint64_t>(state) << 1 | preconditioner_);
+  if (std::exchange(reason_, reason) != reason && (state == State::kInUse || state == State::kRefused))
+    PetscCall(PetscInfo(system_->ksp, "Fast forms are %s, as %s\n", inUse() ? "used" : "not used", reason));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+void Selector::drop()
+{
+  forms_->drop(true);
+  held_ = preconditionerHeld_ = false;
+  stopwatch_                  = {};
+}
+
+PetscErrorCode Selector::begin(const System &system, const Settings &settings)
+{
+  const char *obstacle = "the back end has none";
+
+  PetscFunctionBegin;
+  system_         = &system;
+  votes_          = {};
+  preconditioner_ = false;
+  timedWidth_     = 0;
+  policy_.beginSolve(settings.fused == KSP_SSTEPCG_FUSED_ON);
+  if (std::exchange(dropAtNextSolve_, false)) drop();
+  if (forms_) PetscCall(forms_->begin(system, settings, &obstacle));
+  if (settings.fused == KSP_SSTEPCG_FUSED_OFF) obstacle = "it is switched off by -ksp_sstepcg_fused off";
+  else if (system.hasNullSpace && system.nullVectors.empty()) obstacle = "a function of the program's removes the null space";
+  else if (system.ksp->transpose_solve) obstacle = "the solve is transposed";
+  PetscCall(enter(obstacle ? State::kRefused : State::kIdle, obstacle ? obstacle : failure_ ? failure_ : kTooShort));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Selector::choose(const Agreed<RemainingWork> &work)
+{
+  PetscFunctionBegin;
+  if (state_ == State::kRefused) PetscFunctionReturn(PETSC_SUCCESS);
+  if (state_ == State::kIdle && policy_.worthLook(*work, forms_->costs(true), held_)) {
+    Agreed<Votes> found;
+    PetscCall(clocked(setUpSeconds_, [&] { return forms_->inspect(votes_); }));
+    PetscCall(enter(State::kInspected, reason_));
+    if (held_) { // otherwise there is no hurry, and the votes ride on the solver's reduction
+      PetscCall(system_->reducer.agree(std::exchange(votes_, {}), found));
+      PetscCall(review(found));
+    }
+  }
+  if (state_ == State::kStale) PetscCall(loadIfWorthwhile(work));
+
+  if (served() && !policy_.forced() && forms_->mayLose()) {
+    const Stopwatch::Verdict verdict = stopwatch_.verdict();
+    dropAtNextSolve_                 = verdict == Stopwatch::Verdict::kDrop; // they are freed once the back end has left their order
+    if (dropAtNextSolve_) {
+      policy_.attempted(false);
+      PetscCall(enter(State::kRefused, failure_ = "it was timed slower than PETSc's own operators; -ksp_sstepcg_fused on insists"));
+    } else PetscCall(enter(verdict == Stopwatch::Verdict::kCompare && work->width ? State::kCompared : State::kInUse, reason_));
+  }
+  if (state_ != State::kRefused && (!served() || (preconditionerFailure_ && !preconditioner_)))
+    policy_.wentWithout(*work, forms_->costs(true));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+void Selector::timed(int width, Real seconds)
+{
+  timedWidth_         = width;
+  votes_.buildSeconds = seconds;
+}
+
+PetscErrorCode Selector::tally(const Agreed<Votes> &total)
+{
+  PetscFunctionBegin;
+  votes_ = {};
+  if (const int width = std::exchange(timedWidth_, 0)) stopwatch_.observe(inUse(), total->buildSeconds / width);
+  if (state_ == State::kInspected) PetscCall(review(total));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// Takes in an inspection
+PetscErrorCode Selector::review(const Agreed<Votes> &found)
+{
+  const bool known = found->unknownPreconditioner == 0;
+
+  PetscFunctionBegin;
+  found_ = found;
+  policy_.looked(held_ && found->changed > 0, forms_->costs(known));
+  if (held_ && (found->newPattern > 0 || found->ownProduct > 0)) {
+    PetscCall(PetscInfo(system_->ksp, "The fast forms' copy of the matrix is out of date\n"));
+    drop();
+    PetscFunctionReturn(enter(State::kIdle, reason_));
+  }
+  if (!known || found->newPreconditioner > 0) {
+    forms_->drop(false);
+    preconditionerHeld_ = false;
+  }
+  preconditionerReason_ = known                      ? preconditionerFailure_
+                          : forms_->unknownBecause() ? forms_->unknownBecause()
+                                                     : "on another rank its fast form does not know its options";
+
+  const char *obstacle = found->ownProduct > 0 ? kOwnProduct
+                         : found->misfit > 0   ? "the matrix is not square, or has rows too long for slices"
+                         : found->noRoom > 0   ? kNoMemory
+                         : policy_.forced()    ? nullptr
+                         : found->padding > 0  ? kUneven
+                         : found->outside > 0  ? "too many entries lie in other ranks' columns; -ksp_sstepcg_fused on insists"
+                                               : nullptr;
+  PetscCall(enter(obstacle ? State::kRefused : State::kStale, obstacle ? obstacle : reason_));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// A form of the preconditioner that has failed waits until the steps without it repay another try, and the matrix does not wait for it.
+PetscErrorCode Selector::loadIfWorthwhile(const Agreed<RemainingWork> &work)
+{
+  const bool known = found_->unknownPreconditioner == 0;
+  const bool retry =
+      policy_.forced() ? found_->changed > 0 || !held_ : policy_.repays(*work, forms_->costs(true), forms_->costs(true).load, true);
+
+  PetscFunctionBegin;
+  preconditioner_     = known && (!preconditionerFailure_ || retry);
+  const Costs costs   = forms_->costs(preconditioner_);
+  const bool  reloads = preconditioner_ && (!preconditionerHeld_ || found_->preconditionerValues > 0);
+  const Real  build   = costs.build * (1 + kReorderShare * vote(found_->reorders > 0) + kFixedEntries / std::max<Real>(1, found_->entries));
+  if (held_ && !reloads && found_->newValues == 0) PetscFunctionReturn(enter(State::kInUse, policy_.forced() ? kForced : kRepaid));
+  if (policy_.repays(*work, costs, !held_ ? build : reloads ? costs.load : costs.check, failure_))
+    PetscCall(clocked(setUpSeconds_, [&] { return load(); }));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Selector::load()
+{
+  Votes         votes;
+  Agreed<Votes> outcome;
+  const bool    alone = forms_->verifiesAlone(found_, preconditioner_);
+
+  PetscFunctionBegin;
+  dropAtNextSolve_ = true; // in case an error ends the solve here
+  PetscCall(forms_->load(found_, preconditioner_, votes));
+  if (!alone) PetscCall(system_->reducer.agree(votes, outcome));
+  if (outcome->incomplete == 0) {
+    const bool both = preconditioner_ && outcome->unloaded == 0;
+    PetscCall(forms_->verify(found_, both, votes));
+    PetscCall(system_->reducer.agree(votes, outcome));
+  }
+  PetscCall(conclude(outcome));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Selector::conclude(const Agreed<Votes> &outcome)
+{
+  const bool tried = preconditioner_;
+
+  PetscFunctionBegin;
+  dropAtNextSolve_ = false;
+  system_->counts[KSP_SSTEPCG_COUNT_ANALYSES] += outcome->analysed > 0;
+  failure_ = outcome->incomplete > 0                  ? kNoMemory
+             : outcome->wrongProduct > 0              ? kOwnProduct
+             : outcome->bulk > 0 && !policy_.forced() ? kUneven
+                                                      : nullptr;
+  if (tried)
+    preconditionerReason_ = preconditionerFailure_ = outcome->unloaded > 0              ? kNoMemory
+                                                     : outcome->wrongPreconditioner > 0 ? "its fast form disagreed with it"
+                                                                                        : nullptr;
+  held_               = !failure_;
+  preconditionerHeld_ = preconditioner_ = held_ && tried && !preconditionerFailure_;
+  if (failure_ || tried || !preconditionerFailure_) policy_.attempted(held_ && preconditioner_ == tried);
+  if (!preconditioner_) forms_->drop(!held_);
+  PetscCall(enter(held_ ? State::kInUse : State::kRefused, failure_ ? failure_ : policy_.forced() ? kForced : kRepaid));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+} // namespace sstepcg

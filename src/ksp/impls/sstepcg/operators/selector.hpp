@@ -1,0 +1,121 @@
+// The life cycle of the fast forms, on the host or on a device. It is the only place that switches operators, and it decides on
+// Agreed values alone. docs/architecture.md draws its states.
+#pragma once
+
+#include "control/policy.hpp"
+#include "system.hpp"
+
+#include <string>
+
+namespace sstepcg {
+
+// What one rank has found, and then all. Most are votes.
+struct Votes {
+  // Of an inspection: against the forms that are held, and against the inspection before
+  Real newPattern = 0, newValues = 0, newPreconditioner = 0, preconditionerValues = 0, changed = 0;
+  Real ownProduct = 0, unknownPreconditioner = 0, communicates = 0, presumes = 0;
+
+  // And if no copy of the matrix is held
+  Real noRoom = 0, misfit = 0, reorders = 0;
+  Real entries = 0;              // over the number of ranks
+  Real padding = 0, outside = 0; // beyond what slices may have, and other ranks' columns
+
+  // Of a load, and of the comparison with PETSc's operators
+  Real analysed = 0, incomplete = 0, unloaded = 0, bulk = 0;
+  Real wrongProduct = 0, wrongPreconditioner = 0;
+
+  // Of the latest block; and for the tuner, of the block before and of its reduction
+  Real buildSeconds = 0, cycleSeconds = 0, reducingSeconds = 0;
+};
+
+// The fast forms of A and of inv(M) that a back end can hold. They report and obey, and decide nothing.
+class Forms {
+public:
+  Forms()                         = default;
+  Forms(const Forms &)            = delete;
+  Forms &operator=(const Forms &) = delete;
+  virtual ~Forms()                = default;
+
+  // Why none can serve this solve, judged by types alone; or null. And what they would cost, with the preconditioner's or without.
+  virtual PetscErrorCode begin(const System &system, const Settings &settings, const char **obstacle) = 0;
+  virtual Costs          costs(bool preconditioner) const                                             = 0;
+
+  // Whether only the clock can tell that they are faster
+  virtual bool mayLose() const { return true; }
+
+  // These are collective. The last is called if every rank has loaded, or if it needs no other rank.
+  virtual PetscErrorCode inspect(Votes &votes)                                                 = 0;
+  virtual PetscErrorCode load(const Agreed<Votes> &found, bool preconditioner, Votes &votes)   = 0;
+  virtual bool           verifiesAlone(const Agreed<Votes> &found, bool preconditioner) const  = 0;
+  virtual PetscErrorCode verify(const Agreed<Votes> &found, bool preconditioner, Votes &votes) = 0;
+
+  // Why the latest inspection found no form of the preconditioner on this rank, or null
+  virtual const char *unknownBecause() const = 0;
+
+  virtual void drop(bool matrix) = 0;
+};
+
+class Selector {
+public:
+  explicit Selector(Forms *forms) : forms_(forms) {}
+
+  // Until choose() has found them current in this solve, no form is in use.
+  PetscErrorCode begin(const System &system, const Settings &settings);
+
+  // Collective. It reduces once to check forms that are held, and once or twice to load them.
+  PetscErrorCode choose(const Agreed<RemainingWork> &work);
+
+  // Notes this rank's time for a block that made all its own applications
+  void timed(int width, Real seconds);
+
+  // Each reduction of a block or a measure sums these.
+  const Votes   &votes() const { return votes_; }
+  PetscErrorCode tally(const Agreed<Votes> &total);
+
+  bool inUse() const { return state_ == State::kInUse; }
+  bool preconditionerInUse() const { return inUse() && preconditioner_; }
+
+  // For the user: why the forms are in use or not, and why the preconditioner's is not; their cost, and their gain if it was timed
+  const char *reason() const { return reason_; }
+  const char *preconditionerReason() const { return preconditionerReason_; }
+  bool        served() const { return inUse() || state_ == State::kCompared; }
+  bool        preconditionerServed() const { return served() && preconditioner_; }
+  Real        setUpSeconds() const { return setUpSeconds_; }
+  Real        gain() const { return stopwatch_.gain(); }
+
+private:
+  enum class State {
+    kIdle,      // nothing is known of this solve's operators
+    kInspected, // the votes wait for a reduction
+    kStale,     // what is held is out of date, and loading does not pay yet
+    kInUse,
+    kCompared, // this block runs without them, for the stopwatch
+    kRefused
+  };
+
+  PetscErrorCode review(const Agreed<Votes> &found);
+  PetscErrorCode loadIfWorthwhile(const Agreed<RemainingWork> &work);
+  PetscErrorCode load();
+  PetscErrorCode conclude(const Agreed<Votes> &outcome);
+  PetscErrorCode enter(State state, const char *reason);
+  void           drop();
+
+  // What lasts from solve to solve
+  Forms      *forms_; // null for a back end that has none
+  Policy      policy_;
+  Stopwatch   stopwatch_;
+  bool        held_ = false, preconditionerHeld_ = false, dropAtNextSolve_ = false;
+  const char *failure_ = nullptr, *preconditionerFailure_ = nullptr; // of the latest attempt
+  Real        setUpSeconds_ = 0;
+
+  // The state of a solve
+  const System *system_ = nullptr;
+  State         state_  = State::kRefused;
+  Votes         votes_;
+  Agreed<Votes> found_;
+  bool          preconditioner_ = false; // its form is wanted, and then in use
+  int           timedWidth_     = 0;
+  const char   *reason_ = "nothing has been solved", *preconditionerReason_ = "";
+};
+
+} // namespace sstepcg

@@ -1,0 +1,115 @@
+// With D for A's diagonal, the scaled system has inv(sqrt(D)) A inv(sqrt(D)) and sqrt(D) inv(M) sqrt(D), in any units. Both are given
+// noise, and each short run of the result is judged by its own size, so that no part of a system hides behind another.
+#include "verify.hpp"
+
+#include <petsc/private/matimpl.h>
+
+namespace sstepcg {
+namespace {
+
+// A product differs by the order of its sums alone. Triangular solves and coarse solves magnify rounding.
+constexpr Real kProductTolerance = 1e3 * kEpsilon, kFormTolerance = 1e6 * kEpsilon;
+// Enough rows that noise leaves none of their runs small
+constexpr Index kRunRows = 32;
+
+// Leaves weighted noise in `probe`, and the weights in their array unless that is null
+PetscErrorCode makeProbe(Mat A, bool product, Vec probe, Vec work, Real *weights)
+{
+  Scalar       *noise;
+  const Scalar *diagonal;
+
+  PetscFunctionBegin;
+  PetscCall(MatGetDiagonal(A, work));
+  PetscCall(fillWithNoise(probe, 3));
+  PetscCall(VecGetArrayRead(work, &diagonal));
+  PetscCall(VecGetArray(probe, &noise));
+  for (Index row = 0; row < A->rmap->n; ++row) {
+    const Real size = PetscAbsScalar(diagonal[row]), root = PetscIsNormalReal(size) ? PetscSqrtReal(size) : 1;
+    const Real weight = product ? 1 / root : root;
+    noise[row] *= weight;
+    if (weights) weights[row] = weight;
+  }
+  PetscCall(VecRestoreArray(probe, &noise));
+  PetscCall(VecRestoreArrayRead(work, &diagonal));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+bool within(Real tolerance, Index rows, const Real *weight, const Scalar *difference, const Scalar *expected)
+{
+  for (Index begin = 0, end; begin < rows; begin = end) {
+    Real error = 0, size = 0;
+    end = rows - begin < 2 * kRunRows ? rows : begin + kRunRows;
+    for (Index row = begin; row < end; ++row) {
+      error += weight[row] * PetscAbsScalar(difference[row]);
+      size += weight[row] * PetscAbsScalar(expected[row]);
+    }
+    if (!(error <= tolerance * std::max<Real>(size, 1) && size < PETSC_MAX_REAL)) return false;
+  }
+  return true;
+}
+
+} // namespace
+
+void VerificationSpace::allocate(Index rows)
+{
+  weight.allocate(rows);
+  in.allocateZeros(roundUpToSlices(rows));
+  out.allocateZeros(roundUpToSlices(rows));
+}
+
+PetscErrorCode verifyProduct(Mat A, Vec model, const std::function<PetscErrorCode(Vec, Vec)> &multiply, bool *agrees)
+{
+  OwnedVec           probe, ours, theirs;
+  AlignedArray<Real> weights;
+  const Scalar      *difference, *expected;
+
+  PetscFunctionBegin;
+  *agrees = fitsInMemory([&] { weights.allocate(A->rmap->n); });
+  for (OwnedVec *vector : {&probe, &ours, &theirs}) PetscCall(VecDuplicate(model, vector->put()));
+  PetscCall(makeProbe(A, true, probe, ours, weights.data()));
+  PetscCall(MatMult(A, probe, theirs));
+  PetscCall(multiply(probe, ours));
+  PetscCall(VecAXPY(ours, -1.0, theirs));
+  PetscCall(VecGetArrayRead(ours, &difference));
+  PetscCall(VecGetArrayRead(theirs, &expected));
+  *agrees = *agrees && within(kProductTolerance, A->rmap->n, weights.data(), difference, expected);
+  PetscCall(VecRestoreArrayRead(theirs, &expected));
+  PetscCall(VecRestoreArrayRead(ours, &difference));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// PETSc's smoothers remove a null space at every step, and ours leave it to the solver. They agree, but for it, on a consistent system.
+PetscErrorCode verify(Compared what, Operator *form, const Space &space, const VerificationSpace &arrays, bool *agrees)
+{
+  const System &system    = *space.work->system;
+  const bool    product   = what == Compared::kProduct;
+  MatNullSpace  nullSpace = nullptr;
+  const Scalar *expected;
+  Scalar       *difference;
+
+  PetscFunctionBegin;
+  if (!product && system.hasNullSpace) PetscCall(MatGetNullSpace(system.A, &nullSpace));
+  PetscCall(makeProbe(system.A, product, space.in, space.out, arrays.weight.data()));
+  if (nullSpace) PetscCall(MatNullSpaceRemove(nullSpace, space.in));
+  if (form) {
+    PetscCall(space.ordering->read(space.in, arrays.in.data()));
+    PetscCall(form->apply(arrays.in.data(), arrays.out.data(), {}));
+    PetscCall(space.ordering->write(arrays.in.data(), space.in)); // which the form may have used
+  }
+  PetscCall(PetscObjectStateIncrease(object(space.in)));
+  PetscCall(
+      system.traps.lend([&] { return product ? MatMult(system.A, space.in, space.out) : PCApply(system.ksp->pc, space.in, space.out); }));
+
+  PetscCall(VecGetArrayRead(space.out, &expected));
+  PetscCall(VecGetArray(space.in, &difference));
+  for (Index row = 0; row < space.rows; ++row) difference[row] = form ? arrays.out[space.ordering->positionOf(row)] - expected[row] : 0;
+  PetscCall(VecRestoreArray(space.in, &difference));
+  if (nullSpace) PetscCall(MatNullSpaceRemove(nullSpace, space.in));
+  PetscCall(VecGetArray(space.in, &difference));
+  *agrees = form && within(product ? kProductTolerance : kFormTolerance, space.rows, arrays.weight.data(), difference, expected);
+  PetscCall(VecRestoreArray(space.in, &difference));
+  PetscCall(VecRestoreArrayRead(space.out, &expected));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+} // namespace sstepcg

@@ -1,0 +1,234 @@
+#include "controller.hpp"
+
+#include "dense/symmetry.hpp"
+
+#include <algorithm>
+
+namespace sstepcg {
+namespace {
+
+// A basis that grows by this factor comes from a wrong interval, and may overflow.
+constexpr Real kRunaway = 1e10;
+// No rounding explains this much asymmetry.
+constexpr Real kGrossAsymmetry = 1e-3;
+// A success is checked after a replacement or a fall back to plain CG, or if the model of the drift comes within this share of the
+// first residual. The model may be far too low, in a norm that is not the 2-norm.
+constexpr Real kDoubtfulDrift = 1e-6;
+// Blocks leave more rounding in a null space than cg does, where it can turn r'z. That is no sign of an indefinite preconditioner
+// until the solve has started afresh this many times.
+constexpr int kSecondChances = 2;
+
+} // namespace
+
+PetscErrorCode Controller::start()
+{
+  shownLimit_ = settings_.hasRegion() ? BlockSizeLimiter::kPlain : settings_.capacity();
+  limiter_.start(shownLimit_, settings_.adaptive);
+  drift_          = {};
+  origin_         = monitor_.steps();
+  wasUnsymmetric_ = std::exchange(findings_.unsymmetric, false);
+  return settings_.hasRegion() ? noteShortening("there is a trust region or an objective target") : PETSC_SUCCESS;
+}
+
+NextAction Controller::next()
+{
+  const KSPNormType norm   = system_.ksp->normtype;
+  const PetscInt    steps  = monitor_.steps();
+  const bool        tested = monitor_.tested(), needsZ = norm != KSP_NORM_UNPRECONDITIONED;
+  const bool        hadRows = findings_.dirichlet == Findings::Dirichlet::kSolved;
+  Goal              goal    = monitor_.goal();
+
+  if (system_.reducer.raised(Reducer::kOperatorsChanged)) return {NextAction::kRestart};
+  if (norm == KSP_NORM_NONE && !tested) return {NextAction::kShow};
+  if (nonFinitePending_ || steps >= goal.most) return {tested ? NextAction::kFail : NextAction::kMeasure, {}, needsZ};
+
+  goal.testFirst     = goal.testFirst || hadRows;
+  const bool closing = planner_.closing(goal, steps);
+  int        allowed = std::min({widest(), findings_.interval.trustedWidth(steps - origin_), state_.widestBlock()});
+  if (settings_.adaptive && !closing && drift_.needsFreshImage(limiter_.limit())) allowed = 0;
+  if (wasUnsymmetric_ && steps < 2) allowed = std::min(allowed, 1); // a longer block would be refused
+  const SolveStatus   status{steps, tested, allowed, widest()};
+  const BlockPlan     plan = planner_.next(goal, status);
+  const RemainingWork work = planner_.work(goal, status, plan.width);
+
+  const bool staysPlain = !widest() && steps;
+  if (!tested && (plan.test || !plan.width)) return {NextAction::kMeasure, work, needsZ || !plan.test, staysPlain};
+  if (plan.width) return {hadRows && !rowsTried_ && tested ? NextAction::kDirichlet : NextAction::kBlock, work, true, true, closing};
+  return {state_.measured() ? NextAction::kPlainStep : NextAction::kMeasure, work, true, staysPlain};
+}
+
+// Whether r has a part along the old directions, against that along z
+bool Controller::misaligned(Shape shape, const Scalar *products) const
+{
+  const int m       = shape.history;
+  Real      overlap = 0;
+  if (!settings_.adaptive || state_.directions() != CGState::Directions::kConjugate) return false;
+  for (int i = 0; i < m; ++i) overlap = std::max(overlap, PetscAbsScalar(products[shape.rhs(i)]));
+  return BlockSizeLimiter::misaligned(overlap * PetscSqrtReal(PetscAbsScalar(products[Shape::gram(m, m)])), products[shape.rhs(m)],
+                                      m ? state_.lastStep().rho : 0);
+}
+
+// In CG p'r = rho, where p = z - coupling q.
+bool Controller::misaligned(const Scalar *answers) const
+{
+  return settings_.adaptive && state_.history() && state_.directions() == CGState::Directions::kConjugate &&
+         BlockSizeLimiter::misaligned(PetscAbsScalar(answers[Query::kCoupling] * answers[Query::kOverlap]), answers[Query::kRho],
+                                      state_.lastStep().rho);
+}
+
+bool Controller::doubtsSign(Scalar rho) const
+{
+  return settings_.adaptive && settings_.replace && record_.counts[KSP_SSTEPCG_COUNT_BLOCKS] && freshStarts_ < kSecondChances &&
+         state_.flipsInRounding(rho);
+}
+
+Screening Controller::screen(Shape shape, int finite, const Scalar *products)
+{
+  nonFinitePending_ = !finite;
+  if (!finite) return Screening::kNonFinite;
+  const Real skew = asymmetry(shape, finite, products, findings_.interval.basis(), state_.lastStep(), state_.widestBlock() == kMaxS);
+  if (!limiter_.refuses(skew)) return Screening::kSound;
+  return skew > kGrossAsymmetry && widened_ ? Screening::kStrayed : Screening::kUnsymmetric;
+}
+
+// Whether a wrong interval explains that the basis is finite in its first columns only
+bool Controller::overflowed(Shape shape, int finite, const Scalar *products) const
+{
+  const Chebyshev &basis    = findings_.interval.basis();
+  const auto       diagonal = [&](int j) { return PetscAbsScalar(products[Shape::gram(shape.history + j, shape.history + j)]); };
+  const Real       mean     = diagonal(0) / PetscAbsReal(state_.rho()); // of the eigenvalues
+  return mean > kRunaway * (basis.upper - basis.lower) || diagonal(finite - 1) > kRunaway * diagonal(0);
+}
+
+PetscErrorCode Controller::review(const Block &block, Shape shape, int finite, const Scalar *products, bool closing, int *usable)
+{
+  const int used = *usable = limiter_.usable(block, closing);
+  bool      replaced;
+
+  PetscFunctionBegin;
+  nonFinitePending_ = used == finite && finite < shape.width && !overflowed(shape, finite, products);
+  PetscCall(follow(&block.scalars(0), used, used < shape.width, &replaced));
+  // A first residual may lie in a small part of the spectrum. That says nothing of the later ones.
+  const bool opening = settings_.adaptive && !monitor_.steps() && used > 1 && used < shape.width;
+  if (opening) history_.narrowStart(used);
+  if (const char *cause = replaced || opening ? nullptr : limiter_.review(block, shape.width, used, closing))
+    PetscCall(noteShortening(cause));
+  if (used && !monitor_.steps() && !history_.empty()) limiter_.opened(block, used);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// The next block must be made conjugate to as many directions as it may have columns.
+const Update &Controller::update(Block &block, int width, CGState::Directions *directions)
+{
+  const bool raw  = !settings_.adaptive && !settings_.gram.exact() && width == settings_.capacity();
+  const int  room = std::min(settings_.capacity(), std::max(widest(), 2));
+  const int  keep = state_.directions() == CGState::Directions::kRaw ? 0 : std::clamp(room - width, 0, state_.history());
+
+  const Update &update = block.step(settings_.gram, width, keep, !raw, monitor_.intermediateKind());
+  drift_.follow(block, update, state_.rho());
+  widened_    = widened_ || width > 1;
+  *directions = raw ? CGState::Directions::kRaw : CGState::Directions::kConjugate;
+  return update;
+}
+
+PetscErrorCode Controller::followPlainStep(const Step &step)
+{
+  bool replaced;
+
+  drift_.forgetDirections();
+  return follow(&step, 1, false, &replaced);
+}
+
+// Notes steps that are about to be taken. `rankLost` says that their basis lost rank, and `replaced` that the interval was to blame.
+PetscErrorCode Controller::follow(const Step *steps, int count, bool rankLost, bool *replaced)
+{
+  Interval        &interval = findings_.interval;
+  const Chebyshev &basis    = interval.basis();
+  const PetscInt   taken    = monitor_.steps() + count - origin_;
+  const bool fixed = !settings_.adaptive && interval.source() != Interval::Source::kNone && interval.source() != Interval::Source::kRitz;
+  Real       smallest, largest;
+
+  PetscFunctionBegin;
+  if (!state_.history()) record_.lanczos.restart();
+  for (int j = 0; j < count; ++j) {
+    record_.lanczos.append(steps[j]);
+    planner_.record(monitor_.steps() + j, steps[j]);
+    drift_.follow(steps[j]);
+    if (const Real coupling = record_.lanczos.coupling(); coupling > 0) limiter_.follow((basis.upper - basis.lower) / (4 * coupling));
+  }
+  if (limiter_.limit() > std::exchange(shownLimit_, limiter_.limit()))
+    PetscCall(PetscInfo(system_.ksp, "Step %" PetscInt_FMT ": no trouble of late; blocks are now %d steps at most\n", system_.ksp->its,
+                        shownLimit_));
+
+  *replaced = false;
+  if (fixed || !count || !(rankLost || interval.due(taken))) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(record_.lanczos.recentExtremes(taken, &smallest, &largest));
+  const bool given = interval.given();
+  *replaced        = interval.observe(taken, smallest, largest, rankLost);
+  if (!*replaced) PetscFunctionReturn(PETSC_SUCCESS);
+  record_.intervalReplaced = record_.intervalReplaced || given;
+  PetscCall(PetscInfo(system_.ksp, "Step %" PetscInt_FMT ": Ritz values refute the Chebyshev interval; it is now [%g, %g]\n",
+                      origin_ + taken, static_cast<double>(basis.lower), static_cast<double>(basis.upper)));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Controller::noteShortening(const char *cause)
+{
+  PetscFunctionBegin;
+  record_.shortenedBecause = cause;
+  shownLimit_              = limiter_.limit();
+  ++record_.counts[KSP_SSTEPCG_COUNT_SHORTENINGS];
+  PetscCall(PetscInfo(system_.ksp, "Step %" PetscInt_FMT ": %s; blocks are now %d steps at most (0 is plain CG)\n", system_.ksp->its, cause,
+                      shownLimit_));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+Drift::Remedy Controller::remedy()
+{
+  const Real rho = state_.lastStep().rho, size = PetscSqrtReal(PetscAbsReal(rho));
+  if (!settings_.replace || system_.ksp->normtype == KSP_NORM_NONE) return Drift::Remedy::kNone;
+  return drift_.remedy(size, monitor_.goal().tolerance * size / planner_.norm(rho), largestEigenvalue());
+}
+
+void Controller::replaced()
+{
+  drift_.replaced();
+  limiter_.perturbed();
+  ++record_.counts[KSP_SSTEPCG_COUNT_REPLACEMENTS];
+}
+
+PetscErrorCode Controller::startedAfresh()
+{
+  limiter_.interrupt();
+  ++freshStarts_;
+  history_.exhaustedAt(monitor_.steps());
+  return noteShortening("a block left little but rounding in the residual");
+}
+
+void Controller::triedRows(bool solved)
+{
+  using Dirichlet  = Findings::Dirichlet;
+  const bool known = findings_.dirichlet == Dirichlet::kSolved;
+
+  rowsTried_          = true;
+  record_.rowsSolved  = solved;
+  findings_.dirichlet = solved ? Dirichlet::kSolved : known ? Dirichlet::kUnknown : Dirichlet::kInnocent;
+  if (solved && !known) findings_.interval = {};
+}
+
+PetscErrorCode Controller::acceptAsymmetry()
+{
+  findings_.unsymmetric = true;
+  return noteShortening("the matrix or the preconditioner is not symmetric");
+}
+
+bool Controller::doubtsSuccess() const
+{
+  const Counts &counts = record_.counts;
+  if (system_.ksp->reason <= 0 || system_.ksp->normtype == KSP_NORM_NONE || settings_.radius != 0) return false;
+  return counts[KSP_SSTEPCG_COUNT_REPLACEMENTS] ||
+         (counts[KSP_SSTEPCG_COUNT_SHORTENINGS] && counts[KSP_SSTEPCG_COUNT_PLAIN_STEPS] && !findings_.unsymmetric) ||
+         !(drift_.bound(largestEigenvalue()) <= kDoubtfulDrift * PetscSqrtReal(PetscAbsReal(state_.firstRho())));
+}
+
+} // namespace sstepcg

@@ -1,0 +1,76 @@
+// Shows each step to the monitors and the convergence test, once its norm is known; and alone sets the converged reason. The
+// KSP's iteration number is that of the latest step shown, and the solve ends at the step where the test says so.
+#pragma once
+
+#include "context.hpp"
+#include "control/planner.hpp"
+#include "control/state.hpp"
+
+namespace sstepcg {
+
+class Monitor {
+public:
+  Monitor(const System &system, const Settings &settings, const std::unique_ptr<Backend> &backend, SolveRecord &record)
+      : ksp_(system.ksp), system_(system), settings_(settings), backend_(backend), record_(record)
+  {
+  }
+
+  PetscErrorCode start();
+
+  bool     done() const { return ksp_->reason != KSP_CONVERGED_ITERATING; }
+  PetscInt steps() const { return steps_; } // taken, whether shown or not
+  bool     tested() const { return tested_; }
+
+  // Notes steps that the back end has taken. Unless they are `exact`, only the last will be shown.
+  void queue(const Step *steps, int count, bool exact);
+
+  // Shows them, given the squares of their intermediate norms and of the latest residual's. `ahead` says that a block
+  // has been built on that residual.
+  PetscErrorCode test(const Scalar *intermediate, Scalar squaredNorm, bool ahead);
+
+  // The natural norm is known at once, at all but the last of them. If it meets the tolerance, this spares a reduction.
+  PetscErrorCode testIfConverged();
+
+  // Forgets them
+  void retract();
+
+  // Ends the solve, if that is the verdict on an inner product; or for any reason
+  PetscErrorCode judge(CGState::Verdict verdict, const char *product, Real value);
+  void           stop(KSPConvergedReason reason, bool countsAsStep = false);
+
+  // Ends it for a NaN or an infinity: with the preconditioner's failure, if any rank has one
+  PetscErrorCode failNonFinite();
+
+  // Leaves the x of the last step shown in the program's vector
+  PetscErrorCode showSolution() { return backend_->showSolution(shown_); }
+
+  // What a block must form, for the norms of its steps to be known
+  IntermediateNorms::Kind intermediateKind() const;
+
+  Goal            goal() const;
+  const Progress &progress() const { return progress_; }
+
+private:
+  PetscErrorCode show(int step, Real norm);
+  PetscErrorCode showInside(const Scalar *intermediate);
+  Real           normOf(Scalar square) const;
+  bool           ownTest() const;
+  void           lookForWatchers() const;
+
+  KSP                             ksp_;
+  const System                   &system_;
+  const Settings                 &settings_;
+  const std::unique_ptr<Backend> &backend_;
+  SolveRecord                    &record_;
+
+  Progress    progress_;
+  Small<Step> queued_{};
+  int         count_ = 0, shown_ = 0; // of the queued steps
+  bool        exact_ = true, tested_ = false;
+  PetscInt    steps_ = 0;
+};
+
+// Prints a block's line of -ksp_sstepcg_gram_monitor, if that is on
+PetscErrorCode monitorGram(KSP ksp, PetscInt step, const Block &block, int width);
+
+} // namespace sstepcg

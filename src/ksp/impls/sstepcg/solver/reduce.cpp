@@ -1,0 +1,46 @@
+// The reduction of a block, or of a measure.
+#include "solver.hpp"
+
+namespace sstepcg {
+
+const Sums &Solver::layOutSums(int products, int width)
+{
+  const int intermediate = backend_->intermediateCount();
+
+  buffer_.assign(products + intermediate + Layout::nullColumns(width) * system_.nullCount(), 0);
+  return sums_ = {buffer_.data(), buffer_.data() + products, buffer_.data() + products + intermediate};
+}
+
+PetscErrorCode Solver::reduce(Shape shape, bool hasZ, bool *valid)
+{
+  Selector      &selector = backend_->selector();
+  Votes          votes    = selector.votes();
+  Agreed<Votes>  total;
+  PetscLogDouble built, reduced;
+
+  PetscFunctionBegin;
+  votes.cycleSeconds    = times_.whole;
+  votes.reducingSeconds = times_.reducing;
+  PetscCall(PetscTime(&built));
+  PetscCall(reducer_.sum(buffer_.data(), static_cast<int>(buffer_.size()), votes, total));
+  PetscCall(selector.tally(total));
+  if (settings_.autoS && shape.width) {
+    PetscCall(PetscTime(&reduced));
+    context_.tuner.observe(timedWidth_, {total->cycleSeconds, total->reducingSeconds});
+    timedWidth_    = lastReduction_ > 0 && shape.history == shape.width ? shape.width : 0;
+    times_         = {reduced - lastReduction_, reduced - built};
+    lastReduction_ = reduced;
+  }
+
+  *valid = !reducer_.raised(Reducer::kOperatorsChanged) && !reducer_.raised(Reducer::kShortOfMemory);
+  if (reducer_.raised(Reducer::kShortOfMemory)) PetscCall(shrink());
+  if (!*valid || !hasZ || !system_.deferNullSpace) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(NullSpace::remove(system_, *backend_, shape, sums_, valid));
+  if (*valid) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(PetscInfo(system_.ksp, "Step %" PetscInt_FMT ": the null space must be removed at every step\n", system_.ksp->its));
+  system_.deferNullSpace = false;
+  PetscCall(backend_->stopDeferringNullSpace());
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+} // namespace sstepcg

@@ -1,0 +1,111 @@
+// The products with dense blocks, for kernels.cpp. A lane beyond a block's size holds whatever lies there, and is never used.
+#pragma once
+
+#include "pack.hpp"
+
+namespace sstepcg {
+inline namespace SSTEPCG_SIMD {
+
+#if defined(PETSC_USE_COMPLEX)
+constexpr decltype(SparseKernels::multiplyUpper) multiplyUpper = nullptr;
+constexpr decltype(SparseKernels::addBlocks)     addBlocks = nullptr, addBlocksTransposed = nullptr;
+#else
+typedef double BlockRow __attribute__((vector_size(kBlockLanes * sizeof(double)), aligned(sizeof(double))));
+
+// The sums of one row of blocks with x, and of its transpose with the entries that it is given
+template <int N>
+struct BlockSums {
+  BlockRow along[N] = {};
+  Scalar   own[N]   = {};
+
+  // From block `first` up to `last`; either product may be left out
+  template <bool Along, bool Across>
+  INLINED void add(const BlockView &matrix, Index first, Index last, const Scalar *x, Scalar *sums)
+  {
+    constexpr Index kAhead = 1536;
+    for (const Scalar *values = matrix.values + first * N * N; first < last; ++first, values += N * N) {
+      const Index column = matrix.column[first];
+      BlockRow    across = {};
+      __builtin_prefetch(reinterpret_cast<const char *>(values) + kAhead);
+      if (N > 2) __builtin_prefetch(reinterpret_cast<const char *>(values) + kAhead + 64);
+      UNROLLED (Index r = 0; r < N; ++r) {
+        const BlockRow row = *reinterpret_cast<const BlockRow *>(values + r * N);
+        if (Along) along[r] += row * *reinterpret_cast<const BlockRow *>(x + column * N);
+        if (Across) across = r ? across + row * own[r] : row * own[r];
+      }
+      if (Across) *reinterpret_cast<BlockRow *>(sums + column * kBlockLanes) += across;
+    }
+  }
+
+  INLINED Scalar total(int r) const
+  {
+    Scalar sum = along[r][0];
+    UNROLLED (int c = 1; c < N; ++c) sum += along[r][c];
+    return sum;
+  }
+};
+
+// Calls body(node, sums) for the blocks of rows that meet a range
+template <class Body>
+INLINED void forNodes(Index begin, Index end, const BlockView &matrix, const Body &body)
+{
+  specialise<kBlockLanes - 1>(matrix.size - 1, [&](auto less) {
+    constexpr int N = less() + 1;
+    for (Index node = begin / N; node * N < end && node < matrix.nodes; ++node)
+      body(node, BlockSums<N>{}, std::integral_constant<int, N>{});
+  });
+}
+
+inline void multiplyUpper(Index begin, Index end, const BlockView &given, const Scalar *x, Scalar *sums, Scalar *image)
+{
+  const BlockView matrix = given;
+  forNodes(begin, end, matrix, [&](Index node, auto row, auto n) __attribute__((always_inline)) {
+    constexpr int N = n();
+    UNROLLED (int r = 0; r < N; ++r) row.own[r] = x[node * N + r];
+    row.template add<true, false>(matrix, matrix.start[node], matrix.start[node] + 1, x, sums);
+    row.template add<true, true>(matrix, matrix.start[node] + 1, matrix.start[node + 1], x, sums);
+    UNROLLED (int r = 0; r < N; ++r) image[node * N + r] = row.total(r) + sums[node * kBlockLanes + r];
+    *reinterpret_cast<BlockRow *>(sums + node * kBlockLanes) = BlockRow{};
+  });
+}
+
+inline void addBlocks(Index begin, Index end, const BlockView &given, const Scalar *x, Scalar *y)
+{
+  const BlockView matrix = given;
+  forNodes(begin, end, matrix, [&](Index node, auto row, auto n) __attribute__((always_inline)) {
+    constexpr int N = n();
+    row.template add<true, false>(matrix, matrix.start[node], matrix.start[node + 1], x, nullptr);
+    UNROLLED (int r = 0; r < N; ++r)
+      if (const Index i = node * N + r; begin <= i && i < end) y[i] += row.total(r);
+  });
+}
+
+inline void addBlocksTransposed(Index begin, Index end, const BlockView &given, const Scalar *x, Scalar *sums)
+{
+  const BlockView matrix = given;
+  forNodes(begin, end, matrix, [&](Index node, auto row, auto n) __attribute__((always_inline)) {
+    constexpr int N = n();
+    UNROLLED (int r = 0; r < N; ++r)
+      if (const Index i = node * N + r; begin <= i && i < end) row.own[r] = x[i];
+    row.template add<false, true>(matrix, matrix.start[node], matrix.start[node + 1], nullptr, sums);
+  });
+}
+#endif
+
+inline void scaleBlocks(Index begin, Index end, int size, const Scalar *values, const Scalar *x, Scalar *y)
+{
+  constexpr int kUnrolled = 4;
+  const auto    run       = [&](auto n) __attribute__((always_inline)) {
+    for (Index first = begin; first < end; first += n)
+      for (Index row = first; row < first + n; ++row) {
+        Scalar sum = 0;
+        for (Index c = 0; c < n; ++c) sum += values[row * n + c] * x[first + c];
+        y[row] = sum;
+      }
+  };
+  if (size > kUnrolled) run(size);
+  else specialise<kUnrolled>(size, run);
+}
+
+} // namespace SSTEPCG_SIMD
+} // namespace sstepcg

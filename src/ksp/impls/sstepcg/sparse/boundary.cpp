@@ -1,0 +1,105 @@
+#include "boundary.hpp"
+
+namespace sstepcg {
+
+Csr RowList::select(const Csr &matrix) const
+{
+  return {static_cast<PetscInt>(rows_.size()), matrix.columns, start_.data(), end_.data(), matrix.column, matrix.value};
+}
+
+void RowList::build(const Csr &matrix, std::vector<std::int32_t> rows, const Ordering &rowOrder, const Ordering &columnOrder)
+{
+  rows_ = std::move(rows);
+  start_.resize(rows_.size());
+  end_.resize(rows_.size());
+  for (std::size_t k = 0; k < rows_.size(); ++k) {
+    start_[k] = matrix.start[rowOrder.originalOf(rows_[k])];
+    end_[k]   = matrix.end[rowOrder.originalOf(rows_[k])];
+  }
+  slices_.build(select(matrix), {}, columnOrder);
+}
+
+void RowList::refill(const Csr &matrix)
+{
+  slices_.fill(select(matrix), {}, 0, size());
+}
+
+void RowList::multiply(const SparseKernels &kernels, Index count, const Scalar *in, Scalar *out) const
+{
+  kernels.multiply(0, roundUpToSlices(count), slices_.view(), {in, out});
+}
+
+void GhostColumns::build(const Csr &halo, const Ordering &rowOrder, const Ordering &ghostOrder, int streams)
+{
+  std::vector<std::int32_t> rows;
+  for (std::int32_t row = 0; row < halo.rows; ++row)
+    if (halo.length(rowOrder.originalOf(row))) rows.push_back(row);
+  list_.build(halo, std::move(rows), rowOrder, ghostOrder);
+  shares_.allocate(streams * roundUpToSlices(list_.size()));
+}
+
+void GhostColumns::formShare(const SparseKernels &kernels, const Scalar *ghosts, int stream) const
+{
+  list_.multiply(kernels, list_.size(), ghosts, share(stream));
+}
+
+void GhostColumns::addShare(Index begin, Index end, const Product &product, const BlockDiagonal *scaling, int stream) const
+{
+  const std::int32_t *const row = rows().data(), *const last = row + list_.size();
+  const Scalar *const values = share(stream);
+  for (Index k = std::lower_bound(row, last, begin) - row; row + k < last && row[k] < end; ++k) {
+    if (product.image) product.image[row[k]] += values[k];
+    if (product.next && scaling) scaling->addColumn(row[k], product.scale * values[k], product.next);
+    else if (product.next) product.next[row[k]] += product.scale * values[k];
+  }
+}
+
+void BoundaryLayers::find(const Csr &local, const Ordering &order, const std::vector<std::int32_t> &sent,
+                          const std::vector<std::int32_t> &reading, int blockSize, int layers)
+{
+  std::vector<std::uint8_t> seen(local.rows);
+  const auto                visit = [&](Index row) {
+    if (seen[row]) return;
+    for (Index member = row - row % blockSize, end = member + blockSize; member < end; ++member) {
+      seen[member] = true;
+      rows_.push_back(static_cast<std::int32_t>(member));
+    }
+  };
+
+  *this = {};
+  for (const auto *list : {&sent, &reading}) std::for_each(list->begin(), list->end(), visit);
+  for (Index begin = 0;; begin = ends_.rbegin()[0]) {
+    std::sort(rows_.begin() + begin, rows_.end());
+    ends_.push_back(static_cast<Index>(rows_.size()));
+    if (static_cast<int>(ends_.size()) >= layers) return;
+    for (Index k = begin; k < ends_.back(); ++k)
+      forEachEntry(local, order.originalOf(rows_[k]), [&](PetscInt column, const Scalar &) { visit(order.positionOf(column)); });
+  }
+}
+
+void BoundaryLayers::copy(const Csr &local, const Ordering &order, int layers)
+{
+  rows_.resize(within(layers));
+  list_.build(local, std::exchange(rows_, {}), order, order);
+  image_.allocate(roundUpToSlices(list_.size()));
+}
+
+void BoundaryLayers::multiply(const SparseKernels &kernels, int layers, const Product &product, const BlockDiagonal *scaling) const
+{
+  const std::int32_t *const rows  = list_.rows().data();
+  const Index               count = within(layers);
+
+  list_.multiply(kernels, count, product.input, image_.data());
+  for (Index k = 0, place = 0; k < count; ++k) {
+    const Index row = rows[k];
+    if (product.image) product.image[row] = image_[k];
+    if (!product.next) continue;
+    Scalar sum = product.scale * (scaling ? scaling->rowTimes(row, &image_[k - place]) : image_[k]);
+    for (const Term &term : product.terms)
+      if (term.vector) sum += term.factor * term.vector[row];
+    product.next[row] = sum;
+    if (scaling && ++place == scaling->size) place = 0;
+  }
+}
+
+} // namespace sstepcg

@@ -1,0 +1,80 @@
+#include "local.hpp"
+
+#include <numeric>
+
+namespace sstepcg {
+namespace {
+
+// The rows between a product and its scaling, which stay in the first-level cache: a multiple of any blocks and slices lies below it.
+constexpr Index kRunRows = 512;
+
+} // namespace
+
+void LocalMatrix::build(const Csr &matrix, const Ordering &rows, const Ordering &columns, Index cacheBytes, int streams)
+{
+  const int size = matrix.rows == matrix.columns && &rows == &columns ? BlockMatrix::blockSizeOf(matrix) : 1;
+
+  *this = {};
+  rows_ = roundUpToSlices(matrix.rows);
+  if (size > 1 && BlockMatrix::symmetric(matrix, size) && blocks_.build(matrix, size, true, rows, columns))
+    mirrored_.allocateZeros(Index{matrix.rows} / size * kBlockLanes * streams);
+  else slices_.buildSymmetric(matrix, rows, columns, cacheBytes);
+}
+
+bool LocalMatrix::refill(const Csr &matrix, const Ordering &rows)
+{
+  if (!blocks_.size()) return slices_.refill(matrix, rows);
+  blocks_.refill(matrix, rows);
+  return BlockMatrix::symmetric(matrix, blocks_.size());
+}
+
+Index LocalMatrix::granule() const
+{
+  return std::lcm<Index>(kSliceRows, std::max(blocks_.size(), 1));
+}
+
+void LocalMatrix::multiply(const SparseKernels &kernels, Index begin, Index end, Product product, const BlockDiagonal *scaling,
+                           int stream) const
+{
+  const bool byBlocks = scaling && scaling->size > 1 && product.next;
+
+  product.scaling = scaling && !byBlocks ? scaling->values.data() : nullptr;
+  if (!blocks_.size() && !byBlocks) return kernels.multiply(begin, end, slices_.view(), product);
+
+  const Index        unit = std::lcm<Index>(granule(), byBlocks ? scaling->size : 1), length = kRunRows / unit * unit;
+  alignas(64) Scalar work[2][kRunRows];
+  for (Index first = begin, last; first < end; first = last) {
+    last                = std::min(end, first + length);
+    Scalar *const image = product.image ? product.image : work[0] - first;
+    if (!blocks_.size()) kernels.multiply(first, last, slices_.view(), {product.input, image});
+    else {
+      const BlockView view = blocks_.view();
+      kernels.multiplyUpper(first, last, view, product.input, mirrored_.data() + stream * view.nodes * kBlockLanes, image);
+      std::fill(image + std::clamp(view.nodes * view.size, first, last), image + last, Scalar(0));
+    }
+    if (!product.next) continue;
+    Product rest = product;
+    rest.input   = byBlocks ? work[1] - first : image;
+    rest.image   = nullptr;
+    if (byBlocks) scaling->multiply(kernels, first, last, image, work[1] - first);
+    kernels.combine(first, last, rest);
+  }
+}
+
+Index LocalMatrix::lastColumn(Index begin, Index end) const
+{
+  if (blocks_.size()) return blocks_.lastColumn(begin, end);
+  Index last = 0;
+  for (Index row = begin; row < end; row += kSliceRows)
+    slices_.forEachColumn(row / kSliceRows, [&](Index column) { last = std::max(last, column); });
+  return last;
+}
+
+std::string LocalMatrix::describe() const
+{
+  const std::string size = std::to_string(blocks_.size());
+  if (blocks_.size()) return "in blocks of " + size + " by " + size + ", by its upper half";
+  return slices_.upperHalfOnly() ? "in slices, by its upper half" : "in slices";
+}
+
+} // namespace sstepcg

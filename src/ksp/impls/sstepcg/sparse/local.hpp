@@ -1,0 +1,40 @@
+// The diagonal block of a rank's rows, in the format that suits it: the upper half of its dense blocks, or slices.
+#pragma once
+
+#include "blocks.hpp"
+#include "diagonal.hpp"
+#include "sliced.hpp"
+
+#include <string>
+
+namespace sstepcg {
+
+class LocalMatrix {
+public:
+  // Up to `streams` products may be under way at once.
+  void build(const Csr &matrix, const Ordering &rows, const Ordering &columns, Index cacheBytes, int streams);
+
+  // Copies in new values. It fails if they lack the symmetry that the old ones had.
+  bool refill(const Csr &matrix, const Ordering &rows);
+
+  // Ranges of rows start at multiples of this; and if the matrix is inOrder(), each product takes them in ascending order.
+  Index granule() const;
+  bool  inOrder() const { return blocks_.size(); }
+
+  // A product on some rows, whose `next` is scaled by a diagonal unless that is null
+  void multiply(const SparseKernels &kernels, Index begin, Index end, Product product, const BlockDiagonal *scaling, int stream) const;
+
+  Index               rows() const { return rows_; } // with the padding
+  Index               lastColumn(Index begin, Index end) const;
+  const SlicedMatrix &slices() const { return slices_; }
+  std::string         describe() const;
+  std::size_t         bytes() const { return slices_.bytes() + blocks_.bytes() + mirrored_.bytes(); }
+
+private:
+  SlicedMatrix         slices_;
+  BlockMatrix          blocks_;
+  AlignedArray<Scalar> mirrored_; // for each stream, what the lower half adds to rows that are still to come
+  Index                rows_ = 0;
+};
+
+} // namespace sstepcg

@@ -1,0 +1,127 @@
+#include "machine.hpp"
+
+#include <algorithm>
+#include <bitset>
+#include <cctype>
+#include <fstream>
+#include <limits>
+#include <string>
+#include <thread>
+
+#include <sys/resource.h>
+#include <unistd.h>
+
+#if defined(__APPLE__)
+  #include <sys/sysctl.h>
+#endif
+
+namespace sstepcg {
+namespace {
+
+// What a core of a full node usually has
+constexpr Index kUsualShare = Index{2} << 20;
+// Wider strips gain little, and a large cache is often shared with programs that we cannot see.
+constexpr Index kLargestShare = Index{16} << 20;
+
+std::string firstWord(const std::string &path)
+{
+  std::string word;
+  std::ifstream(path) >> word;
+  return word;
+}
+
+// The processors in one of Linux's hexadecimal masks
+Index countProcessors(const std::string &path)
+{
+  Index count = 0;
+  for (const char digit : firstWord(path))
+    if (std::isxdigit(static_cast<unsigned char>(digit)))
+      count += static_cast<Index>(std::bitset<4>(std::stoul(std::string(1, digit), nullptr, 16)).count());
+  return std::max<Index>(count, 1);
+}
+
+// Every core that shares a cache is taken to run a rank, as far as the job has that many.
+Index measureShare(Index ranks)
+{
+  const std::string processor = "/sys/devices/system/cpu/cpu0/";
+  const Index       threads   = countProcessors(processor + "topology/thread_siblings");
+  Index             share     = 0;
+  for (int index = 0;; ++index) {
+    const std::string cache = processor + "cache/index" + std::to_string(index) + "/", size = firstWord(cache + "size");
+    if (size.empty() || size.back() != 'K') break;
+    const Index cores = std::max<Index>(1, countProcessors(cache + "shared_cpu_map") / threads);
+    share             = std::max<Index>(share, 1024 * std::strtol(size.c_str(), nullptr, 10) / std::min(cores, ranks));
+  }
+#if defined(__APPLE__)
+  std::int64_t bytes  = 0;
+  std::size_t  length = sizeof bytes;
+  if (!sysctlbyname("hw.l2cachesize", &bytes, &length, nullptr, 0)) share = bytes / std::min<Index>(ranks, 4);
+#endif
+  return share > 0 ? std::min(share, kLargestShare) : kUsualShare;
+}
+
+constexpr Index kUnlimited = std::numeric_limits<Index>::max() / 2048;
+
+// The number after a key in a file, or the first if there is no key
+Index numberIn(const std::string &path, const std::string &key, Index otherwise)
+{
+  std::ifstream file(path);
+  std::string   word;
+  Index         number;
+  while (!key.empty() && file >> word && word != key) {
+  }
+  return file >> number ? std::min(number, kUnlimited) : otherwise;
+}
+
+// What the control groups around this process have left, of either version. Files' pages that are not in use count as free.
+Index freeInGroups()
+{
+  std::ifstream groups("/proc/self/cgroup");
+  Index         least = kUnlimited;
+  for (std::string line; std::getline(groups, line);) {
+    const bool unified = line.rfind("0::", 0) == 0;
+    if (!unified && line.find(":memory:") == std::string::npos) continue;
+    for (std::string group = line.substr(line.rfind(':') + 1) + '/'; !group.empty(); group.resize(group.rfind('/'))) {
+      const std::string files = (unified ? "/sys/fs/cgroup" : "/sys/fs/cgroup/memory") + group + "/memory.";
+      const Index       limit = numberIn(files + (unified ? "max" : "limit_in_bytes"), "", kUnlimited);
+      if (limit < kUnlimited)
+        least = std::min(least, limit - numberIn(files + (unified ? "current" : "usage_in_bytes"), "", 0) +
+                                    numberIn(files + "stat", unified ? "inactive_file" : "total_inactive_file", 0));
+      if (group.find('/') == std::string::npos) break;
+    }
+  }
+  return least;
+}
+
+// As the launcher says; or else one for each processor, as far as the job has that many
+Index ranksOnNode()
+{
+  PetscMPIInt ranks = 1;
+  for (const char *name : {"OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "SLURM_STEP_TASKS_PER_NODE"})
+    if (const char *value = std::getenv(name)) return std::max<Index>(1, std::strtol(value, nullptr, 10));
+  (void)MPI_Comm_size(MPI_COMM_WORLD, &ranks);
+  return std::clamp<Index>(std::thread::hardware_concurrency(), 1, ranks);
+}
+
+} // namespace
+
+Index memoryShare()
+{
+  rlimit limit{};
+  Index  share = std::min(1024 * numberIn("/proc/meminfo", "MemAvailable:", kUnlimited), freeInGroups()) / ranksOnNode();
+  if (!getrlimit(RLIMIT_AS, &limit) && limit.rlim_cur < static_cast<rlim_t>(kUnlimited))
+    share = std::min(share, static_cast<Index>(limit.rlim_cur) - numberIn("/proc/self/statm", "", 0) * sysconf(_SC_PAGESIZE));
+  return std::max<Index>(share, 0);
+}
+
+Index cacheShare()
+{
+  static const Index share = [] {
+    PetscMPIInt ranks = 1;
+    (void)MPI_Comm_size(MPI_COMM_WORLD, &ranks);
+    return measureShare(ranks);
+  }();
+  return share;
+}
+
+} // namespace sstepcg

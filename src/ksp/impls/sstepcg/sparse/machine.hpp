@@ -1,0 +1,14 @@
+// How much cache and memory a rank can count on. Nothing here is collective.
+#pragma once
+
+#include "kernels.hpp"
+
+namespace sstepcg {
+
+// This rank's share of the last-level cache, in bytes
+Index cacheShare();
+
+// Its share of what the node and its control groups have free at present, within the limit on its address space
+Index memoryShare();
+
+} // namespace sstepcg
