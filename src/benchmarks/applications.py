@@ -1,12 +1,15 @@
 """The set-ups that applications use: sstepcg at s = 4 against cg, with the same matrix and preconditioner and cg's default norm."""
 
+import random
 import shlex
+import statistics
 import sys
 from collections.abc import Sequence
 
 from driver import Row, Study, Table
 
 GAMG = "-pcs gamg -solves 5"
+BOXES = "-problem boxes"
 
 
 def pair(study: Study, options: str, rounds: int) -> Sequence[Row]:
@@ -28,8 +31,84 @@ def compare(study: Study, name: str, cases: dict[str, str]) -> None:
     study.table(name, ["case", "steps, cg / ours", "reductions", "cg's seconds", "speed", "with `PCSetUp`"], lines())
 
 
+def cut_mesh(study: Study, elastic: bool = False) -> str:
+    """The options for about 200,000 rows, in a part for each rank."""
+    ranks = study.arguments.ranks
+    if elastic:
+        return f"-files {study.mesh(f'elastic-{ranks}', '--spacing', 0.0218, '--parts', ranks, '--elastic')} -problem elasticity"
+    return f"-files {study.mesh(f'poisson-{ranks}', '--spacing', 0.0148, '--parts', ranks)}"
+
+
+def shapes(study: Study) -> None:
+    """Ranks with neighbours on every side, and a partitioned mesh."""
+    problems = {"7-point boxes 72³": f"{BOXES} -points 7 -size 72", "27-point boxes 56³": f"{BOXES} -size 56", "mesh": cut_mesh(study)}
+    pcs = {"Jacobi": "", "default": "-pcs default", "GAMG, five solves": GAMG}
+    cases = {f"{problem}, {pc}": f"{options} {more}" for problem, options in problems.items() for pc, more in pcs.items()}
+    cases |= {
+        "mesh, GAMG, one solve": f"{cut_mesh(study)} -pcs gamg",
+        "mesh, elasticity, GAMG with rigid body modes, five solves": f"{cut_mesh(study, True)} {GAMG}",
+        "the same, three solves, each with new values": f"{cut_mesh(study, True)} -pcs gamg -solves 3 -new_values",
+    }
+    compare(study, "shapes", cases)
+
+
+def boomeramg(**options: object) -> str:
+    return "-pcs hypre " + " ".join(f"-pc_hypre_boomeramg_{name} {value}" for name, value in options.items())
+
+
+def smoothers(study: Study) -> None:
+    """BoomerAMG, SOR as a smoother, and the other one-level preconditioners."""
+    mesh, aggressive = cut_mesh(study), boomeramg(strong_threshold=0.7, agg_nl=4, agg_num_paths=2)
+    hmis = boomeramg(strong_threshold=0.5, coarsen_type="HMIS", interp_type="ext+i", P_max=4)
+    cases = {
+        "mesh, BoomerAMG, five solves": f"{mesh} -pcs hypre -solves 5",
+        "mesh, aggressive BoomerAMG, three solves": f"{mesh} {aggressive} -solves 3",
+        "the same, one solve": f"{mesh} {aggressive}",
+        "27-point boxes 48³, BoomerAMG with HMIS, five solves": f"{BOXES} -size 48 {hmis} -solves 5",
+        "mesh, GAMG with Chebyshev over SOR, five solves": f"{mesh} {GAMG} -mg_levels_pc_type sor",
+        "mesh, GAMG with Richardson over SOR, five solves": f"{mesh} {GAMG} -mg_levels_pc_type sor -mg_levels_ksp_type richardson",
+        "27-point 65³, geometric PCMG with its default smoother, five solves": "-size 65 -pcs mg -solves 5",
+        "mesh, ICC(1)": f"{mesh} -pcs icc -sub_pc_factor_levels 1 -sub_pc_type icc",
+        "mesh, ASM with ICC": f"{mesh} -pcs asm -pc_asm_type basic -sub_pc_type icc",
+        "mesh, four blocks a rank": f"{mesh} -pcs bjacobi -pc_bjacobi_local_blocks 4",
+    }
+    compare(study, "smoothers", cases)
+
+
+def drawn(study: Study) -> None:
+    """Set-ups drawn by seed. One that falls behind cg is timed again, for longer, and that figure counts."""
+    speeds: list[float] = []
+
+    def lines() -> Table:
+        for seed in range(40):
+            draw = random.Random(seed)
+            pc = draw.choice(["jacobi", "jacobi", "default", "default", "icc", "sor", "gamg", "gamg", "hypre"])
+            size = draw.randint(12, 30 if pc == "hypre" else 44)
+            shape = draw.choice(
+                [
+                    f"{BOXES} -points {draw.choice([7, 27])} -size {size}",
+                    f"-points {draw.choice([7, 27])} -size {size + 8}",
+                    f"-problem scattered -size {size + 8}",
+                    f"-problem scattered -size {size + 8} -unordered",
+                    f"-problem scattered -size {size // 2 + 6} -unknowns {draw.choice([2, 3])}",
+                    f"-points 7 -size {size + 8} -shuffle",
+                ]
+            )
+            options = f"{shape} -pcs {pc} -solves {draw.choice([1, 1, 2, 5])}{draw.choice(['', '', ' -new_values'])}"
+            for rounds in (3, 9):
+                rows = pair(study, f"{options} -warm_up", rounds)
+                if not rows or rows[0].solve >= rows[1].solve:
+                    break
+            if rows:
+                speeds.append(rows[0].solve / rows[1].solve)
+                yield seed, f"`{options}`", f"{rows[0].solve:.3g}", f"**{speeds[-1]:.2f}**"
+        yield "", "lowest, median and highest", "", ", ".join(f"{pick(speeds):.2f}" for pick in (min, statistics.median, max))
+
+    study.table("drawn", ["seed", "set-up", "cg's seconds", "speed"], lines())
+
+
 def forms(study: Study) -> None:
-    """One solve, with each kind of matrix and one-level preconditioner."""
+    """One solve on slabs, with each kind of matrix and one-level preconditioner."""
     large = sorted(study.arguments.large.glob("*.mtx*")) if study.arguments.large else []
     cases = {
         "7-point 90³, default": "-points 7 -size 90 -pcs default",

@@ -6,7 +6,7 @@ import re
 import sys
 from pathlib import Path
 
-from applications import forms, multigrid, series
+from applications import drawn, forms, multigrid, series, shapes, smoothers
 from driver import Row, Study, Table, panels
 from matplotlib.ticker import LogLocator
 
@@ -98,6 +98,12 @@ def latency(study: Study) -> None:
             usual = rows[-len(widths)]
             automatic = chosen.seconds / min(row.seconds for row in others)
             yield "Jacobi", delay, *against_peer(rows), f"{rows[0].seconds / usual.seconds:.2f}", f"{automatic:.2f}"
+        for name, more, environment in (
+            ("Jacobi, over TCP", "", TCP),
+            ("Jacobi, messages delayed too", "-latency 50 -message_latency 10", {}),
+        ):
+            rows = study.rows(f"{SAME_TEST} {SMALL} {more} -solvers {LATENCY_PEERS},{fixed}", None, **environment)
+            yield name, "50 and 10" if more else 0, *against_peer(rows), f"{rows[0].seconds / rows[-len(widths)].seconds:.2f}", ""
         options = "-size 20 -pcs gamg -solves 5 -latency 100 -rounds 15"
         rows = study.rows(f"{SAME_TEST} {options} -solvers cg,cg_single,pipecg,pipecg2,groppcg,pipelcg:1,pipelcg:2,sstepcg:4,sstepcg:8")
         rows = [dataclasses.replace(row, setup=0) for row in rows]  # the hierarchy is the same for all
@@ -181,7 +187,7 @@ def model(study: Study) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (forms, multigrid, series, peers, latency, kernels, scaling, model)}
+    parts = {part.__name__: part for part in (shapes, smoothers, drawn, forms, multigrid, series, peers, latency, kernels, scaling, model)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=[*parts, "auto"], default=list(parts), help="auto is in latency")
     parser.add_argument("--rounds", type=int, default=5, help="for the median of a large case")

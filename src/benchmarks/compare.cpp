@@ -18,6 +18,7 @@ static const char help[] =
     "  -own_test                        the convergence test builds the residual, and takes its norm\n"
     "  -latency MICROSECONDS            emulated extra time of each reduction\n"
     "  -message_latency MICROSECONDS    the same for each message between neighbours\n"
+    "  -view                            view each solver after its run\n"
     "  -explain                         say what the columns are\n"
     "  -bandwidth                       measure memory bandwidth instead\n"
     "Options of KSP and PC apply to every solver.\n\n";
@@ -89,6 +90,7 @@ PetscErrorCode readPlan(Plan &plan)
   PetscCall(PetscOptionsGetReal(nullptr, nullptr, "-message_latency", &plan.messageLatency, nullptr));
   PetscCall(PetscOptionsGetBool(nullptr, nullptr, "-unordered", &plan.unordered, nullptr));
   PetscCall(PetscOptionsGetInt(nullptr, nullptr, "-unknowns", &plan.unknowns, nullptr));
+  PetscCall(PetscOptionsGetBool(nullptr, nullptr, "-view", &plan.view, nullptr));
   plan.hidden = plan.format[0] == MATSHELL;
   PetscCall(PetscOptionsGetInt(nullptr, nullptr, "-points", &plan.points, nullptr));
   PetscCall(PetscOptionsGetInt(nullptr, nullptr, "-size", &plan.size, nullptr));

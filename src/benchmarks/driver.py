@@ -64,12 +64,12 @@ class Study:
         lines = [line.rsplit(maxsplit=len(kinds) - 1) for line in self.output(options, ranks, **environment).splitlines()[1:]]
         return [Row(*(kind(word) for kind, word in zip(kinds, line, strict=True))) for line in lines]
 
-    def mesh(self) -> str:
-        """The tetrahedral mesh's matrix, which is made once."""
-        path = self.folder / "mesh.petsc"
+    def mesh(self, name: str = "mesh", *options: object) -> str:
+        """The matrix of a tetrahedral mesh, which is made once."""
+        path = self.folder / f"{name}.petsc"
         if not path.exists():
             script = Path(__file__).parents[2] / "scripts/python-with"
-            subprocess.run([script, "gmsh,scipy", Path(__file__).with_name("mesh.py"), path], check=True)
+            subprocess.run([script, "gmsh,scipy", Path(__file__).with_name("mesh.py"), path, *map(str, options)], check=True)
         return shlex.quote(str(path))
 
     def table(self, name: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -242,6 +242,7 @@ PetscErrorCode timeRun(const Series &series, const std::string &solver, const st
   PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &run.setUp, 1, MPI_DOUBLE, MPI_MAX, PETSC_COMM_WORLD));
   PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &run.megabytes, 1, MPI_DOUBLE, MPI_SUM, PETSC_COMM_WORLD));
   PetscCall(KSPGetConvergedReason(ksp, &run.reason));
+  if (series.view) PetscCall(KSPView(ksp, PETSC_VIEWER_STDOUT_WORLD));
   PetscCall(relativeResidual(A, b, x, &run.residual));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

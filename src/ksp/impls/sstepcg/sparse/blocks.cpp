@@ -1,7 +1,5 @@
 #include "blocks.hpp"
 
-#include "band.hpp"
-
 #include <cstring>
 
 namespace sstepcg {
@@ -47,7 +45,7 @@ int BlockMatrix::blockSizeOf(const Csr &matrix)
 }
 
 // The rows ascend, so each block's mirror image is the next that its column's row has not yet shown.
-bool BlockMatrix::symmetric(const Csr &matrix, int size)
+bool BlockMatrix::symmetric(const Csr &matrix, int size, Real tolerance)
 {
   const Index           nodes = matrix.rows / size;
   std::vector<PetscInt> lower(nodes); // the entries of each row that have been matched
@@ -70,7 +68,7 @@ bool BlockMatrix::symmetric(const Csr &matrix, int size)
       for (int r = 0; r < size; ++r)
         for (int c = 0; c < size; ++c)
           equal &= PetscAbsScalar(matrix.value[matrix.start[first + r] + k + c] - matrix.value[matrix.start[other + c] + mirror + r]) <=
-                   kAsymmetry * root[first + r] * root[other + c];
+                   tolerance * root[first + r] * root[other + c];
     }
     if (!equal) return false;
   }

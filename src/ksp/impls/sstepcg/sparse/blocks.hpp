@@ -10,8 +10,8 @@ public:
   // The size of the blocks that a sample of the rows is made of; or 1
   static int blockSizeOf(const Csr &matrix);
 
-  // Whether a square matrix in such blocks equals its transpose, to the rounding of an assembly
-  static bool symmetric(const Csr &matrix, int size);
+  // Whether a square matrix in such blocks equals its transpose, to that share of its diagonal entries' geometric means
+  static bool symmetric(const Csr &matrix, int size, Real tolerance);
 
   // With `upper`, only the blocks from the diagonal on are kept. Both fail if an ordering parts a block's rows, or a row is not made
   // of whole blocks in ascending order, like the others of its block.

@@ -7,10 +7,17 @@ namespace {
 
 // A run of rows is long enough for the prefetchers, and its results stay in the second-level cache.
 constexpr Index kRunRows = 1024;
-// Against a product that reads the matrix from memory: one that finds it in cache, and one on a list of rows, for each row
-constexpr Real kCachedCost = 0.4, kListCost = 2;
+// A product that finds the matrix in cache costs this share of one that reads it from memory. One on a list of rows, whose vectors
+// are scattered, costs as much as reading this many bytes for each entry.
+constexpr Real kCachedCost = 0.4, kListBytes = 20;
 // A wavefront plans to fill a third of the cache, and is of some use until it fills all.
 constexpr Index kCacheSlack = 3;
+
+void append(std::vector<Task> &tasks, const Task &task)
+{
+  if (!tasks.empty() && tasks.back().stage == task.stage && tasks.back().end == task.begin) tasks.back().end = task.end;
+  else tasks.push_back(task);
+}
 
 } // namespace
 
@@ -29,7 +36,7 @@ PetscErrorCode DistributedMatrix::setUp(const Rows &rows, const Ordering &rowOrd
 
 void DistributedMatrix::copy(const Rows &rows, const Ordering &rowOrder, const Ordering &columnOrder)
 {
-  local_.build(rows.local, rowOrder, columnOrder, cacheBytes_, plan_.depth);
+  local_.build(rows.local, rowOrder, columnOrder, cacheBytes_, plan_.depth, plan_.asymmetry);
   ghosts_.build(rows.halo, rowOrder, halo_.ghostOrder(), plan_.depth);
   granule_ = std::lcm<Index>(local_.granule(), plan_.blockSize);
   planWavefront(rows.local, rowOrder);
@@ -60,10 +67,12 @@ void DistributedMatrix::planWavefront(const Csr &local, const Ordering &order)
   early_ = tasks_ = {};
   if (plan_.depth < 2 || !rows || (!alone && rows * rowBytes <= cacheBytes_)) return;
   layers_.find(local, order, halo_.sent(), ghosts_.rows(), plan_.blockSize, plan_.depth);
-  Real best = 1, repeated = 0;
+  const Real listCost = kListBytes * static_cast<Real>(local.entries()) / static_cast<Real>(local_.bytes());
+  Real       best = 1, repeated = 0;
   for (int depth = 2; depth <= plan_.depth; ++depth) {
     repeated += static_cast<Real>(layers_.within(depth - 1)) / static_cast<Real>(rows);
-    const Real cost = (1 + kCachedCost * (depth - 1) + kListCost * repeated) / depth;
+    const int  sweeps = (plan_.depth + depth - 1) / depth;
+    const Real cost   = kCachedCost + sweeps * (1 - kCachedCost + listCost * repeated) / plan_.depth;
     if (cost < best) depth_ = depth;
     best = std::min(best, cost);
   }
@@ -78,24 +87,20 @@ void DistributedMatrix::planWavefront(const Csr &local, const Ordering &order)
 // The boundary's stages need stage 0 on that many of the layers' rows. It is taken on whole runs, and on all if they are many.
 void DistributedMatrix::takeEarly(Index rows)
 {
-  const Index       length = roundUp(kRunRows, granule_);
+  const Index       length = roundUp(kRunRows / 4, granule_);
   std::vector<bool> early((local_.rows() + length - 1) / length);
   std::vector<Task> later;
 
   for (Index k = 0; k < rows; ++k) early[layers_.rows()[k] / length] = true;
-  if (2 * std::count(early.begin(), early.end(), true) > static_cast<Index>(early.size())) early.assign(early.size(), true);
+  if (3 * std::count(early.begin(), early.end(), true) > 2 * static_cast<Index>(early.size())) early.assign(early.size(), true);
   for (Index run = 0; run < static_cast<Index>(early.size()); ++run)
     if (early[run])
-      early_.push_back(
-          {0, static_cast<std::int32_t>(run * length), static_cast<std::int32_t>(std::min(local_.rows(), (run + 1) * length))});
+      append(early_, {0, static_cast<std::int32_t>(run * length), static_cast<std::int32_t>(std::min(local_.rows(), (run + 1) * length))});
   for (const Task &task : tasks_) {
     if (task.stage) later.push_back(task);
     for (Index begin = task.begin, end; !task.stage && begin < task.end; begin = end) {
       end = std::min<Index>(task.end, (begin / length + 1) * length);
-      if (early[begin / length]) continue;
-      if (begin > task.begin && !later.empty() && !later.back().stage && later.back().end == begin)
-        later.back().end = static_cast<std::int32_t>(end);
-      else later.push_back({0, static_cast<std::int32_t>(begin), static_cast<std::int32_t>(end)});
+      if (!early[begin / length]) append(later, {0, static_cast<std::int32_t>(begin), static_cast<std::int32_t>(end)});
     }
   }
   tasks_ = std::move(later);
@@ -141,7 +146,7 @@ PetscErrorCode DistributedMatrix::sweep(const SparseKernels &kernels, const Seri
 
   PetscFunctionBegin;
   for (const Task &task : early_)
-    if (opens) series.first(task.begin, task.end);
+    if (opens) visitRuns(task.begin, task.end, series.first);
   for (int j = 0; j < count; ++j) {
     PetscCall(halo_.begin(stages[j].input));
     layers_.multiply(kernels, count - 1 - j, stages[j], scaling(j));

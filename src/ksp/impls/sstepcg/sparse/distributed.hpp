@@ -23,9 +23,10 @@ struct Series {
 
 // What a matrix is to be ready for
 struct SeriesPlan {
-  int depth     = 1; // products at once
-  int vectors   = 0; // that they touch
-  int blockSize = 1; // of the scaling
+  int  depth     = 1;          // products at once
+  int  vectors   = 0;          // that they touch
+  int  blockSize = 1;          // of the scaling
+  Real asymmetry = kAsymmetry; // that its upper half may leave out
 };
 
 // Vectors are padded to whole slices. A rank chooses for itself how it runs a series: the exchanges are the same.

@@ -10,13 +10,14 @@ constexpr Index kRunRows = 512;
 
 } // namespace
 
-void LocalMatrix::build(const Csr &matrix, const Ordering &rows, const Ordering &columns, Index cacheBytes, int streams)
+void LocalMatrix::build(const Csr &matrix, const Ordering &rows, const Ordering &columns, Index cacheBytes, int streams, Real asymmetry)
 {
   const int size = matrix.rows == matrix.columns && &rows == &columns ? BlockMatrix::blockSizeOf(matrix) : 1;
 
-  *this = {};
-  rows_ = roundUpToSlices(matrix.rows);
-  if (size > 1 && BlockMatrix::symmetric(matrix, size) && blocks_.build(matrix, size, true, rows, columns))
+  *this      = {};
+  rows_      = roundUpToSlices(matrix.rows);
+  asymmetry_ = asymmetry;
+  if (size > 1 && BlockMatrix::symmetric(matrix, size, asymmetry) && blocks_.build(matrix, size, true, rows, columns))
     mirrored_.allocateZeros(Index{matrix.rows} / size * kBlockLanes * streams);
   else slices_.buildSymmetric(matrix, rows, columns, cacheBytes);
 }
@@ -25,7 +26,7 @@ bool LocalMatrix::refill(const Csr &matrix, const Ordering &rows)
 {
   if (!blocks_.size()) return slices_.refill(matrix, rows);
   blocks_.refill(matrix, rows);
-  return BlockMatrix::symmetric(matrix, blocks_.size());
+  return BlockMatrix::symmetric(matrix, blocks_.size(), asymmetry_);
 }
 
 Index LocalMatrix::granule() const

@@ -12,7 +12,7 @@ namespace sstepcg {
 class LocalMatrix {
 public:
   // Up to `streams` products may be under way at once.
-  void build(const Csr &matrix, const Ordering &rows, const Ordering &columns, Index cacheBytes, int streams);
+  void build(const Csr &matrix, const Ordering &rows, const Ordering &columns, Index cacheBytes, int streams, Real asymmetry);
 
   // Copies in new values. It fails if they lack the symmetry that the old ones had.
   bool refill(const Csr &matrix, const Ordering &rows);
@@ -34,7 +34,8 @@ private:
   SlicedMatrix         slices_;
   BlockMatrix          blocks_;
   AlignedArray<Scalar> mirrored_; // for each stream, what the lower half adds to rows that are still to come
-  Index                rows_ = 0;
+  Index                rows_      = 0;
+  Real                 asymmetry_ = 0;
 };
 
 } // namespace sstepcg

@@ -27,6 +27,20 @@ struct Ordering {
   PetscErrorCode write(const Scalar *from, Vec to) const;
 };
 
+// In another order than their own, a matrix's rows are read at random. This asks for what the next few after these will need.
+template <class T>
+void fetchAhead(const Csr &matrix, const T *entries, const Ordering &order, Index first, Index count)
+{
+  constexpr Index kAhead = 16, kLine = 64 / sizeof(T);
+  if (order.natural() || first + count + 2 * kAhead > matrix.rows) return;
+  for (Index row = first + kAhead; row < first + kAhead + count; ++row) {
+    __builtin_prefetch(matrix.start + order.original[row + kAhead]);
+    __builtin_prefetch(matrix.end + order.original[row + kAhead]);
+    for (Index k = matrix.start[order.original[row]], end = matrix.end[order.original[row]]; k < end + kLine - 1; k += kLine)
+      __builtin_prefetch(entries + k);
+  }
+}
+
 // Rows are sorted by length within windows of this size: enough to even out the rows of a slice,
 // and too few to move a row far from its neighbours.
 constexpr int kSortWindow = 256;

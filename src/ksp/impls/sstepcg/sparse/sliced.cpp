@@ -119,15 +119,17 @@ bool Slices<Height>::canHold(const Csr &matrix)
 template <int Height>
 void Slices<Height>::appendGathered(const Csr &matrix, const Ordering &rows, const Ordering &columns, Index first, Slice &slice)
 {
-  const Span   span(matrix, first, Height);
-  const Index  count = Index{Height} * slice.slots;
-  std::int32_t least = std::numeric_limits<std::int32_t>::max(), most = 0;
+  const Span                span(matrix, first, Height);
+  const Index               count = Index{Height} * slice.slots;
+  std::int32_t              least = std::numeric_limits<std::int32_t>::max(), most = 0;
+  const std::int32_t *const position = columns.natural() ? nullptr : columns.position.data();
 
+  fetchAhead(matrix, matrix.column, rows, first, Height);
   work_.assign(count, -1);
   for (Index row = first; row < span.end; ++row) {
     std::int32_t *place = work_.data() + (row - first) - Height;
     forEachEntry(matrix, rows.originalOf(row), [&](PetscInt original, const Scalar &) {
-      const auto column  = static_cast<std::int32_t>(columns.positionOf(original));
+      const auto column  = position ? position[original] : static_cast<std::int32_t>(original);
       *(place += Height) = column;
       least              = std::min(least, column);
       most               = std::max(most, column);

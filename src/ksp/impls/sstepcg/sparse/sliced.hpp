@@ -93,7 +93,8 @@ template <class Place>
 void Slices<Height>::forEachValue(const Csr &matrix, const Ordering &rows, Index firstRow, Index endRow, const Place &place) const
 {
   for (Index first = firstRow; first < endRow; first += Height) {
-    const Slice         slice   = slices_[first / Height];
+    const Slice slice = slices_[first / Height];
+    if (matrix.value) fetchAhead(matrix, matrix.value, rows, first, Height);
     const std::int32_t *offsets = indices_.data() + slice.indices;
     for (Index lane = 0; slice.slots && lane < Height; ++lane) {
       const bool  real = first + lane < matrix.rows;

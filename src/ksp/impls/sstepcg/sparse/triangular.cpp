@@ -50,6 +50,7 @@ bool TriangularPair::Half::layOut(const Csr &entries, const Ordering &ordering)
   for (Index first = 0; first < entries.rows && !crosses; first += kSliceRows) {
     const Index end      = std::min<Index>(first + kSliceRows, entries.rows);
     Index       farthest = 0;
+    fetchAhead(entries, entries.column, ordering, first, kSliceRows);
     for (Index row = first; row < end; ++row)
       forNearEntries(entries, ordering, direction, row, [&](Index column, Index) {
         crosses |= (row - column) * direction <= 0;

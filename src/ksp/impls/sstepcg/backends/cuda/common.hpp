@@ -3,6 +3,7 @@
 
 #include "backends/backend.hpp"
 #include "memory.hpp"
+#include "sparse/kernels.hpp"
 
 namespace sstepcg {
 

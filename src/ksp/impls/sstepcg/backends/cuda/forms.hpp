@@ -5,6 +5,8 @@
 #include "matrix.hpp"
 #include "operators/selector.hpp"
 
+#include <memory>
+
 namespace sstepcg {
 
 class DeviceForms final : public Forms {

@@ -5,25 +5,12 @@
 //   residual:  r = L (x' - x") - E (x' - x") - (O + G) (what has changed since the forward sweep)
 #include "hybrid.hpp"
 
+#include "sparse/grouped.hpp"
+
 namespace sstepcg {
 namespace {
 
-struct Entries {
-  const std::int32_t *column;
-  const Scalar       *value;
-
-  // Two sums, so that neither waits for the other
-  Scalar dot(Index k, Index end, const Scalar *x) const
-  {
-    Scalar even = 0, odd = 0;
-    for (; k + 1 < end; k += 2) {
-      even += value[k] * x[column[k]];
-      odd += value[k + 1] * x[column[k + 1]];
-    }
-    return (k < end ? even + value[k] * x[column[k]] : even) + odd;
-  }
-};
-
+template <class Column>
 class HybridSmoother final : public Smoother {
 public:
   HybridSmoother(std::unique_ptr<ForeignMatrix> A, bool coloured, std::function<int(Index)> markers, Relaxation down, Relaxation up)
@@ -38,7 +25,7 @@ public:
 
   std::size_t bytes() const override
   {
-    return rows_.bytes() + column_.bytes() + value_.bytes() + ghosts_.bytes() + halo_.bytes() + 8 * y_.bytes();
+    return other_.bytes() + lower_.bytes() + upper_.bytes() + ghosts_.bytes() + halo_.bytes() + 8 * y_.bytes();
   }
 
   PetscErrorCode descend(const Scalar *b, const Scalar *guess, Scalar *x, Scalar *r, const RowVisitor &after) override
@@ -71,43 +58,35 @@ public:
   {
     PetscFunctionBegin;
     PetscCall(exchange(x, 0, space_.rows));
-    for (Index k = 0; k < space_.rows; ++k) r[rows_[k].place] = wholeResidual(k, b, x);
+    for (Index k = 0; k < space_.rows; ++k) r[place_[k]] = wholeResidual(k, b, x);
     PetscCall(PetscLogFlops(2.0 * static_cast<PetscLogDouble>(entries_)));
     if (after) after(0, padded());
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
 private:
-  // In the order of the sweeps. O and L run from `other` to the next row's; U runs down from the other end of the same arrays.
-  struct Row {
-    std::int32_t place, other, lower, upper;
-  };
-
   struct Phase : Relaxation {
     AlignedArray<Scalar> inverse{}, excess{}; // 1 / (D + E), and E unless that is 0
   };
 
-  Entries entries() const { return {column_.data(), value_.data()}; }
-
+  template <int Direction = 1>
   Scalar wholeResidual(Index k, const Scalar *b, const Scalar *x) const
   {
-    const Row &row = rows_[k], &next = rows_[k + 1];
-    return b[row.place] - share_[k] - diagonal_[k] * x[row.place] - entries().dot(row.other, next.other, x) -
-           entries().dot(next.upper, row.upper, x);
+    return b[place_[k]] - share_[k] - diagonal_[k] * x[place_[k]] - other_.template dot<Direction>(k, x) -
+           lower_.template dot<Direction>(k, x) - upper_.template dot<Direction>(k, x);
   }
 
   // share = G x, on those rows
   PetscErrorCode exchange(const Scalar *x, Index begin, Index end)
   {
-    const std::vector<std::int32_t> &boundary = boundary_;
 
     PetscFunctionBegin;
     PetscCall(halo_.begin(x));
     PetscCall(halo_.end());
-    ghosts_.multiply(kernels(), ghosts_.size(), halo_.ghosts(), ghostShare_.data());
-    for (Index j = std::lower_bound(boundary.begin(), boundary.end(), begin) - boundary.begin(); j < ghosts_.size() && boundary[j] < end;
-         ++j)
-      share_[boundary[j]] = ghostShare_[j];
+    for (Index j     = std::lower_bound(boundary_.begin(), boundary_.end(), begin) - boundary_.begin(),
+               count = static_cast<Index>(boundary_.size());
+         j < count && boundary_[j] < end; ++j)
+      share_[boundary_[j]] = ghosts_.dot(j, halo_.ghosts());
     PetscCall(halo_.flush());
     PetscFunctionReturn(PETSC_SUCCESS);
   }
@@ -115,12 +94,10 @@ private:
   // With `zero`, this colour's x is zero, and so is that of the colours after it.
   PetscErrorCode relax(const Phase &phase, int colour, const Scalar *b, Scalar *x, bool zero)
   {
-    const Index         begin = ends_[colour], end = ends_[colour + 1];
-    const bool          first   = zero && !colour;
-    const Entries       A       = entries();
-    const Row *const    rows    = rows_.data();
-    const Scalar *const inverse = phase.inverse.data(), *const excess = phase.excess.data(), *const share = share_.data();
-    Scalar *const y = y_.data(), *const change = change_.data();
+    const Index               begin = ends_[colour], end = ends_[colour + 1];
+    const bool                first = zero && !colour;
+    const std::int32_t *const place = place_.data();
+    const Scalar *const inverse = phase.inverse.data(), *const excess = phase.excess.data();
 
     PetscFunctionBegin;
     if (!first) PetscCall(exchange(x, begin, end));
@@ -128,55 +105,43 @@ private:
       for (const std::int32_t k : boundary_) share_[k] = 0;
 
     if (phase.kind == Relaxation::kJacobi) {
-      for (Index k = begin; k < end; ++k) y[k] = first ? b[rows[k].place] : wholeResidual(k, b, x);
-      for (Index k = begin; k < end; ++k) x[rows[k].place] += phase.weight * inverse[k] * y[k];
+      for (Index k = begin; k < end; ++k) y_[k] = first ? b[place[k]] : wholeResidual(k, b, x);
+      for (Index k = begin; k < end; ++k) x[place[k]] += phase.weight * inverse[k] * y_[k];
     } else if (phase.kind == Relaxation::kBackward)
-      for (Index k = end - 1; k >= begin; --k) x[rows[k].place] += inverse[k] * wholeResidual(k, b, x);
+      for (Index k = end - 1; k >= begin; --k) x[place[k]] += inverse[k] * wholeResidual<-1>(k, b, x);
     else
       for (Index k = begin; k < end; ++k) {
-        const Row row = rows[k];
-        Scalar    sum = b[row.place] - share[k], rest = 0;
-        if (!zero) rest = A.dot(rows[k + 1].upper, row.upper, x) - (excess ? excess[k] * x[row.place] : Scalar(0));
-        y[k]         = sum -= A.dot(first ? row.lower : row.other, rows[k + 1].other, x);
-        x[row.place] = inverse[k] * (sum - rest);
+        const Scalar rest = zero ? Scalar(0) : upper_.dot(k, x) - (excess ? excess[k] * x[place[k]] : Scalar(0));
+        const Scalar y    = b[place[k]] - share_[k] - (first ? Scalar(0) : other_.dot(k, x)) - lower_.dot(k, x);
+        y_[k]             = y;
+        x[place[k]]       = inverse[k] * (y - rest);
       }
     for (Index k = end - 1; k >= begin && phase.kind == Relaxation::kSymmetric; --k) {
-      const Row    row    = rows[k];
-      const Scalar before = x[row.place],
-                   after  = inverse[k] * (y[k] + (excess ? excess[k] * before : Scalar(0)) - A.dot(rows[k + 1].upper, row.upper, x));
-      x[row.place]        = after;
-      if (zero) change[row.place] = before - after;
+      const Scalar before = x[place[k]],
+                   after  = inverse[k] * (y_[k] + (excess ? excess[k] * before : Scalar(0)) - upper_.template dot<-1>(k, x));
+      x[place[k]]         = after;
+      if (zero) change_[place[k]] = before - after;
     }
-    PetscCall(PetscLogFlops(
-        2.0 * static_cast<PetscLogDouble>(rows[end].other - rows[begin].other + rows[begin].upper - rows[end].upper + end - begin)));
+    PetscCall(PetscLogFlops(2.0 * static_cast<PetscLogDouble>(entries_) * static_cast<PetscLogDouble>(end - begin) /
+                            std::max<PetscLogDouble>(1, space_.rows)));
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
   // After one forward or symmetric sweep from zero. The first colour saw none of the other, which saw all of it.
   PetscErrorCode briefResidual(const Scalar *b, const Scalar *x, Scalar *r)
   {
-    const Entries       A      = entries();
-    const Row *const    rows   = rows_.data();
-    const Scalar *const excess = phases_[0].excess.data();
-    Scalar *const       change = change_.data();
+    const bool          forward = phases_[0].kind == Relaxation::kForward;
+    const Scalar *const excess = phases_[0].excess.data(), *const change = forward ? x : change_.data();
 
     PetscFunctionBegin;
     for (const std::int32_t k : boundary_) y_[k] = share_[k];
     PetscCall(exchange(x, 0, space_.rows));
-    for (int colour = colours_ - 1; colour >= 0; --colour) {
-      const Index begin = ends_[colour], end = ends_[colour + 1];
-      if (phases_[0].kind == Relaxation::kForward)
-        for (Index k = begin; k < end; ++k)
-          r[rows[k].place] = (excess ? excess[k] * x[rows[k].place] : Scalar(0)) - A.dot(rows[k + 1].upper, rows[k].upper, x) -
-                             (colour ? Scalar(0) : A.dot(rows[k].other, rows[k].lower, x));
-      else
-        for (Index k = begin; k < end; ++k)
-          r[rows[k].place] = A.dot(colour ? rows[k].lower : rows[k].other, rows[k + 1].other, change) -
-                             (excess ? excess[k] * change[rows[k].place] : Scalar(0));
-      for (Index k = begin; k < end && colour; ++k) change[rows[k].place] = -x[rows[k].place];
+    for (Index k = 0; k < ends_[colours_]; ++k) {
+      const Scalar own = (forward ? upper_ : lower_).dot(k, change) - (excess ? excess[k] * change[place_[k]] : Scalar(0));
+      r[place_[k]]     = (forward ? -own : own) - (k < ends_[1] ? other_.dot(k, x) : Scalar(0));
     }
-    for (const std::int32_t k : boundary_) r[rows[k].place] += y_[k] - share_[k];
-    for (Index k = ends_[colours_]; k < space_.rows; ++k) r[rows[k].place] = wholeResidual(k, b, x);
+    for (const std::int32_t k : boundary_) r[place_[k]] += y_[k] - share_[k];
+    for (Index k = ends_[colours_]; k < space_.rows; ++k) r[place_[k]] = wholeResidual(k, b, x);
     PetscCall(PetscLogFlops(static_cast<PetscLogDouble>(entries_)));
     PetscFunctionReturn(PETSC_SUCCESS);
   }
@@ -200,54 +165,70 @@ private:
     return colour;
   }
 
-  // Each entry is written to all three parts, and stays in one: a branch would be mispredicted. The diagonal leaves room for that.
+  // The lengths, and then the entries. Their parts are found by arithmetic, since a branch would be mispredicted.
   void split(const Csr &local, const std::vector<std::int32_t> &order, const std::vector<std::uint8_t> &colour)
   {
-    std::vector<std::pair<std::int32_t, Scalar>> lower;
-    std::int32_t                                 front = 0, back = static_cast<std::int32_t>(local.entries() + 1);
+    GroupedRows<Column> *const parts[] = {&other_, &lower_, &upper_};
+    const auto firstOf = [&](Index row) { return local.start[row] + (local.length(row) && local.column[local.start[row]] == row); };
+    Index      longest = 0;
 
-    rows_.allocate(local.rows + 1);
-    column_.allocate(back);
-    value_.allocate(back);
+    place_.allocate(local.rows);
+    for (auto *part : parts) part->setRows(local.rows);
     for (Index k = 0; k < local.rows; ++k) {
-      const Index row = order[k], first = local.start[row] + (local.length(row) && local.column[local.start[row]] == row);
-      Index       count = 0;
-      rows_[k]          = {static_cast<std::int32_t>(ordering().positionOf(row)), front, 0, back};
-      diagonal_[k]      = first > local.start[row] ? local.value[first - 1] : Scalar(0);
-      lower.resize(std::max<std::size_t>(lower.size(), local.length(row)));
-      for (Index j = first; j < local.end[row]; ++j) {
-        const Index column = local.column[j];
-        const bool  same   = colour[column] == colour[row];
-        const auto  place  = static_cast<std::int32_t>(ordering().positionOf(column));
-        lower[count]       = {place, local.value[j]};
-        column_[front] = column_[back - 1] = place;
-        value_[front] = value_[back - 1] = local.value[j];
-        front += !same;
-        count += same & (column < row);
-        back -= same & (column >= row);
+      const Index row = order[k], length = local.end[row] - firstOf(row);
+      Index       same = 0, below = 0;
+      for (Index j = firstOf(row); j < local.end[row]; ++j) {
+        same += colour[local.column[j]] == colour[row];
+        below += (colour[local.column[j]] == colour[row]) & (local.column[j] < row);
       }
-      rows_[k].lower = front;
-      for (Index j = 0; j < count; ++j, ++front) std::tie(column_[front], value_[front]) = lower[j];
+      other_.setLength(k, length - same);
+      lower_.setLength(k, below);
+      upper_.setLength(k, same - below);
+      longest = std::max(longest, length);
     }
-    rows_[local.rows] = {0, front, front, back};
+
+    std::vector<Column> columns(3 * longest);
+    std::vector<Scalar> values(3 * longest);
+    for (auto *part : parts) part->allocate();
+    for (Index k = 0; k < local.rows; ++k) {
+      const Index row   = order[k];
+      Index       other = 0, lower = longest, upper = 2 * longest;
+      place_[k]    = static_cast<std::int32_t>(ordering().positionOf(row));
+      diagonal_[k] = firstOf(row) > local.start[row] ? local.value[local.start[row]] : Scalar(0);
+      for (Index j = firstOf(row); j < local.end[row]; ++j) {
+        const Index column = local.column[j], same = colour[column] == colour[row], below = same & (column < row);
+        const Index at = other + (-same & (upper - other)) + (-below & (lower - upper));
+        columns[at]    = static_cast<Column>(ordering().positionOf(column));
+        values[at]     = local.value[j];
+        other += 1 - same;
+        lower += below;
+        upper += same - below;
+      }
+      const Index ends[] = {other, lower, upper};
+      for (Index p = 0; p < 3; ++p)
+        parts[p]->fill(k, ends[p] - p * longest, columns.data() + p * longest, values.data() + p * longest, static_cast<Column>(place_[k]));
+    }
   }
 
   void copy(const Csr &local, const Csr &halo)
   {
-    std::vector<std::int32_t>       order, boundary;
+    std::vector<std::int32_t>       order;
     const std::vector<std::uint8_t> colour = sortRows(local, order);
 
     entries_ = Index{local.entries()} + halo.entries();
-    if (entries_ >= std::numeric_limits<std::int32_t>::max() || !SlicedMatrix::canHold(halo)) throw std::bad_alloc();
+    if (entries_ >= std::numeric_limits<std::int32_t>::max()) throw std::bad_alloc();
     for (auto *vector : {&diagonal_, &y_, &share_, &change_}) vector->allocateZeros(padded());
     split(local, order, colour);
     for (std::int32_t k = 0; k < halo.rows; ++k)
-      if (halo.length(order[k])) {
-        boundary_.push_back(k);
-        boundary.push_back(order[k]);
-      }
-    ghosts_.build(halo, std::move(boundary), {}, {});
-    ghostShare_.allocate(roundUpToSlices(ghosts_.size()));
+      if (halo.length(order[k])) boundary_.push_back(k);
+    const auto count = static_cast<Index>(boundary_.size());
+    ghosts_.setRows(count);
+    for (Index j = 0; j < count; ++j) ghosts_.setLength(j, halo.length(order[boundary_[j]]));
+    ghosts_.allocate();
+    for (Index j = 0; j < count; ++j) {
+      const Index row = order[boundary_[j]], first = halo.start[row];
+      ghosts_.fill(j, halo.length(row), halo.column + first, halo.value + first, halo.column[first]);
+    }
     for (Phase &phase : phases_) {
       phase.inverse.allocate(local.rows);
       if (phase.divisors) phase.excess.allocate(local.rows);
@@ -275,23 +256,24 @@ private:
   bool                           built_ = false;
 
   Index                      ends_[3] = {}, entries_ = 0; // each colour's first row, and the first that is left as it is
-  AlignedArray<Row>          rows_;
-  AlignedArray<std::int32_t> column_;
-  AlignedArray<Scalar>       value_, diagonal_, y_, share_; // by the sweeps' order
-  AlignedArray<Scalar>       change_;                       // x' - x", by the space's
+  GroupedRows<Column>        other_, lower_, upper_;      // these and the next are in the sweeps' order
+  AlignedArray<std::int32_t> place_;                      // in the space
+  AlignedArray<Scalar>       diagonal_, y_, share_;
+  AlignedArray<Scalar>       change_; // x' - x", in the space's
 
   Halo                      halo_;
-  RowList                   ghosts_;
+  GroupedRows<std::int32_t> ghosts_;
   std::vector<std::int32_t> boundary_; // its rows, in the sweeps
-  AlignedArray<Scalar>      ghostShare_;
 };
 
 } // namespace
 
-std::unique_ptr<Smoother> createHybridSmoother(std::unique_ptr<ForeignMatrix> A, bool coloured, std::function<int(Index)> markers,
-                                               Relaxation down, Relaxation up)
+std::unique_ptr<Smoother> createHybridSmoother(std::unique_ptr<ForeignMatrix> A, Index rows, bool coloured,
+                                               std::function<int(Index)> markers, Relaxation down, Relaxation up)
 {
-  return std::make_unique<HybridSmoother>(std::move(A), coloured, std::move(markers), down, up);
+  if (rows <= std::numeric_limits<std::uint16_t>::max())
+    return std::make_unique<HybridSmoother<std::uint16_t>>(std::move(A), coloured, std::move(markers), down, up);
+  return std::make_unique<HybridSmoother<std::int32_t>>(std::move(A), coloured, std::move(markers), down, up);
 }
 
 } // namespace sstepcg

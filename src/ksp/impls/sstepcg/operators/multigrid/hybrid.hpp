@@ -36,7 +36,7 @@ public:
 
 // Each row has its diagonal entry first. With `coloured`, the way down relaxes the rows that `markers` gives 1 and then those that it
 // gives -1, and the way up the reverse. Any other row, and one with nothing to divide by, is left as it is.
-std::unique_ptr<Smoother> createHybridSmoother(std::unique_ptr<ForeignMatrix> A, bool coloured, std::function<int(Index row)> markers,
-                                               Relaxation down, Relaxation up);
+std::unique_ptr<Smoother> createHybridSmoother(std::unique_ptr<ForeignMatrix> A, Index rows, bool coloured,
+                                               std::function<int(Index row)> markers, Relaxation down, Relaxation up);
 
 } // namespace sstepcg

@@ -9,9 +9,7 @@ namespace {
 
 class PolynomialSmoother final : public Smoother {
 public:
-  PolynomialSmoother(Mat A, Smoothing down, Smoothing up) : down_(std::move(down)), up_(std::move(up)), own_(A, PolynomialSmoother::plan(1))
-  {
-  }
+  PolynomialSmoother(Mat A, Smoothing down, Smoothing up) : down_(std::move(down)), up_(std::move(up)), own_(A, coarsePlan()) {}
 
   std::string describe() const override { return "a polynomial over " + down_.inverse->describe(); }
 
@@ -93,6 +91,15 @@ private:
     kImage,              // A times either, and inv(M) times that, unless M is pointwise
     kHorner = kImage + 2 // and those after it: partial sums
   };
+
+  // A Galerkin product is symmetric only to the rounding of its long sums, and that is all that a preconditioner needs.
+  SeriesPlan coarsePlan() const
+  {
+    constexpr Real kGalerkinRounding = 64;
+    SeriesPlan     result            = PolynomialSmoother::plan(1);
+    result.asymmetry *= kGalerkinRounding;
+    return result;
+  }
 
   int       terms() const { return std::max(down_.polynomial.terms, up_.polynomial.terms); }
   Operator &upInverse() const { return up_.inverse ? *up_.inverse : *down_.inverse; }

@@ -141,7 +141,7 @@ PetscErrorCode create(PC pc, Inspection &inspection, std::unique_ptr<Operator> &
   const bool own      = factor->solvertype && !std::strcmp(factor->solvertype, MATSOLVERPETSC) && !hasType(pc->pmat, MATSEQSELL);
   const bool readable = own && (hasType(factor, MATSEQAIJ) || (hasType(factor, MATSEQSBAIJ) && factor->rmap->bs == 1));
 
-  inspection.addStructure(object(factor)->id, pc->matnonzerostate, levels);
+  inspection.addStructure(object(factor)->id, levels);
   inspection.addValues(object(pc->pmat)->id, pc->matstate, object(factor)->state);
   if (own && !readable) PetscCall(inspection.addMatrix(pc->pmat));
   *obstacle = "its fast form does not know its options: it needs PETSc's own factors, and in blocks no fill";
