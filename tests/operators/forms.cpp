@@ -227,8 +227,8 @@ TEST(MultigridForm, EqualsBoomerAMGsCycles)
   const auto boomer = [](const std::string &words) {
     return std::regex_replace("-pc_type hypre " + words, std::regex(" \\+"), " -pc_hypre_boomeramg_");
   };
-  OwnedMat mesh, singular;
-  OK(harness::createMesh(PETSC_COMM_WORLD, 10, 1, false, mesh.put()));
+  OwnedMat mesh, singular; // Ranks with many rows smooth in slices, and those with few row by row.
+  OK(harness::createMesh(PETSC_COMM_WORLD, 13, 1, false, mesh.put()));
   const OwnedMat uneven = matrix(900, laplaceEntries(30), ranks() == 1 ? 900 : rank() == 1 ? 0 : rank() ? 70 : 900 - 70 * (ranks() - 2));
   for (Mat A : {static_cast<Mat>(mesh), static_cast<Mat>(uneven)}) {
     for (const char *words : {"", "+no_CF", "+strong_threshold 0.7 +agg_nl 4 +agg_num_paths 2",

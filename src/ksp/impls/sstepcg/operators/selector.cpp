@@ -87,7 +87,7 @@ PetscErrorCode Selector::choose(const Agreed<RemainingWork> &work)
       PetscCall(enter(State::kRefused, failure_ = "it was timed slower than PETSc's own operators; -ksp_sstepcg_fused on insists"));
     } else PetscCall(enter(verdict == Stopwatch::Verdict::kCompare && work->width ? State::kCompared : State::kInUse, reason_));
   }
-  if (state_ != State::kRefused && (!served() || (preconditionerFailure_ && !preconditioner_)))
+  if (state_ != State::kRefused && (!served() || (!preconditioner_ && found_->unknownPreconditioner == 0)))
     policy_.wentWithout(*work, forms_->costs(true));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -120,11 +120,12 @@ PetscErrorCode Selector::review(const Agreed<Votes> &found)
     drop();
     PetscFunctionReturn(enter(State::kIdle, reason_));
   }
+
   if (!known || found->newPreconditioner > 0) {
     forms_->drop(false);
     preconditionerHeld_ = false;
   }
-  preconditionerReason_ = known                      ? preconditionerFailure_
+  preconditionerReason_ = known                      ? (preconditionerFailure_ ? preconditionerFailure_ : kTooShort)
                           : forms_->unknownBecause() ? forms_->unknownBecause()
                                                      : "on another rank its fast form does not know its options";
 
@@ -139,21 +140,25 @@ PetscErrorCode Selector::review(const Agreed<Votes> &found)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// A form of the preconditioner that has failed waits until the steps without it repay another try, and the matrix does not wait for it.
+// Both forms, or else the matrix alone. A form of the preconditioner that has failed waits until the steps without it repay another try.
 PetscErrorCode Selector::loadIfWorthwhile(const Agreed<RemainingWork> &work)
 {
-  const bool known = found_->unknownPreconditioner == 0;
-  const bool retry =
-      policy_.forced() ? found_->changed > 0 || !held_ : policy_.repays(*work, forms_->costs(true), forms_->costs(true).load, true);
+  const bool hopeless = policy_.forced() && preconditionerFailure_ && held_ && found_->changed == 0;
+  const Real size     = 1 + kReorderShare * vote(found_->reorders > 0) + kFixedEntries / std::max<Real>(1, found_->entries);
 
   PetscFunctionBegin;
-  preconditioner_     = known && (!preconditionerFailure_ || retry);
-  const Costs costs   = forms_->costs(preconditioner_);
-  const bool  reloads = preconditioner_ && (!preconditionerHeld_ || found_->preconditionerValues > 0);
-  const Real  build   = costs.build * (1 + kReorderShare * vote(found_->reorders > 0) + kFixedEntries / std::max<Real>(1, found_->entries));
-  if (held_ && !reloads && found_->newValues == 0) PetscFunctionReturn(enter(State::kInUse, policy_.forced() ? kForced : kRepaid));
-  if (policy_.repays(*work, costs, !held_ ? build : reloads ? costs.load : costs.check, failure_))
-    PetscCall(clocked(setUpSeconds_, [&] { return load(); }));
+  for (const bool both : {true, false}) {
+    if (both && (found_->unknownPreconditioner > 0 || hopeless)) continue;
+    const Costs costs   = forms_->costs(both);
+    const bool  builds  = !held_ || (both && found_->newPurpose > 0);
+    const bool  reloads = both && (!preconditionerHeld_ || found_->preconditionerValues > 0);
+    const Real  steps   = builds ? costs.build * size : reloads ? costs.load : costs.check;
+    preconditioner_     = both;
+    if (!builds && !reloads && found_->newValues == 0) PetscFunctionReturn(enter(State::kInUse, policy_.forced() ? kForced : kRepaid));
+    if (policy_.repays(*work, costs, steps * (reloads ? std::max<Real>(1, found_->effort) : 1),
+                       failure_ || (both && preconditionerFailure_)))
+      PetscFunctionReturn(clocked(setUpSeconds_, [&] { return load(); }));
+  }
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -182,6 +187,7 @@ PetscErrorCode Selector::conclude(const Agreed<Votes> &outcome)
 
   PetscFunctionBegin;
   dropAtNextSolve_ = false;
+  if (held_ && tried && found_->newPurpose > 0) stopwatch_ = {};
   system_->counts[KSP_SSTEPCG_COUNT_ANALYSES] += outcome->analysed > 0;
   failure_ = outcome->incomplete > 0                  ? kNoMemory
              : outcome->wrongProduct > 0              ? kOwnProduct
@@ -193,7 +199,7 @@ PetscErrorCode Selector::conclude(const Agreed<Votes> &outcome)
                                                                                         : nullptr;
   held_               = !failure_;
   preconditionerHeld_ = preconditioner_ = held_ && tried && !preconditionerFailure_;
-  if (failure_ || tried || !preconditionerFailure_) policy_.attempted(held_ && preconditioner_ == tried);
+  if (failure_ || tried || found_->unknownPreconditioner > 0) policy_.attempted(held_ && preconditioner_ == tried);
   if (!preconditioner_) forms_->drop(!held_);
   PetscCall(enter(held_ ? State::kInUse : State::kRefused, failure_ ? failure_ : policy_.forced() ? kForced : kRepaid));
   PetscFunctionReturn(PETSC_SUCCESS);

@@ -14,10 +14,12 @@ struct Votes {
   // Of an inspection: against the forms that are held, and against the inspection before
   Real newPattern = 0, newValues = 0, newPreconditioner = 0, preconditionerValues = 0, changed = 0;
   Real ownProduct = 0, unknownPreconditioner = 0, communicates = 0, presumes = 0;
+  Real newPurpose = 0;                        // the preconditioner's form wants another copy of the matrix
+  Real reorders = 0, entries = 0, effort = 0; // the last two over the number of ranks
 
   // And if no copy of the matrix is held
-  Real noRoom = 0, misfit = 0, reorders = 0;
-  Real entries = 0;              // over the number of ranks
+  Real noRoom = 0, misfit = 0;
+
   Real padding = 0, outside = 0; // beyond what slices may have, and other ranks' columns
 
   // Of a load, and of the comparison with PETSc's operators

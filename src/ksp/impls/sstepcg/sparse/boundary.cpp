@@ -24,9 +24,9 @@ void RowList::refill(const Csr &matrix)
   slices_.fill(select(matrix), {}, 0, size());
 }
 
-void RowList::multiply(const SparseKernels &kernels, Index count, const Scalar *in, Scalar *out) const
+void RowList::multiply(const SparseKernels &kernels, Index count, const Product &product) const
 {
-  kernels.multiply(0, roundUpToSlices(count), slices_.view(), {in, out});
+  kernels.multiply(0, roundUpToSlices(count), slices_.view(), product);
 }
 
 void GhostColumns::build(const Csr &halo, const Ordering &rowOrder, const Ordering &ghostOrder, int streams)
@@ -40,7 +40,7 @@ void GhostColumns::build(const Csr &halo, const Ordering &rowOrder, const Orderi
 
 void GhostColumns::formShare(const SparseKernels &kernels, const Scalar *ghosts, int stream) const
 {
-  list_.multiply(kernels, list_.size(), ghosts, share(stream));
+  list_.multiply(kernels, list_.size(), {ghosts, share(stream)});
 }
 
 void GhostColumns::addShare(Index begin, Index end, const Product &product, const BlockDiagonal *scaling, int stream) const
@@ -89,7 +89,7 @@ void BoundaryLayers::multiply(const SparseKernels &kernels, int layers, const Pr
   const std::int32_t *const rows  = list_.rows().data();
   const Index               count = within(layers);
 
-  list_.multiply(kernels, count, product.input, image_.data());
+  list_.multiply(kernels, count, {product.input, image_.data()});
   for (Index k = 0, place = 0; k < count; ++k) {
     const Index row = rows[k];
     if (product.image) product.image[row] = image_[k];

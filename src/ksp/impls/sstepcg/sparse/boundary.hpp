@@ -13,8 +13,8 @@ public:
   void build(const Csr &matrix, std::vector<std::int32_t> rows, const Ordering &rowOrder, const Ordering &columnOrder);
   void refill(const Csr &matrix);
 
-  // The product's first `count` entries, and room for a whole slice
-  void multiply(const SparseKernels &kernels, Index count, const Scalar *in, Scalar *out) const;
+  // A product on the first `count` of them, and on the rest of their slice. All but its input is numbered like the list.
+  void multiply(const SparseKernels &kernels, Index count, const Product &product) const;
 
   const std::vector<std::int32_t> &rows() const { return rows_; }
   Index                            size() const { return static_cast<Index>(rows_.size()); }

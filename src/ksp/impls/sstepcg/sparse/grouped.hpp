@@ -2,7 +2,9 @@
 // matrix is one stream, a row has no odd end, and no sum waits for another.
 #pragma once
 
-#include "aligned.hpp"
+#include "csr.hpp"
+
+#include <vector>
 
 namespace sstepcg {
 
@@ -26,6 +28,19 @@ public:
       }
   }
 
+  // All that, for those rows of a matrix, none of which is empty
+  void copy(const Csr &matrix, const std::vector<std::int32_t> &rows)
+  {
+    const auto count = static_cast<Index>(rows.size());
+    setRows(count);
+    for (Index k = 0; k < count; ++k) setLength(k, matrix.length(rows[k]));
+    allocate();
+    for (Index k = 0; k < count; ++k) {
+      const Index first = matrix.start[rows[k]];
+      fill(k, matrix.length(rows[k]), matrix.column + first, matrix.value + first, matrix.column[first]);
+    }
+  }
+
   // A row times x, in a sweep that ascends (1) or descends (-1)
   template <int Direction = 1>
   Scalar dot(Index row, const Scalar *x) const
@@ -39,7 +54,6 @@ public:
     return (sums[0] + sums[2]) + (sums[1] + sums[3]);
   }
 
-  Index       entries(Index begin, Index end) const { return Index{kGroup} * (start_[end] - start_[begin]); }
   std::size_t bytes() const { return start_.bytes() + groups_.bytes(); }
 
 private:

@@ -24,25 +24,27 @@ constexpr Index kAhead = 2048;
 // A band is many streams, each of which is fetched a few lines ahead, straight into the first-level cache.
 constexpr Index kBandAhead = Index{4} * kSliceRows;
 
-template <class Offset>
+// The values are stored in the order of a pass, and the indices in that of the rows.
+template <class Offset, int Direction>
 INLINED void multiplyGathered(int slots, const Scalar *values, const std::int32_t *indices, const Scalar *x, Sums &sum)
 {
   const char *bytes = reinterpret_cast<const char *>(indices);
   for (int slot = 0; slot < slots; ++slot) {
     prefetch(values, kAhead);
-    prefetch(bytes, kAhead);
+    prefetch(bytes, Direction * kAhead);
     UNROLLED (int p = 0; p < kSlicePacks; ++p, values += kLanes<Pack>, bytes += kLanes<Pack> * sizeof(Offset))
       sum[p] += load<Pack>(values) * gather<Offset>(x, bytes, std::make_integer_sequence<int, kLanes<Pack>>{});
   }
 }
 
+template <int Direction = 1>
 INLINED void multiplySlice(const SlicedView &matrix, Index row, const Scalar *x, Sums &sum)
 {
   const Slice        &slice   = matrix.slices[row / kSliceRows];
   const Scalar       *values  = matrix.values + Index{slice.values} * kSliceRows;
   const std::int32_t *indices = matrix.indices + slice.indices;
-  if (slice.kind == Slice::kNear) multiplyGathered<std::uint16_t>(slice.slots, values, indices, x + slice.base, sum);
-  else if (slice.kind == Slice::kFar) multiplyGathered<std::uint32_t>(slice.slots, values, indices, x + slice.base, sum);
+  if (slice.kind == Slice::kNear) multiplyGathered<std::uint16_t, Direction>(slice.slots, values, indices, x + slice.base, sum);
+  else if (slice.kind == Slice::kFar) multiplyGathered<std::uint32_t, Direction>(slice.slots, values, indices, x + slice.base, sum);
   else
     for (int slot = 0; slot < slice.slots; ++slot) {
       prefetch(values, kAhead);
@@ -169,7 +171,7 @@ INLINED void solveSlice(const Triangle &triangle, Index row, Sums &sum, Scalar *
   const Scalar   *values   = triangle.values + Index{coupling.values} * kSliceRows;
   Scalar          t[kSliceRows];
 
-  multiplySlice(triangle.far, row, y, sum);
+  multiplySlice<Direction>(triangle.far, row, y, sum);
   UNROLLED (Index p = 0; p < kSlicePacks; ++p) store(t + p * kLanes<Pack>, sum[p]);
   if (coupling.kind == Coupling::kChain) {
     prefetch(values, kAhead / 2);

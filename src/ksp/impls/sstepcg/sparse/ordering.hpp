@@ -36,6 +36,7 @@ void fetchAhead(const Csr &matrix, const T *entries, const Ordering &order, Inde
   for (Index row = first + kAhead; row < first + kAhead + count; ++row) {
     __builtin_prefetch(matrix.start + order.original[row + kAhead]);
     __builtin_prefetch(matrix.end + order.original[row + kAhead]);
+    __asm__ volatile(""); // or the compiler takes a function that only prefetches for one that does nothing
     for (Index k = matrix.start[order.original[row]], end = matrix.end[order.original[row]]; k < end + kLine - 1; k += kLine)
       __builtin_prefetch(entries + k);
   }

@@ -112,10 +112,10 @@ PetscErrorCode HostForms::inspect(Votes &votes)
   votes.communicates          = vote(found_->communicates());
   votes.presumes              = vote(found_->presumes());
   votes.changed               = vote(matrixSignature_ != matrixBefore || preconditionerSignature_ != before);
-  if (!held_) PetscCall(survey(votes));
-  else {
-    votes.newPattern =
-        vote(matrixSignature_.structure != held_->matrixSignature.structure || (!unknownBecause_ && purpose() != held_->purpose));
+  PetscCall(survey(votes));
+  if (held_) {
+    votes.newPattern           = vote(matrixSignature_.structure != held_->matrixSignature.structure);
+    votes.newPurpose           = vote(purpose() != held_->purpose);
     votes.newValues            = vote(matrixSignature_.values != held_->matrixSignature.values);
     votes.newPreconditioner    = vote(preconditionerSignature_.structure != held_->preconditionerSignature.structure);
     votes.preconditionerValues = vote(preconditionerSignature_.values != held_->preconditionerSignature.values);
@@ -135,7 +135,8 @@ PetscErrorCode HostForms::survey(Votes &votes) const
 
   PetscFunctionBegin;
   PetscCallMPI(MPI_Comm_size(work_.system->comm(), &ranks));
-  votes.noRoom   = vote(!fitsInMemory([&] { AlignedArray<Scalar>().allocate(kNeededVectors * A->rmap->n); }));
+  votes.effort   = found_->effort() / ranks;
+  votes.noRoom   = vote(!held_ && !fitsInMemory([&] { AlignedArray<Scalar>().allocate(kNeededVectors * A->rmap->n); }));
   votes.misfit   = vote(A->rmap->n != A->cmap->n);
   votes.entries  = kSliceRows * static_cast<Real>(A->rmap->n) / ranks;
   votes.reorders = 1;
@@ -144,11 +145,12 @@ PetscErrorCode HostForms::survey(Votes &votes) const
   PetscCall(rows.open(A));
   const Real outside = static_cast<Real>(rows.halo.entries()), entries = static_cast<Real>(rows.local.entries()) + outside;
   const bool diagonal = SlicedMatrix::mostlyDiagonal(rows.local), blocks = BlockMatrix::blockSizeOf(rows.local) > 1;
-  votes.misfit += vote(!SlicedMatrix::canHold(rows.local) || !SlicedMatrix::canHold(rows.halo));
   votes.entries  = entries / ranks;
-  votes.reorders = vote(!diagonal && !isBanded(rows.local));
-  votes.padding  = (blocks ? 0 : padding(rows.local, unknownBecause_ && !diagonal ? kSliceRows : kSortWindow)) - kMaxPadding * entries;
-  votes.outside  = outside - kMaxHaloShare * entries;
+  votes.reorders = vote(!diagonal);
+  if (held_) PetscFunctionReturn(PETSC_SUCCESS);
+  votes.misfit += vote(!SlicedMatrix::canHold(rows.local) || !SlicedMatrix::canHold(rows.halo));
+  votes.padding = (blocks ? 0 : padding(rows.local, unknownBecause_ && !diagonal ? kSliceRows : kSortWindow)) - kMaxPadding * entries;
+  votes.outside = outside - kMaxHaloShare * entries;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -189,6 +191,7 @@ PetscErrorCode HostForms::load(const Agreed<Votes> &found, bool preconditioner, 
 
   PetscFunctionBegin;
   PetscCall(PetscLogEventBegin(events.fusedSetUp, work_.system->ksp, 0, 0, 0));
+  if (preconditioner && found->newPurpose > 0) held_.reset();
   rebuilt_ = !held_;
   if (rebuilt_) PetscCall(buildMatrix(preconditioner, &complete));
   else if (found->newValues > 0) PetscCall(held_->matrix->load(held_->space, &complete));

@@ -13,8 +13,8 @@ namespace {
 template <class Column>
 class HybridSmoother final : public Smoother {
 public:
-  HybridSmoother(std::unique_ptr<ForeignMatrix> A, bool coloured, std::function<int(Index)> markers, Relaxation down, Relaxation up)
-      : A_(std::move(A)), markers_(std::move(markers)), colours_(coloured ? 2 : 1), phases_{{down}, {up}}
+  HybridSmoother(std::unique_ptr<ForeignMatrix> A, Colouring colouring, Relaxation down, Relaxation up)
+      : A_(std::move(A)), colouring_(std::move(colouring)), colours_(colouring_.colours), phases_{{down}, {up}}
   {
   }
 
@@ -146,17 +146,10 @@ private:
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
-  // The colour of each row, which is colours_ if it is left as it is; and the rows in the order of the sweeps
+  // The colour of each row, and the rows in the order of the sweeps
   std::vector<std::uint8_t> sortRows(const Csr &local, std::vector<std::int32_t> &order)
   {
-    std::vector<std::uint8_t> colour(local.rows);
-    for (Index row = 0; row < local.rows; ++row) {
-      const int marker  = colours_ > 1 ? markers_(row) : 1;
-      bool      divides = local.length(row) && local.column[local.start[row]] == row;
-      for (const Phase &phase : phases_)
-        divides = divides && (phase.divisors ? phase.divisors[row] : local.value[local.start[row]]) != Scalar(0);
-      colour[row] = static_cast<std::uint8_t>(!divides || std::abs(marker) != 1 ? colours_ : marker < 0);
-    }
+    std::vector<std::uint8_t> colour = colouring_.of(local, phases_[0], phases_[1]);
     for (int c = 0; c <= colours_; ++c) {
       ends_[c] = static_cast<Index>(order.size());
       for (std::int32_t row = 0; row < local.rows; ++row)
@@ -212,7 +205,7 @@ private:
 
   void copy(const Csr &local, const Csr &halo)
   {
-    std::vector<std::int32_t>       order;
+    std::vector<std::int32_t>       order, reading;
     const std::vector<std::uint8_t> colour = sortRows(local, order);
 
     entries_ = Index{local.entries()} + halo.entries();
@@ -220,15 +213,11 @@ private:
     for (auto *vector : {&diagonal_, &y_, &share_, &change_}) vector->allocateZeros(padded());
     split(local, order, colour);
     for (std::int32_t k = 0; k < halo.rows; ++k)
-      if (halo.length(order[k])) boundary_.push_back(k);
-    const auto count = static_cast<Index>(boundary_.size());
-    ghosts_.setRows(count);
-    for (Index j = 0; j < count; ++j) ghosts_.setLength(j, halo.length(order[boundary_[j]]));
-    ghosts_.allocate();
-    for (Index j = 0; j < count; ++j) {
-      const Index row = order[boundary_[j]], first = halo.start[row];
-      ghosts_.fill(j, halo.length(row), halo.column + first, halo.value + first, halo.column[first]);
-    }
+      if (halo.length(order[k])) {
+        boundary_.push_back(k);
+        reading.push_back(order[k]);
+      }
+    ghosts_.copy(halo, reading);
     for (Phase &phase : phases_) {
       phase.inverse.allocate(local.rows);
       if (phase.divisors) phase.excess.allocate(local.rows);
@@ -250,7 +239,7 @@ private:
   }
 
   std::unique_ptr<ForeignMatrix> A_;
-  std::function<int(Index)>      markers_;
+  Colouring                      colouring_;
   int                            colours_;
   Phase                          phases_[2]; // down and up
   bool                           built_ = false;
@@ -268,12 +257,31 @@ private:
 
 } // namespace
 
-std::unique_ptr<Smoother> createHybridSmoother(std::unique_ptr<ForeignMatrix> A, Index rows, bool coloured,
-                                               std::function<int(Index)> markers, Relaxation down, Relaxation up)
+std::vector<std::uint8_t> Colouring::of(const Csr &local, const Relaxation &down, const Relaxation &up) const
 {
+  std::vector<std::uint8_t> colour(local.rows);
+  for (Index row = 0; row < local.rows; ++row) {
+    const int mark    = colours > 1 ? marker(row) : 1;
+    bool      divides = local.length(row) && local.column[local.start[row]] == row;
+    for (const Relaxation *phase : {&down, &up})
+      divides = divides && (phase->divisors ? phase->divisors[row] : local.value[local.start[row]]) != Scalar(0);
+    colour[row] = static_cast<std::uint8_t>(!divides || std::abs(mark) != 1 ? colours : mark < 0);
+  }
+  return colour;
+}
+
+// Slices cost three times the set-up, and read the matrix half as often again. Longer rows, or fewer, do not repay that.
+std::unique_ptr<Smoother> createHybridSmoother(std::unique_ptr<ForeignMatrix> A, Index rows, Index entries, Colouring colouring,
+                                               Relaxation down, Relaxation up)
+{
+  constexpr Index kShortRow = 32, kManyRows = 512;
+
+  if (down.kind == Relaxation::kSymmetric && up.kind == down.kind && up.divisors == down.divisors && rows >= kManyRows &&
+      entries <= kShortRow * rows)
+    return createSlicedSweeps(std::move(A), std::move(colouring), down, up);
   if (rows <= std::numeric_limits<std::uint16_t>::max())
-    return std::make_unique<HybridSmoother<std::uint16_t>>(std::move(A), coloured, std::move(markers), down, up);
-  return std::make_unique<HybridSmoother<std::int32_t>>(std::move(A), coloured, std::move(markers), down, up);
+    return std::make_unique<HybridSmoother<std::uint16_t>>(std::move(A), std::move(colouring), down, up);
+  return std::make_unique<HybridSmoother<std::int32_t>>(std::move(A), std::move(colouring), down, up);
 }
 
 } // namespace sstepcg

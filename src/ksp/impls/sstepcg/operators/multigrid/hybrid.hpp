@@ -34,9 +34,19 @@ public:
   virtual void read(const std::function<void(const Csr &, const Csr &)> &use) const = 0;
 };
 
-// Each row has its diagonal entry first. With `coloured`, the way down relaxes the rows that `markers` gives 1 and then those that it
-// gives -1, and the way up the reverse. Any other row, and one with nothing to divide by, is left as it is.
-std::unique_ptr<Smoother> createHybridSmoother(std::unique_ptr<ForeignMatrix> A, Index rows, bool coloured,
-                                               std::function<int(Index row)> markers, Relaxation down, Relaxation up);
+// In two colours, the way down relaxes the rows whose marker is 1 and then those with -1, and the way up the reverse. Any other row, and
+// one with nothing to divide by, is left as it is.
+struct Colouring {
+  int                           colours = 1;
+  std::function<int(Index row)> marker;
+
+  // The colour of each row, which is `colours` if it is left as it is
+  std::vector<std::uint8_t> of(const Csr &local, const Relaxation &down, const Relaxation &up) const;
+};
+
+// Each row has its diagonal entry first. The size is this rank's: it chooses the kernels, which all make the same exchanges.
+std::unique_ptr<Smoother> createHybridSmoother(std::unique_ptr<ForeignMatrix> A, Index rows, Index entries, Colouring colouring,
+                                               Relaxation down, Relaxation up);
+std::unique_ptr<Smoother> createSlicedSweeps(std::unique_ptr<ForeignMatrix> A, Colouring colouring, Relaxation down, Relaxation up);
 
 } // namespace sstepcg

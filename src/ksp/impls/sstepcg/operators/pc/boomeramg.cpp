@@ -185,8 +185,9 @@ bool describeLevel(PC pc, hypre_ParAMGData &data, HYPRE_Int l, Inspection &inspe
   if (coarsest && (last == 9 || last == 19 || last == 98 || last == 99)) level.smoother = std::make_unique<Elimination>(&data);
   else if (readRelaxation(data, l, coarsest ? 3 : 1, &down) && readRelaxation(data, l, coarsest ? 3 : 2, &up))
     level.smoother = createHybridSmoother(
-        wrap(pc, A), level.space.rows, !coarsest && data.relax_order == 1,
-        [markers](Index row) { return markers ? static_cast<int>(markers[row]) : 0; }, down, up);
+        wrap(pc, A), level.space.rows, A->diag->num_nonzeros,
+        {!coarsest && data.relax_order == 1 ? 2 : 1, [markers](Index row) { return markers ? static_cast<int>(markers[row]) : 0; }}, down,
+        up);
   return level.smoother != nullptr;
 }
 

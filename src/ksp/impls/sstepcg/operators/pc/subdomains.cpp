@@ -76,6 +76,12 @@ public:
 
   bool communicates() const override { return schwarz_; }
 
+  Real effort() const override
+  {
+    constexpr Real kDetour = 0.5; // the matrix has an order of its own, and each application gathers and scatters
+    return (parts_.empty() ? 1 : parts_[0].solver->effort()) + (direct() ? 0 : kDetour);
+  }
+
   void follow(const Operator &fresh) override
   {
     for (std::size_t k = 0; k < parts_.size(); ++k) parts_[k].solver->follow(*static_cast<const Subdomains &>(fresh).parts_[k].solver);
