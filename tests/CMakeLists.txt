@@ -10,7 +10,7 @@ target_link_libraries(test-support PUBLIC harness GTest::gmock)
 
 add_executable(
   test-solver
-  backends/backends.cpp interface/options.cpp operators/changes.cpp operators/forms.cpp operators/memory.cpp
+  backends/backends.cpp interface/options.cpp interface/reports.cpp operators/changes.cpp operators/forms.cpp operators/memory.cpp
   solver/contract.cpp solver/counts.cpp solver/differential.cpp solver/hard_cases.cpp solver/life_cycle.cpp
   solver/matrices.cpp solver/presumptions.cpp solver/series.cpp solver/steps.cpp support/allocations.cpp)
 target_compile_definitions(test-solver PRIVATE SSTEPCG_SOURCE_DIR="${PROJECT_SOURCE_DIR}")
@@ -26,6 +26,9 @@ if(TARGET sstepcg_device)
   add_executable(test-device backends/device.cpp)
   target_link_libraries(test-device PRIVATE sstepcg_device GTest::gtest_main)
 endif()
+
+add_library(test-sets-cg OBJECT EXCLUDE_FROM_ALL interface/sets_cg.c) # for the linter; its test builds it as a user would
+target_link_libraries(test-sets-cg PRIVATE PETSc::PETSc)
 
 set(environment OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 OMPI_MCA_rmaps_base_oversubscribe=1 OMPI_MCA_mpi_yield_when_idle=1
                 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe OMPI_MCA_hwloc_base_binding_policy=none OPENBLAS_NUM_THREADS=1
@@ -64,7 +67,8 @@ set_tests_properties(matrices PROPERTIES SKIP_REGULAR_EXPRESSION "SSTEPCG_MATRIC
 list(APPEND environment SSTEPCG_BUILD=${PROJECT_BINARY_DIR} SSTEPCG_PETSC_DIR=${PETSc_PREFIX} SSTEPCG_MPIEXEC=${SSTEPCG_MPIEXEC} PYTHONDONTWRITEBYTECODE=1)
 set(pytest ${PROJECT_SOURCE_DIR}/scripts/python-with pytest,scipy -m pytest -q)
 launch(python 2 python ${pytest} ${CMAKE_CURRENT_SOURCE_DIR}/test_files.py ${CMAKE_CURRENT_SOURCE_DIR}/test_python.py)
-launch(programs 2 programs ${pytest} -s ${CMAKE_CURRENT_SOURCE_DIR}/test_programs.py ${CMAKE_CURRENT_SOURCE_DIR}/test_released.py)
+launch(programs 2 programs ${pytest} -s ${CMAKE_CURRENT_SOURCE_DIR}/test_programs.py ${CMAKE_CURRENT_SOURCE_DIR}/test_released.py
+       ${CMAKE_CURRENT_SOURCE_DIR}/test_switch.py)
 
 if(TARGET sstepcg_device)
   list(APPEND environment HOSTCUDA_RACES=sstepcg) # the emulator checks our kernels for races

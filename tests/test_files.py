@@ -242,3 +242,40 @@ def test_lack_of_memory_is_named(read, monkeypatch):
     monkeypatch.setattr(scipy.io, "mmread", exhausted)
     with pytest.raises(InputError, match="not enough memory"):
         read(CLEAN)
+
+
+@pytest.mark.parametrize("text", ['"1.5"\n"2"\n"3"\n', "1.5,\n2,\n3,\n,\n", "load\r\n1.5\r\n2\r\n3", "sep=;\n1.5;2;3\n", '"1.5","2","3"'])
+def test_columns_from_spreadsheets(read, text):
+    assert read(CLEAN, text).rhs.tolist() == [1.5, 2, 3]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [("1.5\n2.25-\n3\n", "minus sign goes in front"), (" ", "empty"), ('"1,5"\n"2"\n"3"', "commas"), ("1,5;2;3", "commas")],
+)
+def test_bad_columns_from_spreadsheets(read, text, cause):
+    with pytest.raises(InputError, match=cause):
+        read(CLEAN, text)
+
+
+@pytest.mark.parametrize("base", [0, 1])
+def test_hypres_files(tmp_path, base):
+    for rank, rows in enumerate([range(2), range(2, 2), range(2, 3)]):
+        span = f"{rows.start + base} {rows.stop - 1 + base}"
+        entries = "".join(f"{i + base} {j + base} {MATRIX[i, j]:e}\n" for i in rows for j in range(3) if MATRIX[i, j])
+        (tmp_path / f"IJ.A.{rank:05}").write_text(f"{span} {span}\n{entries}")
+        (tmp_path / f"IJ.b.{rank:05}").write_text(f"{span}\n" + "".join(f"{i + base} {i:e}\n" for i in rows))
+    system = read_system(tmp_path / "IJ.A", tmp_path / "IJ.b.00000", False)
+    np.testing.assert_array_equal(system.matrix.toarray(), MATRIX)
+    assert system.rhs.tolist() == [0, 1, 2]
+    (tmp_path / "IJ.A.00002").unlink()
+    with pytest.raises(InputError, match="missing"):
+        read_system(tmp_path / "IJ.A", None, False)
+
+
+def test_archives_of_zeros_are_refused(read):
+    sparse = tarfile.TarInfo("grid/grid.mtx")
+    sparse.pax_headers = {"GNU.sparse.map": "0,0", "GNU.sparse.size": str(10**11)}
+    for content in (gzip.compress(bytes(2**24)) * 6000, sparse.tobuf(tarfile.PAX_FORMAT) + bytes(1024)):  # 100 GB each
+        with pytest.raises(InputError, match="unpacks past the limit"):
+            read(content)

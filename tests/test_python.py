@@ -154,3 +154,42 @@ def test_model_measures_its_rates(petsc4py):
     output = python("-m", "sstepcg", "model", "--measure", "--s", "4", ranks=2).stdout
     [bandwidth] = re.findall(r"bandwidth=([^,]+)", output)
     assert 0 < float(bandwidth) != TrafficModel.bandwidth
+
+
+def compared(*arguments, ranks=2):
+    """The steps of cg and of sstepcg, and cg's reductions."""
+    output = python("-m", "sstepcg", "compare", *arguments, "--s", "4", ranks=ranks).stdout
+    assert output.count("CONVERGED") == 3, output
+    cg, ours = (re.search(rf"^{name} +(\d+) +(\d+)", output, re.MULTILINE) for name in ("cg", "sstepcg s=4"))
+    return int(cg[1]), int(ours[1]), int(cg[2])
+
+
+def test_compare_takes_a_null_space_and_several_solves(petsc4py, tmp_path):
+    line = sp.diags([-1.0, 2, -1], [-1, 0, 1], (20, 20)) - sp.diags([1.0] + [0] * 18 + [1])
+    scipy.io.mmwrite(tmp_path / "A.mtx", sp.kronsum(line, line))
+    once, thrice = (compared(tmp_path / "A.mtx", "--null-space", "constant", "--solves", count) for count in (1, 3))
+    assert once[0] == once[1] == thrice[1]
+    assert thrice[2] > 2.9 * once[2]
+    np.savetxt(tmp_path / "v.txt", np.arange(400))
+    assert (
+        "not a null space" in python("-m", "sstepcg", "compare", tmp_path / "A.mtx", "--null-space", tmp_path / "v.txt", check=False).stderr
+    )
+
+
+def test_compare_takes_coordinates_or_their_modes(petsc4py, tmp_path):
+    """A cantilever of bars, which bends."""
+    points = np.array([(x, y) for x in range(81) for y in range(5)], float)
+    pairs = [(i, j) for i in range(len(points)) for j in range(max(0, i - 6), i) if np.abs(points[i] - points[j]).max() == 1]
+    stretch = sp.lil_matrix((len(pairs), points.size))
+    for bar, (i, j) in enumerate(pairs):
+        stretch[bar, [2 * i, 2 * i + 1, 2 * j, 2 * j + 1]] = [*(points[i] - points[j]), *(points[j] - points[i])]
+    scipy.io.mmwrite(tmp_path / "A.mtx", (stretch.T @ stretch).tocsr()[10:, 10:])
+    x, y = points[5:].T
+    np.savetxt(tmp_path / "xy.csv", points[5:], delimiter=",", header="x,y", comments="")
+    np.savetxt(tmp_path / "modes.txt", np.array([np.ravel(mode, "F") for mode in ([x**0, 0 * x], [0 * x, x**0], [-y, x])]).T)
+    common = [tmp_path / "A.mtx", "-pc_type", "gamg"]
+    without = compared(*common, "--block-size", "2")
+    by_coordinates = compared(*common, "--coordinates", tmp_path / "xy.csv")
+    by_modes = compared(*common, "--block-size", "2", "--near-null-space", tmp_path / "modes.txt")
+    assert by_coordinates[0] == by_modes[0] < 0.7 * without[0]
+    assert abs(by_coordinates[1] - by_coordinates[0]) <= 1

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 PETSC_MAT_CLASSID, PETSC_VEC_CLASSID = 1211216, 1211214
-Floats, Integers = NDArray[np.float64], NDArray[np.int64]
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
 
 
 def generate(spacing: float) -> tuple[Floats, Integers, Integers]:

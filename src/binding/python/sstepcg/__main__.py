@@ -1,4 +1,4 @@
-"""Will s-step CG help? Compare it on your own matrix, or model it at scale."""
+"""Will s-step CG help? Run your program with it, compare it on your own matrix, or model it at scale."""
 
 import argparse
 import math
@@ -11,6 +11,7 @@ from ._compare import compare
 from ._input import InputError
 from ._library import petsc
 from ._predict import predict
+from ._run import run
 
 MAX_S = 16
 
@@ -27,9 +28,21 @@ def _positive(text: str) -> float:
     return float(text)
 
 
+def _count(text: str) -> int:
+    if not re.fullmatch(r"[1-9]\d{0,8}", text):
+        raise argparse.ArgumentTypeError("expected a positive whole number")
+    return int(text)
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="python -m sstepcg", description=__doc__)
-    commands = parser.add_subparsers(required=True, metavar="{compare,model}")
+    commands = parser.add_subparsers(required=True, metavar="{run,compare,model}")
+    commands.add_parser(
+        "run",
+        help="run a command with sstepcg in the place of cg",
+        usage="python -m sstepcg run -- COMMAND [ARGUMENT...]",
+        description="Adds the plug-in and -sstepcg_replace_cg to PETSC_OPTIONS, and runs the command.",
+    )
 
     command = commands.add_parser(
         "compare",
@@ -37,12 +50,18 @@ def _parser() -> argparse.ArgumentParser:
         epilog="PETSc options go after the files. The defaults are -pc_type jacobi -ksp_rtol 1e-8.",
     )
     command.set_defaults(run=compare)
-    command.add_argument("matrix", type=Path, help="a Matrix Market, PETSc binary, .mat, .npz, .npy or SuiteSparse .tar.gz file")
+    command.add_argument("matrix", type=Path, help="a Matrix Market, PETSc binary, hypre IJ, .mat, .npz, .npy or SuiteSparse .tar.gz file")
     command.add_argument(
         "rhs", type=Path, nargs="?", help="b, likewise or as a column of numbers (default: the matrix file's own, or ones)"
     )
     command.add_argument("--scalar", choices=SCALARS, help="the scalar type of a PETSc binary file, if its numbers leave that in doubt")
-    command.add_argument("--s", type=_sizes, help="block sizes (default: 2,4,8)")
+    modes = command.add_mutually_exclusive_group()
+    modes.add_argument("--coordinates", type=Path, help="a row for each node, for multigrid's rigid body modes")
+    modes.add_argument("--near-null-space", type=Path, help="a column for each vector, for multigrid")
+    command.add_argument("--null-space", type=Path, help="'constant', or a file with a column for each vector")
+    command.add_argument("--block-size", type=_count, help="unknowns a node (default: as the coordinates say, or 1)")
+    command.add_argument("--solves", type=_count, default=1, help="solves that share one set-up (default: 1)")
+    command.add_argument("--s", type=_sizes, help="steps in a block (default: 2,4,8)")
     command.add_argument("--plot", type=Path, help="draw the convergence to this .png, .pdf or .svg file")
     command.add_argument("--json", type=Path, help="write the results to this file")
 
@@ -75,6 +94,8 @@ def _split(words: list[str]) -> tuple[list[str], list[str]]:
 
 
 def main() -> int:
+    if sys.argv[1:2] == ["run"] and sys.argv[2:3] not in (["-h"], ["--help"]):
+        return run(sys.argv[3:] if sys.argv[2:3] == ["--"] else sys.argv[2:])
     ours, theirs = _split(sys.argv[1:])
     parser = _parser()
     arguments = parser.parse_args(ours)

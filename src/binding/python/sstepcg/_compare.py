@@ -15,8 +15,10 @@ from typing import Any
 import numpy as np
 
 from ._files import read_system
+from ._hypre import pieces
 from ._input import InputError
 from ._library import library_path
+from ._structure import Structure, read_structure
 
 PROGRESS_SECONDS = 2.0
 # An x that leaves this share of b is no solution, whatever the convergence test said, unless the tolerance allows nearly as much.
@@ -87,28 +89,52 @@ class Comparison:
         self.comm.barrier()
         raise SystemExit(2)
 
-    def distribute(self, matrix: Any) -> Any:
+    def distribute(self, matrix: Any, block_size: int) -> Any:
         petsc, rows = self.petsc, matrix.shape[0]
-        begin, end = (rows * rank // self.comm.size for rank in (self.comm.rank, self.comm.rank + 1))
+        begin, end = (rows // block_size * rank // self.comm.size * block_size for rank in (self.comm.rank, self.comm.rank + 1))
         mine = matrix[begin:end]
         csr = (mine.indptr.astype(petsc.IntType), mine.indices.astype(petsc.IntType), mine.data.astype(petsc.ScalarType))
-        result = petsc.Mat().createAIJ(((end - begin, rows),) * 2, csr=csr, comm=self.comm)
+        result = petsc.Mat().createAIJ(((end - begin, rows),) * 2, bsize=block_size, csr=csr, comm=self.comm)
         if petsc.Options().hasName("mat_type"):
             result.convert(petsc.Options().getString("mat_type"))
         else:
             result.setVecType("mpi")  # so that cg makes its reductions on one rank too
         return result
 
-    def load(self, matrix_path: Path, rhs_path: Path | None, scalar: str | None) -> None:
-        system = self.together(lambda: read_system(matrix_path, rhs_path, np.dtype(self.petsc.ScalarType).kind == "c", scalar))
-        self.matrix = self.distribute(system.matrix)
-        self.pmat = self.matrix if system.pmat is None else self.distribute(system.pmat)
-        self.rhs = self.matrix.createVecRight()
-        self.rhs.array[:] = system.rhs[slice(*self.rhs.getOwnershipRange())]
+    def vector(self, values: Any) -> Any:
+        result = self.matrix.createVecRight()
+        result.array[:] = values[slice(*result.getOwnershipRange())]
+        return result
+
+    def attach(self, structure: Structure) -> None:
+        def space(basis: Any) -> Any:
+            return self.petsc.NullSpace().create(vectors=[self.vector(column) for column in basis.T], comm=self.comm)
+
+        if structure.near_null is not None:
+            self.pmat.setNearNullSpace(space(structure.near_null))
+        elif structure.coordinates is not None and structure.block_size > 1:
+            self.pmat.setNearNullSpace(self.petsc.NullSpace().createRigidBody(self.vector(structure.coordinates.ravel())))
+        if structure.null is not None:
+            null = space(structure.null)
+            self.matrix.setNullSpace(null)
+            self.pmat.setNullSpace(null)
+
+    def load(self, arguments: argparse.Namespace) -> None:
+        is_complex = np.dtype(self.petsc.ScalarType).kind == "c"
+        system = self.together(lambda: read_system(arguments.matrix, arguments.rhs, is_complex, arguments.scalar))
+        structure = self.together(lambda: read_structure(arguments, system.matrix, is_complex))
+        self.matrix = self.distribute(system.matrix, structure.block_size)
+        self.pmat = self.matrix if system.pmat is None else self.distribute(system.pmat, structure.block_size)
+        self.attach(structure)
+        rhs = system.rhs
+        if structure.null is not None:  # ones would be all null space
+            rhs = rhs if system.rhs_file else np.random.default_rng(0).random(len(rhs))
+            rhs = rhs - structure.null @ (structure.null.conj().T @ rhs)
+        self.rhs = self.vector(rhs)
         self.entries = int(system.matrix.nnz)
         self.rhs_file: Path | None = system.rhs_file
 
-    def solve(self, solver: str, s: int | None) -> Run:
+    def solve(self, solver: str, s: int | None, solves: int) -> Run:
         petsc, options = self.petsc, self.petsc.Options()
         options["ksp_type"] = solver
         if s is not None:
@@ -136,14 +162,15 @@ class Comparison:
         ksp.cancelMonitor()
         ksp.reset()
         ksp.setOperators(self.matrix, self.pmat)
-        x.set(0)
 
         self.comm.barrier()
         start = time.perf_counter()
         ksp.setUp()
         ksp.setUpOnBlocks()
         run.reductions = -self.pmpi.reductionCount()
-        ksp.solve(self.rhs, x)
+        for _ in range(solves):
+            x.set(0)
+            ksp.solve(self.rhs, x)
         run.reductions += self.pmpi.reductionCount()
         run.seconds = self.largest(time.perf_counter() - start)
 
@@ -184,7 +211,9 @@ def _write_plot(path: Path, runs: list[Run], title: str) -> None:
 
 def _check_outputs(arguments: argparse.Namespace) -> None:
     """Finds out before the solves what would stop their results from being saved."""
-    taken = [path.resolve() for path in (arguments.matrix, arguments.rhs) if path]
+    inputs = [arguments.matrix, arguments.rhs, arguments.coordinates, arguments.near_null_space, arguments.null_space]
+    inputs += [piece for path in inputs if path for piece in pieces(path)]
+    taken = [path.resolve() for path in inputs if path]
     for path in filter(None, (arguments.json, arguments.plot)):
         if path.resolve() in taken:
             raise InputError(f"{str(path)!r} is named twice, and would be overwritten")
@@ -222,19 +251,24 @@ def compare(arguments: argparse.Namespace, options: list[str]) -> None:
     petsc, root = comparison.petsc, comparison.comm.rank == 0
     say = petsc.Sys.Print
     comparison.together(lambda: _check_outputs(arguments) if root else None)
-    comparison.load(arguments.matrix, arguments.rhs, arguments.scalar)
+    comparison.load(arguments)
     rows, ranks = comparison.rhs.getSize(), comparison.comm.size
     sizes = arguments.s or ([petsc.Options().getInt("ksp_sstepcg_s")] if petsc.Options().hasName("ksp_sstepcg_s") else [2, 4, 8])
 
     say(f"{rows} rows, {comparison.entries} entries, {ranks} rank{'s' * (ranks > 1)}")
-    say(f"b is from {str(comparison.rhs_file)!r}" if comparison.rhs_file else "b is ones, since none was given")
+    default = "noise" if arguments.null_space else "ones"
+    say(f"b is from {str(comparison.rhs_file)!r}" if comparison.rhs_file else f"b is {default}, since none was given")
+    if arguments.null_space:
+        say("Its part in the null space is removed")
+    if arguments.solves > 1:
+        say(f"Reductions and seconds are those of {arguments.solves} solves with one set-up")
     if comparison.pmat is not comparison.matrix:
         say("The preconditioner is built from the file's second matrix")
     say(f"{'solver':<13}{'steps':>7}{'reductions':>12}{'seconds':>11}{'speed/cg':>10}{'true residual':>15}  reason")
     runs: list[Run] = []
     for solver, s in [("cg", None), ("pipecg", None), *(("sstepcg", s) for s in sizes)]:
         try:
-            run = comparison.solve(solver, s)
+            run = comparison.solve(solver, s, arguments.solves)
         except petsc.Error as error:
             raise InputError(f"{solver} failed: {str(error).splitlines()[-1].split('] ', 1)[-1]}") from error
         runs.append(run)
@@ -242,8 +276,10 @@ def compare(arguments: argparse.Namespace, options: list[str]) -> None:
         say(f"{run.label:<13}{run.steps:>7}{run.reductions:>12}{run.seconds:>11.5f}{speed:>10.2f}{run.true_residual:>15.2e}  {run.reason}")
     if ranks == 1:
         say("On one rank reductions cost nothing, and pipecg skips its own. Run under mpiexec to see them.")
-    say("\n".join(recommend(runs, options, comparison.rhs_file is None)))
+    say("\n".join(recommend(runs, options, comparison.rhs_file is None and not arguments.null_space)))
 
     facts = {"matrix": str(arguments.matrix), "rows": rows, "entries": comparison.entries, "ranks": ranks, "options": options}
+    if arguments.solves > 1:
+        facts["solves"] = arguments.solves
     comparison.together(lambda: _write_json(arguments.json, runs, facts) if root and arguments.json else None)
     comparison.together(lambda: _write_plot(arguments.plot, runs, arguments.matrix.name) if root and arguments.plot else None)

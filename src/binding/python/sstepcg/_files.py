@@ -10,7 +10,7 @@ import tarfile
 import zipfile
 import zlib
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import scipy.io
@@ -18,11 +18,15 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from ._binary import Binary
+from ._hypre import is_piece, pieces, read_ij
 from ._input import Contents, InputError, check_size
 from ._text import read_text
 
 # Files hold rounded numbers: a(i,j) and a(j,i) may differ by this share of sqrt(a(i,i) a(j,j)).
 SYMMETRY_TOLERANCE = 1e-6
+# Systems pack to a third or a tenth, and regular grids to a hundredth. Past the first size, no file may unpack to this many
+# times its own, and none to more than the second.
+ANY_RATIO_BYTES, MOST_BYTES, MOST_RATIO = 2**27, 2**35, 500
 
 
 @dataclasses.dataclass
@@ -35,13 +39,28 @@ class System:
     """Where b is from; None for the default of ones."""
 
 
+def _check_unpacked(unpacked: int, packed: int) -> None:
+    if unpacked > min(MOST_BYTES, max(ANY_RATIO_BYTES, MOST_RATIO * packed)):
+        raise InputError(
+            f"it unpacks past the limit of {MOST_RATIO} times its size, or of {MOST_BYTES >> 30} GB: if it is sound, unpack it first"
+        )
+
+
+def _unpack(packed: BinaryIO, module: Any) -> bytes:
+    unpacked = io.BytesIO()
+    with module.open(packed) as stream:
+        while unpacked.write(stream.read(2**22)):
+            _check_unpacked(unpacked.tell(), packed.tell())
+    return unpacked.getvalue()
+
+
 def _read_bytes(path: Path) -> bytes:
     try:
-        data = path.read_bytes()
-        for magic, module in ((b"\x1f\x8b", gzip), (b"BZh", bz2), (b"\xfd7zXZ", lzma)):
-            if data.startswith(magic):
-                return bytes(module.decompress(data))
-        return data
+        with path.open("rb") as file:
+            for magic, module in ((b"\x1f\x8b", gzip), (b"BZh", bz2), (b"\xfd7zXZ", lzma)):
+                if file.peek().startswith(magic):
+                    return _unpack(file if file.seekable() else io.BytesIO(file.read()), module)
+            return file.read()
     except (EOFError, ValueError, zlib.error, lzma.LZMAError) as error:
         raise InputError("the compressed file is cut short or damaged") from error
     except OSError as error:
@@ -50,7 +69,8 @@ def _read_bytes(path: Path) -> bytes:
 
 def _read_archive(data: bytes) -> Contents:
     """As the SuiteSparse collection ships a matrix: NAME/NAME.mtx, perhaps with NAME_b.mtx."""
-    with tarfile.open(fileobj=io.BytesIO(data)) as archive:
+    with tarfile.open(fileobj=io.BytesIO(data), mode="r:") as archive:
+        _check_unpacked(sum(member.size for member in archive), len(data))  # members may be sparse
         members = {PurePosixPath(member.name): member for member in archive if member.isfile() and member.name.endswith(".mtx")}
         main = [path for path in members if path.stem == path.parent.name] or list(members)
         if len(main) != 1:
@@ -85,6 +105,8 @@ def _read_matlab(data: bytes) -> Contents:
 
 
 def _read_numpy(data: bytes) -> Contents:
+    if data.startswith(b"PK"):
+        _check_unpacked(sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist()), len(data))
     loaded = np.load(io.BytesIO(data), allow_pickle=False)
     if isinstance(loaded, np.ndarray):
         return _pick({"": loaded})
@@ -92,6 +114,8 @@ def _read_numpy(data: bytes) -> Contents:
 
 
 def _read(path: Path, square: bool, scalar: str | None) -> Contents:
+    if (paths := pieces(path)) and is_piece(_read_bytes(paths[0])):
+        return read_ij(paths, _read_bytes)
     data = _read_bytes(path)
     if binary := Binary.open(data, scalar):
         return binary.contents()
@@ -170,6 +194,19 @@ def _as_vector(array: Any, rows: int, allow_complex: bool) -> NDArray[Any]:
     values: NDArray[Any] = (array.toarray() if sp.issparse(array) else array).ravel()
     _check_values(values, allow_complex)
     return values if allow_complex else np.array(values.real, float)
+
+
+def read_columns(path: Path, allow_complex: bool, scalar: str | None = None) -> NDArray[Any]:
+    """Coordinates or null vectors: a table with a row for each node or unknown."""
+    try:
+        array = _read(path, False, scalar).rhs
+        if array is None:
+            raise InputError("it holds no vectors")
+        values = np.asarray(array.toarray() if isinstance(array, sp.csr_matrix) else array)
+        _check_values(values, allow_complex)
+        return (values + 0.0 if allow_complex else values.real.astype(float)).reshape(len(values), -1)
+    except (InputError, MemoryError) as error:
+        raise InputError(f"{str(path)!r}: {str(error) or 'there is not enough memory for it'}") from error
 
 
 def read_system(matrix_path: Path, rhs_path: Path | None, allow_complex: bool, scalar: str | None = None) -> System:

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from ._input import InputError, check_size, mirror
 
+_NUMBER = rb"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
 _DATA_TABLE = bytes.maketrans(b"dD\t\f\v", b"ee   ")
 # Newer releases of SciPy warn unless they are told which class to return.
 _AS_ARRAY = {"spmatrix": False} if "spmatrix" in inspect.signature(scipy.io.mmread).parameters else {}
@@ -35,8 +36,7 @@ def _check_body(body: bytes, entries: int, width: int) -> None:
         raise InputError(f"it declares {entries} entries but holds {lines}: it is cut short, or the size is wrong")
     if lines > entries:
         raise InputError(f"it declares {entries} entries but holds {lines}")
-    number = rb"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-    fault = re.search(rb"^(?!%s(?: +%s){%d}$).+" % (number, number, width - 1), body, re.MULTILINE)
+    fault = re.search(rb"^(?!%s(?: +%s){%d}$).+" % (_NUMBER, _NUMBER, width - 1), body, re.MULTILINE)
     if fault:
         entry = body.count(b"\n", 0, fault.start()) + 1
         hint = " (is the file cut short?)" if entry == entries else ""
@@ -69,16 +69,34 @@ def _read_matrix_market(words: list[str], text: bytes, square: bool) -> sp.csr_m
     return mirror(matrix, symmetry) if sparse and symmetry != "general" and rows == columns else matrix
 
 
-def _read_column(text: bytes) -> NDArray[Any]:
-    try:
-        return np.loadtxt(io.BytesIO(text), ndmin=2)
-    except ValueError as error:
-        line = next((line for line in text.splitlines() if not re.fullmatch(rb"[-+.\deE]+", line)), b"")
-        raise InputError(f"it is in no known format, and not a column of numbers: {line[:60].decode('latin-1')!r}") from error
+def tidy_text(data: bytes) -> bytes:
+    return _tidy(_decode(data))
+
+
+def read_table(text: bytes) -> NDArray[Any]:
+    """Tidy lines of numbers, as spreadsheets save them too: quoted, with separators left over, and perhaps under a heading."""
+    if re.search(rb'"[-+ ]*\d+(?:[.,]\d+)*,\d[^"\n,]*"', text) or (b";" in text and re.search(rb"\d,\d", text)):
+        raise InputError("its numbers have commas in them: save it with decimal points, and no separator of thousands")
+    text = _tidy(re.sub(rb"(?m)[ ,;]+$", b"", re.sub(rb"\Asep=.\n", b"", text).replace(b'"', b"")))
+    first, _, rest = text.partition(b"\n")
+    if rest and all(re.match(rb"(?!nan|inf)[A-Za-z_]", cell, re.IGNORECASE) for cell in re.split(rb" *[,;] *| +", first)):
+        text = rest
+    if not text:
+        raise InputError("it is empty")
+    separator = rb" *[,;] *" if re.search(rb"[,;]", text) else rb" +"
+    width = len(re.split(separator, text.partition(b"\n")[0]))
+    fault = re.search(rb"^(?!%s(?:%s%s){%d}$).+" % (_NUMBER, separator, _NUMBER, width - 1), text, re.MULTILINE)
+    if fault:
+        hint = " (a minus sign goes in front)" if re.search(rb"\d-(?!\d)|\(\d", fault[0]) else ""
+        if re.search(rb"(?i)nan|inf", fault[0]):
+            raise InputError("it holds a NaN or an infinity")
+        line = (fault[0] if re.search(rb"[^-+.\deE]", fault[0]) or width == 1 else text.partition(b"\n")[0])[:60].decode("latin-1")
+        raise InputError(f"it is in no known format, and not a column of numbers: {line!r}{hint}")
+    return np.loadtxt(io.BytesIO(re.sub(rb"[,;]", b" ", text)), ndmin=2)
 
 
 def read_text(data: bytes, square: bool) -> sp.csr_matrix | NDArray[Any]:
-    """A square matrix, or else a right-hand side."""
+    """A square matrix, or else columns, such as a right-hand side."""
     data = _decode(data)
     header, _, rest = data.partition(b"\n")
     words = header.decode("latin-1").lower().lstrip("%").split()
@@ -92,6 +110,7 @@ def read_text(data: bytes, square: bool) -> sp.csr_matrix | NDArray[Any]:
         if len(numbers) == 1 + (words[2] == "coordinate"):
             numbers.insert(1, b"1")
         return _read_matrix_market([*words[2:4], "general"], b" ".join(numbers) + b"\n" + body, square)
-    if square or not _tidy(data) or words[:1] == ["matrixmarket"]:
-        raise InputError("it is in no known format, and does not start with '%%MatrixMarket matrix FORMAT FIELD SYMMETRY'")
-    return _read_column(_tidy(data))
+    if square or words[:1] == ["matrixmarket"]:
+        cause = "in no known format" if data else "empty"
+        raise InputError(f"it is {cause}, and does not start with '%%MatrixMarket matrix FORMAT FIELD SYMMETRY'")
+    return read_table(_tidy(data))

@@ -57,12 +57,20 @@ void Stopwatch::observe(bool forms, Real seconds)
   Real &least = forms ? ours_ : theirs_;
   least       = std::min(least, seconds);
   if (forms) samples_ = std::min(samples_ + 1, kSamples);
-  else comparisons_ = std::min(comparisons_ + (samples_ == kSamples), kComparisons);
+  else {
+    others_      = std::min(others_ + 1, kComparisons);
+    comparisons_ = std::min(comparisons_ + (samples_ == kSamples), kComparisons);
+  }
+}
+
+bool Stopwatch::settled() const
+{
+  return samples_ == kSamples && others_ == kComparisons;
 }
 
 Stopwatch::Verdict Stopwatch::verdict() const
 {
-  if (samples_ < kSamples || gain() > kClearGain) return Verdict::kKeep;
+  if (samples_ < kSamples || (settled() && gain() > kClearGain)) return Verdict::kKeep;
   if (comparisons_ < kComparisons) return Verdict::kCompare;
   return gain() < 1 ? Verdict::kDrop : Verdict::kKeep;
 }

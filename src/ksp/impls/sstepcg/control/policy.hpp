@@ -48,13 +48,14 @@ public:
 
   void    observe(bool forms, Real seconds);
   Verdict verdict() const;
+  bool    settled() const; // both have been timed more than once, as a first block is cold
 
   // PETSc's time over ours; 0 if either is unknown
   Real gain() const { return samples_ && theirs_ < PETSC_MAX_REAL ? theirs_ / ours_ : 0; }
 
 private:
   Real ours_ = PETSC_MAX_REAL, theirs_ = PETSC_MAX_REAL;
-  int  samples_ = 0, comparisons_ = 0; // of ours; and of PETSc's since then
+  int  samples_ = 0, others_ = 0, comparisons_ = 0; // of ours; of PETSc's; and of PETSc's since ours were enough
 };
 
 } // namespace sstepcg

@@ -132,6 +132,11 @@ PetscErrorCode KSPSetFromOptions_SStepCG(KSP ksp, OptionItems PetscOptionsObject
                         context(self).settings.checkRanks = check;
                         return PETSC_SUCCESS;
                       }));
+  PetscCall(read.flag("-ksp_sstepcg_summary", "Print what all the solves came to, at the end of the KSP", "KSPSSTEPCG",
+                      context(ksp).summary.wanted, [](KSP self, PetscBool wanted) -> PetscErrorCode {
+                        context(self).summary.wanted = wanted;
+                        return PETSC_SUCCESS;
+                      }));
   if (PetscDefined(USE_COMPLEX))
     PetscCall(read.choice("-ksp_cg_type", "Only hermitian is supported", "KSPCGSetType", KSPCGTypes,
                           context(ksp).settings.complexSymmetric ? KSP_CG_SYMMETRIC : KSP_CG_HERMITIAN, KSPCGSetType));

@@ -127,6 +127,7 @@ SSTEPCG_EXTERN PetscErrorCode PetscDLLibraryRegister_sstepcg(void)
   PetscFunctionBegin;
   PetscCall(sstepcg::checkConfiguration());
   PetscCall(KSPRegister(KSPSSTEPCG, sstepcg::create));
+  PetscCall(sstepcg::registerReplacement());
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

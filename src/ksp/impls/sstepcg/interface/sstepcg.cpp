@@ -126,6 +126,7 @@ PetscErrorCode composeMethods(KSP ksp, bool add)
 PetscErrorCode KSPDestroy_SStepCG(KSP ksp)
 {
   PetscFunctionBegin;
+  PetscCall(context(ksp).summary.print());
   PetscCall(composeMethods(ksp, false));
   delete &context(ksp);
   ksp->data = nullptr;
@@ -154,6 +155,8 @@ PetscErrorCode KSPDestroy_SStepCG(KSP ksp)
 . -ksp_sstepcg_simd <auto,...>             - see `KSPSStepCGSetSIMD()`
 . -ksp_sstepcg_fused <auto,on,off>         - see `KSPSStepCGSetFused()`
 . -ksp_sstepcg_max_memory <-1>             - see `KSPSStepCGSetMaxMemory()`
+. -ksp_sstepcg_summary                     - print what all its solves came to, at the end of the `KSP`; with no prefix, of every one
+. -sstepcg_replace_cg                      - each `KSP` that asks for `KSPCG` gets this method
 . -ksp_sstepcg_check_ranks                 - ranks that part ways always get an error, as in a debug build
 - -ksp_sstepcg_cache_size <0>              - see `KSPSStepCGSetCacheSize()`
 
@@ -169,11 +172,16 @@ PetscErrorCode KSPDestroy_SStepCG(KSP ksp)
 M*/
 PetscErrorCode KSPCreate_SStepCG(KSP ksp)
 {
+  PetscBool summary = PETSC_FALSE;
+
   PetscFunctionBegin;
   PetscCall(guarded([&]() -> PetscErrorCode {
     ksp->data = new Context;
     return PETSC_SUCCESS;
   }));
+
+  PetscCall(PetscOptionsGetBool(object(ksp)->options, nullptr, "-ksp_sstepcg_summary", &summary, nullptr));
+  context(ksp).summary.wanted = summary;
 
   PetscCall(KSPSetSupportedNorm(ksp, KSP_NORM_PRECONDITIONED, PC_LEFT, 3));
   PetscCall(KSPSetSupportedNorm(ksp, KSP_NORM_UNPRECONDITIONED, PC_LEFT, 2));

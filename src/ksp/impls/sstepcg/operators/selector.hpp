@@ -83,7 +83,7 @@ public:
   bool        served() const { return inUse() || state_ == State::kCompared; }
   bool        preconditionerServed() const { return served() && preconditioner_; }
   Real        setUpSeconds() const { return setUpSeconds_; }
-  Real        gain() const { return stopwatch_.gain(); }
+  Real        gain() const { return policy_.forced() || !stopwatch_.settled() ? 0 : stopwatch_.gain(); }
 
 private:
   enum class State {

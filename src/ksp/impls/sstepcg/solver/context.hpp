@@ -7,6 +7,7 @@
 #include "control/tuner.hpp"
 #include "dense/lanczos.hpp"
 #include "nullspace.hpp"
+#include "summary.hpp"
 
 #include <tuple>
 
@@ -72,6 +73,7 @@ struct Context {
   Tuner                    tuner;
 
   SolveRecord record;
+  Summary     summary;
 };
 
 inline Context &context(KSP ksp)
@@ -79,6 +81,7 @@ inline Context &context(KSP ksp)
   return *static_cast<Context *>(ksp->data);
 }
 
+PetscErrorCode registerReplacement();
 PetscErrorCode KSPCreate_SStepCG(KSP ksp);
 PetscErrorCode KSPSolve_SStepCG(KSP ksp);
 PetscErrorCode KSPSetFromOptions_SStepCG(KSP ksp, OptionItems PetscOptionsObject);

@@ -178,12 +178,19 @@ PetscErrorCode Solver::finish()
 
 PetscErrorCode KSPSolve_SStepCG(KSP ksp)
 {
-  return guarded([&] {
-    Context &data     = context(ksp);
-    Settings settings = data.settings;
-    Reducer  reducer(ksp, PetscObjectComm(object(ksp->vec_sol)), data.record.counts, settings.checkRanks);
-    System   system(ksp, reducer, data.record.counts);
-    return Solver(system, settings, data).run();
+  return guarded([&]() -> PetscErrorCode {
+    Context       &data     = context(ksp);
+    Settings       settings = data.settings;
+    Reducer        reducer(ksp, PetscObjectComm(object(ksp->vec_sol)), data.record.counts, settings.checkRanks);
+    System         system(ksp, reducer, data.record.counts);
+    PetscLogDouble start, end;
+
+    PetscFunctionBegin;
+    PetscCall(PetscTime(&start));
+    PetscCall(Solver(system, settings, data).run());
+    PetscCall(PetscTime(&end));
+    PetscCall(data.summary.add(ksp, end - start));
+    PetscFunctionReturn(PETSC_SUCCESS);
   });
 }
 
