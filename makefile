@@ -25,6 +25,7 @@ configure = $(packages) build $(1) && cmake -S . -B "$(BUILD)" --log-level=WARNI
   -DSSTEPCG_FORTRAN=$(FORTRAN) -DSSTEPCG_CUDA=$(CUDA) $(CMAKE_FLAGS)
 compile = MAKEFLAGS= MAKELEVEL= cmake --build "$(BUILD)" -j $(JOBS)
 bench   = $(abspath $(BUILD))/bin/sstepcg-bench
+demo    = $(MPIEXEC) -n $(RANKS) "$(bench)" -solvers cg,sstepcg -pcs default,gamg,hypre -warm_up -rounds 3 -solves 3 -explain
 script  = PYTHONPATH="$(abspath $(BUILD))/python" scripts/python-with matplotlib,scipy src/benchmarks/$(1).py "$(bench)" "$(BUILD)/$(1)"
 
 .PHONY: all programs demo test install deb plotting bench accuracy paper gpu gpu-times clean
@@ -40,7 +41,10 @@ programs:
 
 demo: programs
 	@echo "Three solves with one set-up, on $(RANKS) ranks: medians of three rounds, after one to warm up"
-	@$(MPIEXEC) -n $(RANKS) "$(bench)" -size 48 -varying -solvers cg,sstepcg -pcs default,jacobi,gamg,hypre -warm_up -rounds 3 -solves 3 -explain
+	@echo "A partitioned mesh:"
+	@$(demo) -problem scattered -size 50
+	@echo "Boxes that meet on every face:"
+	@$(demo) -problem boxes -size 36
 
 test:
 	@$(call configure,programs test plots) -DSSTEPCG_BUILD_TESTS=ON
@@ -69,10 +73,10 @@ paper: plotting programs
 
 # With a CUDA build of PETSc: the CUDA tests, then cg against each form of the back end. RANKS is 1 here unless given: use one a GPU.
 gpu:
-	@$(MAKE) --no-print-directory test CTEST_FLAGS="-L cuda"
-	@$(MAKE) --no-print-directory gpu-times RANKS=$(GPUS)
+	@scripts/report-gpu "$(BUILD)/gpu-report.txt" $(MAKE) --no-print-directory -k test gpu-times CTEST_FLAGS="-L cuda --verbose" RANKS=$(GPUS)
 
 gpu-times:
+	@tests/launch --gpu $(MPIEXEC) -n 1 "$(bench)" -size 2 -solvers cg -version | grep -i 'version' || true
 	@tests/launch --gpu scripts/compare-gpu $(MPIEXEC) -n $(RANKS) "$(bench)" $(BENCH_FLAGS)
 
 clean:

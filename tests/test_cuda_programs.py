@@ -30,11 +30,11 @@ def test_poisson_tutorial():
     assert products[-1] == "100", "all flops on the GPU"
 
 
-def cost_of_steps(program, options, steps):
+def cost_of_steps(program, options, steps, pc="jacobi", lead=12):
     """What that many more steps add to the emulator's counters, on average over twice as many."""
     totals = []
-    for max_it in (2 * steps + 12, 4 * steps + 12):
-        words = f"{PLUGIN} {CUDA} {options} -pc_type jacobi -ksp_rtol 1e-30 -ksp_max_it {max_it} -ksp_sstepcg_residual_replacement 0"
+    for max_it in (2 * steps + lead, 4 * steps + lead):
+        words = f"{PLUGIN} {CUDA} {options} -pc_type {pc} -ksp_rtol 1e-30 -ksp_max_it {max_it} -ksp_sstepcg_residual_replacement 0"
         report = run(program, options=words, HOSTCUDA_STATS="1", HOSTCUDA_TRAFFIC="1", HOSTCUDA_RACES=None).stderr
         if "d2h_calls=" not in report:
             pytest.skip("only the emulator counts launches and synchronisations")
@@ -83,8 +83,25 @@ def test_traffic(example, points):
         assert "fused" not in options or calls <= steps + 3
 
 
+@pytest.mark.parametrize("points", [5, 27])
+def test_cost_of_the_cycle(example, points):
+    def cost(solver, options=""):
+        grid = "-size 20 -varying -dm_vec_type cuda -dm_mat_type aijcusparse -pcs gamg -solvers"
+        program, words = (example(EX2), "-m 96 -n 96 -ksp_type") if points == 5 else (BUILD / "bin/sstepcg-bench", grid)
+        block = cost_of_steps(program, f"{words} {solver} {options}", 4, "gamg", 0)
+        return block["traffic"], block["kernels"] + block["cublas"] + block["cusparse"], block["syncs"] + block["implicit_syncs"]
+
+    cg, ours = cost("cg"), cost("sstepcg", "-ksp_sstepcg_fused on -ksp_sstepcg_adaptive 0 -ksp_sstepcg_eigenvalues 0,1")
+    print(
+        f"{points}-point, GAMG: cg's traffic over ours {cg[0] / ours[0]:.3f}; in 4 steps, calls {cg[1]} / {ours[1]}, waits {cg[2]} / {ours[2]}"
+    )
+    assert cg[0] >= 1.4 * ours[0]
+    assert cg[1] >= 2.5 * ours[1]
+    assert ours[2] <= cg[2] - 3 * 4 + 1, "beside the coarse solve's, cg waits three times a step, and a block once"
+
+
 def test_the_comparison_of_forms_ends_in_advice():
-    output = run(SOURCE / "scripts/compare-gpu", BUILD / "bin/sstepcg-bench", SIZE="4", PCS="jacobi").stdout
+    output = run(SOURCE / "scripts/compare-gpu", BUILD / "bin/sstepcg-bench", SIZE="4", SOLVES="1", PCS="jacobi").stdout
     assert output.count("CONVERGED") == 6
     assert re.fullmatch(r"With jacobi, (use -ksp_type sstepcg.*|stay with cg\.)", output.splitlines()[-1])
 

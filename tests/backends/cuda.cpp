@@ -96,6 +96,76 @@ TEST_F(Cuda, BlocksAnyPatternAnEmptyRankAndNewValues)
   }
 }
 
+// One step from zero gives a multiple of inv(M) b. The second solve has the forms from its start.
+void expectPetscsCycle(const Solver &solver, Mat A, Vec b)
+{
+  const OwnedVec expected = constant(A, 0), root = constant(A, 0);
+  PetscScalar    rho, curvature;
+  PetscReal      error, size;
+  OK(KSPSetTolerances(solver, 0, 0, PETSC_DEFAULT, 5));
+  solver.solve(b);
+  OK(KSPSetTolerances(solver, 0, 0, PETSC_DEFAULT, 1));
+  const Result result = solver.solve(b);
+  EXPECT_THAT(solver.view(), HasSubstr("preconditioner: the multigrid cycle"));
+  OK(PCApply(solver.pc(), b, expected));
+  OK(VecDot(b, expected, &rho));
+  OK(VecDot(image(A, expected), expected, &curvature));
+  OK(VecScale(expected, rho / curvature));
+  OK(VecAXPY(result.x, -1, expected));
+  OK(MatGetDiagonal(A, root));
+  OK(VecSqrtAbs(root));
+  for (Vec vector : {static_cast<Vec>(result.x), static_cast<Vec>(expected)}) OK(VecPointwiseMult(vector, vector, root));
+  OK(VecNorm(result.x, NORM_INFINITY, &error));
+  OK(VecNorm(expected, NORM_INFINITY, &size));
+  EXPECT_LT(error, 1e-12 * size);
+}
+
+TEST_F(Cuda, TheCycleIsPetscs)
+{
+  const std::string gamg   = "-ksp_sstepcg_s 2 -ksp_sstepcg_adaptive 0 -ksp_sstepcg_eigenvalues 0,1 -ksp_sstepcg_fused on -pc_type gamg "
+                             "-pc_gamg_coarse_eq_limit 6 -pc_gamg_process_eq_limit 4 -pc_gamg_reuse_interpolation ";
+  const OwnedMat    host   = matrix(196, laplaceEntries(14),
+                                    ranks() < 3   ? PETSC_DECIDE
+                                    : rank() == 1 ? 0
+                                                  : 98),
+                    scaled = converted(host, MATAIJ);
+  const OwnedVec    units  = noise(host, 5);
+  OK(VecScale(units, 6));
+  OK(VecExp(units));
+  OK(MatDiagonalScale(scaled, units, units));
+  for (const auto &[matrix, options] :
+       {std::pair<Mat, std::string>(host, ""),
+        {scaled, "-pc_mg_cycle_type w -mg_levels_ksp_max_it 5"},
+        {host, "-mg_levels_ksp_type richardson -mg_levels_ksp_richardson_scale 0.6 -mg_levels_ksp_max_it 1"},
+        {host, "-pc_mg_multiplicative_cycles 2 -mg_levels_ksp_max_it 3"}}) {
+    SCOPED_TRACE(options);
+    const Problem problem = onDevice(matrix);
+    const Solver  solver(KSPSSTEPCG, problem.A, gamg + options);
+    expectPetscsCycle(solver, problem.A, problem.b);
+    OK(MatScale(problem.A, 3));
+    OK(KSPSetOperators(solver, problem.A, problem.A));
+    expectPetscsCycle(solver, problem.A, problem.b);
+  }
+}
+
+// Its large levels have launches of their own.
+TEST_F(Cuda, ASeriesWithTheCycleMovesNoVector)
+{
+  if (ranks() > 1) GTEST_SKIP() << "halos cross to the host unless MPI is GPU-aware";
+  constexpr PetscInt kSide   = 64;
+  const Problem      problem = onDevice(laplace(kSide));
+  const Solver       cg(KSPCG, problem.A, "-pc_type gamg"), solver(KSPSSTEPCG, problem.A, "-pc_type gamg -ksp_sstepcg_fused on");
+  const Result       expected = cg.solve(problem.b);
+  OK(KSPSetPC(solver, cg.pc()));
+  solver.solve(problem.b);
+  const PetscLogDouble before = petsc_gtoc_sz + petsc_ctog_sz;
+  const Result         result = solver.solve(problem.b);
+  EXPECT_LT(petsc_gtoc_sz + petsc_ctog_sz - before, sizeof(PetscScalar) * kSide * kSide) << "in all";
+  EXPECT_THAT(solver.view(), HasSubstr("preconditioner: the multigrid cycle"));
+  expectLike(result, expected);
+  EXPECT_EQ(result.steps, expected.steps);
+}
+
 TEST_F(Cuda, WorkVectorsHaveTheLayoutAndTheDM)
 {
   const Options  scope("-dm_vec_type cuda -dm_mat_type aijcusparse -use_gpu_aware_mpi 0");

@@ -14,7 +14,7 @@ TEST(Summary, CountsAsPMPIDoes)
   testing::internal::CaptureStdout();
   {
     const Solver solver(KSPSSTEPCG, A, "-ksp_sstepcg_summary -ksp_sstepcg_fused on");
-    OK(PCApply(solver.pc(), b, constant(A, 0))); // whose set-up ends here
+    OK(PCApply(solver.pc(), b, image(A, b))); // PETSc ends the set-up of both at their first use
     for (int solve = 0; solve < 3; ++solve) {
       const Result result = solver.solve(b);
       steps += result.steps;

@@ -57,8 +57,10 @@ void VerificationSpace::allocate(Index rows)
   out.allocateZeros(roundUpToSlices(rows));
 }
 
-PetscErrorCode verifyProduct(Mat A, Vec model, const std::function<PetscErrorCode(Vec, Vec)> &multiply, bool *agrees)
+PetscErrorCode verify(Compared what, const System &system, Vec model, const std::function<PetscErrorCode(Vec, Vec)> &form, bool *agrees)
 {
+  const Mat          A       = system.A;
+  const bool         product = what == Compared::kProduct;
   OwnedVec           probe, ours, theirs;
   AlignedArray<Real> weights;
   const Scalar      *difference, *expected;
@@ -66,13 +68,13 @@ PetscErrorCode verifyProduct(Mat A, Vec model, const std::function<PetscErrorCod
   PetscFunctionBegin;
   *agrees = fitsInMemory([&] { weights.allocate(A->rmap->n); });
   for (OwnedVec *vector : {&probe, &ours, &theirs}) PetscCall(VecDuplicate(model, vector->put()));
-  PetscCall(makeProbe(A, true, probe, ours, weights.data()));
-  PetscCall(MatMult(A, probe, theirs));
-  PetscCall(multiply(probe, ours));
+  PetscCall(makeProbe(A, product, probe, ours, weights.data()));
+  PetscCall(product ? MatMult(A, probe, theirs) : PCApply(system.ksp->pc, probe, theirs));
+  PetscCall(form(probe, ours));
   PetscCall(VecAXPY(ours, -1.0, theirs));
   PetscCall(VecGetArrayRead(ours, &difference));
   PetscCall(VecGetArrayRead(theirs, &expected));
-  *agrees = *agrees && within(kProductTolerance, A->rmap->n, weights.data(), difference, expected);
+  *agrees = *agrees && within(product ? kProductTolerance : kFormTolerance, A->rmap->n, weights.data(), difference, expected);
   PetscCall(VecRestoreArrayRead(theirs, &expected));
   PetscCall(VecRestoreArrayRead(ours, &difference));
   PetscFunctionReturn(PETSC_SUCCESS);

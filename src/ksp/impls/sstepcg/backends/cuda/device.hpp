@@ -152,6 +152,36 @@ template <class T>
 cudaError_t multiply(const Queue &queue, Rows rows, const std::int32_t *list, Rows count, const Sliced<T> &local, const Sliced<T> &halo,
                      T *image, const Recurrence<T> &step);
 
+// A pass of a cycle, on slices as above:  out = inverse (b + scale A input) + the terms.  Any of the arrays but `out` may be null, which
+// leaves it out; and `out` may be any but the input.
+template <class T>
+struct Pass {
+  static constexpr int kTerms = 3;
+
+  Rows                rows, count;
+  const std::int32_t *list;
+  Sliced<T>           local, halo;
+  T                  *out;
+  const T            *b, *inverse, *terms[kTerms];
+  double              scale, factors[kTerms];
+};
+
+// As many as a launch's arguments have room for
+template <class T>
+struct PassList {
+  static constexpr int kRoom = 21;
+
+  Pass<T> passes[kRoom];
+  int     count = 0;
+};
+
+template <class T>
+cudaError_t run(const Queue &queue, const Pass<T> &pass);
+
+// One after another, in a single thread block
+template <class T>
+cudaError_t run(const Queue &queue, const PassList<T> &list);
+
 // blas.cpp: the block as the paper has it, with GEMM and GEMV. The handle must be in host pointer mode.
 
 // The work vectors: in each group, column j starts `stride` entries after column j - 1

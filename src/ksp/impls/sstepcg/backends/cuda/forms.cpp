@@ -10,6 +10,11 @@ namespace {
 
 // Reading inv(M) costs what its place in the recurrence saves in about this many steps for each column of a block.
 constexpr Real kStepsToRead = 4;
+// Slicing a pattern is the host's work, and each step that it serves is the device's. With a host that slices 1e8 entries a second,
+// a device that streams 1 TB, and a third of its traffic saved, these many steps repay it: alone, and for a whole hierarchy.
+constexpr Real kStepsToSlice = 1500, kStepsToSliceLevels = 600;
+// And these a new filling
+constexpr Real kStepsToFill = 4;
 
 } // namespace
 
@@ -18,19 +23,25 @@ PetscErrorCode DeviceForms::begin(const System &system, const Settings &settings
   const bool forced = settings.fused == KSP_SSTEPCG_FUSED_ON;
 
   PetscFunctionBegin;
-  system_       = &system;
-  slicesWanted_ = forced && hasType(system.A, MATSEQAIJCUSPARSE, MATMPIAIJCUSPARSE) && !system.A->boundtocpu;
+  system_    = &system;
+  multigrid_ = hasType(system.ksp->pc, PCMG, PCGAMG);
   PetscCall(pointwiseBlockSize(system.ksp->pc, &blockSize_));
-  *obstacle = blockSize_ || slicesWanted_ ? nullptr
-              : forced                    ? "the matrix is not of the type aijcusparse, on the device"
-                                          : "on a device it runs only with -ksp_sstepcg_fused on";
+
+  // A pointwise preconditioner pays long before the slices do, and so goes without them at first.
+  const std::uint64_t now = mix(object(system.A)->id, system.A->nonzerostate);
+  if (std::exchange(seen_, now) != now && !matrix_) since_ = system.ksp->totalits;
+  const bool repaid = static_cast<Real>(system.ksp->totalits - since_) >= kStepsToSlice;
+  slicesWanted_     = DeviceMatrix::serves(system.A) && (forced || !blockSize_ || repaid);
+  *obstacle         = blockSize_ || slicesWanted_ ? nullptr : "the matrix is not of the type aijcusparse, on the device";
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-Costs DeviceForms::costs(bool) const
+Costs DeviceForms::costs(bool preconditioner) const
 {
   const Real steps = kStepsToRead * blockSize_;
-  return {steps, steps, steps};
+  if (blockSize_) return {steps, steps, steps};
+  const Real build = preconditioner && multigrid_ ? kStepsToSliceLevels : kStepsToSlice;
+  return {kStepsToFill, build, build};
 }
 
 // An assembly reduces the count of changes to the pattern, so that all ranks agree on it.
@@ -65,18 +76,36 @@ PetscErrorCode DeviceForms::readPreconditioner(bool *fits)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+// A fill needs no other rank.
+PetscErrorCode DeviceForms::inspectCycle(Votes &votes)
+{
+  Inspection inspection;
+
+  PetscFunctionBegin;
+  PetscCall(PCSetUp(system_->ksp->pc));
+  PetscCall(hierarchy_.read(system_->ksp->pc, inspection));
+  PetscCall(DeviceCycle::refusal(hierarchy_, inspection, &unknownBecause_));
+  structure_              = inspection.signature.structure;
+  votes.newPreconditioner = vote(structure_ != heldStructure_);
+  votes.changed += cycle_ ? votes.newPreconditioner : 0;
+  if (cycle_ && !unknownBecause_ && structure_ == heldStructure_) PetscCall(cycle_->fill(hierarchy_));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 PetscErrorCode DeviceForms::inspect(Votes &votes)
 {
   const bool current = pattern_ == pattern();
   bool       fits;
 
   PetscFunctionBegin;
-  votes.unknownPreconditioner = vote(!blockSize_);
+  unknownBecause_  = blockSize_ ? nullptr : "on a device only pointwise ones and multigrid have a fast form";
   votes.newPattern = votes.changed = vote(!current);
   votes.entries                    = PETSC_MAX_INT; // so that no fixed cost is added to the steps
   PetscCall(PetscLogEventBegin(events.fusedSetUp, system_->ksp, 0, 0, 0));
   if (current && matrix_) PetscCall(matrix_->fill(system_->A));
   if (current && hasInverse_) PetscCall(readPreconditioner(&fits));
+  if (multigrid_) PetscCall(inspectCycle(votes));
+  votes.unknownPreconditioner = vote(unknownBecause_ != nullptr);
   PetscCall(PetscLogEventEnd(events.fusedSetUp, system_->ksp, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -91,10 +120,16 @@ PetscErrorCode DeviceForms::load(const Agreed<Votes> &, bool preconditioner, Vot
   analysed_ = slicesWanted_ && !matrix_;
   if (analysed_) {
     matrix_ = std::make_unique<DeviceMatrix>();
-    PetscCall(matrix_->analyse(*system_));
+    PetscCall(matrix_->analyse(system_->A, in_, false));
     PetscCall(matrix_->fill(system_->A));
   }
-  if (preconditioner) PetscCall(readPreconditioner(&fits));
+  if (preconditioner && blockSize_) PetscCall(readPreconditioner(&fits));
+  else if (preconditioner) {
+    cycle_         = std::make_unique<DeviceCycle>();
+    heldStructure_ = structure_;
+    PetscCall(cycle_->analyse(system_->ksp->pc, hierarchy_, system_->A, matrix_.get(), in_, &fits));
+    if (fits) PetscCall(cycle_->fill(hierarchy_));
+  }
   votes.analysed   = vote(analysed_);
   votes.incomplete = vote(matrix_ && !matrix_->fits());
   votes.unloaded   = vote(!fits);
@@ -103,20 +138,27 @@ PetscErrorCode DeviceForms::load(const Agreed<Votes> &, bool preconditioner, Vot
 }
 
 // A matrix that did not fit still takes part in the exchange.
-PetscErrorCode DeviceForms::verify(const Agreed<Votes> &, bool, Votes &votes)
+PetscErrorCode DeviceForms::verify(const Agreed<Votes> &, bool preconditioner, Votes &votes)
 {
   bool agrees = true;
 
   PetscFunctionBegin;
-  if (analysed_) PetscCall(verifyProduct(system_->A, in_, [this](Vec in, Vec out) { return matrix_->multiply(in, out, {}); }, &agrees));
+  if (analysed_)
+    PetscCall(
+        sstepcg::verify(Compared::kProduct, *system_, in_, [this](Vec in, Vec out) { return matrix_->multiply(in, out, {}); }, &agrees));
   votes.wrongProduct = vote(!agrees);
+  if (!preconditioner || !cycle_) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(sstepcg::verify(Compared::kPreconditioner, *system_, in_, [this](Vec in, Vec out) { return cycle_->apply(in, out); }, &agrees));
+  votes.wrongPreconditioner = vote(!agrees);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 void DeviceForms::drop(bool matrix)
 {
   inverse_.release();
-  hasInverse_ = false;
+  cycle_.reset();
+  heldStructure_ = 0;
+  hasInverse_    = false;
   if (!matrix) return;
   matrix_.reset();
   pattern_ = 0;

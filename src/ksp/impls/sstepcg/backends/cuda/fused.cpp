@@ -57,9 +57,10 @@ PetscErrorCode FusedBackend::view(PetscViewer viewer) const
     PetscCall(PetscViewerASCIIPrintf(viewer, "    matrix: in slices; on the first rank at %.1f bytes a nonzero\n",
                                      static_cast<double>(slices->bytes()) / static_cast<double>(std::max<Index>(slices->entries(), 1))));
   else
-    PetscCall(
-        PetscViewerASCIIPrintf(viewer, "    matrix: PETSc's own, as only aijcusparse is sliced, and only with -ksp_sstepcg_fused on\n"));
-  if (selector_.preconditionerServed()) PetscCall(PetscViewerASCIIPrintf(viewer, "    preconditioner: inside the recurrence\n"));
+    PetscCall(PetscViewerASCIIPrintf(
+        viewer, "    matrix: PETSc's own, as only aijcusparse is sliced, and only after many steps or with -ksp_sstepcg_fused on\n"));
+  if (selector_.preconditionerServed())
+    PetscCall(PetscViewerASCIIPrintf(viewer, "    preconditioner: %s\n", forms_.cycle() ? "the multigrid cycle" : "inside the recurrence"));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -93,8 +94,11 @@ PetscErrorCode FusedBackend::multiply(int in, int out)
 
 PetscErrorCode FusedBackend::precondition(int in, int out)
 {
-  if (!blockSize()) return Backend::precondition(in, out);
+  DeviceCycle *const cycle = selector_.preconditionerInUse() && !system_->hasNullSpace ? forms_.cycle() : nullptr;
+
+  if (!blockSize() && !cycle) return Backend::precondition(in, out);
   countApplication();
+  if (cycle) return cycle->apply(column(in), column(out));
   return scaleAndRecur({1, 0, 0}, in, in, in, out, forms_.inverse(), blockSize());
 }
 

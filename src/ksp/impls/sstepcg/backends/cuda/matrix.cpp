@@ -21,17 +21,41 @@ PetscErrorCode send(const T *host, std::size_t count, DeviceArray<T> &array, boo
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+// The pattern of the transpose, whose values say where each entry lies in the matrix
+OwnedCsr transposePlaces(const Csr &matrix)
+{
+  return collectEntries(matrix.columns, matrix.rows, [&](const auto &add) {
+    for (Index row = 0; row < matrix.rows; ++row)
+      for (Index k = matrix.start[row]; k < matrix.end[row]; ++k) add(matrix.column[k], row, static_cast<Real>(k));
+  });
+}
+
+Index slicesOf(Index rows)
+{
+  return (rows + device::kSliceRows - 1) / device::kSliceRows;
+}
+
 } // namespace
 
-PetscErrorCode DeviceMatrix::Part::analyse(const Csr &matrix, Slices<device::kSliceRows> &pattern, bool *fits)
+bool DeviceMatrix::serves(Mat A)
+{
+  return hasType(A, MATSEQAIJCUSPARSE, MATMPIAIJCUSPARSE) && !A->boundtocpu;
+}
+
+PetscErrorCode DeviceMatrix::Part::analyse(const Csr &given, bool transposed, Slices<device::kSliceRows> &pattern, bool *fits)
 {
   std::vector<std::int32_t> sources;
 
   PetscFunctionBegin;
-  *fits = *fits && pattern.canHold(matrix) && matrix.entries() <= std::numeric_limits<std::int32_t>::max() && fitsInMemory([&] {
+  *fits = *fits && given.entries() <= std::numeric_limits<std::int32_t>::max() && fitsInMemory([&] {
+    const OwnedCsr transpose = transposed ? transposePlaces(given) : OwnedCsr{};
+    const Csr      matrix    = transposed ? transpose.view() : given;
+    if (!pattern.canHold(matrix)) throw std::bad_alloc();
     pattern.analyse(matrix, {}, {}, matrix.columns);
     sources.resize(pattern.valueCount());
-    pattern.forEachValue(matrix, {}, 0, matrix.rows, [&](Index place, Index, Index k) { sources[place] = static_cast<std::int32_t>(k); });
+    pattern.forEachValue(matrix, {}, 0, matrix.rows, [&](Index place, Index, Index k) {
+      sources[place] = static_cast<std::int32_t>(transposed && k >= 0 ? static_cast<Index>(PetscRealPart(matrix.value[k])) : k);
+    });
   }) && values.allocate(sources.size());
   PetscCall(send(pattern.slices() ? &pattern.slice(0) : nullptr, pattern.slices(), slices, fits));
   PetscCall(send(pattern.indices().data(), pattern.indices().size(), indices, fits));
@@ -59,7 +83,7 @@ device::Sliced<Native> DeviceMatrix::Part::view(const Native *input) const
   return {reinterpret_cast<const device::Slice *>(slices.data()), values.data(), indices.data(), input};
 }
 
-PetscErrorCode DeviceMatrix::analyse(const System &system)
+PetscErrorCode DeviceMatrix::analyse(Mat A, Vec model, bool transposed)
 {
   Rows                       rows;
   Mat                        blocks[2];
@@ -67,23 +91,25 @@ PetscErrorCode DeviceMatrix::analyse(const System &system)
   Owned<IS, ISDestroy>       wanted;
 
   PetscFunctionBegin;
-  PetscCall(rows.openPattern(system.A, blocks));
-  rows_    = rows.local.rows;
-  entries_ = Index{rows.local.entries()} + rows.halo.entries();
-  fits_    = true;
-  PetscCall(local_.analyse(rows.local, local, &fits_));
-  PetscCall(halo_.analyse(rows.halo, halo, &fits_));
+  PetscCall(rows.openPattern(A, blocks));
+  transposed_ = transposed;
+  rows_       = transposed ? rows.local.columns : rows.local.rows;
+  ghostCount_ = rows.halo.columns;
+  entries_    = Index{rows.local.entries()} + rows.halo.entries();
+  fits_       = true;
+  PetscCall(local_.analyse(rows.local, transposed, local, &fits_));
+  PetscCall(halo_.analyse(rows.halo, transposed, halo, &fits_));
 
-  std::vector<std::int32_t> order(fits_ && rows.halo.entries() ? local.slices() : 0);
+  std::vector<std::int32_t> order(fits_ && !transposed && rows.halo.entries() ? local.slices() : 0);
   std::iota(order.begin(), order.end(), 0);
   inner_ = order.empty() ? local.slices()
                          : std::stable_partition(order.begin(), order.end(), [&](Index i) { return !halo.slice(i).slots; }) - order.begin();
   PetscCall(send(order.data(), order.size(), order_, &fits_));
 
-  if (hasType(system.A, MATMPIAIJCUSPARSE)) {
+  if (hasType(A, MATMPIAIJCUSPARSE)) {
     PetscCall(VecCreateSeqCUDA(PETSC_COMM_SELF, rows.halo.columns, ghosts_.put()));
     PetscCall(ISCreateGeneral(PETSC_COMM_SELF, rows.halo.columns, rows.haloColumns, PETSC_COPY_VALUES, wanted.put()));
-    PetscCall(VecScatterCreate(system.x(), wanted, ghosts_, nullptr, scatter_.put()));
+    PetscCall(VecScatterCreate(model, wanted, ghosts_, nullptr, scatter_.put()));
   }
 
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -122,6 +148,78 @@ PetscErrorCode DeviceMatrix::multiply(Vec in, Vec out, const device::Recurrence<
   PetscCall(onDevice(0, [&](const device::Queue &queue) {
     return device::multiply(queue, rows_, order_.data() + inner_, boundary, local_.view(input), halo_.view(ghosts), image, step);
   }));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// For all rows, and the local columns
+PetscErrorCode DeviceMatrix::describe(const VectorPass &given, device::Pass<Native> *pass) const
+{
+  const Native *input = nullptr;
+  bool          read  = given.b == given.out;
+
+  PetscFunctionBegin;
+  *pass = {rows_, slicesOf(rows_), nullptr, {}, {}, nullptr, nullptr, nullptr, {}, given.scale, {}};
+  if (given.in) PetscCall(willRead(given.in, &input));
+  if (given.in) pass->local = local_.view(input);
+  if (given.b) PetscCall(willRead(given.b, &pass->b));
+  if (given.inverse) PetscCall(willRead(given.inverse, &pass->inverse));
+  for (int k = 0; k < pass->kTerms; ++k) {
+    if (given.terms[k].vector) PetscCall(willRead(given.terms[k].vector, &pass->terms[k]));
+    pass->factors[k] = given.terms[k].factor;
+    read             = read || given.terms[k].vector == given.out;
+  }
+  PetscCall(willWrite(given.out, read, &pass->out));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// The other ranks' shares go to them, and are added there.
+PetscErrorCode DeviceMatrix::runTransposed(Launcher &launcher, const VectorPass &given)
+{
+  device::Pass<Native> pass{};
+
+  PetscFunctionBegin;
+  PetscCall(describe(given, &pass));
+  PetscCall(launcher.add(pass, entries_));
+  if (!scatter_) PetscFunctionReturn(PETSC_SUCCESS);
+  pass.rows  = ghostCount_;
+  pass.count = slicesOf(ghostCount_);
+  pass.local = halo_.view(pass.local.input);
+  PetscCall(willWrite(ghosts_, false, &pass.out));
+  PetscCall(launcher.add(pass, static_cast<Index>(halo_.values.bytes() / sizeof(Scalar))));
+  PetscCall(launcher.flush());
+  PetscCall(VecScatterBegin(scatter_, ghosts_, given.out, ADD_VALUES, SCATTER_REVERSE));
+  PetscCall(VecScatterEnd(scatter_, ghosts_, given.out, ADD_VALUES, SCATTER_REVERSE));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode DeviceMatrix::run(Launcher &launcher, const VectorPass &given)
+{
+  const Native        *ghosts = nullptr;
+  device::Pass<Native> pass{};
+
+  PetscFunctionBegin;
+  if (scatter_ && given.in) PetscCall(launcher.flush());
+  if (scatter_ && given.in && kScatterRacesTheStream) PetscCall(Stream().wait());
+  if (transposed_) PetscFunctionReturn(runTransposed(launcher, given));
+  if (!scatter_ || !given.in) {
+    PetscCall(describe(given, &pass));
+    PetscFunctionReturn(launcher.add(pass, given.in ? entries_ : 0));
+  }
+
+  PetscCall(VecScatterBegin(scatter_, given.in, ghosts_, INSERT_VALUES, SCATTER_FORWARD));
+  PetscCall(describe(given, &pass));
+  const Index boundary = pass.count - inner_;
+  pass.list            = order_.data();
+  pass.count           = inner_;
+  PetscCall(launcher.add(pass, entries_));
+  PetscCall(launcher.flush());
+  PetscCall(VecScatterEnd(scatter_, given.in, ghosts_, INSERT_VALUES, SCATTER_FORWARD));
+  if (!boundary) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(willRead(ghosts_, &ghosts));
+  pass.list += inner_;
+  pass.count = boundary;
+  pass.halo  = halo_.view(ghosts);
+  PetscCall(launcher.add(pass, boundary * entries_ / (boundary + inner_)));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

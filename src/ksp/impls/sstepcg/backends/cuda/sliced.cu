@@ -1,4 +1,4 @@
-// One step of the matrix powers kernel: product, preconditioner and recurrence. A warp takes a slice.
+// Products with a matrix in slices, each joined to the vector work after it. A warp takes a slice.
 #include "scalar.cuh"
 
 namespace sstepcg::device {
@@ -50,7 +50,58 @@ __global__ void multiplyKernel(Rows rows, const std::int32_t *list, Rows count, 
   if (step.next) step.next[row] = terms.next(step, step.inverse ? multiplyAdd(scaling, sum, T{}) : sum);
 }
 
+template <class T>
+__device__ void runSlice(const Pass<T> &pass, Rows warp)
+{
+  const int  lane  = static_cast<int>(threadIdx.x) % kSliceRows;
+  const Rows index = pass.list ? pass.list[warp] : warp, row = index * kSliceRows + lane;
+  if (row >= pass.rows) return;
+
+  T sum{};
+  if (pass.local.slices) sum = addSlice(pass.local, index, lane, sum);
+  if (pass.halo.slices) sum = addSlice(pass.halo, index, lane, sum);
+  sum = pass.scale * sum;
+  if (pass.b) sum = sum + pass.b[row];
+  if (pass.inverse) sum = multiplyAdd(pass.inverse[row], sum, T{});
+#pragma unroll
+  for (int k = 0; k < Pass<T>::kTerms; ++k)
+    if (pass.terms[k]) sum = sum + pass.factors[k] * pass.terms[k][row];
+  pass.out[row] = sum;
+}
+
+template <class T>
+__global__ void passKernel(const Pass<T> pass)
+{
+  if (const Rows warp = threadRow() / kSliceRows; warp < pass.count) runSlice(pass, warp);
+}
+
+constexpr int kListThreads = 512;
+
+template <class T>
+__global__ void __launch_bounds__(kListThreads, 1) passListKernel(const PassList<T> list)
+{
+  for (int k = 0; k < list.count; ++k) {
+    const Pass<T> pass = list.passes[k];
+    for (Rows warp = threadIdx.x / kSliceRows; warp < pass.count; warp += kListThreads / kSliceRows) runSlice(pass, warp);
+    __syncthreads();
+  }
+}
+
 } // namespace
+
+template <class T>
+cudaError_t run(const Queue &queue, const Pass<T> &pass)
+{
+  passKernel<Native<T>><<<blocksFor(pass.count * kSliceRows, kThreads), kThreads, 0, queue.stream>>>(nativeCopy(pass));
+  return cudaGetLastError();
+}
+
+template <class T>
+cudaError_t run(const Queue &queue, const PassList<T> &list)
+{
+  passListKernel<Native<T>><<<1, kListThreads, 0, queue.stream>>>(nativeCopy(list));
+  return cudaGetLastError();
+}
 
 template <class T>
 cudaError_t fillSlices(const Queue &queue, Rows count, const std::int32_t *places, const T *source, T *values)
@@ -71,6 +122,10 @@ cudaError_t multiply(const Queue &queue, Rows rows, const std::int32_t *list, Ro
 }
 
 using Z = std::complex<double>;
+template cudaError_t run(const Queue &, const Pass<double> &);
+template cudaError_t run(const Queue &, const Pass<Z> &);
+template cudaError_t run(const Queue &, const PassList<double> &);
+template cudaError_t run(const Queue &, const PassList<Z> &);
 template cudaError_t fillSlices(const Queue &, Rows, const std::int32_t *, const double *, double *);
 template cudaError_t fillSlices(const Queue &, Rows, const std::int32_t *, const Z *, Z *);
 template cudaError_t multiply(const Queue &, Rows, const std::int32_t *, Rows, const Sliced<double> &, const Sliced<double> &, double *,

@@ -1,9 +1,8 @@
 // The cycles of PCMG and PCGAMG. PETSc builds the hierarchy and does the coarse solve, and any smoothing or transfer that has no fast form.
+#include "hierarchy.hpp"
 #include "operators/matrix/matrix.hpp"
-#include "smoother_model.hpp"
 
 #include <petsc/private/matimpl.h>
-#include <petsc/private/pcmgimpl.h>
 
 namespace sstepcg {
 namespace {
@@ -46,18 +45,13 @@ public:
 private:
   PetscErrorCode load(bool *) override { return PETSC_SUCCESS; }
 
-  // In newer releases KSPPREONLY adds a reduction to its PCApply(), to tell all ranks of a failure. Here that shows in the next norm.
   PetscErrorCode solve(KSP solver, const Scalar *b, const Scalar *guess, Scalar *x)
   {
-    MatNullSpace right, left;
-    Mat          A;
+    bool bare;
 
     PetscFunctionBegin;
-    PetscCall(KSPGetOperators(solver, &A, nullptr));
-    PetscCall(MatGetNullSpace(A, &right));
-    PetscCall(MatGetTransposeNullSpace(A, &left));
-    if (!right && !left && hasType(solver, KSPPREONLY))
-      PetscFunctionReturn(throughPetsc(b, x, [solver](Vec in, Vec out) { return PCApply(solver->pc, in, out); }));
+    PetscCall(isBarePreconditioner(solver, &bare));
+    if (bare) PetscFunctionReturn(throughPetsc(b, x, [solver](Vec in, Vec out) { return PCApply(solver->pc, in, out); }));
     PetscCall(guess ? ordering().write(guess, space_.out) : VecSet(space_.out, 0.0));
     PetscCall(throughPetsc(b, x, [solver](Vec in, Vec out) { return KSPSolve(solver, in, out); }));
     PetscCall(KSPCheckSolve(solver, outer_, space_.out));
@@ -132,110 +126,70 @@ private:
   const PC_MG_Levels &level_;
 };
 
-class Describer {
-public:
-  Describer(PC pc, Inspection &inspection) : pc_(pc), inspection_(inspection) {}
+// Whether the type of a matrix can be copied. A product that has been overridden on any rank leaves the whole cycle to PETSc.
+PetscErrorCode canCopy(Mat A, Inspection &inspection, bool *answer)
+{
+  bool usual;
 
-  PetscErrorCode describe(const PC_MG_Levels &source, Level &level)
-  {
-    Mat A = source.A;
+  PetscFunctionBegin;
+  PetscCall(MatrixOperator::serves(A, answer, &usual));
+  if (*answer && !usual) inspection.veto = "a level's matrix has a product of its own";
+  if (*answer) PetscCall(inspection.addMatrix(A));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
 
-    PetscFunctionBegin;
-    for (KSP smoother : {source.smoothd, source.smoothu}) {
-      PetscCall(KSPSetUp(smoother));
-      if (isWatched(smoother)) inspection_.veto = "the program watches a level's smoother, by a monitor, a viewer or a history";
-      inspection_.addStructure(object(smoother)->id);
-    }
-    if (!A) PetscCall(KSPGetOperators(source.smoothd, &A, nullptr)); // as PCMG's next application would
-    inspection_.addStructure(&source, object(A)->id, source.cycles, source.residual,
-                             source.level + 1 < source.levels ? object(source.x)->id : 0);
-    level.space.rows = A->rmap->n;
-    if (source.level + 1 < source.levels) {
-      level.space.in  = source.b;
-      level.space.out = source.x;
-    }
-    level.visits = source.level > 1 ? static_cast<int>(source.cycles) : 1;
-    if (source.level) PetscCall(describeSmoother(source, A, level));
-    inspection_.addStructure(!level.smoother);
-    if (!level.smoother) level.smoother = std::make_unique<PetscSmoother>(pc_, source, A);
-    if (source.level) PetscCall(describeTransfer(source, A->rmap->N, level));
-    PetscFunctionReturn(PETSC_SUCCESS);
+PetscErrorCode createSmoother(PC pc, const LevelDescription &given, Inspection &inspection, std::unique_ptr<Smoother> &smoother)
+{
+  Smoothing halves[2]{{nullptr, given.polynomials[0]}, {nullptr, given.polynomials[1]}};
+  bool      copied = false;
+
+  PetscFunctionBegin;
+  if (given.polynomial()) PetscCall(canCopy(given.A, inspection, &copied));
+  inspection.addStructure(copied);
+  for (const bool up : {false, true})
+    if (copied && (!up || given.smoother(true)->pc != given.smoother(false)->pc))
+      PetscCall(createOperator(given.smoother(up)->pc, inspection, halves[up].inverse));
+  if (copied) smoother = createPolynomialSmoother(given.A, std::move(halves[0]), std::move(halves[1]));
+  else smoother = std::make_unique<PetscSmoother>(pc, *given.source, given.A);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// PETSc tells by its size whether either matrix is to be transposed.
+PetscErrorCode createTransfer(const LevelDescription &given, Inspection &inspection, std::unique_ptr<Transfer> &transfer)
+{
+  const PetscInt fineSize = given.A->rmap->N;
+  bool           copied   = true;
+
+  PetscFunctionBegin;
+  for (Mat matrix : {given.source->interpolate, given.source->restrct}) {
+    copied = copied && hasType(matrix, MATSEQAIJ, MATMPIAIJ) && matrix->rmap->N == fineSize && matrix->cmap->N != fineSize;
+    if (copied) PetscCall(canCopy(matrix, inspection, &copied));
   }
+  if (copied) transfer = std::make_unique<CopiedTransfer>(*given.source);
+  else transfer = std::make_unique<PetscTransfer>(*given.source);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
 
-private:
-  // Whether the type of a matrix can be copied. A product that has been overridden on any rank leaves the whole cycle to PETSc.
-  PetscErrorCode canCopy(Mat A, bool *answer)
-  {
-    bool usual;
-
-    PetscFunctionBegin;
-    PetscCall(MatrixOperator::serves(A, answer, &usual));
-    if (*answer && !usual) inspection_.veto = "a level's matrix has a product of its own";
-    if (*answer) PetscCall(inspection_.addMatrix(A));
-    PetscFunctionReturn(PETSC_SUCCESS);
-  }
-
-  // The powers are those of B less the middle of its spectrum: Jacobi's eigenvalues have the mean 1, and those of sweeps lie below that.
-  PetscErrorCode describeSmoother(const PC_MG_Levels &source, Mat A, Level &level)
-  {
-    Smoothing halves[2];
-    bool      copied;
-
-    PetscFunctionBegin;
-    PetscCall(canCopy(A, &copied));
-    if (!copied || source.residual != PCMGResidualDefault) PetscFunctionReturn(PETSC_SUCCESS);
-    for (const bool up : {false, true}) {
-      const KSP   smoother   = up ? source.smoothu : source.smoothd;
-      Polynomial &polynomial = halves[up].polynomial;
-      if (up && smoother == source.smoothd) polynomial = halves[0].polynomial;
-      else PetscCall(model_.read(smoother, hasType(smoother->pc, PCJACOBI, PCPBJACOBI) ? 1 : 0.5, &polynomial));
-      if (!polynomial.terms || smoother->pc->mat != A) PetscFunctionReturn(PETSC_SUCCESS);
-      if (!up || smoother->pc != source.smoothd->pc) PetscCall(createOperator(smoother->pc, inspection_, halves[up].inverse));
-      inspection_.addStructure(polynomial.terms);
-      inspection_.addValues(polynomial.centre, polynomial.c);
-    }
-    level.smoother = createPolynomialSmoother(A, std::move(halves[0]), std::move(halves[1]));
-    PetscFunctionReturn(PETSC_SUCCESS);
-  }
-
-  // PETSc tells by its size whether either matrix is to be transposed.
-  PetscErrorCode describeTransfer(const PC_MG_Levels &source, PetscInt fineSize, Level &level)
-  {
-    bool copied = true;
-
-    PetscFunctionBegin;
-    for (Mat matrix : {source.interpolate, source.restrct}) {
-      copied = copied && hasType(matrix, MATSEQAIJ, MATMPIAIJ) && matrix->rmap->N == fineSize && matrix->cmap->N != fineSize;
-      if (copied) PetscCall(canCopy(matrix, &copied));
-      inspection_.addStructure(object(matrix)->id);
-    }
-    if (copied) level.transfer = std::make_unique<CopiedTransfer>(source);
-    else level.transfer = std::make_unique<PetscTransfer>(source);
-    PetscFunctionReturn(PETSC_SUCCESS);
-  }
-
-  PC            pc_;
-  Inspection   &inspection_;
-  SmootherModel model_;
-};
-
-// The full and the Kaskade cycles are not symmetric.
 PetscErrorCode create(PC pc, Inspection &inspection, std::unique_ptr<Operator> &form, const char **obstacle)
 {
-  const PC_MG      &hierarchy = *static_cast<const PC_MG *>(pc->data);
-  Describer         describer(pc, inspection);
+  Hierarchy         hierarchy;
   std::deque<Level> levels;
 
   PetscFunctionBegin;
   *obstacle = "its fast form does not know its options: it serves multiplicative and additive cycles of two levels or more";
-  if ((hierarchy.am != PC_MG_MULTIPLICATIVE && hierarchy.am != PC_MG_ADDITIVE) || hierarchy.nlevels < 2) PetscFunctionReturn(PETSC_SUCCESS);
-  for (PetscInt l = 1; l < hierarchy.nlevels; ++l)
-    if (const PC_MG_Levels &level = *hierarchy.levels[l]; level.cr || !level.residual || !level.interpolate || !level.restrct)
-      PetscFunctionReturn(PETSC_SUCCESS);
-  for (PetscInt l = 0; l < hierarchy.nlevels; ++l) PetscCall(describer.describe(*hierarchy.levels[l], levels.emplace_back()));
-  inspection.addStructure(hierarchy.am, hierarchy.cyclesperpcapply);
-  form = std::make_unique<Cycle>("the multigrid cycle", std::move(levels), static_cast<int>(hierarchy.cyclesperpcapply),
-                                 hierarchy.am == PC_MG_ADDITIVE);
+  PetscCall(hierarchy.read(pc, inspection));
+  for (const LevelDescription &given : hierarchy.levels) {
+    Level &level     = levels.emplace_back();
+    level.space.rows = given.A->rmap->n;
+    level.visits     = given.visits;
+    if (&given != &hierarchy.levels.back()) {
+      level.space.in  = given.source->b;
+      level.space.out = given.source->x;
+    }
+    PetscCall(createSmoother(pc, given, inspection, level.smoother));
+    if (given.source->level) PetscCall(createTransfer(given, inspection, level.transfer));
+  }
+  if (!levels.empty()) form = std::make_unique<Cycle>("the multigrid cycle", std::move(levels), hierarchy.repeats, hierarchy.additive);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

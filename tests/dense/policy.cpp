@@ -1,0 +1,51 @@
+// When fast forms are loaded and kept, with given steps and times. The selector gives both classes sums over the ranks alone.
+#include "control/policy.hpp"
+
+#include <gtest/gtest.h>
+
+namespace {
+
+using namespace sstepcg;
+using Verdict = Stopwatch::Verdict;
+
+// Runs blocks as the selector does, after a cold first one without the forms. Returns how many it compared, or -1 if it dropped them.
+int comparisons(Real ours, Real theirs)
+{
+  Stopwatch stopwatch;
+  int       count = 0;
+  stopwatch.observe(false, 50 * theirs);
+  for (int block = 0; block < 40; ++block) {
+    const Verdict verdict = stopwatch.verdict();
+    if (verdict == Verdict::kDrop) return -1;
+    count += verdict == Verdict::kCompare;
+    const Real noise = block % 3 ? 1 : 4;
+    stopwatch.observe(verdict == Verdict::kKeep, noise * (verdict == Verdict::kKeep ? ours : theirs));
+  }
+  return count;
+}
+
+TEST(Stopwatch, KeepsTheFaster)
+{
+  EXPECT_EQ(comparisons(1, 2), 1);
+  EXPECT_EQ(comparisons(1, 1.05), 2);
+  EXPECT_EQ(comparisons(1.05, 1), -1);
+  EXPECT_EQ(comparisons(3, 1), -1);
+}
+
+TEST(Policy, BuysWhenItHasRentedEnoughAndRemembersALoss)
+{
+  const Costs         costs{2, 10, 40};
+  const RemainingWork brief{10, true, 4, 4};
+  const auto          stepsWithout = [&](Policy &policy, bool retry) {
+    int steps = 0;
+    for (; !policy.repays(brief, costs, costs.build, retry); steps += brief.width) policy.wentWithout(brief, costs);
+    return steps;
+  };
+  Policy policy;
+  policy.beginSolve(false);
+  EXPECT_EQ(stepsWithout(policy, false), 32);
+  policy.attempted(false);
+  EXPECT_GT(stepsWithout(policy, true), 600);
+}
+
+} // namespace
