@@ -5,7 +5,7 @@
 #include <petscksp.h>
 
 #define SSTEPCG_VERSION_MAJOR 1
-#define SSTEPCG_VERSION_MINOR 1
+#define SSTEPCG_VERSION_MINOR 2
 #define SSTEPCG_VERSION_PATCH 0
 
 #if defined(__cplusplus)

@@ -49,7 +49,9 @@ TEST_P(InstructionSet, MatchesVecForEveryS)
       const Solver solver(KSPSSTEPCG, A, std::string(host).append(options).append(fused));
       EXPECT_LT(distance(solver.solve(b).x, oracle.x), 1e-10);
       EXPECT_EQ(solver.count(KSP_SSTEPCG_COUNT_BLOCKS), vec.count(KSP_SSTEPCG_COUNT_BLOCKS));
-      EXPECT_LE(solver.count(KSP_SSTEPCG_COUNT_PLAIN_STEPS), s > 4); // more than a fresh image would hide a faulty kernel
+      // AQ is updated, not multiplied, and its rounding errors grow with the cancellation in each block. From s = 5 they can reach, once in
+      // these 37 steps, the size at which one plain step forms the image anew. More than that would hide a faulty kernel.
+      EXPECT_LE(solver.count(KSP_SSTEPCG_COUNT_PLAIN_STEPS), s > 4);
     }
   }
 }

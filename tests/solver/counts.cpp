@@ -88,6 +88,25 @@ TEST_P(Counts, MatchCG)
 
 INSTANTIATE_TEST_SUITE_P(Poisson, Counts, testing::Combine(testing::Bool(), testing::Values("none", "jacobi", "bjacobi", "gamg", "hypre")));
 
+// With a penalty, b's norm is all in a few rows, and the first step takes nearly all of it.
+TEST(Cost, ABriefSolveBuildsLittlePastItsEnd)
+{
+  if (!PetscDefined(HAVE_HYPRE) || PetscDefined(USE_COMPLEX)) GTEST_SKIP() << "this PETSc has no hypre";
+  for (const PetscReal penalty : {0.0, 1e8, 1e12}) {
+    const OwnedMat A = laplace(50);
+    const OwnedVec b = noise(A), weights = constant(A, 0);
+    for (PetscInt row = 0; row < 50; ++row) OK(VecSetValue(weights, row, penalty, INSERT_VALUES));
+    OK(VecAssemblyBegin(weights));
+    OK(VecAssemblyEnd(weights));
+    OK(MatDiagonalSet(A, weights, ADD_VALUES));
+    OK(VecAXPY(b, 1, weights));
+    const Solver solver(KSPSSTEPCG, A, "-pc_type hypre");
+    const Result cg = solve(KSPCG, A, b, "-pc_type hypre");
+    expectLike(solver.solve(b), cg);
+    EXPECT_LE(solver.count(KSP_SSTEPCG_COUNT_MATMULTS), 1.15 * cg.steps + 2) << penalty;
+  }
+}
+
 TEST(Cost, ASecondSolveKeepsTheInterval)
 {
   const OwnedMat A = laplace(24);

@@ -54,9 +54,12 @@ private:
 
   void anyPreconditioner()
   {
-    options = std::string("-pc_type ") +
-              oneOf({"none", "jacobi", "jacobi", "bjacobi", "bjacobi -sub_pc_type icc", "sor", "sor -pc_sor_omega 1.4",
-                     "gamg -pc_gamg_coarse_eq_limit 20", PetscDefined(HAVE_HYPRE) ? "hypre" : "asm -pc_asm_type basic"});
+    options =
+        std::string("-pc_type ") + oneOf({"none", "jacobi", "jacobi", "bjacobi", "bjacobi -sub_pc_type icc", "sor", "sor -pc_sor_omega 1.4",
+                                          "gamg -pc_gamg_coarse_eq_limit 20", PetscDefined(HAVE_HYPRE) ? "hypre" : "asm -pc_asm_type basic",
+                                          "asm -pc_asm_type basic -sub_pc_type icc",
+                                          "bjacobi -sub_pc_type icc -sub_pc_factor_levels 1 -sub_pc_factor_mat_ordering_type rcm",
+                                          "gamg -pc_gamg_coarse_eq_limit 20 -mg_levels_pc_type sor"});
   }
 
   // Five points, with coefficients of some contrast, in patches or from edge to edge

@@ -96,6 +96,24 @@ TEST_P(RealMatrices, WideBlocksCostNoMoreReductions)
   EXPECT_LE(dearer, 1 + cases / 5); // rounding decides on a few
 }
 
+// They have isolated eigenvalues. Plain CG would take 2 reductions a step.
+TEST_P(RealMatrices, HardSpectraKeepTheirBlocks)
+{
+  for (const auto &[name, most] : {std::pair("tucker21935", 0.5), {"bcsstk17", 1.0}}) {
+    const std::filesystem::path path = paths[0].parent_path() / "../hard" / (std::string(name) + ".mtx.gz");
+    OwnedMat                    A;
+    if (!std::filesystem::exists(path)) GTEST_SKIP() << "there is no hard/ beside the matrices";
+    OK(harness::loadMatrix(PETSC_COMM_WORLD, path.c_str(), A.put()));
+    const OwnedVec b  = constant(A, 1);
+    const Result   cg = solve(KSPCG, A, b);
+    for (const char *s : {" -ksp_sstepcg_s 4", " -ksp_sstepcg_s 8"}) {
+      const Result result = solve(KSPSSTEPCG, A, b, GetParam() + s);
+      expectLike(result, cg);
+      EXPECT_LE(result.reductions, most * result.steps) << name << s;
+    }
+  }
+}
+
 // Nearly incompressible elasticity, where errors a little larger than cg's put a floor under the residual
 TEST_P(RealMatrices, DriftCostsNoConvergence)
 {

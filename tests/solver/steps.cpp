@@ -19,12 +19,7 @@ TEST_P(Steps, AreCGs)
     for (const std::string pc : {"none", "jacobi", kIncomplete, "gamg"}) {
       if (PetscDefined(USE_COMPLEX) && pc == "gamg" && matrix == A) continue; // which is then not Hermitian
       for (const std::string norm : {"preconditioned", "unpreconditioned", "natural", "none -ksp_max_it 6"}) {
-        // With no preconditioner, cg itself magnifies rounding towards the end.
-        const std::string options = std::string(pc == "none" ? "-ksp_rtol 1e-4" : "-ksp_rtol 1e-6")
-                                        .append(" -pc_type ")
-                                        .append(pc)
-                                        .append(" -ksp_norm_type ")
-                                        .append(norm);
+        const std::string options = std::string("-ksp_rtol 1e-6").append(" -pc_type ").append(pc).append(" -ksp_norm_type ").append(norm);
         const Solver      cg(KSPCG, matrix, options), ksp = solver(matrix, options);
         SCOPED_TRACE(options);
         OK(KSPSetPC(ksp, cg.pc()));

@@ -10,10 +10,11 @@ namespace {
 constexpr int kUsual = 4;
 
 // Bounds on the cancellation in a direction, whose square multiplies rounding errors. An evenly filled
-// spectrum stays within the first in a block of the usual length. The last leaves a few digits.
+// spectrum stays within the first in a block of the usual length. The second holds for a block of any
+// length: what a longer one erred more would outlast it. The last leaves a few digits.
 constexpr Real kEvenCancellation    = 20;
 constexpr Real kUsualCancellation   = 50;
-constexpr Real kLongCancellation    = 250;
+constexpr Real kMildCancellation    = 250;
 constexpr Real kClosingCancellation = 1e4;
 constexpr Real kRankLoss            = 1e6;
 // After so many blocks in a row that stayed below this, they grow by a step.
@@ -23,14 +24,11 @@ constexpr int  kCalmBlocks       = 2;
 // Bounds on lost conjugacy, which stays near 100 epsilon where all is well, and else grows from block to block
 constexpr Real kUsualConjugacy   = 3e-11;
 constexpr Real kLongConjugacy    = 3e-10;
-constexpr Real kClosingConjugacy = 1e-8;
+constexpr Real kClosingConjugacy = 1e-7;
 // Harmless errors add up too, so after this many steps the bounds rise with their square.
 constexpr Real kLongSolve = 150;
-// What was lost before a change lingers after it. Up to a point, only growth by this factor is new trouble.
-constexpr Real kGrowth        = 3;
-constexpr Real kMostInherited = 3e-9;
-// The loss shows a block late. This is the bound on the next block's, if it goes on growing as it just did.
-constexpr Real kExpectedConjugacy = 3e-9;
+// What was lost before a change lingers after it. Only growth by this factor is new trouble.
+constexpr Real kGrowth = 3;
 
 // Rounding in the worst block that is allowed gives less than this.
 constexpr Real kAsymmetry = 1e-6;
@@ -39,8 +37,8 @@ constexpr Real kAsymmetry = 1e-6;
 constexpr Real kMisalignment = 1e-3;
 
 // Blocks return after this many steps in a row in which the basis would hardly grow; each relapse multiplies the wait.
-constexpr PetscInt kPatience = 16, kBackoff = 8;
-constexpr Real     kQuietGrowth = 2.5;
+constexpr PetscInt kPatience = 16, kBackoff = 4;
+constexpr Real     kQuietGrowth = 4;
 
 } // namespace
 
@@ -53,10 +51,7 @@ void BlockSizeLimiter::start(int s, bool adaptive)
 
 int BlockSizeLimiter::usable(const Block &block, bool closing) const
 {
-  if (!adaptive_) return block.rank(kRankLoss);
-  if (closing) return block.rank(kClosingCancellation);
-  const int usual = block.rank(kUsualCancellation);
-  return usual < kUsual ? usual : block.rank(kLongCancellation);
+  return block.rank(!adaptive_ ? kRankLoss : closing ? kClosingCancellation : kUsualCancellation);
 }
 
 void BlockSizeLimiter::shorten(int width)
@@ -71,27 +66,32 @@ void BlockSizeLimiter::shorten(int width)
 
 const char *BlockSizeLimiter::reviewConjugacy(const Block &block, int built, bool closing)
 {
-  const Real before = std::exchange(lost_, std::max(block.lostConjugacy(), block.lostOrthogonality()));
+  lost_             = std::max(block.lostConjugacy(), block.lostOrthogonality());
   const bool excuse = graceBlocks_ > 0 && lost_ > 0, longer = limit_ > kUsual;
   if (excuse) {
     --graceBlocks_;
-    inherited_ = std::min(kMostInherited, std::max(inherited_, lost_));
+    inherited_ = std::max(inherited_, lost_);
   }
 
-  const Real age     = std::max<Real>(1, PetscSqr(steps_ / kLongSolve));
-  const Real bound   = closing ? kClosingConjugacy : std::min(kClosingConjugacy, age * (longer ? kLongConjugacy : kUsualConjugacy));
-  const bool growing = !closing && !excuse && before > 0 && lost_ > age * kUsualConjugacy && lost_ * lost_ > kExpectedConjugacy * before;
-  if (!growing && lost_ <= std::max(bound, kGrowth * inherited_)) return nullptr;
-  inherited_ = std::min(kMostInherited, lost_);
-  if (longer) perturbed(); // this block was a long one too
-  shorten(longer ? std::max(kUsual, std::min(limit_, built) / 2) : kPlain);
+  const Real age   = std::max<Real>(1, PetscSqr(steps_ / kLongSolve));
+  const Real bound = closing ? kClosingConjugacy : std::min(kClosingConjugacy, age * (longer ? kLongConjugacy : kUsualConjugacy));
+  if (lost_ <= std::max(bound, kGrowth * inherited_)) return nullptr;
+  inherited_ = lost_;
+  if (longer) {  // they do not grow back to the length that did this
+    perturbed(); // this block was a long one too
+    s_ = std::max(kUsual, std::min(limit_, built) / 2);
+  }
+  shorten(longer ? s_ : kPlain);
   return "the directions lost conjugacy";
 }
 
 const char *BlockSizeLimiter::reviewCancellation(const Block &block, int built, int used)
 {
   if (used < built) {
-    shorten(used);
+    // An isolated eigenvalue comes back now and then, and the block that meets it ends at that step. Only a second soon after is trouble.
+    const bool lone =
+        used < kUsual && steps_ - std::exchange(lastLoss_, steps_) >= kPatience && block.rank(kMildCancellation) >= std::min(built, kUsual);
+    shorten(lone ? std::min(limit_, kUsual) : used);
     return "the basis lost rank";
   }
   calm_ = built == limit_ && block.cancellation(built - 1) < kCalmCancellation && lost_ < kUsualConjugacy ? calm_ + 1 : 0;

@@ -54,6 +54,7 @@ private:
   int      graceBlocks_ = 0;
   int      calm_        = 0; // blocks in a row that could have been longer
   Real     steps_       = 0;
+  Real     lastLoss_    = 0; // the step at which a block of the usual length lost rank
   Real     lost_        = 0; // conjugacy, in the latest block
   Real     inherited_   = 0; // lost conjugacy that is already accounted for
   Real     basisGrowth_ = 1; // of the latest steps

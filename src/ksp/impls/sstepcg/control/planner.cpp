@@ -8,7 +8,7 @@ namespace {
 // A solve that turns out to need no step wastes its first block, so that is short unless earlier solves were long.
 constexpr int kFirstWidth = 4;
 // A last block that falls short costs two reductions, so it is made this much longer than forecast;
-// but not in a brief solve, whose steps are likely to be dear. The first such would rather fall short.
+// but not in a brief solve, whose steps are likely to be dearer than any reduction. The first such would rather fall short.
 constexpr Real     kCaution    = 1.15;
 constexpr PetscInt kBriefSolve = 20;
 // Two forecasts agree if they are within this many steps.
@@ -103,13 +103,13 @@ BlockPlan Planner::next(const Goal &goal, const SolveStatus &now)
 
   const Real left = steps < kBriefSolve ? briefRest(goal, steps) : remaining(goal, steps);
   if (!now.tested && steps && goal.tolerance > 0) {
-    const bool affordable = tests_ < 2 + steps / (kOvershootShare * now.widest);
+    const bool affordable = steps < kBriefSolve || tests_ < 2 + steps / (kOvershootShare * now.widest);
     if ((steps == 1 && nearlyExact_) || (affordable && (left <= kDoubt || steps == end_))) {
       ++tests_;
       return {true, width};
     }
   }
-  const PetscInt least   = 1 + (tests_ > 1) + steps / kOvershootShare;
+  const PetscInt least   = 1 + (steps >= kBriefSolve && tests_ > 1) + steps / kOvershootShare;
   const Real     planned = steps >= kBriefSolve ? kCaution * left : history_.empty() ? left - kDoubt : left;
   const Real     wanted  = std::max(static_cast<Real>(least), PetscCeilReal(planned));
   if (wanted > static_cast<Real>(width)) return {false, width};
@@ -120,7 +120,10 @@ BlockPlan Planner::next(const Goal &goal, const SolveStatus &now)
 bool Planner::closing(const Goal &goal, PetscInt steps) const
 {
   const auto done = static_cast<Real>(steps);
-  return std::min(remaining(goal, steps), static_cast<Real>(goal.most) - done) <= kClosingSteps + kClosingShare * done;
+  const Real earlier =
+      !steps && goal.relative > 0 ? history_.likeLatest(-PetscLogReal(goal.relative)) : 0; // all there is to go by at first
+  return std::min(earlier > 0 ? earlier : remaining(goal, steps), static_cast<Real>(goal.most) - done) <=
+         kClosingSteps + kClosingShare * done;
 }
 
 RemainingWork Planner::work(const Goal &goal, const SolveStatus &now, int width) const

@@ -20,7 +20,7 @@ Real imbalance(std::initializer_list<Scalar> terms)
 
 } // namespace
 
-Real asymmetry(Shape shape, int width, const Scalar *products, const Chebyshev &basis, const Step &previous, bool young)
+Real asymmetry(Shape shape, int width, const Scalar *products, const Chebyshev &basis, const Step &previous, bool young, Real weight)
 {
   const int  m    = shape.history;
   const auto gram = [&](int i, int j) { return products[Shape::gram(m + i, m + j)]; }; // the last old direction is column -1
@@ -32,7 +32,8 @@ Real asymmetry(Shape shape, int width, const Scalar *products, const Chebyshev &
   if (m && (previous.length == 0 || PetscAbsReal(rho) < kEpsilon * PetscAbsReal(previous.rho))) return 0;
   for (int i = young ? -m : -std::min(m, 1); i < 0; ++i) {
     const Real norms = PetscSqrtReal(PetscAbsScalar(gram(i, i))) * PetscSqrtReal(PetscAbsScalar(gram(0, 0)));
-    worst = std::max(worst, PetscAbsScalar(gram(i, 0) + (i == -1 ? rho / previous.rho * previous.length : 0) * gram(i, i)) / norms);
+    worst =
+        std::max(worst, weight * PetscAbsScalar(gram(i, 0) + (i == -1 ? rho / previous.rho * previous.length : 0) * gram(i, i)) / norms);
   }
   if (width < 2) return worst;
 

@@ -103,6 +103,7 @@ private:
   int              shownLimit_       = 0;     // as -info last gave it
   int              freshStarts_      = 0;     // from a residual that was mostly rounding
   bool             widened_          = false; // some block had several steps
+  bool             provedSymmetric_  = false; // by the columns of one block
   bool             wasUnsymmetric_   = false; // in the solve before
   bool             rowsTried_        = false; // this one has looked for Dirichlet rows
   bool             nonFinitePending_ = false;
