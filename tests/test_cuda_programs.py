@@ -92,9 +92,7 @@ def test_cost_of_the_cycle(example, points):
         return block["traffic"], block["kernels"] + block["cublas"] + block["cusparse"], block["syncs"] + block["implicit_syncs"]
 
     cg, ours = cost("cg"), cost("sstepcg", "-ksp_sstepcg_fused on -ksp_sstepcg_adaptive 0 -ksp_sstepcg_eigenvalues 0,1")
-    print(
-        f"{points}-point, GAMG: cg's traffic over ours {cg[0] / ours[0]:.3f}; in 4 steps, calls {cg[1]} / {ours[1]}, waits {cg[2]} / {ours[2]}"
-    )
+    print(f"{points}-point, GAMG: cg's traffic over ours {cg[0] / ours[0]:.3f}; calls and waits in 4 steps {cg[1:]} / {ours[1:]}")
     assert cg[0] >= 1.4 * ours[0]
     assert cg[1] >= 2.5 * ours[1]
     assert ours[2] <= cg[2] - 3 * 4 + 1, "beside the coarse solve's, cg waits three times a step, and a block once"

@@ -123,9 +123,7 @@ def main() -> None:
                 print(" ", pc, name, both)
         within = statistics.mean(ours[1] <= 1.15 * cg[1] + 2 for cg, ours in pairs)
         total, rate = (sum(ours[k] for _, ours in pairs) / sum(cg[1] for cg, _ in pairs) for k in (1, 2))
-        print(
-            f"{pc}: {len(pairs)} solves, {failed} failed; {within:.1%} within 1.15x + 2; products {total:.3f}x; reductions a step {rate:.2f}"
-        )
+        print(f"{pc}: {len(pairs)} solves, {failed} failed; {within:.1%} within 1.15x + 2; products {total:.3f}x; reductions {rate:.2f}")
 
     rates, worse = [], 0
     for name, matrix, seed in public:
@@ -139,7 +137,7 @@ def main() -> None:
             worse += max(result[2] for result in done) > 1.25 * done[0][2]
     if rates:
         print(
-            f"jacobi: on {worse} of {len(rates)} files a larger s makes over 1.25x the reductions; median at s = 8 {statistics.median(rates):.3f}"
+            f"jacobi: on {worse} of {len(rates)} files a larger s makes 1.25x the reductions; median, s = 8: {statistics.median(rates):.3f}"
         )
 
 

@@ -86,9 +86,11 @@ Screening Controller::screen(Shape shape, int finite, const Scalar *products)
 {
   nonFinitePending_ = !finite;
   if (!finite) return Screening::kNonFinite;
-  const Real skew  = asymmetry(shape, finite, products, findings_.interval.basis(), state_.lastStep(), state_.widestBlock() == kMaxS,
-                               provedSymmetric_ ? kGrossAsymmetry : 1);
-  provedSymmetric_ = provedSymmetric_ || finite > 2; // two columns have no identity among themselves that shows it
+  // Against a residual that has fallen far, the rounding of its first steps is large.
+  const bool fallen = PetscAbsReal(state_.rho()) < PETSC_SQRT_MACHINE_EPSILON * PetscAbsReal(state_.firstRho());
+  const Real skew   = asymmetry(shape, finite, products, findings_.interval.basis(), state_.lastStep(), state_.widestBlock() == kMaxS,
+                                provedSymmetric_ || fallen ? kGrossAsymmetry : 1);
+  provedSymmetric_  = provedSymmetric_ || finite > 2; // two columns have no identity among themselves that shows it
   if (!limiter_.refuses(skew)) return Screening::kSound;
   return skew > kGrossAsymmetry && widened_ ? Screening::kStrayed : Screening::kUnsymmetric;
 }
