@@ -37,7 +37,7 @@ TEST(Flops, AreNearCGs)
   const OwnedVec b = noise(A);
   for (const std::string pc : {"jacobi", "bjacobi", "sor", "gamg"}) {
     const auto flops = [&](const char *type, const std::string &options) {
-      const Solver   solver(type, A, "-pc_type " + pc + options);
+      const Solver   solver(type, A, ("-pc_type " + pc).append(options));
       PetscLogDouble before, after;
       solver.solve(b);
       OK(PetscGetFlops(&before));

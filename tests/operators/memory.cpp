@@ -100,7 +100,7 @@ TEST(Memory, LittleFreeMakesSSmaller)
 
   std::ifstream("/proc/self/statm") >> pages;
   getrlimit(RLIMIT_AS, &usual);
-  low = {static_cast<rlim_t>(pages * sysconf(_SC_PAGESIZE)) + 22 * kRows * sizeof(PetscScalar), usual.rlim_max};
+  low = {static_cast<rlim_t>(pages * sysconf(_SC_PAGESIZE)) + sizeof(PetscScalar) * 22 * kRows, usual.rlim_max};
   if (isLastRank()) setrlimit(RLIMIT_AS, &low);
   const Result result = solver.solve(b);
   setrlimit(RLIMIT_AS, &usual);

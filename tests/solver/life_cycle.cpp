@@ -217,10 +217,10 @@ TEST(Life, AGuessOutlivesAChangeOfTheMatrixAtStepZero)
 
 TEST(Life, WorkVectorsHaveTheDMOfTheSetUp)
 {
-  const OwnedMat A = poisson(7, 8);
-  DM             grid;
+  const OwnedMat A        = poisson(7, 8);
+  DM             grid     = nullptr;
   Apply          multiply = [&](Vec in, Vec out) {
-    DM has;
+    DM has = nullptr;
     OK(VecGetDM(in, &has));
     EXPECT_EQ(has, grid);
     OK(MatMult(A, in, out));
@@ -297,6 +297,7 @@ TEST(LifeErrors, NoExceptionReachesC)
   const OwnedVec b = noise(A), x = noise(A);
   const Solver   solver(KSPSSTEPCG, A);
   OK(KSPSetConvergenceTest(
+      // NOLINTNEXTLINE(bugprone-std-exception-baseclass): a program may throw anything
       solver, [](KSP, PetscInt, PetscReal, KSPConvergedReason *, void *) -> PetscErrorCode { throw 1; }, nullptr, nullptr));
   EXPECT_THAT(errorOf([&] { return KSPSolve(solver, b, x); }), HasSubstr("exception"));
 }

@@ -290,7 +290,7 @@ TEST(Lives, EndAsCGsDo)
   if (chosen) std::istringstream(chosen) >> first >> comma >> count;
 
   for (unsigned seed = first; seed < first + count; ++seed) {
-    if (chosen && !rank()) std::cout << "life " << seed << std::endl;
+    if (chosen && !rank()) std::cout << "life " << seed << '\n' << std::flush;
     Life life(seed);
     bool used = false;
     for (int solve = 0; solve < kSolves; ++solve) {
@@ -299,7 +299,7 @@ TEST(Lives, EndAsCGsDo)
       std::ostringstream text;
       text << "life " << seed << " after" << life.story << ": " << KSPConvergedReasons[ours.reason] << ", steps " << ours.steps << " / "
            << cg.steps << ", residual " << ours.residual << " / " << cg.residual << ", " << life.options();
-      if (count == 1 && !rank()) std::cout << text.str() << std::endl;
+      if (count == 1 && !rank()) std::cout << text.str() << '\n' << std::flush;
       used = used || life.usedForms();
       if (cg.reason < 0) continue;
       ++solves;

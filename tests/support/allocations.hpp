@@ -14,10 +14,11 @@ struct Allocations {
 
   explicit Allocations(std::size_t from, long fail = -1, bool all = false)
   {
-    count = bytes = 0;
-    failing       = fail;
-    persistent    = all;
-    large         = from;
+    count      = 0;
+    bytes      = 0;
+    failing    = fail;
+    persistent = all;
+    large      = from;
   }
   Allocations(const Allocations &)            = delete;
   Allocations &operator=(const Allocations &) = delete;

@@ -66,7 +66,7 @@ public:
   {
     static_assert(std::is_trivially_copyable_v<T> && sizeof(T) % sizeof(Real) == 0);
     total.value_ = local;
-    return reduce(values, count, &total.value_, sizeof(T) / sizeof(Real));
+    return reduce(values, count, &total.value_, sizeof(T) / sizeof(Real)); // NOLINT(bugprone-sizeof-expression): T may be Real
   }
   template <class T>
   PetscErrorCode agree(const T &local, Agreed<T> &total)

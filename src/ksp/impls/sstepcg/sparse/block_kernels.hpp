@@ -23,7 +23,7 @@ struct BlockSums {
   INLINED void add(const BlockView &matrix, Index first, Index last, const Scalar *x, Scalar *sums)
   {
     constexpr Index kAhead = 1536;
-    for (const Scalar *values = matrix.values + first * N * N; first < last; ++first, values += N * N) {
+    for (const Scalar *values = matrix.values + first * N * N; first < last; ++first, values += Index{N} * N) {
       const Index column = matrix.column[first];
       BlockRow    across = {};
       __builtin_prefetch(reinterpret_cast<const char *>(values) + kAhead);

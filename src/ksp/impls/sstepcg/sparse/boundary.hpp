@@ -57,7 +57,7 @@ public:
             int blockSize, int layers);
 
   // The rows in the first so many layers, which are then listed
-  Index                            within(int layers) const { return layers > 0 ? ends_[std::min<Index>(layers, ends_.size()) - 1] : 0; }
+  Index within(int layers) const { return layers > 0 ? ends_[std::min<std::size_t>(layers, ends_.size()) - 1] : 0; }
   const std::vector<std::int32_t> &rows() const { return rows_; }
 
   void copy(const Csr &local, const Ordering &order, int layers);

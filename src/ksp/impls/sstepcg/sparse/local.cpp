@@ -42,7 +42,7 @@ void LocalMatrix::multiply(const SparseKernels &kernels, Index begin, Index end,
   product.scaling = scaling && !byBlocks ? scaling->values.data() : nullptr;
   if (!blocks_.size() && !byBlocks) return kernels.multiply(begin, end, slices_.view(), product);
 
-  const Index        unit = std::lcm<Index>(granule(), byBlocks ? scaling->size : 1), length = kRunRows / unit * unit;
+  const Index        unit = std::max<Index>(1, std::lcm<Index>(granule(), byBlocks ? scaling->size : 1)), length = kRunRows / unit * unit;
   alignas(64) Scalar work[2][kRunRows];
   for (Index first = begin, last; first < end; first = last) {
     last                = std::min(end, first + length);

@@ -154,7 +154,8 @@ private:
     const RowVisitor   first  = series.first;
 
     PetscFunctionBegin;
-    if ((series.scaling = inverse.pointwise())) {
+    series.scaling = inverse.pointwise();
+    if (series.scaling) {
       if (b)
         series.first = [&](Index begin, Index end) {
           series.scaling->multiply(kernels(), begin, end, b, work(kScaled));

@@ -19,7 +19,8 @@ PetscErrorCode readNumbering(PC pc, Ordering &numbering)
   PetscCall(PetscViewerStringOpen(PETSC_COMM_SELF, text, sizeof text, viewer.put()));
   PetscCall(pc->ops->view(pc, viewer));
   const char *type = std::strstr(text, "order=");
-  if (!type || !std::strcmp(type += std::strlen("order="), MATORDERINGNATURAL) || !pc->pmat->rmap->n) PetscFunctionReturn(PETSC_SUCCESS);
+  if (type) type += std::strlen("order=");
+  if (!type || !std::strcmp(type, MATORDERINGNATURAL) || !pc->pmat->rmap->n) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(MatGetOrdering(pc->pmat, type, rows.put(), columns.put()));
   std::vector<std::int32_t> originals(rows ? pc->pmat->rmap->n : 0);
   if (!rows) PetscFunctionReturn(PETSC_SUCCESS);
@@ -104,7 +105,8 @@ private:
     PetscFunctionBegin;
     if (!factor_) {
       PetscCall(result.rows.open(pc_->pmat, true));
-      if ((result.valid = result.split())) result.eliminate();
+      result.valid = result.split();
+      if (result.valid) result.eliminate();
       PetscFunctionReturn(PETSC_SUCCESS);
     }
     if (hasType(pc_->pmat, MATSEQAIJ)) PetscCall(result.rows.open(pc_->pmat));
