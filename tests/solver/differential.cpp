@@ -26,6 +26,10 @@ public:
     options += oneOf({"", " -ksp_sstepcg_fused on", " -ksp_sstepcg_fused on -ksp_sstepcg_cache_size 0.001", " -ksp_sstepcg_backend vec"});
     solves  = 1 + below(3);
     ownTest = !below(5);
+    if (seed % 4 != 1) return; // these come last and on other seeds, so that the rare ones below keep their systems
+    if (options.find("gamg") != std::string::npos) options += oneOf({" -mg_levels_pc_type sor", " -pc_mg_type additive"});
+    else if (options.find("-sub_pc_type icc") != std::string::npos)
+      options += oneOf({" -sub_pc_factor_levels 1 -sub_pc_factor_mat_ordering_type rcm", " -pc_type asm -pc_asm_type basic"});
   }
 
   // A right-hand side, and a guess: none, a poor one or a good one
@@ -54,12 +58,9 @@ private:
 
   void anyPreconditioner()
   {
-    options =
-        std::string("-pc_type ") + oneOf({"none", "jacobi", "jacobi", "bjacobi", "bjacobi -sub_pc_type icc", "sor", "sor -pc_sor_omega 1.4",
-                                          "gamg -pc_gamg_coarse_eq_limit 20", PetscDefined(HAVE_HYPRE) ? "hypre" : "asm -pc_asm_type basic",
-                                          "asm -pc_asm_type basic -sub_pc_type icc",
-                                          "bjacobi -sub_pc_type icc -sub_pc_factor_levels 1 -sub_pc_factor_mat_ordering_type rcm",
-                                          "gamg -pc_gamg_coarse_eq_limit 20 -mg_levels_pc_type sor"});
+    options = std::string("-pc_type ") +
+              oneOf({"none", "jacobi", "jacobi", "bjacobi", "bjacobi -sub_pc_type icc", "sor", "sor -pc_sor_omega 1.4",
+                     "gamg -pc_gamg_coarse_eq_limit 20", PetscDefined(HAVE_HYPRE) ? "hypre" : "asm -pc_asm_type basic"});
   }
 
   // Five points, with coefficients of some contrast, in patches or from edge to edge
