@@ -153,9 +153,9 @@ TEST_P(RandomForms, EqualPETScsOperatorsOnRandomMatrices)
     expectForm(B, "-pc_type redundant", "PETSc's own", A);
   }
   const std::string order = std::array{"natural", "nd", "rcm", "qmd", "1wd"}[GetParam() % 5], fill = std::to_string(GetParam() % 3);
-  for (const std::string outer :
-       {"bjacobi", "bjacobi -pc_bjacobi_local_blocks 3", "asm", "asm -pc_asm_type basic -pc_asm_overlap 2 -pc_asm_local_blocks 2",
-        "asm -pc_asm_type interpolate", "asm -pc_asm_local_blocks 2"}) {
+  for (const std::string outer : {"bjacobi", "bjacobi -pc_bjacobi_local_blocks 3", "asm",
+                                  "asm -pc_asm_type basic -pc_asm_overlap 2 -pc_asm_local_blocks 2 -mat_partitioning_type current",
+                                  "asm -pc_asm_type interpolate", "asm -pc_asm_local_blocks 2 -mat_partitioning_type current"}) {
     if (emptyRank && outer.find("blocks") != std::string::npos) continue; // which PETSc cannot make
     for (const char *inner : {"ilu", "icc"})
       expectFormFollows(A,
