@@ -187,7 +187,8 @@ std::string viewOfSolve(Mat A, const std::string &options)
 TEST(Fused, SwitchesOnOnlyWhereItPays)
 {
   const OwnedMat A = poisson(7, 20);
-  EXPECT_THAT(viewOfSolve(A, ""), HasSubstr(PetscDefined(USE_COMPLEX) ? "complex" : "kernel: used"));
+  // Whether they then stay is for the clock to say.
+  EXPECT_THAT(viewOfSolve(A, ""), testing::ContainsRegex(PetscDefined(USE_COMPLEX) ? "complex" : "kernel: used|timed slower"));
   if (PetscDefined(USE_COMPLEX)) return;
   EXPECT_THAT(viewOfSolve(A, "-ksp_max_it 10"), HasSubstr("too short"));
   EXPECT_THAT(viewOfSolve(A, "-ksp_sstepcg_fused off"), HasSubstr("switched off"));
