@@ -251,7 +251,13 @@ def test_columns_from_spreadsheets(read, text):
 
 @pytest.mark.parametrize(
     ("text", "cause"),
-    [("1.5\n2.25-\n3\n", "minus sign goes in front"), (" ", "empty"), ('"1,5"\n"2"\n"3"', "commas"), ("1,5;2;3", "commas")],
+    [
+        ("1.5\n2.25-\n3\n", "minus sign goes in front"),
+        (" ", "empty"),
+        ('"1,5"\n"2"\n"3"', "commas"),
+        ("1,5;2;3", "commas"),
+        ("y,x\n1,2", "order x, y, z"),
+    ],
 )
 def test_bad_columns_from_spreadsheets(read, text, cause):
     with pytest.raises(InputError, match=cause):

@@ -79,7 +79,10 @@ def read_table(text: bytes) -> NDArray[Any]:
         raise InputError("its numbers have commas in them: save it with decimal points, and no separator of thousands")
     text = _tidy(re.sub(rb"(?m)[ ,;]+$", b"", re.sub(rb"\Asep=.\n", b"", text).replace(b'"', b"")))
     first, _, rest = text.partition(b"\n")
-    if rest and all(re.match(rb"(?!nan|inf)[A-Za-z_]", cell, re.IGNORECASE) for cell in re.split(rb" *[,;] *| +", first)):
+    names = re.split(rb" *[,;] *| +", first.lower())
+    if rest and all(re.match(rb"(?!nan|inf)[a-z_]", name) for name in names):
+        if set(names) <= {b"x", b"y", b"z"} and names != sorted(names):
+            raise InputError("its columns must come in the order x, y, z")
         text = rest
     if not text:
         raise InputError("it is empty")
