@@ -87,6 +87,7 @@ const char *BlockSizeLimiter::reviewConjugacy(const Block &block, int built, boo
 
 const char *BlockSizeLimiter::reviewCancellation(const Block &block, int built, int used)
 {
+  if (used < built && used >= kUsual && steps_ < kPatience) return nullptr; // the interval is still rough
   if (used < built) {
     // An isolated eigenvalue comes back now and then, and the block that meets it ends at that step. Only a second soon after is trouble.
     const bool lone =
