@@ -27,8 +27,9 @@ constexpr Real kLongConjugacy    = 3e-10;
 constexpr Real kClosingConjugacy = 1e-7;
 // Harmless errors add up too, so after this many steps the bounds rise with their square.
 constexpr Real kLongSolve = 150;
-// What was lost before a change lingers after it. Only growth by this factor is new trouble.
-constexpr Real kGrowth = 3;
+// What was lost before a change lingers after it. Up to a point, only growth by this factor is new trouble.
+constexpr Real kGrowth        = 3;
+constexpr Real kMostInherited = 3e-9;
 
 // Rounding in the worst block that is allowed gives less than this.
 constexpr Real kAsymmetry = 1e-6;
@@ -70,13 +71,13 @@ const char *BlockSizeLimiter::reviewConjugacy(const Block &block, int built, boo
   const bool excuse = graceBlocks_ > 0 && lost_ > 0, longer = limit_ > kUsual;
   if (excuse) {
     --graceBlocks_;
-    inherited_ = std::max(inherited_, lost_);
+    inherited_ = std::min(kMostInherited, std::max(inherited_, lost_));
   }
 
   const Real age   = std::max<Real>(1, PetscSqr(steps_ / kLongSolve));
   const Real bound = closing ? kClosingConjugacy : std::min(kClosingConjugacy, age * (longer ? kLongConjugacy : kUsualConjugacy));
   if (lost_ <= std::max(bound, kGrowth * inherited_)) return nullptr;
-  inherited_ = lost_;
+  inherited_ = std::min(kMostInherited, lost_);
   if (longer) {  // they do not grow back to the length that did this
     perturbed(); // this block was a long one too
     s_ = std::max(kUsual, std::min(limit_, built) / 2);
