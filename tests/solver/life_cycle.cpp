@@ -244,7 +244,7 @@ TEST(Life, AHierarchyIsRebuiltInsideItsFirstApplication)
   const std::string options = "-pc_type gamg -pc_gamg_reuse_interpolation 0 -pc_gamg_threshold 0.05" + kOn;
   const Twins       twins(A, options);
   const Options     scope(options);
-  PetscInt          steps[2];
+  PetscInt          steps[2] = {};
   for (int solve = 0; solve < 4; ++solve) {
     if (solve == 2) OK(MatShift(A, 30));
     for (const int k : {0, 1}) {
