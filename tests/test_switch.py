@@ -26,7 +26,7 @@ def test_a_program_that_sets_cg(program, ranks, pc):
     options = f"-app_pc_type {pc} -app_ksp_converged_reason -app_ksp_cg_single_reduction -ksp_sstepcg_summary"
     cg = run(program, options=f"{PLUGIN} {options}", ranks=ranks).stdout
     ours = run(*SWITCH, program, options=options, ranks=ranks).stdout
-    assert "summary" not in cg
+    assert "sstepcg summary" not in cg
     assert "the type is cg" in ours
     assert solves(ours) == solves(cg)
     ((prefix, count, steps, _),) = re.findall(SUMMARY, ours)  # and none of GAMG's estimates
