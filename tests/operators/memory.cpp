@@ -46,7 +46,7 @@ TEST(Memory, EachAllocationOfEachFormMayFail)
     const OwnedVec b        = noise(matrix);
     const Result   expected = cg.solve(b);
     long           count = 1, refusals = 0;
-    for (long n = -1; n < 2 * count; n += PetscDefined(USE_DEBUG) && n >= 0 ? 13 : 1) {
+    for (long n = -1; n < 2 * count; n += PetscDefined(USE_DEBUG) && n > 5 ? 13 : 1) {
       SCOPED_TRACE(pc + ", allocation " + std::to_string(n));
       const Solver ours(KSPSSTEPCG, matrix, "-ksp_sstepcg_fused off -ksp_sstepcg_cache_size 0.05 -ksp_sstepcg_check_ranks 0");
       OK(KSPSetPC(ours, cg.pc()));
@@ -61,7 +61,7 @@ TEST(Memory, EachAllocationOfEachFormMayFail)
       EXPECT_NEAR(result.steps, expected.steps, 1);
       refusals += ours.view().find("no memory") != std::string::npos;
     }
-    EXPECT_GT(refusals, PetscDefined(USE_DEBUG) ? 0 : count) << pc;
+    EXPECT_GT(refusals, PetscDefined(USE_DEBUG) ? 1 : count) << pc;
   }
 }
 
