@@ -193,16 +193,16 @@ private:
   void newPattern()
   {
     corners_ = !corners_;
-    A_       = assemble();
+    retired_.push_back(std::exchange(A_, assemble())); // a reused point-block Jacobi reads the old matrix, and holds no reference to it
     each([this](KSP ksp) { return KSPSetOperators(ksp, A_, A_); });
-    if (options_.find("gamg") != std::string::npos || options_.find("asm") != std::string::npos) reset(); // PETSc's own need that
+    if (uses("gamg") || uses("asm")) reset(); // PETSc's own need that
   }
 
   void newSize()
   {
     drawShape();
     A_ = assemble();
-    reset();
+    reset(true);
   }
 
   void newOptions()
@@ -212,12 +212,13 @@ private:
     each([this](KSP ksp) { return replacePC(ksp); });
   }
 
-  // PETSc's GAMG cannot be set up again after a reset.
-  void reset()
+  bool uses(const char *pc) const { return options_.find(pc) != std::string::npos; }
+
+  // Even under cg, GAMG and ASM cannot be set up again after a reset, nor hypre for another size.
+  void reset(bool resized = false)
   {
     each(KSPReset);
-    if (options_.find("gamg") != std::string::npos || options_.find("asm") != std::string::npos)
-      each([this](KSP ksp) { return replacePC(ksp); });
+    if (uses("gamg") || uses("asm") || (resized && uses("hypre"))) each([this](KSP ksp) { return replacePC(ksp); });
     each([this](KSP ksp) { return KSPSetOperators(ksp, A_, A_); });
     setUp_ = false;
   }
@@ -277,6 +278,7 @@ private:
   std::vector<PetscInt>  number_; // of each point of the grid
   std::string            options_;
   OwnedMat               A_;
+  std::vector<OwnedMat>  retired_;
   Owned<KSP, KSPDestroy> solvers_[2];
 };
 
