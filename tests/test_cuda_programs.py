@@ -61,7 +61,7 @@ TRAFFIC = {
     "-ksp_sstepcg_s 12": (1.1, 1.05),
     "-ksp_sstepcg_fused on": (1.4, 1.4),
     "-ksp_sstepcg_backend cublas": (0.6, 0.7),
-    "-ksp_sstepcg_backend vec": (0.42, 0.6),
+    "-ksp_sstepcg_backend vec": (0.6, 0.75),
 }
 
 

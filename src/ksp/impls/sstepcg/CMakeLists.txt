@@ -38,7 +38,8 @@ add_library(
   interface/functions.cpp interface/options.cpp interface/register.cpp interface/replace.cpp interface/sstepcg.cpp interface/view.cpp
   solver/controller.cpp solver/dirichlet.cpp solver/estimate.cpp solver/gram_monitor.cpp solver/monitor.cpp solver/nullspace.cpp
   solver/reduce.cpp solver/region.cpp solver/solver.cpp solver/start.cpp solver/summary.cpp
-  backends/backend.cpp backends/select.cpp backends/vec/vec.cpp backends/host/host.cpp backends/host/passes.cpp backends/host/storage.cpp)
+  backends/backend.cpp backends/select.cpp backends/vec/lean.cpp backends/vec/vec.cpp
+  backends/host/host.cpp backends/host/passes.cpp backends/host/storage.cpp)
 add_library(sstepcg::sstepcg ALIAS sstepcg)
 target_include_directories(sstepcg PUBLIC $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include> $<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}>)
 target_link_libraries(sstepcg PUBLIC PETSc::PETSc PRIVATE ${PETSc_LAPACK_LIBRARIES} ${hypre} ${CMAKE_DL_LIBS})

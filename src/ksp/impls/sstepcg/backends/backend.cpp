@@ -52,7 +52,7 @@ PetscErrorCode Backend::chooseOperators(const Agreed<RemainingWork> &work)
 //   zp(0) = r;   z(j) = inv(M) zp(j);   zp(j+1) = scale A z(j) - shift zp(j) - back zp(j-1)
 PetscErrorCode Backend::buildBlock(Shape shape, const Chebyshev &basis, const Sums &sums)
 {
-  const bool       joined = joinsPreconditioner() || layout_.identityPC, whole = !preconditioned_;
+  const bool       joined = joinsPreconditioner() || layout_.identityPC, whole = !preconditioned_ || updatePreconditions();
   const auto       zp = [&](int j) { return joined ? layout_.basis(std::max(j, 0)) : layout_.unpreconditioned(std::max(j, 0)); };
   Small<BasisStep> steps;
   PetscLogDouble   start, end;
@@ -265,7 +265,8 @@ PetscErrorCode Backend::showSolution(int steps)
 PetscErrorCode Backend::addSteps(const PendingUpdate &pendingX, int first, Vec sum) const
 {
   PetscFunctionBegin;
-  for (int j = pendingX.done; j < pendingX.steps; ++j) PetscCall(VecAXPY(sum, pendingX.length[j], column(first + pendingX.first + j)));
+  for (int j = pendingX.done; j < pendingX.steps; ++j)
+    PetscCall(VecAXPY(sum, pendingX.length[j] * scaleOf(pendingX.first + j), column(first + pendingX.first + j)));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

@@ -149,6 +149,7 @@ protected:
 
   // Adds the rest of the pending steps to a vector, along Q or AQ, whose first column is given
   PetscErrorCode addSteps(const PendingUpdate &pendingX, int first, Vec sum) const;
+  virtual Real   scaleOf(int /* direction */) const { return 1; } // over its column
 
   PetscErrorCode preconditionResidual();
   PetscErrorCode nullProducts(int width, Scalar *products) const;
@@ -159,6 +160,7 @@ protected:
 
   // A block's parts. buildBasis() runs the steps one by one, through the operators above and recur(); a back end may join them as it likes.
   virtual bool           joinsPreconditioner() const { return false; }
+  virtual bool           updatePreconditions() const { return false; } // and the block waits for that
   virtual PetscErrorCode prepareBlock(Shape) { return PETSC_SUCCESS; }
   virtual PetscErrorCode buildBasis(Shape shape, const Small<BasisStep> &steps);
   virtual PetscErrorCode recur(const Recurrence &step, int image, int current, int previous, int next);
@@ -186,7 +188,8 @@ protected:
 private:
   PetscErrorCode exchangeOnly(int width);
 
-  KSPSStepCGBackend kind_ = KSP_SSTEPCG_BACKEND_AUTO;
+  KSPSStepCGBackend kind_  = KSP_SSTEPCG_BACKEND_AUTO;
+  bool              plain_ = false;
 };
 
 } // namespace sstepcg

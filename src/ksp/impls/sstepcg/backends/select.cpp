@@ -1,6 +1,7 @@
 // The choice of a back end.
 #include "backend.hpp"
 #include "backends/host/host.hpp"
+#include "backends/vec/lean.hpp"
 #include "backends/vec/vec.hpp"
 
 #include <petsc/private/vecimpl.h>
@@ -42,9 +43,10 @@ PetscErrorCode resolve(KSPSStepCGBackend wanted, Vec model, KSPSStepCGBackend *k
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-std::unique_ptr<Backend> create(KSPSStepCGBackend kind)
+std::unique_ptr<Backend> create(KSPSStepCGBackend kind, bool plain)
 {
-  if (kind == KSP_SSTEPCG_BACKEND_VEC) return std::make_unique<VecBackend>();
+  if (plain) return std::make_unique<VecBackend>();
+  if (kind == KSP_SSTEPCG_BACKEND_VEC) return std::make_unique<LeanBackend>();
 #if defined(SSTEPCG_HAVE_CUDA)
   if (kind == KSP_SSTEPCG_BACKEND_CUDA) return createCudaBackend();
   if (kind == KSP_SSTEPCG_BACKEND_CUBLAS) return createCublasBackend();
@@ -61,12 +63,14 @@ PetscErrorCode Backend::select(const Settings &settings, Layout layout, Vec mode
 
   PetscFunctionBegin;
   PetscCall(resolve(settings.backend, model, &kind, &bound));
-  if (backend && backend->kind_ == kind && sameKind(backend->column(0), model) && backend->layout_.s == layout.s &&
-      backend->layout_.identityPC == layout.identityPC)
+  const bool plain = kind == KSP_SSTEPCG_BACKEND_VEC && settings.fused == KSP_SSTEPCG_FUSED_OFF;
+  if (backend && backend->kind_ == kind && backend->plain_ == plain && sameKind(backend->column(0), model) &&
+      backend->layout_.s == layout.s && backend->layout_.identityPC == layout.identityPC)
     PetscFunctionReturn(PETSC_SUCCESS);
 
   backend.reset();
-  std::unique_ptr<Backend> fresh = create(kind);
+  std::unique_ptr<Backend> fresh = create(kind, plain);
+  fresh->plain_                  = plain;
   fresh->kind_                   = kind;
   fresh->layout_                 = layout;
   PetscCall(VecGetLocalSize(model, &fresh->rows_));

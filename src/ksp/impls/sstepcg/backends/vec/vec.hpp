@@ -1,4 +1,4 @@
-// The back end made of Vec operations alone: it serves any vector type, and is the oracle for the others.
+// The back end that takes each formula as it is written, in Vec operations: the oracle for the others.
 #pragma once
 
 #include "backends/backend.hpp"
@@ -7,7 +7,7 @@ namespace sstepcg {
 
 class VecBackend final : public Backend {
 public:
-  PetscErrorCode view(PetscViewer viewer) const override { return PetscViewerASCIIPrintf(viewer, "  back end: vec\n"); }
+  PetscErrorCode view(PetscViewer viewer) const override { return PetscViewerASCIIPrintf(viewer, "  back end: vec, formula by formula\n"); }
 
 private:
   PetscErrorCode formProducts(Shape shape, const Sums &sums) override;
