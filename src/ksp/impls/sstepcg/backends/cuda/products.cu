@@ -6,37 +6,91 @@ namespace {
 template <class T>
 constexpr int kTileRows = 512 / sizeof(T);
 
-// For up to `Columns` columns. A thread has all its loads of the next tile in flight while it sums over the present one.
+// The products are cut into patches of this many left columns by as many right ones. A thread keeps a patch's sums in registers, and so
+// makes one load from shared memory for two multiply-adds.
+constexpr int kSide = 4, kMostGroups = ProductList<double>::kColumns / kSide;
+static_assert(kMostGroups * kMostGroups <= kThreads);
+
+struct Patches {
+  std::uint8_t columns[2][kMostGroups * kSide]; // the left ones and the right ones, in groups
+  std::uint8_t groups[kThreads][2];             // of each patch
+  std::uint8_t patchOf[ProductList<double>::kProducts], placeOf[ProductList<double>::kProducts];
+  int          count;
+};
+
+template <class T>
+Patches cutIntoPatches(const ProductList<T> &list)
+{
+  Patches patches{};
+  int     listed[2] = {};
+  for (int product = 0; product < list.count; ++product) {
+    int index[2], patch = 0;
+    for (const int side : {0, 1}) {
+      std::uint8_t *const first = patches.columns[side], column = side ? list.right[product] : list.left[product];
+      index[side] = static_cast<int>(std::find(first, first + listed[side], column) - first);
+      if (index[side] == listed[side]) first[listed[side]++] = column;
+    }
+    while (patch < patches.count && (patches.groups[patch][0] != index[0] / kSide || patches.groups[patch][1] != index[1] / kSide)) ++patch;
+    patches.count = std::max(patches.count, patch + 1);
+    for (const int side : {0, 1}) patches.groups[patch][side] = static_cast<std::uint8_t>(index[side] / kSide);
+    patches.patchOf[product] = static_cast<std::uint8_t>(patch);
+    patches.placeOf[product] = static_cast<std::uint8_t>(index[0] % kSide * kSide + index[1] % kSide);
+  }
+  return patches;
+}
+
+// For up to `Columns` columns. A thread has all its loads of the next tile in flight while it sums over its share of the present one's rows.
 template <class T, int Columns>
-__global__ void __launch_bounds__(kThreads) productsKernel(Rows rows, const ProductList<T> list, T *parts)
+__global__ void __launch_bounds__(kThreads, 1) productsKernel(Rows rows, const ProductList<T> list, const Patches patches, T *parts)
 {
   constexpr int kRows = kTileRows<T>, kGroups = kThreads / kRows, kLoads = Columns / kGroups;
-  using Sums = TileSums<T, kThreads, kRows, ProductList<T>::kProducts>;
-  __shared__ typename Sums::Column tile[Columns];
+  __shared__ T  tile[Columns * (kRows + 1)]; // the odd length puts the columns in different banks
 
-  const int  lane = static_cast<int>(threadIdx.x) % kRows, group = static_cast<int>(threadIdx.x) / kRows;
+  const int  thread = static_cast<int>(threadIdx.x), lane = thread % kRows, group = thread / kRows;
+  const int  shares = min(kThreads / patches.count, kRows), patch = thread / shares;
   const Rows stride = static_cast<Rows>(gridDim.x) * kRows;
-  Sums       sums(list.count, [&](int product, int &left, int &right) {
-    left  = list.left[product];
-    right = list.right[product];
-  });
-  T          values[kLoads];
-  const auto load = [&](Rows row) {
+  int        starts[2][kSide];
+  T          sums[kSide * kSide] = {}, values[kLoads];
+  const auto load                = [&](Rows row) {
 #pragma unroll
     for (int k = 0; k < kLoads; ++k)
       values[k] = row < rows && group + k * kGroups < list.columnCount ? list.columns[group + k * kGroups][row] : T{};
   };
+#pragma unroll
+  for (int k = 0; k < 2 * kSide; ++k)
+    starts[k / kSide][k % kSide] = patches.columns[k / kSide][patches.groups[patch][k / kSide] * kSide + k % kSide] * (kRows + 1);
 
   Rows first = static_cast<Rows>(blockIdx.x) * kRows;
   for (load(first + lane); first < rows;) {
 #pragma unroll
-    for (int k = 0; k < kLoads; ++k) tile[group + k * kGroups][lane] = values[k];
+    for (int k = 0; k < kLoads; ++k) tile[(group + k * kGroups) * (kRows + 1) + lane] = values[k];
     __syncthreads();
     load((first += stride) + lane);
-    sums.add(tile);
+    for (int row = thread % shares; patch < patches.count && row < kRows; row += shares) {
+      T entries[2][kSide];
+#pragma unroll
+      for (int k = 0; k < 2 * kSide; ++k) entries[k / kSide][k % kSide] = tile[starts[k / kSide][k % kSide] + row];
+#pragma unroll
+      for (int k = 0; k < kSide * kSide; ++k) sums[k] = multiplyAdd(conjugate(entries[0][k / kSide]), entries[1][k % kSide], sums[k]);
+    }
     __syncthreads();
   }
-  sums.store(tile[0], parts);
+
+  constexpr int kAtOnce = Columns * kRows / kThreads; // of a patch's sums, for which the tile has room
+#pragma unroll
+  for (int done = 0; done < kSide * kSide; done += kAtOnce) {
+#pragma unroll
+    for (int k = 0; k < kAtOnce; ++k) tile[k * kThreads + thread] = sums[done + k];
+    __syncthreads();
+    for (int product = thread; product < list.count; product += kThreads) {
+      const int k = patches.placeOf[product] - done;
+      if (k < 0 || k >= kAtOnce) continue;
+      T sum{};
+      for (int share = 0; share < shares; ++share) sum = sum + tile[k * kThreads + patches.patchOf[product] * shares + share];
+      parts[static_cast<std::size_t>(product) * gridDim.x + blockIdx.x] = sum;
+    }
+    __syncthreads();
+  }
 }
 
 template <class T, int Columns>
@@ -45,7 +99,7 @@ cudaError_t launchProducts(const Queue &queue, Rows rows, const ProductList<T> &
   if constexpr (Columns > 16)
     if (list.columnCount <= Columns / 2) return launchProducts<T, Columns / 2>(queue, rows, list, entries, blocks);
   const cudaError_t error = blocksOfOneWave(queue, productsKernel<T, Columns>, kThreads, blocksFor(rows, kTileRows<T>), blocks);
-  if (error == cudaSuccess) productsKernel<T, Columns><<<*blocks, kThreads, 0, queue.stream>>>(rows, list, entries);
+  if (error == cudaSuccess) productsKernel<T, Columns><<<*blocks, kThreads, 0, queue.stream>>>(rows, list, cutIntoPatches(list), entries);
   return cudaGetLastError();
 }
 
