@@ -3,7 +3,7 @@ find_package(GTest CONFIG REQUIRED)
 add_executable(test-dense dense/dense.cpp dense/policy.cpp)
 target_link_libraries(test-dense PRIVATE sstepcg_dense GTest::gtest_main)
 
-add_library(test-support OBJECT support/main.cpp support/fixture.cpp)
+add_library(test-support OBJECT support/main.cpp support/clock.cpp support/fixture.cpp)
 target_include_directories(test-support PUBLIC support)
 target_compile_options(test-support PUBLIC -O0) # quick to build; the library does the work
 target_link_libraries(test-support PUBLIC harness GTest::gmock)
@@ -74,7 +74,7 @@ if(TARGET sstepcg_device)
   list(APPEND environment HOSTCUDA_RACES=sstepcg) # the emulator checks our kernels for races
   launch(cuda-kernels 1 cuda --gpu $<TARGET_FILE:test-device> --gtest_brief=1)
   launch(cuda-programs 1 cuda --gpu ${pytest} -s ${CMAKE_CURRENT_SOURCE_DIR}/test_cuda_programs.py)
-  set(filter_3 --gtest_filter=*AnEmptyRank*:*TheDM*:*TheCycle*:*TakesTheHostsSteps/3) # the emulator is slow where ranks share a core
+  set(filter_3 --gtest_filter=*AnEmptyRank*:*TheDM*:*TheCycle*:*TheFaster*:*TakesTheHostsSteps/3) # the emulator is slow where ranks share a core
   foreach(ranks 1 2 3)
     launch(cuda-${ranks} ${ranks} cuda --gpu ${SSTEPCG_MPIEXEC} -n ${ranks} $<TARGET_FILE:test-cuda> --gtest_brief=1 -use_gpu_aware_mpi 0
            ${filter_${ranks}})

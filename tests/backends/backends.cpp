@@ -1,11 +1,13 @@
 // Every back end against the oracle `vec`, and `vec` against cg.
-#include "fixture.hpp"
+#include "clock.hpp"
 
 #include <random>
 
 namespace {
 
 using namespace test;
+
+const std::string kOracle = " -ksp_sstepcg_backend vec -ksp_sstepcg_fused off";
 
 std::string fixedSteps(int steps, int s)
 {
@@ -20,7 +22,7 @@ TEST(Backends, IteratesAreCGsAndTheLimitIsMetExactly)
     for (const int steps : {1, 2, 5, 8, 23}) {
       const Result cg = solve(KSPCG, A, b, "-pc_type " + pc + fixedSteps(steps, 1));
       for (const int s : {1, 3, 4, 8}) {
-        const Result result = solve(KSPSSTEPCG, A, b, "-ksp_sstepcg_backend vec -pc_type " + pc + fixedSteps(steps, s));
+        const Result result = solve(KSPSSTEPCG, A, b, "-pc_type " + pc + fixedSteps(steps, s).append(kOracle));
         EXPECT_EQ(result.steps, steps);
         EXPECT_EQ(result.reason, KSP_DIVERGED_ITS);
         EXPECT_LT(distance(result.x, cg.x), 1e-10) << pc << ", " << steps << " steps, s = " << s;
@@ -42,9 +44,9 @@ TEST_P(InstructionSet, MatchesVecForEveryS)
 
   for (int s = 1; s <= KSP_SSTEPCG_MAX_S; ++s) {
     const std::string options = fixedSteps(37, s) + " -ksp_norm_type " + kNorms[s % 3] + (s % 4 == 1 ? " -pc_type none" : "");
-    const Solver      vec(KSPSSTEPCG, A, "-ksp_sstepcg_backend vec" + options);
+    const Solver      vec(KSPSSTEPCG, A, options + kOracle);
     const Result      oracle = vec.solve(b);
-    for (const std::string fused : {" -ksp_sstepcg_fused off", " -ksp_sstepcg_fused on"}) {
+    for (const std::string fused : {" -ksp_sstepcg_fused off", " -ksp_sstepcg_fused on", " -ksp_sstepcg_backend vec"}) {
       SCOPED_TRACE(options + fused);
       const Solver solver(KSPSSTEPCG, A, std::string(host).append(options).append(fused));
       EXPECT_LT(distance(solver.solve(b).x, oracle.x), 1e-10);
@@ -62,7 +64,7 @@ INSTANTIATE_TEST_SUITE_P(Host, InstructionSet, testing::Values("baseline", "avx2
 void expectFusedMatches(const Solver &solver, Mat A, const std::string &options)
 {
   const OwnedVec b = noise(A);
-  EXPECT_LT(distance(solver.solve(b).x, solve(KSPSSTEPCG, A, b, options + " -ksp_sstepcg_backend vec").x), 1e-10);
+  EXPECT_LT(distance(solver.solve(b).x, solve(KSPSSTEPCG, A, b, options + kOracle).x), 1e-10);
   EXPECT_GT(solver.count(KSP_SSTEPCG_COUNT_FUSED_BLOCKS), 0);
   EXPECT_EQ(solver.count(KSP_SSTEPCG_COUNT_PLAIN_STEPS), 0);
 }
@@ -187,9 +189,11 @@ std::string viewOfSolve(Mat A, const std::string &options)
 TEST(Fused, SwitchesOnOnlyWhereItPays)
 {
   const OwnedMat A = poisson(7, 20);
-  // Whether they then stay is for the clock to say.
-  EXPECT_THAT(viewOfSolve(A, ""), testing::ContainsRegex(PetscDefined(USE_COMPLEX) ? "complex" : "kernel: used|timed slower"));
-  if (PetscDefined(USE_COMPLEX)) return;
+  if (PetscDefined(USE_COMPLEX)) {
+    EXPECT_THAT(viewOfSolve(A, ""), HasSubstr("complex"));
+    return;
+  }
+  expectTheFasterPath(A, noise(A), "", 0);
   EXPECT_THAT(viewOfSolve(A, "-ksp_max_it 10"), HasSubstr("too short"));
   EXPECT_THAT(viewOfSolve(A, "-ksp_sstepcg_fused off"), HasSubstr("switched off"));
   EXPECT_THAT(viewOfSolve(A, "-pc_type gamg -ksp_rtol 1e-3"), HasSubstr("too short"));

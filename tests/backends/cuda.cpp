@@ -1,4 +1,5 @@
 // The solver on CUDA vectors and matrices, against the host back end.
+#include "clock.hpp"
 #include "trace.hpp"
 
 #include <cuda_runtime_api.h>
@@ -164,6 +165,13 @@ TEST_F(Cuda, ASeriesWithTheCycleMovesNoVector)
   EXPECT_THAT(solver.view(), HasSubstr("preconditioner: the multigrid cycle"));
   expectLike(result, expected);
   EXPECT_EQ(result.steps, expected.steps);
+}
+
+// The matrix is sliced after 1500 steps.
+TEST_F(Cuda, AutoTakesTheFasterPath)
+{
+  const Problem problem = onDevice(laplace(12));
+  expectTheFasterPath(problem.A, problem.b, "", 1500 / solve(KSPCG, problem.A, problem.b).steps + 1);
 }
 
 TEST_F(Cuda, WorkVectorsHaveTheLayoutAndTheDM)

@@ -5,9 +5,6 @@
 namespace sstepcg {
 namespace {
 
-// After a set-up in vain, the next must be repaid this many times over. Operators that keep changing under solves too brief to follow
-// them are looked at in one solve of this many.
-constexpr int kBackoff = 16;
 // The forms are judged after this many blocks: by the blocks before them, if those were slower by this factor, and otherwise by as
 // many blocks with PETSc's operators as are still needed to tell.
 constexpr int  kSamples = 4, kComparisons = 2;

@@ -15,6 +15,10 @@ struct Costs {
 // Steps that went without the forms count towards a set-up, as in the rule for renting or buying.
 class Policy {
 public:
+  // After a set-up in vain, the next must be repaid this many times over. Operators that keep changing under solves too brief to follow
+  // them are looked at in one solve of this many.
+  static constexpr int kBackoff = 16;
+
   void beginSolve(bool forced);
   bool forced() const { return forced_; }
 

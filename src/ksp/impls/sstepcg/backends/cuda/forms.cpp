@@ -27,10 +27,15 @@ PetscErrorCode DeviceForms::begin(const System &system, const Settings &settings
   multigrid_ = hasType(system.ksp->pc, PCMG, PCGAMG);
   PetscCall(pointwiseBlockSize(system.ksp->pc, &blockSize_));
 
-  // A pointwise preconditioner pays long before the slices do, and so goes without them at first.
-  const std::uint64_t now = mix(object(system.A)->id, system.A->nonzerostate);
-  if (std::exchange(seen_, now) != now && !matrix_) since_ = system.ksp->totalits;
-  const bool repaid = static_cast<Real>(system.ksp->totalits - since_) >= kStepsToSlice;
+  // A pointwise preconditioner pays long before the slices do, and so goes without them at first; and for longer once they were in vain.
+  const std::uint64_t now   = mix(object(system.A)->id, system.A->nonzerostate);
+  const bool          fresh = std::exchange(seen_, now) != now, givenUp = sliced_ && !matrix_;
+  if (fresh || givenUp) {
+    since_ = system.ksp->totalits;
+    wait_  = fresh ? kStepsToSlice : Policy::kBackoff * wait_;
+  }
+  sliced_           = matrix_ != nullptr;
+  const bool repaid = static_cast<Real>(system.ksp->totalits - since_) >= wait_;
   slicesWanted_     = DeviceMatrix::serves(system.A) && (forced || !blockSize_ || repaid);
   *obstacle         = blockSize_ || slicesWanted_ ? nullptr : "the matrix is not of the type aijcusparse, on the device";
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -119,6 +124,7 @@ PetscErrorCode DeviceForms::load(const Agreed<Votes> &, bool preconditioner, Vot
   pattern_  = pattern();
   analysed_ = slicesWanted_ && !matrix_;
   if (analysed_) {
+    sliced_ = true;
     matrix_ = std::make_unique<DeviceMatrix>();
     PetscCall(matrix_->analyse(system_->A, in_, false));
     PetscCall(matrix_->fill(system_->A));

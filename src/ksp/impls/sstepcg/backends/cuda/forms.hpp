@@ -47,8 +47,10 @@ private:
   const char   *unknownBecause_ = nullptr;
 
   // The matrix's pattern in the solve before, and the KSP's steps when that came
-  std::uint64_t seen_  = 0;
-  PetscInt      since_ = 0;
+  std::uint64_t seen_   = 0;
+  PetscInt      since_  = 0;
+  Real          wait_   = 0;     // steps from then on, before it is sliced
+  bool          sliced_ = false; // in the latest solve
 
   // As the latest inspection found them, and as the cycle has them
   Hierarchy     hierarchy_;

@@ -29,6 +29,8 @@ private:
   PetscErrorCode applyDirection(int from, Scalar beta, const PendingUpdate &behind, Scalar *curvature) override;
 
   bool           joinsPreconditioner() const override { return blockSize(); }
+  bool           updatePreconditions() const override { return blockSize() == 1; }
+  PetscErrorCode prepareBlock(Shape) override;
   PetscErrorCode buildBasis(Shape shape, const Small<BasisStep> &steps) override;
   PetscErrorCode formProducts(Shape shape, const Sums &sums) override;
 
@@ -108,6 +110,12 @@ PetscErrorCode FusedBackend::computeResidual(Vec solution)
   return Backend::computeResidual(solution);
 }
 
+PetscErrorCode FusedBackend::prepareBlock(Shape)
+{
+  if (matrix()) ++system_->counts[KSP_SSTEPCG_COUNT_FUSED_BLOCKS];
+  return PETSC_SUCCESS;
+}
+
 PetscErrorCode FusedBackend::buildBasis(Shape shape, const Small<BasisStep> &steps)
 {
   const Native *const inverse = blockSize() ? forms_.inverse() : nullptr;
@@ -130,7 +138,7 @@ PetscErrorCode FusedBackend::buildBasis(Shape shape, const Small<BasisStep> &ste
     }
     if (step.next >= 0 && blockSize()) countApplication();
   }
-  if (matrix()) ++system_->counts[KSP_SSTEPCG_COUNT_FUSED_BLOCKS];
+
   PetscCall(PetscLogEventEnd(events.basis, system_->ksp, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -194,7 +202,7 @@ PetscErrorCode FusedBackend::describeVectors(const Update &update, device::Updat
   PetscCall(willWrite(column(layout_.residual()), true, &vectors.r));
   renameColumns(update);
   forms_.useVectors(column(layout_.scratch()), column(layout_.image()));
-  if (blockSize() != 1) PetscFunctionReturn(PETSC_SUCCESS);
+  if (!updatePreconditions()) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(willWrite(column(layout_.basis()), false, &vectors.z));
   vectors.scaling = forms_.inverse();
   preconditioned_ = true;
