@@ -8,7 +8,13 @@ namespace {
 // The products are summed in tiles whose accumulators fit the registers, over runs of rows that stay in the first-level cache.
 constexpr int   kTileColumns = 4;
 constexpr int   kTileRows    = kRegisters >= 32 ? 4 : 2;
-constexpr Index kRunRows     = 64;
+constexpr Index kRunRows     = 256;
+
+// A run is too short for the processor to find its many streams by itself.
+INLINED void fetchRun(const Scalar *entry)
+{
+  __builtin_prefetch(entry + 64, 0, 3);
+}
 
 // Consecutive columns of V = [Q Z] from column `first`, and their images
 struct Group {
@@ -32,7 +38,10 @@ void diagonalTile(Index begin, Index end, const Group &group, const Columns &col
   for (Index row = begin; row < end; row += kLanes<T>) {
     T v[N];
     UNROLLED (int j = 0; j < N; ++j) {
-      const T image = loadOnce<T>(group.image + j * columns.stride + row);
+      fetchRun(group.image + j * columns.stride + row);
+fetchRun(group.vector + j * columns.stride + row);
+if (!j) fetchRun(columns.residual + row);
+const T image = loadOnce<T>(group.image + j * columns.stride + row);
       v[j]          = PetscConj(loadOnce<T>(group.vector + j * columns.stride + row));
       if (kRoom) rhs[j] += v[j] * load<T>(columns.residual + row);
       UNROLLED (int i = 0; i < N; ++i)
@@ -56,7 +65,8 @@ void fullTile(Index begin, Index end, const Group &left, const Group &right, Ind
   T gram[N][M] = {};
   for (Index row = begin; row < end; row += kLanes<T>) {
     T v[M];
-    UNROLLED (int i = 0; i < M; ++i) v[i] = PetscConj(loadOnce<T>(left.vector + i * stride + row));
+    UNROLLED (int i = 0; i < M; ++i) fetchRun(left.vector + i * stride + row);
+ UNROLLED (int i = 0; i < M; ++i) v[i] = PetscConj(loadOnce<T>(left.vector + i * stride + row));
     UNROLLED (int j = 0; j < N; ++j) {
       const T image = loadOnce<T>(right.image + j * stride + row);
       UNROLLED (int i = 0; i < M; ++i) gram[j][i] += v[i] * image;
