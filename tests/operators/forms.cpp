@@ -200,7 +200,8 @@ TEST(MultigridForm, EqualsGAMGsCycles)
   for (const std::string options :
        {"-pc_gamg_reuse_interpolation", "-mg_levels_1_pc_type sor",
         "-mg_levels_pc_type sor -pc_mg_cycle_type w -pc_gamg_reuse_interpolation", "-mg_levels_ksp_type richardson -mg_levels_pc_type sor",
-        "-mg_levels_pc_type bjacobi -mg_levels_ksp_max_it 3",
+        "-mg_levels_pc_type bjacobi -mg_levels_ksp_max_it 3", "-mg_levels_pc_type sor -mg_levels_pc_sor_omega 1.4 -mg_levels_ksp_max_it 5",
+        "-mg_levels_pc_type sor -mg_levels_ksp_max_it 1",
         "-mg_levels_ksp_type richardson -mg_levels_pc_type bjacobi -mg_levels_sub_pc_type icc -pc_gamg_reuse_interpolation",
         "-mg_levels_pc_type asm -mg_levels_pc_asm_type basic", "-mg_levels_pc_type sor -mg_levels_pc_sor_its 2", "-pc_mg_type additive"})
     expectFormFollows(A, gamg + options, kWholeCycle);
@@ -209,7 +210,7 @@ TEST(MultigridForm, EqualsGAMGsCycles)
   expectForm(A, gamg + "-mg_levels_1_ksp_max_it 17", "on (1 of 2|2 of 3|3 of 4) smoothed");
   expectForm(A, gamg + "-pc_mg_type full", "PETSc's own");
   expectForm(A, gamg + "-mg_levels_ksp_monitor :/dev/null", "PETSc's own");
-  expectForm(A, gamg, kWholeCycle, poisson(27, 11));
+  for (const char *smoother : {"jacobi", "sor"}) expectForm(A, gamg + "-mg_levels_pc_type " + smoother, kWholeCycle, poisson(27, 11));
 
   OK(harness::shuffle(A.address()));
   expectForm(A, gamg + "-pc_mg_cycle_type w", kWholeCycle);

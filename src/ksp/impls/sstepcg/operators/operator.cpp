@@ -1,5 +1,7 @@
 #include "operator.hpp"
 
+#include "matrix/matrix.hpp"
+
 #include <petsc/private/matimpl.h>
 
 namespace sstepcg {
@@ -71,6 +73,15 @@ PetscErrorCode Operator::reorder(const Rows &A, Ordering &ordering)
 {
   if (!SlicedMatrix::mostlyDiagonal(A.local)) ordering = bandOrdering(A, plan(1).blockSize);
   return PETSC_SUCCESS;
+}
+
+PetscErrorCode Operator::applyAgain(MatrixOperator &A, Real shift, const Scalar *in, Scalar *work, Scalar *out)
+{
+  PetscFunctionBegin;
+  PetscCall(A.apply(in, work, {}));
+  PetscCall(apply(work, out, {}));
+  kernels().combine(0, padded(), {out, nullptr, out, 1, {{-shift, in}}});
+  PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 PetscErrorCode Inspection::signatureOf(Mat A, Signature *result)

@@ -27,7 +27,8 @@ struct Space {
   const Ordering  *ordering = nullptr;
   Index            rows     = 0;
   Vec              in = nullptr, out = nullptr; // of that layout, for anybody's use within one call
-  MatrixOperator  *matrix = nullptr;            // the copy of a matrix on them, if there is one
+  MatrixOperator  *matrix   = nullptr;          // the copy of a matrix on them, if there is one
+  Mat              smoothed = nullptr;          // the A of applyAgain(), if that is to be called
 };
 
 // A product with the result of an operator, which that may join to its own last pass
@@ -110,6 +111,9 @@ public:
 
   // out = the operator times `in`, and then the continuation
   virtual PetscErrorCode apply(const Scalar *in, Scalar *out, const Continuation &then) = 0;
+
+  // Collective. out = (the operator times A, less the shift) `in`, which is the latest result of this or of apply(). `work` is any vector.
+  virtual PetscErrorCode applyAgain(MatrixOperator &A, Real shift, const Scalar *in, Scalar *work, Scalar *out);
 
   // Not null if it can act on a few rows at a time inside a wavefront
   virtual const BlockDiagonal *pointwise() const { return nullptr; }

@@ -162,6 +162,17 @@ void multiply(Index begin, Index end, const SlicedView &operand, const Product &
   }
 }
 
+void multiplyDescending(Index rows, const SlicedView &operand, const Product &arguments)
+{
+  const SlicedView matrix  = operand;
+  const Product    product = arguments;
+  for (Index row = rows - kSliceRows; row >= 0; row -= kSliceRows) {
+    Sums sum[1] = {};
+    multiplySlice<-1>(matrix, row, product.input, sum[0]);
+    finish(product, row, sum);
+  }
+}
+
 // Solves for one slice, given its t. Only a chain is serial, and the next slice's sums overlap it.
 template <int Direction>
 INLINED void solveSlice(const Triangle &triangle, Index row, Sums &sum, Scalar *y, Scalar &neighbour)
@@ -206,23 +217,23 @@ void forward(Index rows, const Triangle &arguments, const Scalar *t, Scalar *y)
   }
 }
 
-void backward(Index rows, const Triangle &arguments, const Scalar *scaling, Scalar *y)
+void backward(Index rows, const Triangle &arguments, const Scalar *scaling, const Scalar *t, Scalar *y)
 {
   const Triangle upper     = arguments;
   Scalar         neighbour = 0;
   for (Index row = rows - kSliceRows; row >= 0; row -= kSliceRows) {
     Sums sum;
     prefetch(scaling + row, -kAhead / 2);
-    prefetch(y + row, -kAhead / 2);
+    prefetch(t + row, -kAhead / 2);
     UNROLLED (Index p = 0; p < kSlicePacks; ++p)
-      sum[p] = load<Pack>(scaling + row + p * kLanes<Pack>) * load<Pack>(y + row + p * kLanes<Pack>);
+      sum[p] = load<Pack>(scaling + row + p * kLanes<Pack>) * load<Pack>(t + row + p * kLanes<Pack>);
     solveSlice<-1>(upper, row, sum, y, neighbour);
   }
 }
 
 } // namespace
 
-const SparseKernels SSTEPCG_JOIN(SSTEPCG_SIMD, SparseKernels) = {
-    combine, multiply, forward, backward, multiplyUpper, addBlocks, addBlocksTransposed, scaleBlocks};
+const SparseKernels SSTEPCG_JOIN(SSTEPCG_SIMD, SparseKernels) = {combine,       multiply,  multiplyDescending,  forward,    backward,
+                                                                 multiplyUpper, addBlocks, addBlocksTransposed, scaleBlocks};
 
 } // namespace sstepcg

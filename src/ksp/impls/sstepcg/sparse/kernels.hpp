@@ -99,8 +99,9 @@ struct SparseKernels {
 
   // These take whole slices.
   void (*multiply)(Index begin, Index end, const SlicedView &matrix, const Product &product);
+  void (*multiplyDescending)(Index rows, const SlicedView &matrix, const Product &product); // for one laid out for a backward sweep
   void (*forward)(Index rows, const Triangle &lower, const Scalar *t, Scalar *y);
-  void (*backward)(Index rows, const Triangle &upper, const Scalar *scaling, Scalar *y); // in place, for t = scaling * y
+  void (*backward)(Index rows, const Triangle &upper, const Scalar *scaling, const Scalar *t, Scalar *y); // for scaling * t, which may be y
 
   // These take whole blocks of real scalars, and may read an entry beyond them. `sums` has kBlockLanes entries for each block of columns.
   // The first has the upper half of a symmetric matrix: it takes what earlier rows left in the sums, and leaves zeros.

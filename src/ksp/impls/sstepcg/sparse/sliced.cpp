@@ -120,31 +120,37 @@ template <int Height>
 void Slices<Height>::appendGathered(const Csr &matrix, const Ordering &rows, const Ordering &columns, Index first, Slice &slice)
 {
   const Span                span(matrix, first, Height);
-  const Index               count = Index{Height} * slice.slots;
-  std::int32_t              least = std::numeric_limits<std::int32_t>::max(), most = 0;
+  const Index               count    = Index{Height} * slice.slots;
+  std::uint32_t             least    = std::numeric_limits<std::uint32_t>::max();
+  std::int32_t              most     = 0;
   const std::int32_t *const position = columns.natural() ? nullptr : columns.position.data();
 
   fetchAhead(matrix, matrix.column, rows, first, Height);
-  work_.assign(count, -1);
+  if (static_cast<Index>(work_.size()) < count) work_.resize(count);
+  std::int32_t *const work = work_.data();
+  std::fill_n(work, count, -1);
   for (Index row = first; row < span.end; ++row) {
-    std::int32_t *place = work_.data() + (row - first) - Height;
-    forEachEntry(matrix, rows.originalOf(row), [&](PetscInt original, const Scalar &) {
-      const auto column  = position ? position[original] : static_cast<std::int32_t>(original);
-      *(place += Height) = column;
-      least              = std::min(least, column);
-      most               = std::max(most, column);
+    std::int32_t *place = work + (row - first) - Height;
+    forEachEntry(matrix, rows.originalOf(row), [&](PetscInt column, const Scalar &) {
+      *(place += Height) = position ? position[column] : static_cast<std::int32_t>(column);
     });
   }
-  for (std::int32_t &column : work_) column = std::max(column - least, 0);
-
-  slice.base    = least;
-  slice.indices = static_cast<std::uint32_t>(indices_.size());
-  slice.kind    = most - least <= std::numeric_limits<std::uint16_t>::max() ? Slice::kNear : Slice::kFar;
-  for (Index k = 0; slice.kind == Slice::kNear && k < count; k += 2) {
-    const std::uint16_t pair[2] = {static_cast<std::uint16_t>(work_[k]), static_cast<std::uint16_t>(work_[k + 1])};
-    std::memcpy(&work_[k / 2], pair, sizeof pair);
+  for (Index k = 0; k < count; ++k) { // without a sign, -1 is the largest
+    least = std::min(least, static_cast<std::uint32_t>(work[k]));
+    most  = std::max(most, work[k]);
   }
-  indices_.insert(indices_.end(), work_.begin(), work_.begin() + (slice.kind == Slice::kNear ? count / 2 : count));
+
+  const auto base = slice.base = static_cast<std::int32_t>(least);
+  slice.indices                = static_cast<std::uint32_t>(indices_.size());
+  slice.kind                   = most - base <= std::numeric_limits<std::uint16_t>::max() ? Slice::kNear : Slice::kFar;
+  indices_.resize(indices_.size() + (slice.kind == Slice::kNear ? count / 2 : count));
+  std::int32_t *const offsets = indices_.data() + slice.indices;
+  for (Index k = 0; slice.kind == Slice::kFar && k < count; ++k) offsets[k] = std::max(work[k] - base, 0);
+  for (Index k = 0; slice.kind == Slice::kNear && k < count; k += Height) {
+    std::uint16_t near[Height];
+    for (Index lane = 0; lane < Height; ++lane) near[lane] = static_cast<std::uint16_t>(std::max(work[k + lane] - base, 0));
+    std::memcpy(offsets + k / 2, near, sizeof near);
+  }
 }
 
 template <int Height>

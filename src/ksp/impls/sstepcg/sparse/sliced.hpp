@@ -67,8 +67,11 @@ public:
   void fill(const Csr &matrix, const Ordering &rows, Index begin, Index end, const Value &value)
   {
     forEachValue(matrix, rows, begin, end,
-                 [&value, to = values_.data()](Index place, Index row, Index k) { to[place] = k < 0 ? Scalar(0) : value(row, k); });
+                 [value, to = values_.data()](Index place, Index row, Index k) { to[place] = k < 0 ? Scalar(0) : value(row, k); });
   }
+
+  // Zeros a row's entry, by its number in the row, in a slice that is not diagonal
+  void clear(Index row, Index entry) { values_[(slices_[row / kSliceRows].values + entry) * kSliceRows + row % kSliceRows] = 0; }
 
   // As build(), but the diagonal slices share a band if the matrix is symmetric, and too large for the cache
   void buildSymmetric(const Csr &matrix, const Ordering &rows, const Ordering &columns, Index cacheBytes);
@@ -100,12 +103,13 @@ void Slices<Height>::forEachValue(const Csr &matrix, const Ordering &rows, Index
       const bool  real = first + lane < matrix.rows;
       const Index row = real ? rows.originalOf(first + lane) : 0, to = Index{slice.values} * Height + lane;
       const Index begin = matrix.start[row], end = real ? matrix.end[row] : begin;
-      if (end - begin == slice.slots) {
-        for (Index slot = 0; slot < slice.slots; ++slot) place(to + slot * Height, row, begin + slot);
+      if (end - begin == slice.slots || slice.kind != Slice::kDiagonal) {
+        for (Index slot = 0; slot < end - begin; ++slot) place(to + slot * Height, row, begin + slot);
+        for (Index slot = end - begin; slot < slice.slots; ++slot) place(to + slot * Height, row, -1);
         continue;
       }
       for (Index slot = 0, k = begin; slot < slice.slots; ++slot) {
-        const bool present = k < end && (slice.kind != Slice::kDiagonal || matrix.column[k] - row == offsets[slot]);
+        const bool present = k < end && matrix.column[k] - row == offsets[slot];
         place(to + slot * Height, row, present ? k++ : -1);
       }
     }

@@ -73,27 +73,39 @@ bool TriangularPair::Half::layOut(const Csr &entries, const Ordering &ordering)
   return true;
 }
 
-void TriangularPair::Half::fill(const ScaledTriangle &triangle, const Ordering &ordering)
+void TriangularPair::Half::fillFar(const ScaledTriangle &triangle, const Ordering &ordering, Index begin, Index end)
 {
-  const Csr &entries = triangle.entries, rest = farPart(entries);
+  const Csr  rest = farPart(triangle.entries);
+  const Real sign = triangle.sign;
+  if (triangle.byColumn)
+    far.fill(rest, ordering, begin, end,
+             [rest, sign, by = triangle.byColumn](Index, Index k) { return sign * rest.value[k] * by[rest.column[k]]; });
+  else
+    far.fill(rest, ordering, begin, end,
+             [rest, sign, by = triangle.byRow](Index row, Index k) { return rest.value[k] * (by ? sign * by[row] : Scalar(sign)); });
+}
 
+void TriangularPair::Half::fill(const ScaledTriangle &triangle, const Ordering &ordering, bool multiplied)
+{
+  const Csr &entries = triangle.entries;
+
+  coupled.clear();
   for (Index first = 0; first < entries.rows; first += kSliceRows) {
     const Index    end      = std::min<Index>(first + kSliceRows, entries.rows);
     const Coupling coupling = couplings[first / kSliceRows];
     Scalar *const  own      = values.data() + Index{coupling.values} * kSliceRows;
-    const bool     stay     = coupling.kind != Coupling::kNone && !ordering.natural();
 
-    far.fill(rest, ordering, first, end, [&](Index row, Index k) {
-      return stay && couples(coupling.kind, ordering.positionOf(row), ordering.positionOf(entries.column[k])) ? Scalar(0)
-                                                                                                              : triangle.value(row, k);
-    });
+    fillFar(triangle, ordering, first, end);
+    if (coupling.kind == Coupling::kNone) continue;
     std::fill_n(own, slotsOf(coupling.kind) * kSliceRows, Scalar(0));
-    for (Index step = first; step < end && coupling.kind != Coupling::kNone; ++step) {
-      const Index row = direction > 0 ? step : first + end - 1 - step, lane = row % kSliceRows;
+    for (Index step = first; step < end; ++step) {
+      const Index row = direction > 0 ? step : first + end - 1 - step, lane = row % kSliceRows, original = ordering.originalOf(row);
       if (coupling.kind == Coupling::kInverse) own[lane * kSliceRows + lane] = 1; // this row of X = I + T X
       forNearEntries(entries, ordering, direction, row, [&](Index column, Index k) {
         if (!couples(coupling.kind, row, column)) return;
-        const Scalar value = triangle.value(ordering.originalOf(row), k);
+        const Scalar value = triangle.value(original, k);
+        if (!ordering.natural()) far.clear(row, k - entries.start[original]);
+        if (multiplied) coupled.push_back({static_cast<std::int32_t>(row), static_cast<std::int32_t>(column), value});
         if (coupling.kind == Coupling::kChain) own[lane] = value;
         else
           for (Index j = 0; j < kSliceRows; ++j) own[j * kSliceRows + lane] += value * own[j * kSliceRows + column % kSliceRows];
@@ -109,17 +121,25 @@ bool TriangularPair::layOut(const Factors &factors, const Ordering &ordering)
   return lower_.layOut(factors.lower.entries, ordering) && upper_.layOut(factors.upper.entries, ordering);
 }
 
-void TriangularPair::fill(const Factors &factors, const Ordering &ordering)
+void TriangularPair::fill(const Factors &factors, const Ordering &ordering, bool multiplied)
 {
-  lower_.fill(factors.lower, ordering);
-  upper_.fill(factors.upper, ordering);
+  lower_.fill(factors.lower, ordering, multiplied);
+  upper_.fill(factors.upper, ordering, multiplied);
   for (Index row = 0; row < factors.lower.entries.rows; ++row) scaling_[row] = factors.diagonal[ordering.originalOf(row)];
 }
 
 void TriangularPair::solve(const SparseKernels &kernels, const Scalar *in, Scalar *out) const
 {
-  kernels.forward(rows_, lower_.view(), in, out);
-  kernels.backward(rows_, upper_.view(), scaling_.data(), out);
+  forward(kernels, in, out);
+  backward(kernels, out, out);
+}
+
+void TriangularPair::multiply(const SparseKernels &kernels, bool upper, const Product &product) const
+{
+  if (upper) kernels.multiplyDescending(rows_, upper_.far.view(), product);
+  else kernels.multiply(0, rows_, lower_.far.view(), product);
+  for (const Entry &entry : (upper ? upper_ : lower_).coupled)
+    product.next[entry.row] += product.scale * entry.value * product.input[entry.column];
 }
 
 } // namespace sstepcg

@@ -39,9 +39,9 @@ void diagonalTile(Index begin, Index end, const Group &group, const Columns &col
     T v[N];
     UNROLLED (int j = 0; j < N; ++j) {
       fetchRun(group.image + j * columns.stride + row);
-fetchRun(group.vector + j * columns.stride + row);
-if (!j) fetchRun(columns.residual + row);
-const T image = loadOnce<T>(group.image + j * columns.stride + row);
+      fetchRun(group.vector + j * columns.stride + row);
+      if (!j) fetchRun(columns.residual + row);
+      const T image = loadOnce<T>(group.image + j * columns.stride + row);
       v[j]          = PetscConj(loadOnce<T>(group.vector + j * columns.stride + row));
       if (kRoom) rhs[j] += v[j] * load<T>(columns.residual + row);
       UNROLLED (int i = 0; i < N; ++i)
@@ -66,7 +66,7 @@ void fullTile(Index begin, Index end, const Group &left, const Group &right, Ind
   for (Index row = begin; row < end; row += kLanes<T>) {
     T v[M];
     UNROLLED (int i = 0; i < M; ++i) fetchRun(left.vector + i * stride + row);
- UNROLLED (int i = 0; i < M; ++i) v[i] = PetscConj(loadOnce<T>(left.vector + i * stride + row));
+    UNROLLED (int i = 0; i < M; ++i) v[i] = PetscConj(loadOnce<T>(left.vector + i * stride + row));
     UNROLLED (int j = 0; j < N; ++j) {
       const T image = loadOnce<T>(right.image + j * stride + row);
       UNROLLED (int i = 0; i < M; ++i) gram[j][i] += v[i] * image;

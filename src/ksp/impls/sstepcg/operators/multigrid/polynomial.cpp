@@ -22,7 +22,7 @@ public:
 
   SeriesPlan plan(int) const override
   {
-    const int depth = down_.inverse->pointwise() ? terms() + 1 : 1;
+    const int depth = inWavefront() ? terms() + 1 : 1;
     return {depth, depth + 6, std::lcm(down_.inverse->plan(1).blockSize, upInverse().plan(1).blockSize)};
   }
 
@@ -51,15 +51,21 @@ public:
 
   PetscErrorCode descend(const Scalar *b, const Scalar *guess, Scalar *x, Scalar *r, const RowVisitor &after) override
   {
+    PetscFunctionBegin;
+    if (!inWavefront()) {
+      PetscCall(smoothInSteps(*down_.inverse, down_.polynomial, b, guess, x));
+      if (r) PetscCall(residual(b, x, r, after));
+      PetscFunctionReturn(PETSC_SUCCESS);
+    }
     Series series = smoothing(down_.polynomial, guess, x);
-
     if (r) series.stages[series.count++] = {x, nullptr, r, -1, {{1, b}}};
     series.last = after;
     if (!series.scaled)
       series.first = [this, x](Index begin, Index end) {
         kernels().combine(begin, end, {work(kScaled), nullptr, x, down_.polynomial.c[0]});
       };
-    return run(*down_.inverse, b, series);
+    PetscCall(run(*down_.inverse, b, series));
+    PetscFunctionReturn(PETSC_SUCCESS);
   }
 
   PetscErrorCode ascend(const Scalar *b, Scalar *guess, const RowVisitor &before, Scalar *x, const Continuation &then) override
@@ -68,6 +74,11 @@ public:
     Series     series = smoothing(up_.polynomial, guess, x);
 
     PetscFunctionBegin;
+    if (!inWavefront()) {
+      if (before) before(0, padded());
+      PetscCall(smoothInSteps(upInverse(), up_.polynomial, b, guess, x));
+      PetscFunctionReturn(then.run(kernels()));
+    }
     series.first = before;
     if (joined) {
       series.stages[series.count++] = then.product;
@@ -84,12 +95,11 @@ public:
   }
 
 private:
-  // The work vectors
+  // The work vectors, as a wavefront uses them
   enum {
-    kScaled,             // w
-    kChange,             // u
-    kImage,              // A times either, and inv(M) times that, unless M is pointwise
-    kHorner = kImage + 2 // and those after it: partial sums
+    kScaled, // w
+    kChange, // u
+    kHorner  // and those after it: partial sums
   };
 
   // A Galerkin product is symmetric only to the rounding of its long sums, and that is all that a preconditioner needs.
@@ -101,23 +111,24 @@ private:
     return result;
   }
 
+  bool      inWavefront() const { return down_.inverse->pointwise() && upInverse().pointwise(); }
   int       terms() const { return std::max(down_.polynomial.terms, up_.polynomial.terms); }
   Operator &upInverse() const { return up_.inverse ? *up_.inverse : *down_.inverse; }
   Scalar   *work(int index) const { return work_[index].data(); }
 
   PetscErrorCode load(bool *loaded) override
   {
-    const bool pointwise = down_.inverse->pointwise() && upInverse().pointwise();
+    Space inner = space_;
 
     PetscFunctionBegin;
     matrix_ = space_.matrix && space_.matrix->source() == own_.source() ? space_.matrix : &own_;
     if (matrix_ == &own_) PetscCall(own_.load(space_, loaded));
-    PetscCall(down_.inverse->load(space_, loaded));
-    if (up_.inverse) PetscCall(up_.inverse->load(space_, loaded));
+    inner.smoothed = terms() > 1 ? own_.source() : nullptr;
+    PetscCall(down_.inverse->load(inner, loaded));
+    if (up_.inverse) PetscCall(up_.inverse->load(inner, loaded));
     *loaded = *loaded && fitsInMemory([&] {
-      work_.resize(kHorner + std::max(terms() - 2, 0));
-      for (int k = 0; k < static_cast<int>(work_.size()); ++k)
-        work_[k].allocateZeros(pointwise && k >= kImage && k < kHorner ? 0 : padded());
+      work_.resize(kHorner + (inWavefront() ? std::max(terms() - 2, 0) : 1));
+      for (auto &vector : work_) vector.allocateZeros(padded());
     });
     PetscFunctionReturn(PETSC_SUCCESS);
   }
@@ -148,30 +159,33 @@ private:
   }
 
   // With a b, first w = inv(M) b
-  PetscErrorCode run(Operator &inverse, const Scalar *b, Series &series)
+  PetscErrorCode run(const Operator &inverse, const Scalar *b, Series &series)
   {
-    DistributedMatrix &matrix = matrix_->copy();
-    const RowVisitor   first  = series.first;
+    const RowVisitor first = series.first;
+
+    series.scaling = inverse.pointwise();
+    if (b)
+      series.first = [&](Index begin, Index end) {
+        series.scaling->multiply(kernels(), begin, end, b, work(kScaled));
+        if (first) first(begin, end);
+      };
+    return matrix_->copy().run(kernels(), series);
+  }
+
+  // Over any other M, each power is made from the one before.
+  PetscErrorCode smoothInSteps(Operator &inverse, const Polynomial &polynomial, const Scalar *b, const Scalar *guess, Scalar *x)
+  {
+    Scalar *power = work(0), *next = work(1), *const spare = work(2);
 
     PetscFunctionBegin;
-    series.scaling = inverse.pointwise();
-    if (series.scaling) {
-      if (b)
-        series.first = [&](Index begin, Index end) {
-          series.scaling->multiply(kernels(), begin, end, b, work(kScaled));
-          if (first) first(begin, end);
-        };
-      PetscFunctionReturn(matrix.run(kernels(), series));
+    if (guess) PetscCall(residual(b, guess, spare, {}));
+    PetscCall(inverse.apply(guess ? spare : b, power, {}));
+    if (polynomial.terms == 1) kernels().combine(0, padded(), {power, nullptr, x, polynomial.c[0], {{1, guess}}});
+    for (int k = 1; k < polynomial.terms; ++k, std::swap(power, next)) {
+      PetscCall(inverse.applyAgain(*matrix_, polynomial.centre, power, spare, next));
+      kernels().combine(0, padded(),
+                        {next, nullptr, x, polynomial.c[k], {{1, k > 1 ? x : guess}, {polynomial.c[0], k > 1 ? nullptr : power}}});
     }
-    if (b) PetscCall(inverse.apply(b, work(kScaled), {}));
-    if (first) first(0, padded());
-    for (int j = 0; j < series.scaled; ++j) {
-      Product stage = series.stages[j];
-      PetscCall(matrix.multiply(kernels(), {std::exchange(stage.input, work(kImage + 1)), work(kImage)}));
-      PetscCall(inverse.apply(work(kImage), work(kImage + 1), {}));
-      kernels().combine(0, padded(), stage);
-    }
-    if (series.count > series.scaled) PetscCall(matrix.multiply(kernels(), series.stages[series.scaled], series.last));
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 

@@ -1,4 +1,5 @@
 // Symmetric SOR on this rank's own columns, by points or by blocks. It has no set-up in PETSc, and always sees the present values.
+#include "operators/matrix/matrix.hpp"
 #include "sweeps.hpp"
 
 #include <petsc/private/matimpl.h>
@@ -31,8 +32,59 @@ public:
   explicit Relaxation(PC pc) : pc_(pc) {}
 
   std::string describe() const override { return "sweeps of symmetric SOR"; }
+  std::size_t bytes() const override { return Sweeps::bytes() + divisors_.bytes() + halfway_.bytes(); }
+
+  PetscErrorCode apply(const Scalar *in, Scalar *out, const Continuation &then) override
+  {
+    PetscFunctionBegin;
+    if (!halfway_.bytes()) PetscFunctionReturn(Sweeps::apply(in, out, then));
+    PetscCall(logged([&] {
+      direct()->forward(kernels(), in, halfway_.data());
+      direct()->backward(kernels(), halfway_.data(), out);
+    }));
+    PetscCall(then.run(kernels()));
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+
+  // Eisenstat's trick, which needs no product with this rank's own columns. With F = D / omega and G for the other columns,
+  //   A = (F + L) + (F + U) - (2 - omega) F + G,   and (F + U) in = (2 - omega) y for the y that the latest backward sweep began from.
+  PetscErrorCode applyAgain(MatrixOperator &A, Real shift, const Scalar *in, Scalar *work, Scalar *out) override
+  {
+    Scalar *const y = halfway_.data();
+
+    PetscFunctionBegin;
+    if (!halfway_.bytes()) PetscFunctionReturn(Operator::applyAgain(A, shift, in, work, out));
+    PetscCall(A.copy().addOutside(kernels(), in, work, [&] {
+      kernels().combine(0, padded(), {in, nullptr, work, omega_ - 2, {{2 - omega_, y}}, divisors_.data()});
+    }));
+    PetscCall(logged([&] {
+      direct()->forward(kernels(), work, out);
+      kernels().combine(0, padded(), {in, nullptr, y, 1, {{1, out}, {-shift, y}}, divisors_.data()});
+      direct()->backward(kernels(), y, out);
+    }));
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
 
 private:
+  // The trick is for sweeps by points, on the very matrix that they smooth.
+  PetscErrorCode load(bool *loaded) override
+  {
+    PetscFunctionBegin;
+    PetscCall(Sweeps::load(loaded));
+    PetscCall(PCSORGetOmega(pc_, &omega_));
+    PetscCall(whileFitting(loaded, [this]() -> PetscErrorCode {
+      std::vector<PetscInt> blocks;
+
+      PetscFunctionBegin;
+      PetscCall(findBlocks(pc_->pmat, omega_, blocks));
+      const bool serves = direct() && blocks.empty() && space_.smoothed == pc_->pmat;
+      for (auto *vector : {&divisors_, &halfway_}) vector->allocateZeros(serves ? padded() : 0);
+      for (Index row = 0; serves && row < space_.rows; ++row) divisors_[row] = (2 - omega_) / direct()->diagonal()[row];
+      PetscFunctionReturn(PETSC_SUCCESS);
+    }));
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+
   PetscErrorCode open(OpenFactors &result) const override
   {
     std::vector<PetscInt> blocks;
@@ -57,7 +109,9 @@ private:
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
-  PC pc_;
+  PC                   pc_;
+  Real                 omega_ = 1;
+  AlignedArray<Scalar> divisors_, halfway_; // F and y; empty without the trick
 };
 
 // The shift has no getter. It shows in what a copy of the preconditioner does to the number 1.

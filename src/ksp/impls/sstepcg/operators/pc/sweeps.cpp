@@ -127,16 +127,15 @@ PetscErrorCode Sweeps::load(bool *loaded)
 PetscErrorCode Sweeps::apply(const Scalar *in, Scalar *out, const Continuation &then)
 {
   PetscFunctionBegin;
-  PetscCall(PetscLogEventBegin(events.sweeps, 0, 0, 0, 0));
-  if (!laidOut_) std::fill_n(out, padded(), Scalar(0));
-  else if (detour_.natural()) pair_.solve(kernels(), in, out);
-  else {
-    gatherEntries(detour_.original, in, in_.data());
-    pair_.solve(kernels(), in_.data(), out_.data());
-    gatherEntries(detour_.position, out_.data(), out);
-  }
-  PetscCall(PetscLogFlops(2.0 * static_cast<PetscLogDouble>(entries_)));
-  PetscCall(PetscLogEventEnd(events.sweeps, 0, 0, 0, 0));
+  PetscCall(logged([this, in, out] {
+    if (!laidOut_) std::fill_n(out, padded(), Scalar(0));
+    else if (detour_.natural()) pair_.solve(kernels(), in, out);
+    else {
+      gatherEntries(detour_.original, in, in_.data());
+      pair_.solve(kernels(), in_.data(), out_.data());
+      gatherEntries(detour_.position, out_.data(), out);
+    }
+  }));
   PetscCall(then.run(kernels()));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

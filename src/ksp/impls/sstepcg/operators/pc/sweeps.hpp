@@ -36,9 +36,24 @@ public:
 protected:
   // Not collective. It may throw std::bad_alloc.
   virtual PetscErrorCode open(OpenFactors &result) const = 0;
+  PetscErrorCode         load(bool *loaded) override;
+
+  // Null unless the sweeps act on the space's own vectors
+  const TriangularPair *direct() const { return laidOut_ && detour_.natural() ? &pair_ : nullptr; }
+
+  // Runs both sweeps, as `body` does them
+  template <class Body>
+  PetscErrorCode logged(const Body &body) const
+  {
+    PetscFunctionBegin;
+    PetscCall(PetscLogEventBegin(events.sweeps, 0, 0, 0, 0));
+    body();
+    PetscCall(PetscLogFlops(2.0 * static_cast<PetscLogDouble>(entries_)));
+    PetscCall(PetscLogEventEnd(events.sweeps, 0, 0, 0, 0));
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
 
 private:
-  PetscErrorCode load(bool *loaded) override;
   PetscErrorCode openOnce();
   bool           layOut();
 
