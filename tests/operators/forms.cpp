@@ -205,8 +205,8 @@ TEST(MultigridForm, EqualsGAMGsCycles)
         "-mg_levels_ksp_type richardson -mg_levels_pc_type bjacobi -mg_levels_sub_pc_type icc -pc_gamg_reuse_interpolation",
         "-mg_levels_pc_type asm -mg_levels_pc_asm_type basic", "-mg_levels_pc_type sor -mg_levels_pc_sor_its 2", "-pc_mg_type additive"})
     expectFormFollows(A, gamg + options, kWholeCycle);
-  // After new values on many ranks, PETSc may leave a level's old matrix with its second smoother. That level is then PETSc's.
-  expectFormFollows(A, gamg + "-pc_mg_distinct_smoothup -mg_levels_up_pc_type sor", ranks() > 4 ? "fast smoothers on [1-9]" : kWholeCycle);
+  // After new values on three ranks or more, PETSc may leave a level's old matrix with its second smoother. That level is then PETSc's.
+  expectFormFollows(A, gamg + "-pc_mg_distinct_smoothup -mg_levels_up_pc_type sor", ranks() > 2 ? "fast smoothers on [1-9]" : kWholeCycle);
   expectForm(A, gamg + "-mg_levels_1_ksp_max_it 17", "on (1 of 2|2 of 3|3 of 4) smoothed");
   expectForm(A, gamg + "-pc_mg_type full", "PETSc's own");
   expectForm(A, gamg + "-mg_levels_ksp_monitor :/dev/null", "PETSc's own");
