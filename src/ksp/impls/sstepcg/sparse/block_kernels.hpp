@@ -9,6 +9,7 @@ inline namespace SSTEPCG_SIMD {
 #if defined(PETSC_USE_COMPLEX)
 constexpr decltype(SparseKernels::multiplyUpper) multiplyUpper = nullptr;
 constexpr decltype(SparseKernels::addBlocks)     addBlocks = nullptr, addBlocksTransposed = nullptr;
+constexpr decltype(SparseKernels::solveBlocks)   solveBlocks = nullptr;
 #else
 typedef double BlockRow __attribute__((vector_size(kBlockLanes * sizeof(double)), aligned(sizeof(double))));
 
@@ -20,14 +21,14 @@ struct BlockSums {
 
   // From block `first` up to `last`; either product may be left out
   template <bool Along, bool Across>
-  INLINED void add(const BlockView &matrix, Index first, Index last, const Scalar *x, Scalar *sums)
+  INLINED void add(const BlockView &matrix, Index first, Index last, const Scalar *x, Scalar *sums, Index direction = 1)
   {
-    constexpr Index kAhead = 1536;
+    const Index ahead = direction * 1536;
     for (const Scalar *values = matrix.values + first * N * N; first < last; ++first, values += Index{N} * N) {
       const Index column = matrix.column[first];
       BlockRow    across = {};
-      __builtin_prefetch(reinterpret_cast<const char *>(values) + kAhead);
-      if (N > 2) __builtin_prefetch(reinterpret_cast<const char *>(values) + kAhead + 64);
+      __builtin_prefetch(reinterpret_cast<const char *>(values) + ahead);
+      if (N > 2) __builtin_prefetch(reinterpret_cast<const char *>(values) + ahead + 64);
       UNROLLED (Index r = 0; r < N; ++r) {
         const BlockRow row = *reinterpret_cast<const BlockRow *>(values + r * N);
         if (Along) along[r] += row * *reinterpret_cast<const BlockRow *>(x + column * N);
@@ -88,6 +89,22 @@ inline void addBlocksTransposed(Index begin, Index end, const BlockView &given, 
     UNROLLED (int r = 0; r < N; ++r)
       if (const Index i = node * N + r; begin <= i && i < end) row.own[r] = x[i];
     row.template add<false, true>(matrix, matrix.start[node], matrix.start[node + 1], nullptr, sums);
+  });
+}
+
+inline void solveBlocks(int direction, const BlockView &given, const Scalar *inverses, const Scalar *scaling, const Scalar *t, Scalar *y)
+{
+  const BlockView triangle = given;
+  forNodes(0, triangle.nodes * triangle.size, triangle, [&](Index step, auto row, auto n) __attribute__((always_inline)) {
+    constexpr int N    = n();
+    const Index   node = direction > 0 ? step : triangle.nodes - 1 - step, first = node * N;
+    row.template add<true, false>(triangle, triangle.start[node], triangle.start[node + 1], y, nullptr, direction);
+    UNROLLED (int r = 0; r < N; ++r) row.own[r] = row.total(r) + (scaling ? scaling[first + r] * t[first + r] : t[first + r]);
+    UNROLLED (int r = 0; r < N; ++r) {
+      Scalar sum = 0;
+      UNROLLED (int c = 0; c < N; ++c) sum += inverses[(first + r) * N + c] * row.own[c];
+      y[first + r] = sum;
+    }
   });
 }
 #endif

@@ -6,11 +6,12 @@ namespace sstepcg {
 namespace {
 
 // Whether the rows of a block have the same columns, which are whole blocks in ascending order
-bool inBlocks(const Csr &matrix, Index first, int size)
+template <class Size>
+bool inBlocks(const Csr &matrix, Index first, Size size)
 {
   const PetscInt  length = matrix.length(first);
   const PetscInt *column = matrix.column + matrix.start[first];
-  PetscInt        wrong  = length % size;
+  Index           wrong  = length % size;
   for (Index row = first + 1; row < first + size && !wrong; ++row)
     wrong = matrix.length(row) != length || std::memcmp(column, matrix.column + matrix.start[row], length * sizeof(PetscInt)) != 0;
   for (PetscInt k = 0; k < length && !wrong; k += size) {
@@ -44,86 +45,80 @@ int BlockMatrix::blockSizeOf(const Csr &matrix)
   return 1;
 }
 
-// The rows ascend, so each block's mirror image is the next that its column's row has not yet shown.
-bool BlockMatrix::symmetric(const Csr &matrix, int size, Real tolerance)
-{
-  const Index           nodes = matrix.rows / size;
-  std::vector<PetscInt> lower(nodes); // the entries of each row that have been matched
-  std::vector<Real>     root(matrix.rows);
-
-  for (Index first = 0; first < matrix.rows; first += size) {
-    if (!inBlocks(matrix, first, size)) return false;
-    const PetscInt *column = matrix.column + matrix.start[first], *end = column + matrix.length(first);
-    const Index     diagonal = std::lower_bound(column, end, first) - column;
-    if (column + diagonal == end || column[diagonal] != first) return false;
-    for (int r = 0; r < size; ++r) root[first + r] = PetscSqrtReal(PetscAbsScalar(matrix.value[matrix.start[first + r] + diagonal + r]));
-  }
-  for (Index node = 0, first = 0; node < nodes; ++node, first += size) {
-    const PetscInt *column = matrix.column + matrix.start[first];
-    if (column[lower[node]] != first) return false;
-    bool equal = true;
-    for (PetscInt k = lower[node] + size; k < matrix.length(first); k += size) {
-      const PetscInt other = column[k], mirror = std::exchange(lower[other / size], lower[other / size] + size);
-      if (matrix.column[matrix.start[other] + mirror] != first) return false;
-      for (int r = 0; r < size; ++r)
-        for (int c = 0; c < size; ++c)
-          equal &= PetscAbsScalar(matrix.value[matrix.start[first + r] + k + c] - matrix.value[matrix.start[other + c] + mirror + r]) <=
-                   tolerance * root[first + r] * root[other + c];
-    }
-    if (!equal) return false;
-  }
-  return true;
-}
-
 // A row's diagonal block comes first in the upper half.
-bool BlockMatrix::build(const Csr &matrix, int size, bool upper, const Ordering &rows, const Ordering &columns)
+bool BlockMatrix::layOut(const Csr &matrix, int size, bool upper, const Ordering &rows, const Ordering &columns)
 {
-  *this = {};
-  if (!keepsBlocks(rows, size) || !keepsBlocks(columns, size) || matrix.entries() / size > std::numeric_limits<std::int32_t>::max())
-    return false;
-  for (Index first = 0; !upper && first < matrix.rows; first += size) // which symmetric() has done for the others
-    if (!inBlocks(matrix, first, size)) return false;
+  const Index nodes = matrix.rows / size;
+  Index       all   = 0;
+  bool        fits  = true;
 
-  const Index nodes = matrix.rows / size, all = matrix.entries() / (size * size), blocks = upper ? (all + nodes) / 2 : all;
+  *this = {};
+  for (Index node = 0; node < nodes; ++node) all += matrix.length(node * size) / size;
+  if (!keepsBlocks(rows, size) || !keepsBlocks(columns, size) || all * size > std::numeric_limits<std::int32_t>::max()) return false;
+  const Index blocks = upper ? (all + nodes) / 2 : all;
   start_.allocate(nodes + 1);
   column_.allocate(blocks);
   source_.allocate(blocks);
-  values_.allocate(blocks * size * size);
-  std::int32_t next = start_[0] = 0;
-  for (Index node = 0; node < nodes; start_[++node] = next) {
-    const Index row = rows.originalOf(node * size);
-    for (PetscInt k = 0, place = 0; k < matrix.length(row); k += size, ++place) {
-      const auto column = static_cast<std::int32_t>(columns.positionOf(matrix.column[matrix.start[row] + k]) / size);
-      if (upper && column < node) continue;
-      column_[next] = column;
-      source_[next] = static_cast<std::uint16_t>(place);
-      if (upper && column == node) {
-        std::swap(column_[next], column_[start_[node]]);
-        std::swap(source_[next], source_[start_[node]]);
+  withSize(size, [&](auto n) {
+    std::int32_t next = start_[0] = 0;
+    for (Index node = 0; node < nodes && fits; start_[++node] = next) {
+      const Index row = rows.originalOf(node * n());
+      fits            = inBlocks(matrix, row, n);
+      for (Index place = 0; fits && place * n() < matrix.length(row); ++place) {
+        const auto column = static_cast<std::int32_t>(columns.positionOf(matrix.column[matrix.start[row] + place * n()]) / n());
+        if (upper && column < node) continue;
+        fits = next < blocks;
+        if (!fits) break;
+        column_[next] = column;
+        source_[next] = static_cast<std::uint16_t>(place);
+        if (upper && column == node) {
+          std::swap(column_[next], column_[start_[node]]);
+          std::swap(source_[next], source_[start_[node]]);
+        }
+        ++next;
       }
-      ++next;
+      fits = fits && (!upper || (next > start_[node] && column_[start_[node]] == node));
     }
-  }
+    fits = fits && next == blocks && (!upper || 2 * blocks == all + nodes);
+  });
+  if (!fits) *this = {};
+  if (!fits) return false;
+  values_.allocate(blocks * size * size);
   size_  = size;
   nodes_ = nodes;
-  refill(matrix, rows);
   return true;
 }
 
-void BlockMatrix::refill(const Csr &matrix, const Ordering &rows)
+void BlockMatrix::fill(const Csr &matrix, const Ordering &rows)
 {
-  const auto copy = [&](auto size) {
-    Scalar *to = values_.data();
-    for (Index node = 0; node < nodes_; ++node) {
-      const PetscInt *start = matrix.start + rows.originalOf(node * size());
-      for (Index block = start_[node]; block < start_[node + 1]; ++block)
-        for (int r = 0; r < size(); ++r, to += size())
-          std::memcpy(to, matrix.value + start[r] + source_[block] * size(), size() * sizeof(Scalar));
+  fill(matrix, rows, 0, nodes_, [from = matrix.value](Index, Index k) { return from[k]; });
+}
+
+// A block below the diagonal is compared with the copy of its mirror image, which was made a little earlier. There are as many of each.
+bool BlockMatrix::fillUpper(const Csr &matrix, const Ordering &order, Real tolerance)
+{
+  std::vector<Real> root(matrix.rows);
+  bool              equal = true;
+
+  withSize(size_, [&](auto n) {
+    for (Index node = 0; node < nodes_ && equal; ++node) {
+      const PetscInt *const start = matrix.start + order.originalOf(node * n());
+      fill(matrix, order, node, node + 1, [from = matrix.value](Index, Index k) { return from[k]; });
+      for (Index r = 0; r < n(); ++r) root[node * n() + r] = PetscSqrtReal(PetscAbsScalar(values_[(start_[node] * n() + r) * n() + r]));
+      for (Index k = 0; k < matrix.length(start - matrix.start); k += n()) {
+        const Index other = order.positionOf(matrix.column[start[0] + k]) / n();
+        if (other >= node) continue;
+        const Index block = std::find(&column_[start_[other]], &column_[start_[other + 1]], node) - column_.data();
+        equal &= block < start_[other + 1];
+        if (!equal) break;
+        for (Index r = 0; r < n(); ++r)
+          for (Index c = 0; c < n(); ++c)
+            equal &= std::abs(matrix.value[start[r] + k + c] - values_[(block * n() + c) * n() + r]) <=
+                     tolerance * root[node * n() + r] * root[other * n() + c];
+      }
     }
-  };
-  if (size_ == 2) copy(std::integral_constant<Index, 2>{});
-  else if (size_ == 3) copy(std::integral_constant<Index, 3>{});
-  else copy(std::integral_constant<Index, kBlockLanes>{});
+  });
+  return equal;
 }
 
 Index BlockMatrix::lastColumn(Index begin, Index end) const

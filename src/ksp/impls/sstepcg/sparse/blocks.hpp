@@ -1,30 +1,40 @@
-// A sparse matrix in small dense blocks, as a system with several unknowns a node has them whatever its format.
+// A sparse matrix of small dense blocks, as several unknowns a node give; if it is symmetric, perhaps only its upper half.
 #pragma once
 
 #include "ordering.hpp"
 
 namespace sstepcg {
 
+// Calls body(std::integral_constant<Index, size>) for a size of blocks
+template <class Body>
+void withSize(int size, const Body &body)
+{
+  if (size == 2) body(std::integral_constant<Index, 2>{});
+  else if (size == 3) body(std::integral_constant<Index, 3>{});
+  else body(std::integral_constant<Index, kBlockLanes>{});
+}
+
 class BlockMatrix {
 public:
-  // The size of the blocks that a sample of the rows is made of; or 1
+  // By a sample, the size of the dense blocks that the matrix is made of; or 1
   static int blockSizeOf(const Csr &matrix);
 
-  // Whether a square matrix in such blocks equals its transpose, to that share of its diagonal entries' geometric means
-  static bool symmetric(const Csr &matrix, int size, Real tolerance);
+  // It fails, and leaves none, if the matrix is not all such blocks, if an order parts them, or if it has no such `upper` half.
+  bool layOut(const Csr &matrix, int size, bool upper, const Ordering &rows, const Ordering &columns);
 
-  // With `upper`, only the blocks from the diagonal on are kept. Both fail if an ordering parts a block's rows, or a row is not made
-  // of whole blocks in ascending order, like the others of its block.
-  bool build(const Csr &matrix, int size, bool upper, const Ordering &rows, const Ordering &columns);
-  void refill(const Csr &matrix, const Ordering &rows);
+  // These copy in the values of a matrix with that pattern: value(row, k) for its entry k, in some rows of blocks; or all as they are.
+  template <class Value>
+  void fill(const Csr &matrix, const Ordering &rows, Index firstNode, Index endNode, const Value &value);
+  void fill(const Csr &matrix, const Ordering &rows);
 
-  // The last column that these rows read
-  Index lastColumn(Index begin, Index end) const;
+  // The same for an upper half. It fails if an entry differs from its mirror image by more than that share of their diagonal entries.
+  bool fillUpper(const Csr &matrix, const Ordering &order, Real tolerance);
 
-  int         size() const { return size_; } // 0 if there is no matrix
+  int         size() const { return size_; } // of the blocks; 0 if there are none
   Index       entries() const { return static_cast<Index>(values_.bytes() / sizeof(Scalar)); }
-  std::size_t bytes() const { return start_.bytes() + column_.bytes() + values_.bytes() + source_.bytes(); }
+  Index       lastColumn(Index begin, Index end) const; // that these rows read
   BlockView   view() const { return {size_, nodes_, start_.data(), column_.data(), values_.data()}; }
+  std::size_t bytes() const { return start_.bytes() + column_.bytes() + source_.bytes() + values_.bytes(); }
 
 private:
   int                         size_  = 0;
@@ -33,5 +43,19 @@ private:
   AlignedArray<std::uint16_t> source_; // each block's place in its row of the matrix
   AlignedArray<Scalar>        values_;
 };
+
+template <class Value>
+void BlockMatrix::fill(const Csr &matrix, const Ordering &rows, Index firstNode, Index endNode, const Value &value)
+{
+  withSize(size_, [&, value](auto n) {
+    Scalar *to = values_.data() + start_[firstNode] * n() * n();
+    for (Index node = firstNode; node < endNode; ++node) {
+      const Index row = rows.originalOf(node * n());
+      for (Index block = start_[node]; block < start_[node + 1]; ++block)
+        for (Index r = 0; r < n(); ++r)
+          for (Index c = 0; c < n(); ++c) *to++ = value(row + r, matrix.start[row + r] + source_[block] * n() + c);
+    }
+  });
+}
 
 } // namespace sstepcg

@@ -233,7 +233,7 @@ void backward(Index rows, const Triangle &arguments, const Scalar *scaling, cons
 
 } // namespace
 
-const SparseKernels SSTEPCG_JOIN(SSTEPCG_SIMD, SparseKernels) = {combine,       multiply,  multiplyDescending,  forward,    backward,
-                                                                 multiplyUpper, addBlocks, addBlocksTransposed, scaleBlocks};
+const SparseKernels SSTEPCG_JOIN(SSTEPCG_SIMD, SparseKernels) = {combine,       multiply,  multiplyDescending,  forward,     backward,
+                                                                 multiplyUpper, addBlocks, addBlocksTransposed, solveBlocks, scaleBlocks};
 
 } // namespace sstepcg

@@ -109,6 +109,9 @@ struct SparseKernels {
   void (*addBlocks)(Index begin, Index end, const BlockView &matrix, const Scalar *x, Scalar *y);
   void (*addBlocksTransposed)(Index begin, Index end, const BlockView &matrix, const Scalar *x, Scalar *sums);
 
+  // Sweeps in that direction: each block of y = its inverse times (scaling * t + the triangle times y). The scaling may be null.
+  void (*solveBlocks)(int direction, const BlockView &triangle, const Scalar *inverses, const Scalar *scaling, const Scalar *t, Scalar *y);
+
   // The product with a block diagonal, on whole blocks of any scalars
   void (*scaleBlocks)(Index begin, Index end, int size, const Scalar *values, const Scalar *x, Scalar *y);
 };

@@ -17,16 +17,14 @@ void LocalMatrix::build(const Csr &matrix, const Ordering &rows, const Ordering 
   *this      = {};
   rows_      = roundUpToSlices(matrix.rows);
   asymmetry_ = asymmetry;
-  if (size > 1 && BlockMatrix::symmetric(matrix, size, asymmetry) && blocks_.build(matrix, size, true, rows, columns))
-    mirrored_.allocateZeros(Index{matrix.rows} / size * kBlockLanes * streams);
+  if (size > 1 && blocks_.layOut(matrix, size, true, rows, columns) && !blocks_.fillUpper(matrix, rows, asymmetry)) blocks_ = {};
+  if (blocks_.size()) mirrored_.allocateZeros(Index{matrix.rows} / size * kBlockLanes * streams);
   else slices_.buildSymmetric(matrix, rows, columns, cacheBytes);
 }
 
 bool LocalMatrix::refill(const Csr &matrix, const Ordering &rows)
 {
-  if (!blocks_.size()) return slices_.refill(matrix, rows);
-  blocks_.refill(matrix, rows);
-  return BlockMatrix::symmetric(matrix, blocks_.size(), asymmetry_);
+  return blocks_.size() ? blocks_.fillUpper(matrix, rows, asymmetry_) : slices_.refill(matrix, rows);
 }
 
 Index LocalMatrix::granule() const

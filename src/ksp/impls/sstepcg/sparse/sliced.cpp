@@ -76,11 +76,16 @@ bool findDiagonals(const Csr &matrix, const Span &span, Index longest, Index rea
   diagonals.clear();
   for (Index row = span.first; row < span.end && few(); ++row) {
     if (covers(diagonals, matrix, row)) continue;
+    const auto known = static_cast<Index>(diagonals.size());
     forEachEntry(matrix, row, [&](PetscInt column, const Scalar &) { diagonals.push_back(static_cast<std::int32_t>(column - row)); });
-    std::sort(diagonals.begin(), diagonals.end());
+    if (!std::is_sorted(diagonals.begin() + known, diagonals.end())) { // which PETSc's product tolerates
+      diagonals.clear();
+      return false;
+    }
+    std::inplace_merge(diagonals.begin(), diagonals.begin() + known, diagonals.end());
     diagonals.erase(std::unique(diagonals.begin(), diagonals.end()), diagonals.end());
   }
-  return fit(); // fails for a row whose columns are not sorted, which PETSc's product tolerates
+  return fit();
 }
 
 } // namespace

@@ -70,7 +70,10 @@ bool TallMatrix::copy(const Csr &local, const Csr &outside, const Ordering &rowO
 
   if (std::max(local.columns, outside.columns) > std::numeric_limits<std::int32_t>::max()) return false;
   blocks_ = {};
-  if (size > 1 && blocks_.build(local, size, false, rowOrder, columnOrder)) sums_.allocate(Index{local.columns} / size * kBlockLanes);
+  if (size > 1 && blocks_.layOut(local, size, false, rowOrder, columnOrder)) {
+    blocks_.fill(local, rowOrder);
+    sums_.allocate(Index{local.columns} / size * kBlockLanes);
+  }
   local_.build(blocks_.size() ? Csr{0, local.columns} : local, rowOrder, columnOrder);
   outside_.build(outside, rowOrder, halo_.ghostOrder());
   return true;

@@ -73,18 +73,6 @@ bool TriangularPair::Half::layOut(const Csr &entries, const Ordering &ordering)
   return true;
 }
 
-void TriangularPair::Half::fillFar(const ScaledTriangle &triangle, const Ordering &ordering, Index begin, Index end)
-{
-  const Csr  rest = farPart(triangle.entries);
-  const Real sign = triangle.sign;
-  if (triangle.byColumn)
-    far.fill(rest, ordering, begin, end,
-             [rest, sign, by = triangle.byColumn](Index, Index k) { return sign * rest.value[k] * by[rest.column[k]]; });
-  else
-    far.fill(rest, ordering, begin, end,
-             [rest, sign, by = triangle.byRow](Index row, Index k) { return rest.value[k] * (by ? sign * by[row] : Scalar(sign)); });
-}
-
 void TriangularPair::Half::fill(const ScaledTriangle &triangle, const Ordering &ordering, bool multiplied)
 {
   const Csr &entries = triangle.entries;
@@ -95,7 +83,7 @@ void TriangularPair::Half::fill(const ScaledTriangle &triangle, const Ordering &
     const Coupling coupling = couplings[first / kSliceRows];
     Scalar *const  own      = values.data() + Index{coupling.values} * kSliceRows;
 
-    fillFar(triangle, ordering, first, end);
+    triangle.withValues([&](const auto &value) { far.fill(farPart(entries), ordering, first, end, value); });
     if (coupling.kind == Coupling::kNone) continue;
     std::fill_n(own, slotsOf(coupling.kind) * kSliceRows, Scalar(0));
     for (Index step = first; step < end; ++step) {
@@ -114,6 +102,15 @@ void TriangularPair::Half::fill(const ScaledTriangle &triangle, const Ordering &
   }
 }
 
+bool TriangularPair::layOutBlocks(const Factors &factors)
+{
+  rows_ = roundUpToSlices(factors.lower.entries.rows);
+  scaling_.allocateZeros(rows_);
+  if (blocks_[0].layOut(factors.lower.entries, 1) && blocks_[1].layOut(factors.upper.entries, -1)) return true;
+  blocks_[0] = {};
+  return false;
+}
+
 bool TriangularPair::layOut(const Factors &factors, const Ordering &ordering)
 {
   rows_ = roundUpToSlices(factors.lower.entries.rows);
@@ -123,9 +120,26 @@ bool TriangularPair::layOut(const Factors &factors, const Ordering &ordering)
 
 void TriangularPair::fill(const Factors &factors, const Ordering &ordering, bool multiplied)
 {
-  lower_.fill(factors.lower, ordering, multiplied);
-  upper_.fill(factors.upper, ordering, multiplied);
+  if (blockSize()) {
+    blocks_[0].fill(factors.lower);
+    blocks_[1].fill(factors.upper);
+  } else {
+    lower_.fill(factors.lower, ordering, multiplied);
+    upper_.fill(factors.upper, ordering, multiplied);
+  }
   for (Index row = 0; row < factors.lower.entries.rows; ++row) scaling_[row] = factors.diagonal[ordering.originalOf(row)];
+}
+
+void TriangularPair::forward(const SparseKernels &kernels, const Scalar *in, Scalar *out) const
+{
+  if (blockSize()) blocks_[0].solve(kernels, nullptr, in, out);
+  else kernels.forward(rows_, lower_.view(), in, out);
+}
+
+void TriangularPair::backward(const SparseKernels &kernels, const Scalar *in, Scalar *out) const
+{
+  if (blockSize()) blocks_[1].solve(kernels, scaling_.data(), in, out);
+  else kernels.backward(rows_, upper_.view(), scaling_.data(), in, out);
 }
 
 void TriangularPair::solve(const SparseKernels &kernels, const Scalar *in, Scalar *out) const

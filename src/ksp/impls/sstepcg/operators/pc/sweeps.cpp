@@ -83,11 +83,11 @@ PetscErrorCode Sweeps::openOnce()
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// A product in dense blocks gains more from keeping its order than the sweeps lose by their detour.
+// Dense blocks are swept in their own order, which a product keeps if it is banded.
 PetscErrorCode Sweeps::reorder(const Rows &A, Ordering &ordering)
 {
   PetscFunctionBegin;
-  if (A.multiplied && BlockMatrix::blockSizeOf(A.local) > 1) PetscFunctionReturn(Operator::reorder(A, ordering));
+  if (BlockMatrix::blockSizeOf(A.local) > 1) PetscFunctionReturn(A.multiplied ? Operator::reorder(A, ordering) : PETSC_SUCCESS);
   PetscCall(openOnce());
   if (open_->valid) ordering = composed(open_->numbering, orderOf(*open_, A.local), false);
   suits_ = true;
@@ -99,12 +99,14 @@ bool Sweeps::layOut()
 {
   const Factors &factors = open_->factors;
 
-  order_ = composed(open_->numbering, ordering(), true);
-  if ((suits_ || !order_.natural() || SlicedMatrix::mostlyDiagonal(factors.upper.entries)) && pair_.layOut(factors, order_)) return true;
-  order_  = orderOf(*open_, open_->rows.local);
+  const bool inBlocks = pair_.layOutBlocks(factors);
+  order_              = composed(open_->numbering, ordering(), true);
+  if (!inBlocks && (suits_ || !order_.natural() || SlicedMatrix::mostlyDiagonal(factors.upper.entries)) && pair_.layOut(factors, order_))
+    return true;
+  order_  = inBlocks ? Ordering() : orderOf(*open_, open_->rows.local);
   detour_ = composed(ordering(), composed(open_->numbering, order_, false), true);
   for (auto *vector : {&in_, &out_}) vector->allocateZeros(detour_.natural() ? 0 : padded());
-  return pair_.layOut(factors, order_);
+  return inBlocks || pair_.layOut(factors, order_);
 }
 
 PetscErrorCode Sweeps::load(bool *loaded)
