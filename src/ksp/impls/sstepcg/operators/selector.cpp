@@ -4,7 +4,7 @@ namespace sstepcg {
 namespace {
 
 // A new order of the rows adds this share to a set-up. It also has a fixed cost: as much as its part that grows costs for this many entries.
-constexpr Real kReorderShare = 0.5, kFixedEntries = 1.25e4;
+constexpr Real kReorderShare = 0.5, kFixedEntries = 4e4;
 
 constexpr const char *kTooShort = "the solve was too short to repay the set-up; -ksp_sstepcg_fused on insists";
 constexpr const char *kNoMemory = "there was no memory for it, within -ksp_sstepcg_max_memory and what the machine has free";

@@ -23,7 +23,7 @@ struct BlockSums {
   template <bool Along, bool Across>
   INLINED void add(const BlockView &matrix, Index first, Index last, const Scalar *x, Scalar *sums, Index direction = 1)
   {
-    const Index ahead = direction * 1536;
+    const Index ahead = direction * 4096;
     for (const Scalar *values = matrix.values + first * N * N; first < last; ++first, values += Index{N} * N) {
       const Index column = matrix.column[first];
       BlockRow    across = {};

@@ -146,7 +146,7 @@ PetscErrorCode HostForms::survey(Votes &votes) const
   const Real outside = static_cast<Real>(rows.halo.entries()), entries = static_cast<Real>(rows.local.entries()) + outside;
   const bool diagonal = SlicedMatrix::mostlyDiagonal(rows.local), blocks = BlockMatrix::blockSizeOf(rows.local) > 1;
   votes.entries  = entries / ranks;
-  votes.reorders = vote(!diagonal);
+  votes.reorders = vote(!diagonal && !(blocks && isBanded(rows.local)));
   if (held_) PetscFunctionReturn(PETSC_SUCCESS);
   votes.misfit += vote(!SlicedMatrix::canHold(rows.local) || !SlicedMatrix::canHold(rows.halo));
   votes.padding = (blocks ? 0 : padding(rows.local, unknownBecause_ && !diagonal ? kSliceRows : kSortWindow)) - kMaxPadding * entries;

@@ -74,7 +74,7 @@ PetscErrorCode create(PC pc, Inspection &inspection, std::unique_ptr<Operator> &
 }
 
 // A copy of the values costs about 3 of CG's steps and an analysis 10, and a step takes 40% less time or better.
-const Registration kJacobi({PCNONE, PCJACOBI, PCPBJACOBI}, {6, 8, 24}, create);
+const Registration kJacobi({PCNONE, PCJACOBI, PCPBJACOBI}, {4, 8, 24}, create);
 
 } // namespace
 } // namespace sstepcg

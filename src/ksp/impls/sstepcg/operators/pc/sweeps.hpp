@@ -6,8 +6,8 @@
 
 namespace sstepcg {
 
-// The factors cost about 5 of CG's steps and the matrix 4, and they save a third of a step.
-constexpr Costs kSweepCosts{8, 20, 36};
+// A look costs up to one of CG's steps, the factors about 5 and the matrix 4; and they save a third of a step.
+constexpr Costs kSweepCosts{4, 16, 30};
 
 // Factors, and whatever their views need
 struct OpenFactors {
