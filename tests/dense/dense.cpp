@@ -109,10 +109,10 @@ protected:
     }
   }
 
-  const Chebyshev interval{0.01, 2};
-  std::mt19937    random;
-  int             s;
-  Vector          A, r;
+  const Polynomials interval{0.01, 2};
+  std::mt19937      random;
+  int               s;
+  Vector            A, r;
 };
 
 // Proposition 1: each sweep multiplies the residual by -L' inv(I + L).

@@ -50,7 +50,7 @@ PetscErrorCode Backend::chooseOperators(const Agreed<RemainingWork> &work)
 
 // Algorithm 2 of the paper:
 //   zp(0) = r;   z(j) = inv(M) zp(j);   zp(j+1) = scale A z(j) - shift zp(j) - back zp(j-1)
-PetscErrorCode Backend::buildBlock(Shape shape, const Chebyshev &basis, const Sums &sums)
+PetscErrorCode Backend::buildBlock(Shape shape, const Polynomials &basis, const Sums &sums)
 {
   const bool       joined = joinsPreconditioner() || layout_.identityPC, whole = !preconditioned_ || updatePreconditions();
   const auto       zp = [&](int j) { return joined ? layout_.basis(std::max(j, 0)) : layout_.unpreconditioned(std::max(j, 0)); };

@@ -99,7 +99,7 @@ public:
   virtual std::size_t formBytes() const { return 0; }
 
   // The matrix powers kernel, and the block's products
-  PetscErrorCode         buildBlock(Shape shape, const Chebyshev &basis, const Sums &sums);
+  PetscErrorCode         buildBlock(Shape shape, const Polynomials &basis, const Sums &sums);
   virtual PetscErrorCode measure(const Query &query, const Sums &sums);
 
   // Subtracts from Z, or from z(0) alone if `width` is 0, its components along N, as the sums list them from z(0) on

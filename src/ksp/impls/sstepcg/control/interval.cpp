@@ -36,8 +36,8 @@ bool Interval::observe(PetscInt steps, Real smallest, Real largest, bool rankLos
   smallest_           = std::min(smallest_, std::max<Real>(0, negative ? -largest : smallest));
   largest_            = std::max(largest_, negative ? -smallest : largest);
 
-  const Chebyshev before   = basis_;
-  const bool      wasGiven = given();
+  const Polynomials before   = basis_;
+  const bool        wasGiven = given();
   if (given_) {
     const Real low = negative ? -basis_.upper : basis_.lower, high = negative ? -basis_.lower : basis_.upper;
     const Real slack = kOverhang * (high - low);
@@ -52,7 +52,21 @@ bool Interval::observe(PetscInt steps, Real smallest, Real largest, bool rankLos
   set(Source::kRitz, negative ? -upper : lower, negative ? -lower : upper);
   if (!before.known()) return false;
   const Real length = before.upper - before.lower, both = std::max(before.upper, basis_.upper) - std::min(before.lower, basis_.lower);
-  return wasGiven || both > kTooHigh * std::min(length, basis_.upper - basis_.lower);
+  const bool wrong = wasGiven || both > kTooHigh * std::min(length, basis_.upper - basis_.lower);
+  uneven_          = uneven_ && !wrong;
+  return wrong;
+}
+
+bool Interval::wantsFit(PetscInt count, bool rankLost) const
+{
+  return (rankLost || uneven_) && count > kSettledSteps && count >= fittedTo_;
+}
+
+void Interval::fit(const std::vector<Real> &ritzValues)
+{
+  fitPolynomials(ritzValues, basis_);
+  fittedTo_ = static_cast<PetscInt>(ritzValues.size());
+  uneven_   = true;
 }
 
 int Interval::trustedWidth(PetscInt steps) const

@@ -1,7 +1,7 @@
 // The interval of the Chebyshev basis: given, or taken from Ritz values, and mended by them.
 #pragma once
 
-#include "dense/small.hpp"
+#include "dense/fit.hpp"
 
 namespace sstepcg {
 
@@ -17,8 +17,9 @@ public:
 
   void set(Source source, Real lower, Real upper)
   {
-    source_ = source;
-    basis_  = {lower, upper};
+    source_   = source;
+    basis_    = {lower, upper};
+    fittedTo_ = 0;
   }
 
   // Starts a solve. Whatever interval there is counts as given, until this solve's Ritz values refute it.
@@ -31,19 +32,24 @@ public:
   // the interval was found to be wrong.
   bool observe(PetscInt steps, Real smallest, Real largest, bool rankLost);
 
+  // Whether the basis should be fitted to that many Ritz values: once it has lost rank, and again as they grow in number
+  bool wantsFit(PetscInt count, bool rankLost) const;
+  void fit(const std::vector<Real> &ritzValues);
+
   // The widest block that the interval can be trusted for after that many steps
   int trustedWidth(PetscInt steps) const;
 
-  const Chebyshev &basis() const { return basis_; }
-  bool             given() const { return given_ && source_ != Source::kGuess; }
-  Source           source() const { return source_; }
+  const Polynomials &basis() const { return basis_; }
+  bool               given() const { return given_ && source_ != Source::kGuess; }
+  Source             source() const { return source_; }
 
 private:
-  Source    source_ = Source::kNone;
-  Chebyshev basis_;
-  bool      given_    = false;
-  Real      smallest_ = 0, largest_ = 0; // magnitudes of this solve's Ritz values
-  PetscInt  nextLook_ = 0;
+  Source      source_ = Source::kNone;
+  Polynomials basis_;
+  bool        given_    = false;
+  Real        smallest_ = 0, largest_ = 0; // magnitudes of this solve's Ritz values
+  PetscInt    nextLook_ = 0, fittedTo_ = 0;
+  bool        uneven_ = false; // Chebyshev's polynomials have lost rank
 };
 
 } // namespace sstepcg

@@ -38,7 +38,7 @@ constexpr Real kAsymmetry = 1e-6;
 constexpr Real kMisalignment = 1e-3;
 
 // Blocks return after this many steps in a row in which the basis would hardly grow; each relapse multiplies the wait.
-constexpr PetscInt kPatience = 16, kBackoff = 4;
+constexpr PetscInt kPatience = 16, kBackoff = 2;
 constexpr Real     kQuietGrowth = 4;
 
 } // namespace
@@ -78,6 +78,7 @@ const char *BlockSizeLimiter::reviewConjugacy(const Block &block, int built, boo
   const Real bound = closing ? kClosingConjugacy : std::min(kClosingConjugacy, age * (longer ? kLongConjugacy : kUsualConjugacy));
   if (lost_ <= std::max(bound, kGrowth * inherited_)) return nullptr;
   inherited_ = std::min(kMostInherited, lost_);
+  strayed_   = true;
   if (longer) {  // they do not grow back to the length that did this
     perturbed(); // this block was a long one too
     s_ = std::max(kUsual, std::min(limit_, built) / 2);

@@ -42,7 +42,8 @@ public:
   // the errors that follow say nothing of the operator.
   void opened(const Block &block, int used);
 
-  int limit() const { return limit_; }
+  int  limit() const { return limit_; }
+  bool strayed() const { return strayed_; } // the directions have lost conjugacy
 
 private:
   const char *reviewConjugacy(const Block &block, int built, bool closing);
@@ -50,7 +51,7 @@ private:
   void        shorten(int width);
 
   int      s_ = 1, limit_ = 1;
-  bool     adaptive_    = true;
+  bool     adaptive_ = true, strayed_ = false;
   int      graceBlocks_ = 0;
   int      calm_        = 0; // blocks in a row that could have been longer
   Real     steps_       = 0;

@@ -50,12 +50,19 @@ Real Planner::remaining(const Goal &goal, PetscInt steps) const
   return forecast;
 }
 
+// The logarithm of the factor by which the norm is to fall in all; 0 if that is unknown
+Real Planner::distance(const Goal &goal, bool begun) const
+{
+  if (!begun) return goal.relative > 0 ? -PetscLogReal(goal.relative) : 0;
+  return goal.tolerance > 0 && progress_.firstNorm() > 0 ? PetscLogReal(progress_.firstNorm()) - PetscLogReal(goal.tolerance) : 0;
+}
+
 // A few steps tell the rate only roughly. The solve before tells it better, unless the two disagree.
 Real Planner::briefRest(const Goal &goal, PetscInt steps) const
 {
   const Real forecast = remaining(goal, steps);
-  if (!(goal.tolerance > 0 && progress_.firstNorm() > 0) || goal.least > steps) return forecast;
-  const Real earlier = history_.likeLatest(PetscLogReal(progress_.firstNorm()) - PetscLogReal(goal.tolerance)) - static_cast<Real>(steps);
+  if (goal.least > steps) return forecast;
+  const Real earlier = history_.likeLatest(distance(goal, true)) - static_cast<Real>(steps);
   return earlier > 0 && PetscAbsReal(earlier - forecast) < kAgreement ? earlier : forecast;
 }
 
@@ -64,7 +71,7 @@ Real Planner::leastSteps(const Goal &goal, const SolveStatus &now) const
 {
   const bool begun = now.steps || now.tested;
   if (!((begun ? goal.tolerance : goal.relative) > 0)) return PETSC_MAX_REAL;
-  const Real distance = begun ? PetscLogReal(progress_.firstNorm()) - PetscLogReal(goal.tolerance) : -PetscLogReal(goal.relative);
+  const Real distance = this->distance(goal, begun);
   const Real whole    = history_.leastSteps(distance, progress_.pace());
   if (!now.tested || !now.steps) return whole;
   return std::max(whole, static_cast<Real>(now.steps) +
@@ -117,13 +124,13 @@ BlockPlan Planner::next(const Goal &goal, const SolveStatus &now)
   return {false, static_cast<int>(wanted)};
 }
 
+// A brief solve often stalls for a few steps, so the one before it tells its end better than its own rate.
 bool Planner::closing(const Goal &goal, PetscInt steps) const
 {
-  const auto done = static_cast<Real>(steps);
-  const Real earlier =
-      !steps && goal.relative > 0 ? history_.likeLatest(-PetscLogReal(goal.relative)) : 0; // all there is to go by at first
-  return std::min(earlier > 0 ? earlier : remaining(goal, steps), static_cast<Real>(goal.most) - done) <=
-         kClosingSteps + kClosingShare * done;
+  const auto done    = static_cast<Real>(steps);
+  const Real earlier = history_.likeLatest(distance(goal, steps));
+  if (done < earlier && earlier <= kBriefSolve) return true;
+  return std::min(remaining(goal, steps), static_cast<Real>(goal.most) - done) <= kClosingSteps + kClosingShare * done;
 }
 
 RemainingWork Planner::work(const Goal &goal, const SolveStatus &now, int width) const

@@ -52,6 +52,7 @@ public:
 
 private:
   Real remaining(const Goal &goal, PetscInt steps) const;
+  Real distance(const Goal &goal, bool begun) const;
   Real briefRest(const Goal &goal, PetscInt steps) const;
   Real leastSteps(const Goal &goal, const SolveStatus &now) const;
   int  widthUnderOwnTest(PetscInt steps) const;

@@ -14,7 +14,7 @@ int Block::finiteColumns(Shape shape, const Scalar *products)
   return shape.width;
 }
 
-void Block::analyse(const GramSettings &settings, Shape shape, int width, const Scalar *products, Real sign, const Chebyshev &basis)
+void Block::analyse(const GramSettings &settings, Shape shape, int width, const Scalar *products, Real sign, const Polynomials &basis)
 {
   sign_                 = sign;
   positive_             = 0;
@@ -85,7 +85,7 @@ void Block::measure(int history)
 // Column j of Y inv(R) is c p / R(j,j), where p is CG's direction and c the ratio of the leading
 // coefficients of the two polynomials. CG steps along it by t = (inv(R)' m)(j), so that
 //   rho = t R(j,j) / c,   alpha = c t / R(j,j),   and the next c is -c scale(j) / alpha.
-void Block::recoverScalars(const Chebyshev &basis)
+void Block::recoverScalars(const Polynomials &basis)
 {
   Real ratio = 1;
   for (int j = 0; j < positive_; ++j) {

@@ -20,7 +20,7 @@ public:
 
   // Makes the first `width` columns of the basis conjugate to the old directions (lines 13, 14 and 5
   // of Algorithm 1) and factors their Gram matrix. `sign` is that of the definite matrix A.
-  void analyse(const GramSettings &settings, Shape shape, int width, const Scalar *products, Real sign, const Chebyshev &basis);
+  void analyse(const GramSettings &settings, Shape shape, int width, const Scalar *products, Real sign, const Polynomials &basis);
 
   // The number of leading columns whose pivot is positive, whose cancellation is within the bound,
   // and whose r'z has kept its sign
@@ -54,7 +54,7 @@ public:
 private:
   void project(const GramSettings &settings, Shape shape, int width, const Scalar *products);
   void measure(int history);
-  void recoverScalars(const Chebyshev &basis);
+  void recoverScalars(const Polynomials &basis);
 
   Real        sign_     = 1;
   int         positive_ = 0; // columns with a positive pivot

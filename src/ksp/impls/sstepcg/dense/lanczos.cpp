@@ -60,19 +60,18 @@ PetscErrorCode Lanczos::eigenvalues(PetscInt steps, Real *values) const
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode Lanczos::recentExtremes(PetscInt most, Real *smallest, Real *largest) const
+PetscErrorCode Lanczos::recentValues(PetscInt most, std::vector<Real> &values) const
 {
-  const PetscInt n               = std::min<PetscInt>({size(), most, kRecent});
-  Real           values[kRecent] = {}, work[kRecent + 1] = {};
-  bool           finite = n > 0;
+  const PetscInt n                 = std::min<PetscInt>({size(), most, kRecent});
+  Real           work[kRecent + 1] = {};
+  bool           finite            = n > 0;
 
   PetscFunctionBegin;
-  std::copy(diagonal_.end() - n, diagonal_.end(), values);
+  values.assign(diagonal_.end() - n, diagonal_.end());
   std::copy(subdiagonal_.end() - n, subdiagonal_.end(), work);
   for (PetscInt i = 0; i < n; ++i) finite = finite && !PetscIsInfOrNanReal(values[i] + work[i]);
-  if (finite) PetscCall(tridiagonalEigenvalues(n, values, work + 1));
-  *smallest = finite ? values[0] : 0;
-  *largest  = finite ? values[n - 1] : 0;
+  if (finite) PetscCall(tridiagonalEigenvalues(n, values.data(), work + 1));
+  else values.clear();
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

@@ -25,13 +25,14 @@ public:
   // The Ritz values of the first `steps` steps, ascending
   PetscErrorCode eigenvalues(PetscInt steps, Real *values) const;
 
-  // The extreme eigenvalues of the latest few rows, `most` at most. They interlace the Ritz values, so they too lie
-  // inside the spectrum, and their cost does not grow with the solve.
-  PetscErrorCode recentExtremes(PetscInt most, Real *smallest, Real *largest) const;
+  // The eigenvalues of the latest rows, `most` at most and ascending; none if they are not finite. They interlace the Ritz values, so they too
+  // lie inside the spectrum, and their cost does not grow with the solve.
+  PetscErrorCode recentValues(PetscInt most, std::vector<Real> &values) const;
+
+  // That many are kept: enough to fit the widest block's polynomials to.
+  static constexpr int kRecent = 4 * kMaxS;
 
 private:
-  static constexpr int kRecent = 16;
-
   bool              whole_ = false;
   Step              last_{0, 0};
   std::vector<Real> diagonal_, subdiagonal_; // subdiagonal_[j] couples rows j - 1 and j

@@ -60,14 +60,17 @@ struct Recurrence {
   Real scale, shift, back;
 };
 
-// The Chebyshev polynomials of an interval, which may lie on the negative axis
-struct Chebyshev {
-  Real lower = 0, upper = 0;
+// The polynomials of the basis: those of Chebyshev for an interval, which may lie on the negative axis, unless the first have been fitted
+struct Polynomials {
+  Real              lower = 0, upper = 0;
+  int               fitted = 0;
+  Small<Recurrence> fit{};
 
   bool known() const { return lower != upper; }
 
   Recurrence step(int j) const
   {
+    if (j < fitted) return fit[j];
     const Real alpha = 2 / (upper - lower), sigma = (upper + lower) / (upper - lower);
     return j == 0 ? Recurrence{alpha, sigma, 0} : Recurrence{2 * alpha, 2 * sigma, 1};
   }

@@ -20,7 +20,7 @@ Real imbalance(std::initializer_list<Scalar> terms)
 
 } // namespace
 
-Real asymmetry(Shape shape, int width, const Scalar *products, const Chebyshev &basis, const Step &previous, bool young, Real weight)
+Real asymmetry(Shape shape, int width, const Scalar *products, const Polynomials &basis, const Step &previous, bool young, Real weight)
 {
   const int  m    = shape.history;
   const auto gram = [&](int i, int j) { return products[Shape::gram(m + i, m + j)]; }; // the last old direction is column -1

@@ -11,6 +11,6 @@ namespace sstepcg {
 // The relative error in identities that symmetry implies among the first `width` columns, or 0 if there
 // are too few to tell. `previous` is the step along the last old direction. In a `young` solve, rounding has had no time to
 // spoil the conjugacy to the directions before that. Lost conjugacy breaks the identities with old directions too, so they count by a `weight`.
-Real asymmetry(Shape shape, int width, const Scalar *products, const Chebyshev &basis, const Step &previous, bool young, Real weight);
+Real asymmetry(Shape shape, int width, const Scalar *products, const Polynomials &basis, const Step &previous, bool young, Real weight);
 
 } // namespace sstepcg

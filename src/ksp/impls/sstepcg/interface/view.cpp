@@ -25,7 +25,7 @@ PetscErrorCode viewLatestSolve(const Context &data, PetscViewer viewer)
 {
   static const char *const sources[] = {"nowhere", "Jacobi's mean eigenvalue of 1", "the user", "the power method", "Ritz values"};
   const Counts            &counts    = data.record.counts;
-  const Chebyshev         &basis     = data.findings.interval.basis();
+  const Polynomials       &basis     = data.findings.interval.basis();
 
   PetscFunctionBegin;
   if (data.affordableS < data.settings.capacity())
@@ -35,6 +35,7 @@ PetscErrorCode viewLatestSolve(const Context &data, PetscViewer viewer)
     PetscCall(PetscViewerASCIIPrintf(viewer, "  Chebyshev interval: [%g, %g], from %s%s\n", static_cast<double>(basis.lower),
                                      static_cast<double>(basis.upper), sources[static_cast<int>(data.findings.interval.source())],
                                      data.record.intervalReplaced ? ", which refuted the earlier one" : ""));
+  if (basis.fitted) PetscCall(PetscViewerASCIIPrintf(viewer, "    the basis is fitted to Ritz values, as Chebyshev's lost rank\n"));
   PetscCall(PetscViewerASCIIPrintf(viewer,
                                    "  latest solve: %" PetscInt_FMT " blocks (%" PetscInt_FMT " fused), %" PetscInt_FMT
                                    " reductions, final s = %" PetscInt_FMT "\n",

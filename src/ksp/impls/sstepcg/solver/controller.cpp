@@ -11,7 +11,7 @@ namespace {
 constexpr Real kRunaway = 1e10;
 // No rounding explains this much asymmetry.
 constexpr Real kGrossAsymmetry = 1e-3;
-// A success is checked after a replacement or a fall back to plain CG, or if the model of the drift comes within this share of the
+// A success is checked after a replacement or once lost conjugacy has led to plain CG, or if the model of the drift comes within this share of the
 // first residual. The model may be far too low, in a norm that is not the 2-norm.
 constexpr Real kDoubtfulDrift = 1e-6;
 // Blocks leave more rounding in a null space than cg does, where it can turn r'z. That is no sign of an indefinite preconditioner
@@ -57,12 +57,18 @@ NextAction Controller::next()
   return {state_.measured() ? NextAction::kPlainStep : NextAction::kMeasure, work, true, staysPlain};
 }
 
+// A first step alone leaves the residual that CG would.
+bool Controller::mayMisalign() const
+{
+  return settings_.adaptive && monitor_.steps() > 1 && state_.directions() == CGState::Directions::kConjugate;
+}
+
 // Whether r has a part along the old directions, against that along z
 bool Controller::misaligned(Shape shape, const Scalar *products) const
 {
   const int m       = shape.history;
   Real      overlap = 0;
-  if (!settings_.adaptive || state_.directions() != CGState::Directions::kConjugate) return false;
+  if (!mayMisalign()) return false;
   for (int i = 0; i < m; ++i) overlap = std::max(overlap, PetscAbsScalar(products[shape.rhs(i)]));
   return BlockSizeLimiter::misaligned(overlap * PetscSqrtReal(PetscAbsScalar(products[Shape::gram(m, m)])), products[shape.rhs(m)],
                                       m ? state_.lastStep().rho : 0);
@@ -71,7 +77,7 @@ bool Controller::misaligned(Shape shape, const Scalar *products) const
 // In CG p'r = rho, where p = z - coupling q.
 bool Controller::misaligned(const Scalar *answers) const
 {
-  return settings_.adaptive && state_.history() && state_.directions() == CGState::Directions::kConjugate &&
+  return mayMisalign() && state_.history() &&
          BlockSizeLimiter::misaligned(PetscAbsScalar(answers[Query::kCoupling] * answers[Query::kOverlap]), answers[Query::kRho],
                                       state_.lastStep().rho);
 }
@@ -98,9 +104,9 @@ Screening Controller::screen(Shape shape, int finite, const Scalar *products)
 // Whether a wrong interval explains that the basis is finite in its first columns only
 bool Controller::overflowed(Shape shape, int finite, const Scalar *products) const
 {
-  const Chebyshev &basis    = findings_.interval.basis();
-  const auto       diagonal = [&](int j) { return PetscAbsScalar(products[Shape::gram(shape.history + j, shape.history + j)]); };
-  const Real       mean     = diagonal(0) / PetscAbsReal(state_.rho()); // of the eigenvalues
+  const Polynomials &basis    = findings_.interval.basis();
+  const auto         diagonal = [&](int j) { return PetscAbsScalar(products[Shape::gram(shape.history + j, shape.history + j)]); };
+  const Real         mean     = diagonal(0) / PetscAbsReal(state_.rho()); // of the eigenvalues
   return mean > kRunaway * (basis.upper - basis.lower) || diagonal(finite - 1) > kRunaway * diagonal(0);
 }
 
@@ -113,11 +119,12 @@ PetscErrorCode Controller::review(const Block &block, Shape shape, int finite, c
   nonFinitePending_ = used == finite && finite < shape.width && !overflowed(shape, finite, products);
   PetscCall(follow(&block.scalars(0), used, used < shape.width, &replaced));
   // A first residual may lie in a small part of the spectrum. That says nothing of the later ones.
-  const bool opening = settings_.adaptive && !monitor_.steps() && used > 1 && used < shape.width;
+  const bool opening = settings_.adaptive && !monitor_.steps() && used > (history_.empty() ? 1 : 0) && used < shape.width;
   if (opening) history_.narrowStart(used);
   if (const char *cause = replaced || opening ? nullptr : limiter_.review(block, shape.width, used, closing))
     PetscCall(noteShortening(cause));
   if (used && !monitor_.steps() && !history_.empty()) limiter_.opened(block, used);
+
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -146,11 +153,10 @@ PetscErrorCode Controller::followPlainStep(const Step &step)
 // Notes steps that are about to be taken. `rankLost` says that their basis lost rank, and `replaced` that the interval was to blame.
 PetscErrorCode Controller::follow(const Step *steps, int count, bool rankLost, bool *replaced)
 {
-  Interval        &interval = findings_.interval;
-  const Chebyshev &basis    = interval.basis();
-  const PetscInt   taken    = monitor_.steps() + count - origin_;
+  Interval          &interval = findings_.interval;
+  const Polynomials &basis    = interval.basis();
+  const PetscInt     taken    = monitor_.steps() + count - origin_;
   const bool fixed = !settings_.adaptive && interval.source() != Interval::Source::kNone && interval.source() != Interval::Source::kRitz;
-  Real       smallest, largest;
 
   PetscFunctionBegin;
   if (!state_.history()) record_.lanczos.restart();
@@ -166,12 +172,17 @@ PetscErrorCode Controller::follow(const Step *steps, int count, bool rankLost, b
 
   *replaced = false;
   if (fixed || !count || !(rankLost || interval.due(taken))) PetscFunctionReturn(PETSC_SUCCESS);
-  PetscCall(record_.lanczos.recentExtremes(taken, &smallest, &largest));
+  std::vector<Real> values;
+  PetscCall(record_.lanczos.recentValues(std::min<PetscInt>(taken, kMaxS), values));
   const bool given = interval.given();
-  *replaced        = interval.observe(taken, smallest, largest, rankLost);
+  *replaced        = interval.observe(taken, values.empty() ? 0 : values.front(), values.empty() ? 0 : values.back(), rankLost);
+  if (!*replaced && settings_.adaptive && interval.wantsFit(taken, rankLost)) {
+    PetscCall(record_.lanczos.recentValues(taken, values));
+    interval.fit(values);
+  }
   if (!*replaced) PetscFunctionReturn(PETSC_SUCCESS);
   record_.intervalReplaced = record_.intervalReplaced || given;
-  PetscCall(PetscInfo(system_.ksp, "Step %" PetscInt_FMT ": Ritz values refute the Chebyshev interval; it is now [%g, %g]\n",
+  PetscCall(PetscInfo(system_.ksp, "Step %" PetscInt_FMT ": Ritz values refute the Polynomials interval; it is now [%g, %g]\n",
                       origin_ + taken, static_cast<double>(basis.lower), static_cast<double>(basis.upper)));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -231,7 +242,7 @@ bool Controller::doubtsSuccess() const
   const Counts &counts = record_.counts;
   if (system_.ksp->reason <= 0 || system_.ksp->normtype == KSP_NORM_NONE || settings_.radius != 0) return false;
   return counts[KSP_SSTEPCG_COUNT_REPLACEMENTS] ||
-         (counts[KSP_SSTEPCG_COUNT_SHORTENINGS] && counts[KSP_SSTEPCG_COUNT_PLAIN_STEPS] && !findings_.unsymmetric) ||
+         (limiter_.strayed() && counts[KSP_SSTEPCG_COUNT_PLAIN_STEPS] && !findings_.unsymmetric) ||
          !(drift_.bound(largestEigenvalue()) <= kDoubtfulDrift * PetscSqrtReal(PetscAbsReal(state_.firstRho())));
 }
 

@@ -42,13 +42,13 @@ PetscErrorCode Solver::run()
 // One pass of the paper's loop, with one reduction
 PetscErrorCode Solver::takeBlock(const Agreed<NextAction> &next)
 {
-  const Shape      shape{state_.history(), next->work.width};
-  const int        m        = shape.history;
-  const Chebyshev &basis    = context_.findings.interval.basis();
-  const Sums      &sums     = layOutSums(shape.size(), shape.width);
-  const Scalar    *products = sums.products;
-  bool             valid;
-  int              usable;
+  const Shape        shape{state_.history(), next->work.width};
+  const int          m        = shape.history;
+  const Polynomials &basis    = context_.findings.interval.basis();
+  const Sums        &sums     = layOutSums(shape.size(), shape.width);
+  const Scalar      *products = sums.products;
+  bool               valid;
+  int                usable;
 
   PetscFunctionBegin;
   PetscCall(backend_->chooseOperators(reducer_.derive(next->work)));

@@ -8,13 +8,14 @@ namespace sstepcg {
 PetscErrorCode LeanBackend::recur(const Recurrence &step, int image, int current, int previous, int next)
 {
   const int    j       = image - layout_.image();
-  const bool   inPlace = previous == next && step.back == 1;
+  const bool   inPlace = previous == next && step.back != 0;
   const Real   before = sign_[std::max(j - 1, 0)], sign = sign_[j + 1] = inPlace ? -before : 1;
   const Scalar factors[] = {sign * sign_[j] * step.scale, -sign * sign_[j] * step.shift, -before * step.back};
   Vec          terms[]   = {column(image), column(current), column(previous)};
 
   PetscFunctionBegin;
   if (!inPlace) PetscCall(VecSet(column(next), 0.0));
+  else if (step.back != 1) PetscCall(VecScale(column(next), step.back));
   PetscCall(VecMAXPY(column(next), inPlace || step.back == 0 ? 2 : 3, factors, terms));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -1,0 +1,16 @@
+// Polynomials for a spectrum that fills its interval unevenly.
+//
+// On average over the steps, a residual lies equally along each Ritz vector. So the polynomials that are orthogonal on the Ritz values
+// give the basis with the least cancellation. They have a root at each isolated eigenvalue, and are Chebyshev's on an evenly filled interval.
+#pragma once
+
+#include "small.hpp"
+
+#include <vector>
+
+namespace sstepcg {
+
+// By Stieltjes's procedure, in the norm of A, up to the degree of half their number
+void fitPolynomials(const std::vector<Real> &ritzValues, Polynomials &basis);
+
+} // namespace sstepcg
