@@ -75,15 +75,25 @@ FAMILIES: dict[str, Callable[[Generator], sp.csr_matrix]] = {
     "hub": hub,
     "truss": truss,
 }
+# What else programs do, on the first family: a null space that the matrix lacks, a smoother that is not linear, and a loose test of their own
+TWISTS = ["null space", "smoother", "own test"]
 
 
-def solves(matrix: sp.csr_matrix, pc: str, seed: int, s: int | None, pool: dict[str, Any]) -> Iterator[tuple[int, int, int] | None]:
+def solves(
+    matrix: sp.csr_matrix, pc: str, seed: int, s: int | None, pool: dict[str, Any], twist: str = ""
+) -> Iterator[tuple[int, int, int] | None]:
     """Steps, products and reductions for three right-hand sides in turn: with cg if s is None. Solvers share the pool's preconditioner."""
     if not pool:
         pool["A"] = PETSc.Mat().createAIJ(matrix.shape, csr=(matrix.indptr, matrix.indices, matrix.data))
         pool["pc"] = PETSc.PC().create()
         pool["pc"].setType(pc)
         pool["pc"].setOperators(pool["A"])
+        if twist == "null space":
+            pool["A"].setNullSpace(PETSc.NullSpace().create(constant=True))
+        if twist == "smoother" and pc == "gamg":
+            pool["pc"].setUp()
+            for level in range(1, pool["pc"].getMGLevels()):
+                pool["pc"].getMGSmoother(level).setType("cg")
     ksp, random = PETSc.KSP().create(), np.random.default_rng(seed)
     ksp.setPC(pool["pc"])
     ksp.setType("sstepcg" if s else "cg")
@@ -91,6 +101,8 @@ def solves(matrix: sp.csr_matrix, pc: str, seed: int, s: int | None, pool: dict[
     if s:
         sstepcg.configure(ksp, s=s, fused="off")
     x, b = pool["A"].createVecs()
+    if twist == "own test":
+        ksp.setConvergenceTest(lambda ksp, _step, _norm: ksp.buildResidual().norm() < 10.0 ** -(2 + seed % 4) * b.norm())
     noise = random.standard_normal(matrix.shape[0])
     for k in random.permutation(3):
         b.array[:] = [noise, matrix @ noise, np.ones(noise.size)][k]
@@ -107,6 +119,7 @@ def main() -> None:
     arguments = parser.parse_args()
     seeds = range(not arguments.tuning, 12, 2)
     systems = [(f"{name} {seed}", make(np.random.default_rng(seed)), seed) for name, make in FAMILIES.items() for seed in seeds]
+    systems += [(f"{twist} {seed}", varying(np.random.default_rng(seed)), seed) for twist in TWISTS for seed in seeds]
     read = [(path.name, sp.csr_matrix(scipy.io.mmread(path)), seeds[0]) for path in arguments.files]
     public = [system for system in read if system[1].dtype.kind != "c"]
     for _, matrix, _ in systems + public:
@@ -116,7 +129,8 @@ def main() -> None:
         pairs, failed = [], 0
         for name, matrix, seed in systems + public:
             pool: dict[str, Any] = {}
-            both = [(cg, ours) for cg, ours in zip(*(list(solves(matrix, pc, seed, s, pool)) for s in (None, 4)), strict=True) if cg]
+            runs = [list(solves(matrix, pc, seed, s, pool, name.rpartition(" ")[0])) for s in (None, 4)]
+            both = [(cg, ours) for cg, ours in zip(*runs, strict=True) if cg]
             failed += sum(not ours for _, ours in both)
             pairs += [(cg, ours) for cg, ours in both if ours]
             if arguments.each and any(not ours or ours[1] > 1.15 * cg[1] + 2 for cg, ours in both):

@@ -11,7 +11,7 @@ constexpr Real kExcess = 3, kOverTolerance = 3;
 // A replacement perturbs the residual by the drift. Waiting until that is this share of the residual
 // keeps replacements few; waiting longer would slow the convergence.
 constexpr Real kShare = 1e-10;
-// Errors in AQ of this many times a product's are on their way to doing harm. 
+// Errors in AQ of this many times a product's are on their way to doing harm.
 constexpr Real kImageExcess = 100;
 // With the drift within this factor of the tolerance, far smaller errors can put a floor under the residual.
 // In a long solve they also delay it, from further away.

@@ -12,9 +12,9 @@ constexpr int kUsual = 4;
 // Bounds on the cancellation in a direction, whose square multiplies rounding errors. An evenly filled
 // spectrum stays within the first in a block of the usual length. The second holds for a block of any
 // length: what a longer one erred more would outlast it. The last leaves a few digits.
-constexpr Real kEvenCancellation    = 20;
-constexpr Real kUsualCancellation   = 50;
-constexpr Real kMildCancellation    = 250;
+constexpr Real kEvenCancellation  = 20;
+constexpr Real kUsualCancellation = 50;
+
 constexpr Real kClosingCancellation = 1e4;
 constexpr Real kRankLoss            = 1e6;
 // After so many blocks in a row that stayed below this, they grow by a step.
@@ -55,9 +55,9 @@ int BlockSizeLimiter::usable(const Block &block, bool closing) const
   return block.rank(!adaptive_ ? kRankLoss : closing ? kClosingCancellation : kUsualCancellation);
 }
 
-void BlockSizeLimiter::shorten(int width)
+void BlockSizeLimiter::shorten(int width, int least)
 {
-  limit_ = width < kUsual ? kPlain : width;
+  limit_ = width < least ? kPlain : width;
   calm_  = 0;
   if (limit_ != kPlain) return;
   patience_  = patience_ ? std::min(patience_, PETSC_MAX_INT / kBackoff) * kBackoff : kPatience;
@@ -83,7 +83,7 @@ const char *BlockSizeLimiter::reviewConjugacy(const Block &block, int built, boo
     perturbed(); // this block was a long one too
     s_ = std::max(kUsual, std::min(limit_, built) / 2);
   }
-  shorten(longer ? s_ : kPlain);
+  shorten(longer ? s_ : kPlain, kUsual);
   return "the directions lost conjugacy";
 }
 
@@ -91,10 +91,8 @@ const char *BlockSizeLimiter::reviewCancellation(const Block &block, int built, 
 {
   if (used < built && used >= kUsual && steps_ < kPatience) return nullptr; // the interval is still rough
   if (used < built) {
-    // An isolated eigenvalue comes back now and then, and the block that meets it ends at that step. Only a second soon after is trouble.
-    const bool lone =
-        used < kUsual && steps_ - std::exchange(lastLoss_, steps_) >= kPatience && block.rank(kMildCancellation) >= std::min(built, kUsual);
-    shorten(lone ? std::min(limit_, kUsual) : used);
+    // An isolated eigenvalue comes back now and then, and costs the block that meets it a column. Only more, or lost conjugacy too, is trouble.
+    shorten(used, lost_ < kUsualConjugacy ? kUsual - 1 : kUsual);
     return "the basis lost rank";
   }
   calm_ = built == limit_ && block.cancellation(built - 1) < kCalmCancellation && lost_ < kUsualConjugacy ? calm_ + 1 : 0;

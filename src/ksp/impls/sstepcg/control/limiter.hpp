@@ -29,7 +29,7 @@ public:
   static bool misaligned(Real share, Scalar rho, Real before);
 
   // Leaves the next steps to plain CG
-  void interrupt() { shorten(kPlain); }
+  void interrupt() { shorten(kPlain, 1); }
 
   // Notes a step whose Lanczos coupling was `basisGrowth` times smaller than that of the Chebyshev
   // polynomials. The product of these is about the cancellation that a block would meet.
@@ -48,14 +48,14 @@ public:
 private:
   const char *reviewConjugacy(const Block &block, int built, bool closing);
   const char *reviewCancellation(const Block &block, int built, int used);
-  void        shorten(int width);
+  void        shorten(int width, int least); // to plain CG if the width is less
 
-  int      s_ = 1, limit_ = 1;
-  bool     adaptive_ = true, strayed_ = false;
-  int      graceBlocks_ = 0;
-  int      calm_        = 0; // blocks in a row that could have been longer
-  Real     steps_       = 0;
-  Real     lastLoss_    = 0; // the step at which a block of the usual length lost rank
+  int  s_ = 1, limit_ = 1;
+  bool adaptive_ = true, strayed_ = false;
+  int  graceBlocks_ = 0;
+  int  calm_        = 0; // blocks in a row that could have been longer
+  Real steps_       = 0;
+
   Real     lost_        = 0; // conjugacy, in the latest block
   Real     inherited_   = 0; // lost conjugacy that is already accounted for
   Real     basisGrowth_ = 1; // of the latest steps
