@@ -263,6 +263,19 @@ TEST_F(Cuda, NullSpaceAndPlainSteps)
   EXPECT_GT(solver.count(KSP_SSTEPCG_COUNT_PLAIN_STEPS), 0);
 }
 
+TEST_F(Cuda, ABasisThatIsFittedToRitzValues)
+{
+  std::vector<PetscReal> values(100, 3.0);
+  for (std::size_t i = 1; i < values.size(); ++i) values[i] = 0.51 + std::cos(static_cast<PetscReal>(i) * PETSC_PI / 100) / 2;
+  const Problem problem = onDevice(diagonal(values));
+  const Result  cg      = solve(KSPCG, problem.A, problem.b, "-pc_type none");
+  for (const std::string form : kForms) {
+    const Solver solver(KSPSSTEPCG, problem.A, "-pc_type none -ksp_sstepcg_s 8" + form);
+    expectLike(solver.solve(problem.b), cg);
+    EXPECT_THAT(solver.view(), HasSubstr("fitted to Ritz values")) << form;
+  }
+}
+
 // PETSc's own counters, over ten more blocks, for two sizes of problem. The tolerance is out of reach, so the
 // safeguards against drift are off: they would add plain steps.
 TEST_F(Cuda, ABlockMovesOnlyItsProducts)

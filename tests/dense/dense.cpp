@@ -167,6 +167,48 @@ TEST_P(Dense, OneSweepIsGramSchmidt)
   EXPECT_LT(PetscAbsScalar(dot(v, v)), 1e-26);
 }
 
+Real valueOf(const Polynomials &basis, int degree, Real x)
+{
+  Real now = 1, before = 0;
+  for (int j = 0; j < degree; ++j)
+    before = std::exchange(now, (basis.step(j).scale * x - basis.step(j).shift) * now - basis.step(j).back * before);
+  return now;
+}
+
+// In any units and of either sign
+TEST_P(Dense, FittedPolynomialsAreOrthonormalOnTheRitzValues)
+{
+  const Real        unit = std::pow(-1e5, s % 7 - 3);
+  std::vector<Real> values(64);
+  Real              trace = 0;
+  for (std::size_t i = 0; i < values.size(); ++i) trace += values[i] = unit * (i ? 1 + std::cos(static_cast<Real>(random())) : 2.5);
+  Polynomials basis{0, 3 * unit};
+  fitPolynomials(values, basis);
+  ASSERT_EQ(basis.fitted, kMaxS);
+  for (int degree = 0; degree <= s; ++degree) {
+    Real product = 0;
+    for (const Real x : values) product += x / trace * valueOf(basis, degree, x) * valueOf(basis, s, x);
+    EXPECT_NEAR(product, degree == s, 1e-7);
+  }
+}
+
+TEST(Fit, GivesChebyshevsStepsOnAFilledIntervalAndStopsAtTheDistinctValues)
+{
+  std::vector<Real> values(64);
+  for (std::size_t i = 0; i < values.size(); ++i) values[i] = 2 + std::cos((static_cast<Real>(i) + 0.5) * PETSC_PI / 64);
+  const Polynomials chebyshev{1, 3};
+  Polynomials       basis = chebyshev;
+  fitPolynomials(values, basis);
+  for (int j = 6; j < kMaxS; ++j) { // the weight of the A-norm fades with the degree
+    EXPECT_NEAR(basis.step(j).scale, chebyshev.step(j).scale, 1e-5);
+    EXPECT_NEAR(basis.step(j).shift, chebyshev.step(j).shift, 1e-5);
+    EXPECT_NEAR(basis.step(j).back, 1, 1e-5);
+  }
+  for (std::size_t i = 0; i < values.size(); ++i) values[i] = static_cast<Real>(1 + i % 3);
+  fitPolynomials(values, basis);
+  EXPECT_EQ(basis.fitted, 2);
+}
+
 TEST_P(Dense, DoublingIsThatManySweeps)
 {
   const Basis  P = unitVectors(1);

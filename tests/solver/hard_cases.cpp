@@ -237,6 +237,31 @@ TEST_P(HardCase, DirichletRowsThatBreakTheSymmetry)
   EXPECT_LE(ours.count(KSP_SSTEPCG_COUNT_MATMULTS), cg.steps + 1);
 }
 
+// Chebyshev's polynomials spend half of their interval on it.
+TEST_P(HardCase, AnIsolatedEigenvalue)
+{
+  std::vector<PetscReal> values(600, 2.0);
+  for (std::size_t i = 1; i < values.size(); ++i) values[i] = 1.002 / 2 + std::cos(static_cast<PetscReal>(i) * PETSC_PI / 600) / 2;
+  const OwnedMat D      = diagonal(values);
+  const OwnedVec rhs    = noise(D);
+  const Solver   ours   = solver(D, "-pc_type none -ksp_sstepcg_s 8");
+  const Result   result = ours.solve(rhs);
+  expectLike(result, solve(KSPCG, D, rhs, "-pc_type none"));
+  if (isCG()) return;
+  EXPECT_THAT(ours.view(), HasSubstr("fitted to Ritz values"));
+  EXPECT_LE(result.reductions, 0.5 * result.steps); // plain CG makes 2
+}
+
+TEST_P(HardCase, ANonlinearSmootherWastesOneShortBlock)
+{
+  const std::string options = "-pc_type gamg -mg_levels_ksp_type cg";
+  const Solver      ours    = solver(A, options);
+  const Result      result  = ours.solve(b);
+  expectLike(result, solve(KSPCG, A, b, options));
+  if (isCG()) return;
+  EXPECT_LE(ours.count(KSP_SSTEPCG_COUNT_MATMULTS), result.steps + 2);
+}
+
 // A factorisation of the matrix as it was before a few entries grew: the Krylov space is exhausted in a few steps.
 TEST_P(HardCase, NearlyExactPreconditioners)
 {

@@ -96,11 +96,10 @@ TEST_P(RealMatrices, WideBlocksCostNoMoreReductions)
   EXPECT_LE(dearer, 1 + cases / 5); // rounding decides on a few
 }
 
-// They have isolated eigenvalues. Plain CG would take 2 reductions a step. On bcsstk17 rounding decides how much of a solve is
-// plain, so there the bound shows only that some of it is not.
+// They have isolated eigenvalues. Plain CG would take 2 reductions a step.
 TEST_P(RealMatrices, HardSpectraKeepTheirBlocks)
 {
-  for (const auto &[name, most] : {std::pair("tucker21935", 0.5), {"bcsstk17", 1.9}}) {
+  for (const auto &[name, most] : {std::pair("tucker21935", 0.5), {"bcsstk17", 1.0}}) {
     const std::filesystem::path path = paths[0].parent_path() / "../hard" / (std::string(name) + ".mtx.gz");
     OwnedMat                    A;
     if (!std::filesystem::exists(path)) GTEST_SKIP() << "there is no hard/ beside the matrices";

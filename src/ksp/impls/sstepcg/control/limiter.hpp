@@ -7,6 +7,8 @@
 
 #include "dense/block.hpp"
 
+#include <algorithm>
+
 namespace sstepcg {
 
 class BlockSizeLimiter {
@@ -36,7 +38,7 @@ public:
   void follow(Real basisGrowth);
 
   // Accepts the lost conjugacy that the next few blocks show, as after a replacement of the residual
-  void perturbed() { graceBlocks_ = 2; }
+  void perturbed(int blocks = 2) { graceBlocks_ = std::max(graceBlocks_, blocks); }
 
   // Notes the first block of a later solve. If its residual suited ill the basis of the interval that was kept,
   // the errors that follow say nothing of the operator.

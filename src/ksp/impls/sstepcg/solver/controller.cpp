@@ -147,6 +147,7 @@ PetscErrorCode Controller::followPlainStep(const Step &step)
   bool replaced;
 
   drift_.forgetDirections();
+  if (limiter_.limit()) limiter_.perturbed(1); // the next block shows what the step has inherited
   return follow(&step, 1, false, &replaced);
 }
 
@@ -182,7 +183,7 @@ PetscErrorCode Controller::follow(const Step *steps, int count, bool rankLost, b
   }
   if (!*replaced) PetscFunctionReturn(PETSC_SUCCESS);
   record_.intervalReplaced = record_.intervalReplaced || given;
-  PetscCall(PetscInfo(system_.ksp, "Step %" PetscInt_FMT ": Ritz values refute the Polynomials interval; it is now [%g, %g]\n",
+  PetscCall(PetscInfo(system_.ksp, "Step %" PetscInt_FMT ": Ritz values refute the Chebyshev interval; it is now [%g, %g]\n",
                       origin_ + taken, static_cast<double>(basis.lower), static_cast<double>(basis.upper)));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -61,7 +61,7 @@ struct Symmetry {
 
 } // namespace
 
-PetscErrorCode solveDirichletRows(System &system, bool *solved)
+PetscErrorCode solveDirichletRows(System &system, bool expected, bool *solved)
 {
   struct {
     Symmetry matrix, preconditioner;
@@ -78,6 +78,9 @@ PetscErrorCode solveDirichletRows(System &system, bool *solved)
   PetscCall(PetscObjectBaseTypeCompareAny(object(system.A), &readable, MATSEQAIJ, MATMPIAIJ, MATSEQBAIJ, MATMPIBAIJ, ""));
   if (!readable || system.hasNullSpace || system.ksp->transpose_solve) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(findRows(system.A, rows, diagonal));
+  Scalar any = expected || !rows.empty() ? 1 : 0;
+  if (!expected) PetscCall(system.reducer.sum(&any, 1));
+  if (any == Scalar(0)) PetscFunctionReturn(PETSC_SUCCESS);
   for (OwnedVec *vector : {&u, &v, &work}) PetscCall(VecDuplicate(system.model, vector->put()));
 
   PetscCall(fillWithNoise(u, 4));

@@ -8,6 +8,7 @@ namespace sstepcg {
 
 // Collective. If such rows are the one reason that the operators are unsymmetric, solves them in the program's x, and
 // tells the system of them. It costs three products, two applications of the preconditioner and a reduction.
-PetscErrorCode solveDirichletRows(System &system, bool *solved);
+// Unless such rows are `expected`, a reduction first shows whether they are worth three products and two applications of inv(M).
+PetscErrorCode solveDirichletRows(System &system, bool expected, bool *solved);
 
 } // namespace sstepcg

@@ -125,7 +125,7 @@ PetscErrorCode Solver::tryDirichletRows()
 
   PetscFunctionBegin;
   PetscCall(monitor_.showSolution());
-  PetscCall(solveDirichletRows(system_, &solved));
+  PetscCall(solveDirichletRows(system_, context_.findings.dirichlet == Findings::Dirichlet::kSolved, &solved));
   control_.triedRows(solved);
   if (!solved) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(PetscInfo(system_.ksp, "Step %" PetscInt_FMT ": solved the Dirichlet rows, whose columns make the matrix unsymmetric\n",
