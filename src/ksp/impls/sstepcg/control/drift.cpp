@@ -11,8 +11,9 @@ constexpr Real kExcess = 3, kOverTolerance = 3;
 // A replacement perturbs the residual by the drift. Waiting until that is this share of the residual
 // keeps replacements few; waiting longer would slow the convergence.
 constexpr Real kShare = 1e-10;
-// Errors in AQ of this many times a product's are on their way to doing harm.
-constexpr Real kImageExcess = 100;
+// Errors in AQ of this many times a product's, for each step of a block, are on their way to doing harm.
+constexpr Real kImageExcess = 25;
+constexpr int  kUsualWidth  = 4;
 // With the drift within this factor of the tolerance, far smaller errors can put a floor under the residual.
 // In a long solve they also delay it, from further away.
 constexpr Real     kNear = 30, kNearIfLong = 1e3, kTightExcess = 5;
@@ -80,9 +81,9 @@ void Drift::follow(const Block &block, const Update &update, Real rho)
   excess_           = length * PetscSqrtReal(PetscAbsScalar(errors_(keep + width - 1, keep + width - 1)) / (direction_ * rho_));
 }
 
-bool Drift::needsFreshImage() const
+bool Drift::needsFreshImage(int width) const
 {
-  return excess_ > (sensitive_ ? kTightExcess : kImageExcess);
+  return excess_ > (sensitive_ ? kTightExcess : kImageExcess * std::max(width, kUsualWidth));
 }
 
 Real Drift::bound(Real largestEigenvalue) const

@@ -22,8 +22,8 @@ public:
     excess_ = 0;
   }
 
-  // Whether the errors that AQ hands on from block to block have grown so far that a plain step should end them
-  bool needsFreshImage() const;
+  // Whether the errors that AQ hands on from block to block have grown so far that a plain step should end them, in blocks of that width
+  bool needsFreshImage(int width) const;
 
   enum class Remedy {
     kNone,

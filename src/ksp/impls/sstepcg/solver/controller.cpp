@@ -45,7 +45,7 @@ NextAction Controller::next()
   goal.testFirst     = goal.testFirst || hadRows;
   const bool closing = planner_.closing(goal, steps);
   int        allowed = std::min({widest(), findings_.interval.trustedWidth(steps - origin_), state_.widestBlock()});
-  if (settings_.adaptive && !closing && drift_.needsFreshImage()) allowed = 0;
+  if (settings_.adaptive && !closing && drift_.needsFreshImage(limiter_.limit())) allowed = 0;
   if (wasUnsymmetric_ && steps < 2) allowed = std::min(allowed, 1); // a longer block would be refused
   const SolveStatus   status{steps, tested, allowed, widest()};
   const BlockPlan     plan = planner_.next(goal, status);

@@ -91,10 +91,9 @@ bool readCholesky(const Csr &arrays, OpenFactors &open)
 class IncompleteFactors final : public Sweeps {
 public:
   // Without a factor that it can read, the form makes ILU(0) from the matrix.
-  IncompleteFactors(PC pc, Mat factor, Real fill) : pc_(pc), factor_(factor), fill_(fill) {}
+  IncompleteFactors(PC pc, Mat factor) : pc_(pc), factor_(factor) {}
 
   std::string describe() const override { return "sweeps with incomplete factors"; }
-  Real        effort() const override { return fill_; }
 
 private:
   PetscErrorCode open(OpenFactors &result) const override
@@ -121,9 +120,8 @@ private:
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
-  PC   pc_;
-  Mat  factor_;
-  Real fill_; // the entries of the factors over those of the matrix
+  PC  pc_;
+  Mat factor_;
 };
 
 PetscErrorCode create(PC pc, Inspection &inspection, std::unique_ptr<Operator> &form, const char **obstacle)
@@ -150,7 +148,7 @@ PetscErrorCode create(PC pc, Inspection &inspection, std::unique_ptr<Operator> &
   if (own && !readable) PetscCall(inspection.addMatrix(pc->pmat));
   *obstacle = "its fast form does not know its options: it needs PETSc's own factors, and in blocks no fill";
   if (readable || (own && !levels && format != Rows::Format::kUnknown))
-    form = std::make_unique<IncompleteFactors>(pc, readable ? factor : nullptr, levels ? factor->info.fill_ratio_needed : 1);
+    form = std::make_unique<IncompleteFactors>(pc, readable ? factor : nullptr);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
