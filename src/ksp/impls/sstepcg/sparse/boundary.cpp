@@ -2,6 +2,9 @@
 
 namespace sstepcg {
 
+// The rows near a boundary lie apart, and are fetched this many ahead.
+constexpr Index kAhead = 16;
+
 Csr RowList::select(const Csr &matrix) const
 {
   return {static_cast<PetscInt>(rows_.size()), matrix.columns, start_.data(), end_.data(), matrix.column, matrix.value};
@@ -86,12 +89,16 @@ void BoundaryLayers::copy(const Csr &local, const Ordering &order, int layers)
 
 void BoundaryLayers::multiply(const SparseKernels &kernels, int layers, const Product &product, const BlockDiagonal *scaling) const
 {
-  const std::int32_t *const rows  = list_.rows().data();
-  const Index               count = within(layers);
+  const std::int32_t *const rows      = list_.rows().data();
+  const Index               count     = within(layers);
+  const Scalar *const       vectors[] = {product.image, product.next, product.terms[0].vector, product.terms[1].vector,
+                                         scaling && scaling->size == 1 ? scaling->values.data() : nullptr};
 
   list_.multiply(kernels, count, {product.input, image_.data()});
   for (Index k = 0, place = 0; k < count; ++k) {
-    const Index row = rows[k];
+    const Index row = rows[k], later = rows[std::min(k + kAhead, count - 1)];
+    for (const Scalar *vector : vectors)
+      if (vector) __builtin_prefetch(vector + later);
     if (product.image) product.image[row] = image_[k];
     if (!product.next) continue;
     Scalar sum = product.scale * (scaling ? scaling->rowTimes(row, &image_[k - place]) : image_[k]);
