@@ -15,6 +15,17 @@ PETSC_DIR = Path(os.environ["SSTEPCG_PETSC_DIR"])
 PLUGIN = f"-dll_append {shlex.quote(str(BUILD / 'libsstepcg.so'))}"
 
 sys.path.insert(0, str(BUILD / "python"))
+# For petsc4py: a KSP that has no type yet
+SMALL_SYSTEM = """
+A = PETSc.Mat().createAIJ((50, 50), nnz=1)
+for i in range(50): A[i, i] = i + 1
+A.assemble()
+x, b = A.createVecs()
+b.set(1)
+ksp = PETSc.KSP().create()
+ksp.setOperators(A)
+ksp.getPC().setType("none")
+"""
 
 
 def petsc_has(feature):

@@ -7,20 +7,12 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
-from conftest import python, run
+from conftest import SMALL_SYSTEM, python, run
 
 from sstepcg._compare import Run, recommend
 from sstepcg.model import PaperModel, TrafficModel, crossover
 
-SOLVE = """
-A = PETSc.Mat().createAIJ((50, 50), nnz=1)
-for i in range(50): A[i, i] = i + 1
-A.assemble()
-x, b = A.createVecs()
-b.set(1)
-ksp = PETSc.KSP().create()
-ksp.setOperators(A)
-ksp.getPC().setType("none")
+SOLVE = f"""{SMALL_SYSTEM}
 ksp.setTolerances(rtol=1e-10)
 ksp.setType("sstepcg")
 ksp.setFromOptions()

@@ -4,7 +4,7 @@ import re
 import sys
 
 import pytest
-from conftest import PLUGIN, SOURCE, ask, number, petsc_has, python, run, solves
+from conftest import PLUGIN, SMALL_SYSTEM, SOURCE, ask, number, petsc_has, python, run, solves
 
 from sstepcg._run import petsc_options
 
@@ -60,17 +60,8 @@ def test_a_complex_symmetric_system_stays_with_cg(program):
 
 
 def test_a_python_program_that_imports_nothing_of_ours(petsc4py):
-    code = """
-from petsc4py import PETSc
-A = PETSc.Mat().createAIJ((50, 50), nnz=1)
-for i in range(50): A[i, i] = i + 1
-A.assemble()
-x, b = A.createVecs()
-b.set(1)
-ksp = PETSc.KSP().create()
-ksp.setOperators(A)
+    code = f"""from petsc4py import PETSc{SMALL_SYSTEM}
 ksp.setType("cg")
-ksp.getPC().setType("none")
 ksp.solve(b, x)
 print(ksp.its, "in Python")
 """

@@ -73,6 +73,10 @@ def smoothers(study: Study) -> None:
         "mesh, four blocks a rank": f"{mesh} -pcs bjacobi -pc_bjacobi_local_blocks 4",
     }
     compare(study, "smoothers", cases)
+    options = f"{mesh} {aggressive} -solves 3 -ksp_norm_type natural -rounds {study.arguments.rounds}"
+    rows = study.rows(f"{options} -solvers cg,hyprepcg,sstepcg:4")
+    lines = ((row.solver, row.steps, f"{row.residual:.1e}", f"{row.solve:.3g}", f"{rows[0].solve / row.solve:.2f}") for row in rows)
+    study.table("hypre", ["aggressive BoomerAMG, natural norm", "steps", "residual", "seconds", "speed"], lines)
 
 
 def drawn(study: Study) -> None:

@@ -8,7 +8,7 @@ static const char help[] =
     "  -shuffle                         renumber the unknowns at random\n"
     "  -format baij|sbaij|sell|shell    convert the matrix; shell hides it, and Jacobi\n"
     "  -rhs ones|noise|image            b is ones, noise, or A times noise\n"
-    "  -solvers cg,sstepcg:4            KSP types, and cg_single, cg_sell, pipelcg:DEPTH, sstepcg:S|auto|fused|cublas\n"
+    "  -solvers cg,sstepcg:4            KSP types, and cg_single, cg_sell, hyprepcg, pipelcg:DEPTH, sstepcg:S|auto|fused|cublas\n"
     "  -pcs default,jacobi,gamg         PC types; icc is block Jacobi with it, and mg is geometric\n"
     "  -rounds N                        timed runs of each solver; one only of a peer that is far behind\n"
     "  -warm_up                         an untimed run of each first\n"
@@ -34,6 +34,7 @@ static const char legend[] = "\n"
                              "residual    |b - Ax| / |b|, formed afterwards\n"
                              "MB          what the first run adds to the resident set\n";
 
+#include "hypre_pcg.hpp"
 #include "problems.hpp"
 #include "run.hpp"
 
@@ -206,6 +207,7 @@ PetscErrorCode run()
 
   PetscFunctionBeginUser;
   PetscCall(KSPSStepCGRegister());
+  PetscCall(harness::registerHyprePCG());
   PetscCall(readPlan(plan));
   if (plan.bandwidth) PetscFunctionReturn(measureBandwidth());
   PetscCall(PetscPrintf(PETSC_COMM_WORLD, "%-15s %-8s %-12s %6s %8s %10s %9s %9s %5s %7s %9s %7s  %s\n", "matrix", "pc", "solver", "steps",
