@@ -75,7 +75,7 @@ FAMILIES: dict[str, Callable[[Generator], sp.csr_matrix]] = {
     "hub": hub,
     "truss": truss,
 }
-# What else programs do, on the first family: a null space that the matrix lacks, a smoother that is not linear, and a loose test of their own
+# On the first family: a null space that the matrix lacks, a smoother that is not linear, and a loose test of the program's own
 TWISTS = ["null space", "smoother", "own test"]
 
 
