@@ -10,10 +10,6 @@
 #include <new>
 #include <utility>
 
-#if defined(__linux__)
-  #include <sys/mman.h>
-#endif
-
 namespace sstepcg {
 
 // While one lives, the aligned arrays may grow by no more than its limit, and by no more than the machine has free. Linux
@@ -74,7 +70,7 @@ public:
   // where PetscMalloc() would call the program's error handler.
   void allocate(std::size_t count)
   {
-    constexpr std::size_t    kLine = 64, kPage = 4096, kHugePage = std::size_t{2} << 20;
+    constexpr std::size_t    kLine = 64, kPage = 4096;
     thread_local std::size_t turn  = 0;
     const std::size_t        bytes = count * sizeof(T);
     // Large blocks all start alike within a page, and would compete for one set of the first-level cache.
@@ -86,9 +82,7 @@ public:
     memory_ = static_cast<char *>(::operator new(bytes + stagger + 2 * kLine));
     data_   = reinterpret_cast<T *>(aligned(kLine) + stagger);
     size_   = count;
-#if defined(MADV_HUGEPAGE) // they save most of the page faults of a first solve, and TLB misses in every one
-    if (bytes >= kHugePage) (void)madvise(aligned(kPage), bytes - kPage, MADV_HUGEPAGE);
-#endif
+    askForHugePages(aligned(kLine), bytes);
   }
 
   void allocateZeros(std::size_t count)

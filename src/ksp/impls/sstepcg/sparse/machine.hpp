@@ -11,4 +11,7 @@ Index cacheShare();
 // Its share of what the node and its control groups have free at present, within the limit on its address space
 Index memoryShare();
 
+// For memory that holds nothing yet. They save most of a set-up's page faults, where the system has them ready.
+void askForHugePages(char *memory, std::size_t bytes);
+
 } // namespace sstepcg
