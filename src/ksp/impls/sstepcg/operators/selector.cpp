@@ -144,7 +144,7 @@ PetscErrorCode Selector::review(const Agreed<Votes> &found)
 PetscErrorCode Selector::loadIfWorthwhile(const Agreed<RemainingWork> &work)
 {
   const bool hopeless = policy_.forced() && preconditionerFailure_ && held_ && found_->changed == 0;
-  const Real size     = 1 + kReorderShare * vote(found_->reorders > 0) + kFixedEntries / std::max<Real>(1, found_->entries);
+  const Real ordering = 1 + kReorderShare * vote(found_->reorders > 0), fixed = kFixedEntries / std::max<Real>(1, found_->entries);
 
   PetscFunctionBegin;
   for (const bool both : {true, false}) {
@@ -152,11 +152,11 @@ PetscErrorCode Selector::loadIfWorthwhile(const Agreed<RemainingWork> &work)
     const Costs costs   = forms_->costs(both);
     const bool  builds  = !held_ || (both && found_->newPurpose > 0);
     const bool  reloads = both && (!preconditionerHeld_ || found_->preconditionerValues > 0);
-    const Real  steps   = builds ? costs.build * size : reloads ? costs.load : costs.check;
+    const Real  effort  = reloads ? std::max<Real>(1, found_->effort) : 1;
+    const Real  steps   = builds ? costs.build * (std::max(ordering, effort) + fixed) : reloads ? costs.load * effort : costs.check;
     preconditioner_     = both;
     if (!builds && !reloads && found_->newValues == 0) PetscFunctionReturn(enter(State::kInUse, policy_.forced() ? kForced : kRepaid));
-    if (policy_.repays(*work, costs, steps * (reloads ? std::max<Real>(1, found_->effort) : 1),
-                       failure_ || (both && preconditionerFailure_)))
+    if (policy_.repays(*work, costs, steps, failure_ || (both && preconditionerFailure_)))
       PetscFunctionReturn(clocked(setUpSeconds_, [&] { return load(); }));
   }
   PetscFunctionReturn(PETSC_SUCCESS);

@@ -20,6 +20,8 @@ public:
     return sum;
   }
 
+  Real effort() const override { return inWavefront() ? 1 : 1.5; } // sweeps have factors of their own
+
   SeriesPlan plan(int) const override
   {
     const int depth = inWavefront() ? terms() + 1 : 1;

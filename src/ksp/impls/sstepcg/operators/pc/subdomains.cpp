@@ -78,7 +78,7 @@ public:
 
   Real effort() const override
   {
-    constexpr Real kDetour = 0.5; // the matrix has an order of its own, and each application gathers and scatters
+    constexpr Real kDetour = 1; // the matrix has an order of its own, and each application gathers and scatters
     return (parts_.empty() ? 1 : parts_[0].solver->effort()) + (direct() ? 0 : kDetour);
   }
 
