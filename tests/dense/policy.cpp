@@ -32,30 +32,13 @@ TEST(Stopwatch, KeepsTheFaster)
   EXPECT_EQ(comparisons(3, 1), -1);
 }
 
-TEST(Policy, TheEndOfALongSolveRepaysNothing)
-{
-  const Costs costs{2, 10, 40};
-  Policy      policy;
-  policy.beginSolve(false);
-  for (int left = 36; left > 0; left -= 4) {
-    const RemainingWork work{static_cast<Real>(left) + 2, true, 4, 4};
-    policy.wentWithout(work, costs);
-    EXPECT_FALSE(policy.repays(work, costs, costs.build, false));
-  }
-  policy.beginSolve(false);
-  EXPECT_TRUE(policy.repays({36, true, 4, 4}, costs, costs.build, false));
-}
-
 TEST(Policy, BuysWhenItHasRentedEnoughAndRemembersALoss)
 {
   const Costs         costs{2, 10, 40};
   const RemainingWork brief{10, true, 4, 4};
   const auto          stepsWithout = [&](Policy &policy, bool retry) {
     int steps = 0;
-    for (; !policy.repays(brief, costs, costs.build, retry); steps += brief.width) {
-      policy.wentWithout(brief, costs);
-      policy.beginSolve(false);
-    }
+    for (; !policy.repays(brief, costs, costs.build, retry); steps += brief.width) policy.wentWithout(brief, costs);
     return steps;
   };
   Policy policy;

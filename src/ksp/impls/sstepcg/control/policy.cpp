@@ -1,7 +1,6 @@
 #include "policy.hpp"
 
 #include <algorithm>
-#include <utility>
 
 namespace sstepcg {
 namespace {
@@ -16,7 +15,6 @@ constexpr Real kClearGain = 1.15;
 void Policy::beginSolve(bool forced)
 {
   forced_ = forced;
-  credit_ += std::exchange(spent_, 0);
   unseen_ = std::min(unseen_ + 1, kBackoff);
 }
 
@@ -41,14 +39,14 @@ bool Policy::repays(const RemainingWork &work, const Costs &costs, Real steps, b
 
 void Policy::wentWithout(const RemainingWork &work, const Costs &costs)
 {
-  if (work.steps >= costs.check) spent_ += std::max(work.width, 1);
+  if (work.steps >= costs.check) credit_ += std::max(work.width, 1);
 }
 
 void Policy::attempted(bool succeeded)
 {
-  credit_ = spent_ = 0;
-  patience_        = 0;
-  distrust_        = succeeded ? 1 : kBackoff * distrust_;
+  credit_   = 0;
+  patience_ = 0;
+  distrust_ = succeeded ? 1 : kBackoff * distrust_;
 }
 
 void Stopwatch::observe(bool forms, Real seconds)

@@ -12,8 +12,7 @@ struct Costs {
   Real build; // all of it, with the rows in their own order
 };
 
-// Steps that earlier solves went without the forms count towards a set-up, as in the rule for renting or buying. Those of the present
-// solve do not: it may be the last.
+// Steps that went without the forms count towards a set-up, as in the rule for renting or buying.
 class Policy {
 public:
   // After a set-up in vain, the next must be repaid this many times over. Operators that keep changing under solves too brief to follow
@@ -36,8 +35,8 @@ public:
   void attempted(bool succeeded);
 
 private:
-  bool forced_ = false;
-  Real credit_ = 0, spent_ = 0;    // by earlier solves, and by this one
+  bool forced_   = false;
+  Real credit_   = 0;
   Real distrust_ = 1;              // multiplies the cost of a retry
   int  unseen_ = 0, patience_ = 0; // solves since the last look; and how many brief ones may pass before the next
 };

@@ -91,8 +91,8 @@ public:
   virtual bool communicates() const { return false; }
   virtual bool presumes() const { return true; }
 
-  // The cost of its set-up, over that of its type's usual one in the rows' own order
-  virtual Real effort() const { return 1; }
+  // The cost of its set-up, over that of its type's usual one in the rows' own order, if they have that mean length
+  virtual Real effort(Real /* rowLength */) const { return 1; }
 
   // What it wants of the copy of A beside it: the series of products, in blocks of s steps; and the order of the rows. This may
   // throw std::bad_alloc.

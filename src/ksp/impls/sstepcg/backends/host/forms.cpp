@@ -135,7 +135,7 @@ PetscErrorCode HostForms::survey(Votes &votes) const
 
   PetscFunctionBegin;
   PetscCallMPI(MPI_Comm_size(work_.system->comm(), &ranks));
-  votes.effort   = found_->effort() / ranks;
+  votes.effort   = found_->effort(kSliceRows) / ranks;
   votes.noRoom   = vote(!held_ && !fitsInMemory([&] { AlignedArray<Scalar>().allocate(kNeededVectors * A->rmap->n); }));
   votes.misfit   = vote(A->rmap->n != A->cmap->n);
   votes.entries  = kSliceRows * static_cast<Real>(A->rmap->n) / ranks;
@@ -145,6 +145,7 @@ PetscErrorCode HostForms::survey(Votes &votes) const
   PetscCall(rows.open(A));
   const Real outside = static_cast<Real>(rows.halo.entries()), entries = static_cast<Real>(rows.local.entries()) + outside;
   const bool diagonal = SlicedMatrix::mostlyDiagonal(rows.local), blocks = BlockMatrix::blockSizeOf(rows.local) > 1;
+  votes.effort   = found_->effort(std::max<Real>(1, entries / std::max<Real>(1, rows.local.rows))) / ranks;
   votes.entries  = entries / ranks;
   votes.reorders = vote(!diagonal && !(blocks && isBanded(rows.local)));
   if (held_) PetscFunctionReturn(PETSC_SUCCESS);

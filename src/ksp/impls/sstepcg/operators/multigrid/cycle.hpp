@@ -78,7 +78,7 @@ public:
   std::string    describe() const override;
   std::size_t    bytes() const override;
   bool           communicates() const override { return true; }
-  Real           effort() const override { return levels_.back().smoother->effort(); }
+  Real           effort(Real rowLength) const override { return levels_.back().smoother->effort(rowLength); }
   SeriesPlan     plan(int s) const override { return levels_.back().smoother->plan(s); }
   PetscErrorCode reorder(const Rows &A, Ordering &ordering) override { return levels_.back().smoother->reorder(A, ordering); }
   void           follow(const Operator &fresh) override;

@@ -20,7 +20,12 @@ public:
     return sum;
   }
 
-  Real effort() const override { return inWavefront() ? 1 : 1.5; } // sweeps have factors of their own
+  // Sweeps have factors and vectors of their own, which cost each row as much as this many entries.
+  Real effort(Real rowLength) const override
+  {
+    constexpr Real kRowCost = 3;
+    return inWavefront() ? 1 : 1 + kRowCost / rowLength;
+  }
 
   SeriesPlan plan(int) const override
   {

@@ -76,10 +76,10 @@ public:
 
   bool communicates() const override { return schwarz_; }
 
-  Real effort() const override
+  Real effort(Real rowLength) const override
   {
     constexpr Real kDetour = 1; // the matrix has an order of its own, and each application gathers and scatters
-    return (parts_.empty() ? 1 : parts_[0].solver->effort()) + (direct() ? 0 : kDetour);
+    return (parts_.empty() ? 1 : parts_[0].solver->effort(rowLength)) + (direct() ? 0 : kDetour);
   }
 
   void follow(const Operator &fresh) override
