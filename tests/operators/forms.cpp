@@ -178,6 +178,22 @@ TEST_P(RandomForms, EqualPETScsOperatorsOnRandomMatrices)
 
 INSTANTIATE_TEST_SUITE_P(Seeds, RandomForms, testing::Range(0, PetscDefined(USE_DEBUG) ? 4 : 16));
 
+TEST(SweepForm, FindsDenseBlocksInAnyOrder)
+{
+  if (PetscDefined(USE_COMPLEX)) GTEST_SKIP() << "blocks have kernels for real scalars only";
+  for (const PetscInt size : {2, 3, 4, 6}) {
+    std::vector<Entry> entries = laplaceEntries(20);
+    for (const PetscInt stride : {1, 173}) {
+      for (Entry &entry : entries) entry = {entry.row * stride % 400, entry.column * stride % 400, entry.value};
+      const OwnedMat A = withBlocks(400, entries, size);
+      for (const char *pc : {"bjacobi", "bjacobi -sub_pc_type icc -sub_pc_factor_levels 1", "sor -pc_sor_omega 1.2", "asm"})
+        expectFormFollows(A, std::string("-pc_type ") + pc, "in dense blocks");
+    }
+  }
+  expectForm(withBlocks(400, laplaceEntries(20), 3), "-pc_type gamg -mg_levels_pc_type sor -mg_levels_pc_sor_omega 1.2",
+             "SOR, in dense blocks");
+}
+
 // With fast smoothers on every smoothed level, or perhaps on none
 const std::string kWholeCycle = [] {
   std::string counts = "1 of 1";

@@ -26,6 +26,7 @@ public:
     options += oneOf({"", " -ksp_sstepcg_fused on", " -ksp_sstepcg_fused on -ksp_sstepcg_cache_size 0.001", " -ksp_sstepcg_backend vec"});
     solves  = 1 + below(3);
     ownTest = !below(5);
+    if (seed % 8 == 2) options += " -ksp_sstepcg_fused off"; // with vec, the plain back end
     if (seed % 4 != 1) return; // these come last and on other seeds, so that the rare ones below keep their systems
     if (options.find("gamg") != std::string::npos) options += oneOf({" -mg_levels_pc_type sor", " -pc_mg_type additive"});
     else if (options.find("-sub_pc_type icc") != std::string::npos)

@@ -93,7 +93,7 @@ public:
   // Without a factor that it can read, the form makes ILU(0) from the matrix.
   IncompleteFactors(PC pc, Mat factor) : pc_(pc), factor_(factor) {}
 
-  std::string describe() const override { return "sweeps with incomplete factors"; }
+  std::string describe() const override { return "sweeps with incomplete factors" + format(); }
 
 private:
   PetscErrorCode open(OpenFactors &result) const override

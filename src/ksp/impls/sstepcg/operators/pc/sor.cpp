@@ -31,7 +31,7 @@ class Relaxation final : public Sweeps {
 public:
   explicit Relaxation(PC pc) : pc_(pc) {}
 
-  std::string describe() const override { return "sweeps of symmetric SOR"; }
+  std::string describe() const override { return "sweeps of symmetric SOR" + format(); }
   std::size_t bytes() const override { return Sweeps::bytes() + divisors_.bytes() + halfway_.bytes(); }
 
   PetscErrorCode apply(const Scalar *in, Scalar *out, const Continuation &then) override

@@ -41,6 +41,8 @@ protected:
   // Null unless the sweeps act on the space's own vectors
   const TriangularPair *direct() const { return laidOut_ && detour_.natural() ? &pair_ : nullptr; }
 
+  std::string format() const { return pair_.blockSize() ? ", in dense blocks" : ""; }
+
   // Runs both sweeps, as `body` does them
   template <class Body>
   PetscErrorCode logged(const Body &body) const
