@@ -12,9 +12,8 @@ constexpr int kUsual = 4;
 // Bounds on the cancellation in a direction, whose square multiplies rounding errors. An evenly filled
 // spectrum stays within the first in a block of the usual length. The second holds for a block of any
 // length: what a longer one erred more would outlast it. The last leaves a few digits.
-constexpr Real kEvenCancellation  = 20;
-constexpr Real kUsualCancellation = 50;
-
+constexpr Real kEvenCancellation    = 20;
+constexpr Real kUsualCancellation   = 50;
 constexpr Real kClosingCancellation = 1e4;
 constexpr Real kRankLoss            = 1e6;
 // After so many blocks in a row that stayed below this, they grow by a step.

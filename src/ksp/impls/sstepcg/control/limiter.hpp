@@ -1,7 +1,7 @@
 // Decides from the signs of trouble in each block how long the next may be.
 //
 // Where rounding delays CG itself, any larger error delays it further, and for the rest of the solve.
-// So trouble in a block of the usual length leads straight to plain CG, early, while the errors are
+// So lost conjugacy in a block of the usual length leads straight to plain CG, early, while the errors are
 // still near CG's own. Longer blocks are kept to a length at which they err no more than the usual one may.
 #pragma once
 
@@ -52,12 +52,11 @@ private:
   const char *reviewCancellation(const Block &block, int built, int used);
   void        shorten(int width, int least); // to plain CG if the width is less
 
-  int  s_ = 1, limit_ = 1;
-  bool adaptive_ = true, strayed_ = false;
-  int  graceBlocks_ = 0;
-  int  calm_        = 0; // blocks in a row that could have been longer
-  Real steps_       = 0;
-
+  int      s_ = 1, limit_ = 1;
+  bool     adaptive_ = true, strayed_ = false;
+  int      graceBlocks_ = 0;
+  int      calm_        = 0; // blocks in a row that could have been longer
+  Real     steps_       = 0;
   Real     lost_        = 0; // conjugacy, in the latest block
   Real     inherited_   = 0; // lost conjugacy that is already accounted for
   Real     basisGrowth_ = 1; // of the latest steps

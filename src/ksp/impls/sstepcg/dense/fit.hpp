@@ -1,7 +1,7 @@
 // Polynomials for a spectrum that fills its interval unevenly.
 //
 // On average over the steps, a residual lies equally along each Ritz vector. So the polynomials that are orthogonal on the Ritz values
-// give the basis with the least cancellation. They have a root at each isolated eigenvalue, and are Chebyshev's on an evenly filled interval.
+// give the least cancellation on average. They pass over the gaps in a spectrum, and are Chebyshev's on an evenly filled interval.
 #pragma once
 
 #include "small.hpp"

@@ -60,7 +60,7 @@ struct Recurrence {
   Real scale, shift, back;
 };
 
-// The polynomials of the basis: those of Chebyshev for an interval, which may lie on the negative axis, unless the first have been fitted
+// The polynomials of the basis: those of Chebyshev for an interval, which may be negative, unless the first have been fitted
 struct Polynomials {
   Real              lower = 0, upper = 0;
   int               fitted = 0;

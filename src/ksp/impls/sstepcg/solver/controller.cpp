@@ -11,8 +11,8 @@ namespace {
 constexpr Real kRunaway = 1e10;
 // No rounding explains this much asymmetry.
 constexpr Real kGrossAsymmetry = 1e-3;
-// A success is checked after a replacement or once lost conjugacy has led to plain CG, or if the model of the drift comes within this share of the
-// first residual. The model may be far too low, in a norm that is not the 2-norm.
+// A success is checked after a replacement, once lost conjugacy has led to plain CG, or if the model of the drift comes within this
+// share of the first residual. The model may be far too low, in a norm that is not the 2-norm.
 constexpr Real kDoubtfulDrift = 1e-6;
 // Blocks leave more rounding in a null space than cg does, where it can turn r'z. That is no sign of an indefinite preconditioner
 // until the solve has started afresh this many times.
@@ -124,7 +124,6 @@ PetscErrorCode Controller::review(const Block &block, Shape shape, int finite, c
   if (const char *cause = replaced || opening ? nullptr : limiter_.review(block, shape.width, used, closing))
     PetscCall(noteShortening(cause));
   if (used && !monitor_.steps() && !history_.empty()) limiter_.opened(block, used);
-
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
