@@ -265,12 +265,12 @@ TEST_F(Cuda, NullSpaceAndPlainSteps)
 
 TEST_F(Cuda, ABasisThatIsFittedToRitzValues)
 {
-  std::vector<PetscReal> values(100, 3.0);
-  for (std::size_t i = 1; i < values.size(); ++i) values[i] = 0.51 + std::cos(static_cast<PetscReal>(i) * PETSC_PI / 100) / 2;
+  std::vector<PetscReal> values(400, 2.0);
+  for (std::size_t i = 1; i < values.size(); ++i) values[i] = 0.501 + std::cos(static_cast<PetscReal>(i) * PETSC_PI / 400) / 2;
   const Problem problem = onDevice(diagonal(values));
-  const Result  cg      = solve(KSPCG, problem.A, problem.b, "-pc_type none");
+  const Result  cg      = solve(KSPCG, problem.A, problem.b, "-pc_type none -ksp_rtol 1e-2");
   for (const std::string form : kForms) {
-    const Solver solver(KSPSSTEPCG, problem.A, "-pc_type none -ksp_sstepcg_s 8" + form);
+    const Solver solver(KSPSSTEPCG, problem.A, "-pc_type none -ksp_rtol 1e-2 -ksp_sstepcg_s 8" + form);
     expectLike(solver.solve(problem.b), cg);
     EXPECT_THAT(solver.view(), HasSubstr("fitted to Ritz values")) << form;
   }

@@ -143,6 +143,25 @@ PetscErrorCode Backend::replaceResidual()
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+// No step can reduce that part, and inv(M) turns it into a floor under z. A larger one belongs to b, and stays.
+PetscErrorCode Backend::cleanResidual()
+{
+  constexpr Real      kRounding = 1e3 * kEpsilon;
+  const int           count     = static_cast<int>(system_->nullVectors.size());
+  const Vec           r = column(layout_.residual()), b = system_->b();
+  std::vector<Scalar> sums(count + 1);
+
+  PetscFunctionBegin;
+  if (!count) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(localDots(r, count, system_->nullVectors.data(), sums.data()));
+  PetscCall(localDots(b, 1, &b, &sums[count]));
+  PetscCall(system_->reducer.sum(sums.data(), count + 1));
+  for (int k = 0; k < count; ++k)
+    if (PetscAbsScalar(sums[k]) <= kRounding * PetscSqrtReal(PetscRealPart(sums[count])))
+      PetscCall(VecAXPY(r, -sums[k], system_->nullVectors[k]));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 PetscErrorCode Backend::preconditionResidual()
 {
   PetscFunctionBegin;

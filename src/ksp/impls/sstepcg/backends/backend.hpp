@@ -118,6 +118,9 @@ public:
   // r = b - Ax, for x with all its pending steps
   PetscErrorCode replaceResidual();
 
+  // Collective, after that. Takes from r its part in the null space, if that is mere rounding.
+  PetscErrorCode cleanResidual();
+
   // Takes the program's x through that many of its pending steps. Taking them one by one gives the same x.
   PetscErrorCode showSolution(int steps);
 

@@ -114,6 +114,7 @@ PetscErrorCode Solver::startAfresh()
 {
   PetscFunctionBegin;
   if (settings_.replace) PetscCall(replaceResidual());
+  if (settings_.replace) PetscCall(backend_->cleanResidual());
   state_.restart();
   PetscCall(control_.startedAfresh());
   PetscFunctionReturn(PETSC_SUCCESS);
