@@ -86,12 +86,13 @@ const char *BlockSizeLimiter::reviewConjugacy(const Block &block, int built, boo
   return "the directions lost conjugacy";
 }
 
-const char *BlockSizeLimiter::reviewCancellation(const Block &block, int built, int used)
+const char *BlockSizeLimiter::reviewCancellation(const Block &block, int built, int used, bool delayed)
 {
   if (used < built && used >= kUsual && steps_ < kPatience) return nullptr; // the interval is still rough
   if (used < built) {
-    // An isolated eigenvalue comes back now and then, and costs the block that meets it a column. Only more, or lost conjugacy too, is trouble.
-    shorten(used, lost_ < kUsualConjugacy ? kUsual - 1 : kUsual);
+    // An isolated eigenvalue comes back now and then, and costs the block that meets it a column. Only more is trouble,
+    // unless rounding already does harm.
+    shorten(used, lost_ < kUsualConjugacy && !delayed ? kUsual - 1 : kUsual);
     return "the basis lost rank";
   }
   calm_ = built == limit_ && block.cancellation(built - 1) < kCalmCancellation && lost_ < kUsualConjugacy ? calm_ + 1 : 0;
@@ -102,12 +103,12 @@ const char *BlockSizeLimiter::reviewCancellation(const Block &block, int built, 
   return nullptr;
 }
 
-const char *BlockSizeLimiter::review(const Block &block, int built, int used, bool closing)
+const char *BlockSizeLimiter::review(const Block &block, int built, int used, bool closing, bool delayed)
 {
   if (!adaptive_ || limit_ == kPlain) return nullptr;
   const char *cause = reviewConjugacy(block, built, closing);
   if (cause && (limit_ == kPlain || used >= std::min(built, kUsual))) return cause;
-  return reviewCancellation(block, built, used);
+  return reviewCancellation(block, built, used, delayed);
 }
 
 // Cancellation grows by about the same factor from each column to the next.

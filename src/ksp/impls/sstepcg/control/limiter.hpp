@@ -21,8 +21,9 @@ public:
   // The number of a block's columns that are safe to use. In a solve that is `closing`, an error has no time to do harm.
   int usable(const Block &block, bool closing) const;
 
-  // Reviews a block of which `used` of `built` columns were usable. Returns why the limit fell, or null.
-  const char *review(const Block &block, int built, int used, bool closing);
+  // Reviews a block of which `used` of `built` columns were usable. Returns why the limit fell, or null. A solve is `delayed` if it
+  // may take more steps than there are rows, which only rounding can cause.
+  const char *review(const Block &block, int built, int used, bool closing, bool delayed);
 
   // Reviews a block's asymmetry. If it is too large, says so, and leaves the rest of the solve to plain CG.
   bool refuses(Real asymmetry);
@@ -49,7 +50,7 @@ public:
 
 private:
   const char *reviewConjugacy(const Block &block, int built, bool closing);
-  const char *reviewCancellation(const Block &block, int built, int used);
+  const char *reviewCancellation(const Block &block, int built, int used, bool delayed);
   void        shorten(int width, int least); // to plain CG if the width is less
 
   int      s_ = 1, limit_ = 1;

@@ -133,6 +133,11 @@ bool Planner::closing(const Goal &goal, PetscInt steps) const
   return std::min(remaining(goal, steps), static_cast<Real>(goal.most) - done) <= kClosingSteps + kClosingShare * done;
 }
 
+Real Planner::length(const Goal &goal, PetscInt steps) const
+{
+  return static_cast<Real>(steps) + std::min(remaining(goal, steps), kHorizon * static_cast<Real>(std::max(steps, kBriefSolve)));
+}
+
 RemainingWork Planner::work(const Goal &goal, const SolveStatus &now, int width) const
 {
   const auto allowed = static_cast<Real>(goal.most - now.steps), done = static_cast<Real>(now.steps);

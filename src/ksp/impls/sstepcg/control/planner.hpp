@@ -43,6 +43,9 @@ public:
   // Whether the solve is expected to end soon
   bool closing(const Goal &goal, PetscInt steps) const;
 
+  // The steps that it may take in all
+  Real length(const Goal &goal, PetscInt steps) const;
+
   // Notes a step, numbered from 0; and r'z of the latest residual, which may be the one that was last `tested`
   void record(PetscInt index, const Step &step);
   void measured(PetscInt steps, Real rho, bool tested);

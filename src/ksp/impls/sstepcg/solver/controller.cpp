@@ -114,6 +114,7 @@ PetscErrorCode Controller::review(const Block &block, Shape shape, int finite, c
 {
   const int used = *usable = limiter_.usable(block, closing);
   bool      replaced;
+  PetscInt  rows;
 
   PetscFunctionBegin;
   nonFinitePending_ = used == finite && finite < shape.width && !overflowed(shape, finite, products);
@@ -121,7 +122,9 @@ PetscErrorCode Controller::review(const Block &block, Shape shape, int finite, c
   // A first residual may lie in a small part of the spectrum. That says nothing of the later ones.
   const bool opening = settings_.adaptive && !monitor_.steps() && used > (history_.empty() ? 1 : 0) && used < shape.width;
   if (opening) history_.narrowStart(used);
-  if (const char *cause = replaced || opening ? nullptr : limiter_.review(block, shape.width, used, closing))
+  PetscCall(VecGetSize(system_.x(), &rows));
+  const bool delayed = used < shape.width && planner_.length(monitor_.goal(), monitor_.steps()) > static_cast<Real>(rows);
+  if (const char *cause = replaced || opening ? nullptr : limiter_.review(block, shape.width, used, closing, delayed))
     PetscCall(noteShortening(cause));
   if (used && !monitor_.steps() && !history_.empty()) limiter_.opened(block, used);
   PetscFunctionReturn(PETSC_SUCCESS);
