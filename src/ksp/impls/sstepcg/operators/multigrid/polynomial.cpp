@@ -78,7 +78,6 @@ public:
   PetscErrorCode ascend(const Scalar *b, Scalar *guess, const RowVisitor &before, Scalar *x, const Continuation &then) override
   {
     const bool joined = then.matrix == &matrix_->copy();
-    Series     series = smoothing(up_.polynomial, guess, x);
 
     PetscFunctionBegin;
     if (!inWavefront()) {
@@ -86,7 +85,8 @@ public:
       PetscCall(smoothInSteps(upInverse(), up_.polynomial, b, guess, x));
       PetscFunctionReturn(then.run(kernels()));
     }
-    series.first = before;
+    Series series = smoothing(up_.polynomial, guess, x);
+    series.first  = before;
     if (joined) {
       series.stages[series.count++] = then.product;
       series.last                   = then.after;
