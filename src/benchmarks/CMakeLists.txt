@@ -14,5 +14,6 @@ target_link_libraries(sstepcg-bench PRIVATE harness)
 if(PETSc_HAVE_HYPRE AND SSTEPCG_HYPRE AND SSTEPCG_HYPRE_HEADERS)
   target_compile_definitions(sstepcg-bench PRIVATE SSTEPCG_HAVE_HYPRE)
   target_include_directories(sstepcg-bench SYSTEM PRIVATE ${SSTEPCG_HYPRE_HEADERS})
-  target_link_libraries(sstepcg-bench PRIVATE PETSc::PETSc ${PETSc_HYPRE_LIB}) # in this order, or hypre may bring another BLAS
+  # PETSc comes first, or hypre may bring it another BLAS.
+  target_link_libraries(sstepcg-bench PRIVATE "$<TARGET_PROPERTY:PETSc::PETSc,INTERFACE_LINK_LIBRARIES>" ${PETSc_HYPRE_LIB})
 endif()
