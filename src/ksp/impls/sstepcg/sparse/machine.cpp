@@ -117,22 +117,21 @@ Index memoryShare()
 }
 
 // Where the system must first compact memory, or a virtual machine get it back from its host, a huge page takes several times as long as
-// its small ones. So the first is timed, and after a slow one no more are asked for until this set-up is likely to be over.
+// its small ones. So each is timed, and after a slow one no more are asked for until this set-up is likely to be over.
 void askForHugePages([[maybe_unused]] char *memory, [[maybe_unused]] std::size_t bytes)
 {
 #if defined(MADV_HUGEPAGE)
   using Clock                                   = std::chrono::steady_clock;
   constexpr std::size_t               kHugePage = std::size_t{2} << 20;
-  constexpr std::chrono::milliseconds kSmallPagesTake{1}, kPause{1000};
+  constexpr std::chrono::milliseconds kSmallPagesTake{1}, kPause{200};
   thread_local Clock::time_point      resume;
 
-  const std::size_t skipped = -reinterpret_cast<std::uintptr_t>(memory) % kHugePage;
-  if (bytes < skipped + kHugePage) return;
-  const Clock::time_point start = Clock::now();
-  if (start < resume || madvise(memory + skipped, kHugePage, MADV_HUGEPAGE)) return;
-  *static_cast<volatile char *>(memory + skipped) = 0;
-  if (Clock::now() - start > kSmallPagesTake) resume = start + kPause;
-  else (void)madvise(memory + skipped, (bytes - skipped) / kHugePage * kHugePage, MADV_HUGEPAGE);
+  for (std::size_t offset = -reinterpret_cast<std::uintptr_t>(memory) % kHugePage; offset + kHugePage <= bytes; offset += kHugePage) {
+    const Clock::time_point start = Clock::now();
+    if (start < resume || madvise(memory + offset, kHugePage, MADV_HUGEPAGE)) return;
+    *static_cast<volatile char *>(memory + offset) = 0;
+    if (Clock::now() - start > kSmallPagesTake) resume = start + kPause;
+  }
 #endif
 }
 
