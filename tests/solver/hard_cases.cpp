@@ -1,5 +1,6 @@
 // Cases that have bitten the users of other CG codes.
 #include "contract.hpp"
+#include "trace.hpp"
 
 #include <numeric>
 #include <random>
@@ -235,6 +236,17 @@ TEST_P(HardCase, DirichletRowsThatBreakTheSymmetry)
   if (isCG()) return;
   EXPECT_THAT(ours.view(), HasSubstr("not symmetric"));
   EXPECT_LE(ours.count(KSP_SSTEPCG_COUNT_MATMULTS), cg.steps + 1);
+}
+
+// The first step takes nearly all of the residual, so plain steps follow it before any block could show the asymmetry.
+TEST_P(HardCase, AnUnsymmetricMatrixNearTheIdentity)
+{
+  std::vector<Entry> entries;
+  for (PetscInt i = 0; i < 200; ++i) entries.insert(entries.end(), {{i, i, 1 + 1e-4 * (i % 7)}, {i, (i + 1) % 200, 1e-4}});
+  const OwnedMat    near    = matrix(200, entries);
+  const OwnedVec    rhs     = noise(near);
+  const std::string options = "-pc_type none -ksp_rtol 1e-11";
+  Trace::of(solver(near, options), rhs).expectLike(Trace::of(Solver(KSPCG, near, options), rhs));
 }
 
 // Chebyshev's polynomials spend half of their interval on it.

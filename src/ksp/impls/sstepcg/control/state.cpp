@@ -52,14 +52,16 @@ std::pair<int, Scalar> CGState::nextDirection() const
 {
   if (!history_ || directions_ == Directions::kRaw) return {-1, 0};
   if (directions_ == Directions::kPlain) return {0, settling() ? -coupling_ / curvature_ : Scalar(rho_ / last_.rho)};
-  return {history_ - 1, symmetric_ || last_.length == 0 ? -sign_ * coupling_ : Scalar(rho_ / last_.rho * last_.length)};
+  return {history_ - 1, settling() || last_.length == 0 ? -sign_ * coupling_ : Scalar(rho_ / last_.rho * last_.length)};
 }
 
 void CGState::addDirections(int keep, int added, Directions directions, const Step &last)
 {
+  const bool likeCG = directions == Directions::kPlain || (!history_ && added == 1); // as a first step alone is, symmetric or not
+
   complete_   = complete_ && keep == history_;
   history_    = keep + added;
-  unsettled_  = directions == Directions::kPlain ? std::max(0, unsettled_ - 1) : kSettlingSteps;
+  unsettled_  = likeCG ? std::max(0, unsettled_ - 1) : kSettlingSteps;
   directions_ = directions;
   last_       = last;
   measured_   = false;
