@@ -30,32 +30,27 @@ PetscErrorCode findRows(Mat A, std::vector<PetscInt> &found, std::vector<Scalar>
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// This rank's shares of what shows whether an operator is symmetric on the other rows, and keeps to them
+// This rank's shares of what shows whether an operator keeps to the other rows, and is symmetric on them
 struct Symmetry {
-  Scalar difference, u, image, whole; // u'Av - (Au)'v; and the squared norms of u, of Av on the other rows, and of all Av
+  Scalar image, whole; // the squared norms of Av on the other rows, and of all Av
+  Scalar u, uAv, vAu;  // and that of u
 
-  template <class Apply>
-  PetscErrorCode measure(const Apply &apply, const std::vector<PetscInt> &rows, Vec first, Vec second, Vec work)
+  // From Av, which this overwrites
+  PetscErrorCode measure(const std::vector<PetscInt> &rows, Vec first, Vec product)
   {
-    Scalar other;
-
     PetscFunctionBegin;
-    PetscCall(apply(first, work));
-    PetscCall(localDots(second, 1, &work, &other));
-    PetscCall(apply(second, work));
-    PetscCall(localDots(work, 1, &first, &difference));
-    difference -= other;
+    PetscCall(localDots(product, 1, &first, &uAv));
     PetscCall(localDots(first, 1, &first, &u));
-    PetscCall(localDots(work, 1, &work, &whole));
-    PetscCall(zeroEntries(work, rows));
-    PetscCall(localDots(work, 1, &work, &image));
+    PetscCall(localDots(product, 1, &product, &whole));
+    PetscCall(zeroEntries(product, rows));
+    PetscCall(localDots(product, 1, &product, &image));
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
-  bool holds() const
+  bool confined() const { return PetscAbsScalar(whole - image) <= kEpsilon * PetscAbsScalar(whole); }
+  bool symmetric() const
   {
-    const Real scale = PetscSqrtReal(PetscAbsScalar(u)) * PetscSqrtReal(PetscAbsScalar(image));
-    return PetscAbsScalar(difference) <= kRounding * scale && PetscAbsScalar(whole - image) <= kEpsilon * PetscAbsScalar(whole);
+    return PetscAbsScalar(uAv - vAu) <= kRounding * PetscSqrtReal(PetscAbsScalar(u)) * PetscSqrtReal(PetscAbsScalar(image));
   }
 };
 
@@ -66,7 +61,6 @@ PetscErrorCode solveDirichletRows(System &system, bool expected, bool *solved)
   struct {
     Symmetry matrix, preconditioner;
     Scalar   columns; // the squared norm, on the other rows, of A times noise on these
-
   } sums{};
   std::vector<PetscInt> rows;
   std::vector<Scalar>   diagonal;
@@ -93,10 +87,26 @@ PetscErrorCode solveDirichletRows(System &system, bool expected, bool *solved)
 
   PetscCall(fillWithNoise(v, 5));
   PetscCall(zeroEntries(v, rows));
-  PetscCall(sums.matrix.measure([&](Vec in, Vec out) { return system.multiply(in, out); }, rows, u, v, work));
-  PetscCall(sums.preconditioner.measure([&](Vec in, Vec out) { return system.precondition(in, out); }, rows, u, v, work));
-  PetscCall(system.reducer.sum(&sums.matrix.difference, sizeof sums / sizeof(Scalar)));
-  *solved = PetscRealPart(sums.columns) > 0 && sums.matrix.holds() && sums.preconditioner.holds();
+  PetscCall(system.multiply(u, work));
+  PetscCall(localDots(v, 1, work.address(), &sums.matrix.vAu));
+  PetscCall(system.multiply(v, work));
+  PetscCall(sums.matrix.measure(rows, u, work));
+  PetscCall(system.precondition(v, work));
+  PetscCall(sums.preconditioner.measure(rows, u, work));
+
+  // The preconditioner is dear, so it is applied again only if all else holds, or is expected to.
+  const auto plausible = [](const decltype(sums) &total) {
+    return PetscRealPart(total.columns) > 0 && total.matrix.confined() && total.matrix.symmetric() && total.preconditioner.confined();
+  };
+  if (!expected) {
+    auto soFar = sums;
+    PetscCall(system.reducer.sum(&soFar.matrix.image, sizeof sums / sizeof(Scalar)));
+    if (!plausible(soFar)) PetscFunctionReturn(PETSC_SUCCESS);
+  }
+  PetscCall(system.precondition(u, work));
+  PetscCall(localDots(v, 1, work.address(), &sums.preconditioner.vAu));
+  PetscCall(system.reducer.sum(&sums.matrix.image, sizeof sums / sizeof(Scalar)));
+  *solved = plausible(sums) && sums.preconditioner.symmetric();
   if (!*solved) PetscFunctionReturn(PETSC_SUCCESS);
 
   const Scalar *b;
