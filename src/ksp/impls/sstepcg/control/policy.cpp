@@ -1,6 +1,6 @@
 #include "policy.hpp"
 
-#include <algorithm>
+#include <utility>
 
 namespace sstepcg {
 namespace {
@@ -15,13 +15,14 @@ constexpr Real kClearGain = 1.15;
 void Policy::beginSolve(bool forced)
 {
   forced_ = forced;
+  credit_ += std::exchange(missed_, 0);
   unseen_ = std::min(unseen_ + 1, kBackoff);
 }
 
 bool Policy::worthLook(const RemainingWork &work, const Costs &costs, bool held) const
 {
   if (forced_ || work.steps < costs.check) return forced_;
-  return held ? unseen_ > patience_ || work.steps >= costs.load : credit_ + work.steps >= distrust_ * costs.build;
+  return held ? unseen_ > patience_ || work.steps >= costs.load : prospect(work) >= distrust_ * costs.build;
 }
 
 // Each solve since the last look would have had to follow such a change.
@@ -34,19 +35,19 @@ void Policy::looked(bool changed, const Costs &costs)
 
 bool Policy::repays(const RemainingWork &work, const Costs &costs, Real steps, bool retry) const
 {
-  return forced_ || (work.trusted && work.steps >= costs.check && credit_ + work.steps >= (retry ? distrust_ : 1) * steps);
+  return forced_ || (work.trusted && work.steps >= costs.check && prospect(work) >= (retry ? distrust_ : 1) * steps);
 }
 
 void Policy::wentWithout(const RemainingWork &work, const Costs &costs)
 {
-  if (work.steps >= costs.check) credit_ += std::max(work.width, 1);
+  if (work.steps >= costs.check) missed_ += std::max(work.width, 1);
 }
 
 void Policy::attempted(bool succeeded)
 {
-  credit_   = 0;
-  patience_ = 0;
-  distrust_ = succeeded ? 1 : kBackoff * distrust_;
+  credit_ = missed_ = 0;
+  patience_         = 0;
+  distrust_         = succeeded ? 1 : kBackoff * distrust_;
 }
 
 void Stopwatch::observe(bool forms, Real seconds)

@@ -3,6 +3,8 @@
 
 #include "remaining.hpp"
 
+#include <algorithm>
+
 namespace sstepcg {
 
 // The numbers of steps that repay parts of a set-up
@@ -12,7 +14,8 @@ struct Costs {
   Real build; // all of it, with the rows in their own order
 };
 
-// Steps that went without the forms count towards a set-up, as in the rule for renting or buying.
+// Steps that earlier solves took without the forms count towards a set-up, as in the rule for renting or buying. The present solve's
+// own cannot be won back, and only stand in for a forecast that they have outlasted.
 class Policy {
 public:
   // After a set-up in vain, the next must be repaid this many times over. Operators that keep changing under solves too brief to follow
@@ -35,8 +38,10 @@ public:
   void attempted(bool succeeded);
 
 private:
-  bool forced_   = false;
-  Real credit_   = 0;
+  Real prospect(const RemainingWork &work) const { return credit_ + std::max(work.steps, missed_); }
+
+  bool forced_ = false;
+  Real credit_ = 0, missed_ = 0;   // of earlier solves, and of this one
   Real distrust_ = 1;              // multiplies the cost of a retry
   int  unseen_ = 0, patience_ = 0; // solves since the last look; and how many brief ones may pass before the next
 };
