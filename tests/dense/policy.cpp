@@ -32,20 +32,31 @@ TEST(Stopwatch, KeepsTheFaster)
   EXPECT_EQ(comparisons(3, 1), -1);
 }
 
+const Costs         kCosts{2, 10, 40};
+const RemainingWork kBrief{12, true, 4, 4};
+
+// In solves of that length, until the forms are loaded
+int stepsWithout(Policy &policy, int length, bool retry = false)
+{
+  for (int steps = 0;; steps += kBrief.width) {
+    if (steps % length == 0) policy.beginSolve(false);
+    if (policy.repays(kBrief, kCosts, kCosts.build, retry)) return steps;
+    policy.wentWithout(kBrief, kCosts);
+  }
+}
+
 TEST(Policy, BuysWhenItHasRentedEnoughAndRemembersALoss)
 {
-  const Costs         costs{2, 10, 40};
-  const RemainingWork brief{10, true, 4, 4};
-  const auto          stepsWithout = [&](Policy &policy, bool retry) {
-    int steps = 0;
-    for (; !policy.repays(brief, costs, costs.build, retry); steps += brief.width) policy.wentWithout(brief, costs);
-    return steps;
-  };
   Policy policy;
-  policy.beginSolve(false);
-  EXPECT_EQ(stepsWithout(policy, false), 32);
+  EXPECT_EQ(stepsWithout(policy, 12), 36);
   policy.attempted(false);
-  EXPECT_GT(stepsWithout(policy, true), 600);
+  EXPECT_GT(stepsWithout(policy, 12, true), 600);
+}
+
+TEST(Policy, ALoneSolveBuysOnlyOnceItHasOutlastedTheCost)
+{
+  Policy policy;
+  EXPECT_EQ(stepsWithout(policy, 1000), 40);
 }
 
 } // namespace
