@@ -1,25 +1,19 @@
 #include "drift.hpp"
 
+#include "constants.hpp"
+
 #include <algorithm>
 
 namespace sstepcg {
 namespace {
 
 // Any replacement perturbs CG, and where rounding delays it, delays it further. So it is left to a drift of this many
-// times CG's, and this many times the tolerance.
-constexpr Real kExcess = 3, kOverTolerance = 3;
-// A replacement perturbs the residual by the drift. Waiting until that is this share of the residual
-// keeps replacements few; waiting longer would slow the convergence.
-constexpr Real kShare = 1e-10;
+// times both CG's and the tolerance.
+constexpr Real kExcess = 3;
 // Errors in AQ of this many times a product's, for each step of a block, are on their way to doing harm.
 constexpr Real kImageExcess = 25;
-constexpr int  kUsualWidth  = 4;
-// With the drift within this factor of the tolerance, far smaller errors can put a floor under the residual.
-// In a long solve they also delay it, from further away.
-constexpr Real     kNear = 30, kNearIfLong = 1e3, kTightExcess = 5;
-constexpr PetscInt kLongSolve = 150;
-// Beyond this share the old directions no longer belong to the new residual.
-constexpr Real kLate = 1e-4;
+// With the drift within this factor of the tolerance, far smaller errors delay the end, or put a floor under the residual.
+constexpr Real kNear = 100, kTightExcess = 5;
 
 } // namespace
 
@@ -30,7 +24,6 @@ void Drift::follow(const Step &step)
   direction_ = 1 + beta * direction_;
   overlap_ *= PetscSqrtReal(beta);
   rho_ = rho;
-  ++steps_;
 
   const Real length = PetscAbsReal(step.alpha) * PetscSqrtReal(rho), before = solution_;
   const Real across = PetscSqrtReal(std::max<Real>(0, direction_ - PetscSqr(overlap_)));
@@ -91,12 +84,14 @@ Real Drift::bound(Real largestEigenvalue) const
   return kEpsilon * largestEigenvalue * std::max(gap_, solution_);
 }
 
+// A replacement perturbs the residual by the drift. Waiting until that is all that CG bears keeps replacements few. After a gross
+// change, the old directions no longer belong to the residual.
 Drift::Remedy Drift::remedy(Real residual, Real target, Real largestEigenvalue)
 {
   const Real drift = kEpsilon * largestEigenvalue * gap_;
-  sensitive_       = (steps_ > kLongSolve ? kNearIfLong : kNear) * drift > target;
-  if (!(gap_ > kExcess * solution_ && drift > kOverTolerance * target && drift > kShare * residual)) return Remedy::kNone;
-  return drift < kLate * residual ? Remedy::kReplace : Remedy::kReplaceAndRestart;
+  sensitive_       = kNear * drift > target;
+  if (!(gap_ > kExcess * solution_ && drift > kExcess * target && drift > kBearable * residual)) return Remedy::kNone;
+  return drift < kGross * residual ? Remedy::kReplace : Remedy::kReplaceAndRestart;
 }
 
 } // namespace sstepcg

@@ -40,13 +40,12 @@ public:
   void replaced() { gap_ = 0; }
 
 private:
-  PetscInt steps_ = 0;
-  Matrix   errors_{};                              // the covariance of the errors in AQ
-  Real     gap_       = 0;                         // the expected size of the drift
-  bool     sensitive_ = false;                     // the drift is not far below the tolerance
-  Real     excess_    = 0;                         // the error in the last column of AQ, over that of a product
-  Real     solution_  = 0;                         // the size of x - x0, whose rounding sets CG's drift
-  Real     direction_ = 0, overlap_ = 0, rho_ = 0; // CG's recurrences for it: |p|^2 / rho, x'p / (|x| sqrt(rho)), r'z
+  Matrix errors_{};                              // the covariance of the errors in AQ
+  Real   gap_       = 0;                         // the expected size of the drift
+  bool   sensitive_ = false;                     // the drift is not far below the tolerance
+  Real   excess_    = 0;                         // the error in the last column of AQ, over that of a product
+  Real   solution_  = 0;                         // the size of x - x0, whose rounding sets CG's drift
+  Real   direction_ = 0, overlap_ = 0, rho_ = 0; // CG's recurrences for it: |p|^2 / rho, x'p / (|x| sqrt(rho)), r'z
 };
 
 } // namespace sstepcg

@@ -7,10 +7,6 @@ namespace {
 
 // With nothing else to go by, a step is taken to gain a digit.
 constexpr Real kUsualPace = 2.3;
-// A fast pace is remembered for some tens of solves.
-constexpr Real kFading = 0.97;
-// Distances within this share of each other are covered at about the same rate.
-constexpr Real kSimilar = 0.25;
 
 } // namespace
 
@@ -28,8 +24,7 @@ Real Progress::distance() const
 
 void SolveHistory::learn(PetscInt steps, const Progress &progress)
 {
-  solves_[count_++ % kMemory] = {steps, progress.distance()};
-  if (steps) pace_ = std::max({kFading * pace_, progress.pace(), kTiny});
+  solves_[count_++ % kMemory] = {steps, progress.distance(), steps ? std::max(progress.pace(), kTiny) : 0};
 }
 
 void SolveHistory::exhaustedAt(PetscInt steps)
@@ -50,8 +45,7 @@ Real SolveHistory::likeLatest(Real distance) const
 {
   if (empty()) return 0;
   const Solve &solve = solves_[(count_ - 1) % kMemory];
-  if (!(PetscAbsReal(solve.distance - distance) < kSimilar * distance)) return 0;
-  return static_cast<Real>(solve.steps) * distance / solve.distance;
+  return solve.distance > 0 ? static_cast<Real>(solve.steps) * distance / solve.distance : 0;
 }
 
 // CG is often fastest at first. So a part of an earlier solve's distance may take a far smaller part of its steps.
@@ -62,8 +56,8 @@ Real SolveHistory::leastSteps(Real distance, Real pace) const
     const Solve &solve = solves_[i];
     const Real   part  = distance < solve.distance ? std::max<Real>(0, distance) / solve.distance : 1;
     likeEarlier        = std::min(likeEarlier, static_cast<Real>(solve.steps) * part * part * part);
+    pace               = std::max(pace, solve.pace);
   }
-  pace = std::max(pace, pace_);
   return std::max(likeEarlier, distance / (pace > 0 ? pace : kUsualPace));
 }
 

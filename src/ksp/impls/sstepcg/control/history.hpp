@@ -42,7 +42,7 @@ public:
   PetscInt latest() const { return solves_[(count_ - 1) % kMemory].steps; }
   PetscInt shortest() const; // 0 if there is none
 
-  // The steps for that distance at the rate of the latest solve, or 0 if that went much less far or further
+  // The steps for that distance at the rate of the latest solve, or 0 if it had none
   Real likeLatest(Real distance) const;
 
   // The fewest steps that a solve is likely to take over that distance, if it has shown that pace so far
@@ -53,14 +53,13 @@ private:
 
   struct Solve {
     PetscInt steps;
-    Real     distance;
+    Real     distance, pace;
   };
 
   std::array<Solve, kMemory> solves_{};
   std::size_t                count_ = 0, exhaustedUntil_ = 0;
   PetscInt                   plainSteps_ = 0;
   int                        firstWidth_ = kMaxS;
-  Real                       pace_       = 0;
 };
 
 } // namespace sstepcg

@@ -5,17 +5,15 @@
 namespace sstepcg {
 namespace {
 
-// Ritz values lie inside the spectrum. Outside the interval the polynomials grow, above it most of all.
-constexpr Real kLowerMargin = 0.9, kUpperMargin = 1.05;
+// Ritz values lie inside the spectrum, and outside the interval the polynomials grow. So it reaches this share beyond the largest, and
+// a given one holds if they lie no further outside it.
+constexpr Real kMargin = 0.05;
 // The largest closes in on its eigenvalue with the square of the steps. This over that square is added to the margin.
 constexpr Real kYoungMargin = 2.5;
 // After this many steps the largest Ritz value is close to the largest eigenvalue that matters.
 constexpr PetscInt kSettledSteps = 7;
-// After this many it is close enough for a block of twice as many.
-constexpr PetscInt kEarlySteps = 4;
-// A given interval makes an ill-conditioned basis if Ritz values lie outside it by this share of its
-// length, or if its upper bound is this many times the largest.
-constexpr Real kOverhang = 0.02, kTooHigh = 1.5;
+// An interval that is this many times too long makes an ill-conditioned basis.
+constexpr Real kTooHigh = 1.5;
 
 } // namespace
 
@@ -40,15 +38,15 @@ bool Interval::observe(PetscInt steps, Real smallest, Real largest, bool rankLos
   const bool        wasGiven = given();
   if (given_) {
     const Real low = negative ? -basis_.upper : basis_.lower, high = negative ? -basis_.lower : basis_.upper;
-    const Real slack = kOverhang * (high - low);
+    const Real slack = kMargin * (high - low);
     const bool holds = largest_ <= high + slack && smallest_ >= low - slack;
     const bool tight = high <= kTooHigh * largest_ || (steps < kSettledSteps && !rankLost);
     given_           = holds && tight && (source_ != Source::kGuess || steps == 1);
     if (given_) return false;
   }
   // A lone Ritz value is a mean of the spectrum, and becomes the centre.
-  const Real lower = steps == 1 ? 0 : kLowerMargin * smallest_,
-             upper = (steps == 1 ? 2 : kUpperMargin + kYoungMargin / PetscSqr(static_cast<Real>(steps))) * largest_;
+  const Real lower = steps == 1 ? 0 : smallest_,
+             upper = (steps == 1 ? 2 : 1 + kMargin + kYoungMargin / PetscSqr(static_cast<Real>(steps))) * largest_;
   set(Source::kRitz, negative ? -upper : lower, negative ? -lower : upper);
   if (!before.known()) return false;
   const Real length = before.upper - before.lower, both = std::max(before.upper, basis_.upper) - std::min(before.lower, basis_.lower);
@@ -72,7 +70,7 @@ void Interval::fit(const std::vector<Real> &ritzValues)
 int Interval::trustedWidth(PetscInt steps) const
 {
   if (!basis_.known()) return 1;
-  return given_ || steps >= kMaxS ? kMaxS : static_cast<int>(steps < kEarlySteps ? steps + 1 : std::min<PetscInt>(kMaxS, 2 * steps));
+  return given_ || steps >= kMaxS ? kMaxS : static_cast<int>(steps) + 1;
 }
 
 } // namespace sstepcg

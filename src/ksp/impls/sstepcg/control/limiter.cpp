@@ -1,30 +1,26 @@
 #include "limiter.hpp"
 
+#include "constants.hpp"
+
 #include <algorithm>
 #include <utility>
 
 namespace sstepcg {
 namespace {
 
-// The usual length of a block
-constexpr int kUsual = 4;
+// Bounds on the cancellation in a direction, whose square multiplies rounding errors. An evenly filled spectrum stays within the first
+// in a block of the usual width. The second holds for a block of any width: what a wider one erred more would outlast it. The last
+// leaves a few digits.
+constexpr Real kEvenCancellation  = 20;
+constexpr Real kUsualCancellation = 50;
+constexpr Real kRankLoss          = 1e6;
+// After so many blocks in a row that stayed within the first, they grow by a step.
+constexpr int kCalmBlocks = 2;
 
-// Bounds on the cancellation in a direction, whose square multiplies rounding errors. An evenly filled
-// spectrum stays within the first in a block of the usual length. The second holds for a block of any
-// length: what a longer one erred more would outlast it. The last leaves a few digits.
-constexpr Real kEvenCancellation    = 20;
-constexpr Real kUsualCancellation   = 50;
-constexpr Real kClosingCancellation = 1e4;
-constexpr Real kRankLoss            = 1e6;
-// After so many blocks in a row that stayed below this, they grow by a step.
-constexpr Real kCalmCancellation = 25;
-constexpr int  kCalmBlocks       = 2;
-
-// Bounds on lost conjugacy, which stays near 100 epsilon where all is well, and else grows from block to block
-constexpr Real kUsualConjugacy   = 3e-11;
-constexpr Real kLongConjugacy    = 3e-10;
-constexpr Real kClosingConjugacy = 1e-7;
-// Harmless errors add up too, so after this many steps the bounds rise with their square.
+// An error of this size takes longer to do harm than a solve that is closing has left.
+constexpr Real kClosingError = 1e-7;
+// Harmless errors add up too. So the bound on lost conjugacy rises with the square of the steps beyond this many, as it does with
+// that of a width beyond the usual.
 constexpr Real kLongSolve = 150;
 // What was lost before a change lingers after it. Up to a point, only growth by this factor is new trouble.
 constexpr Real kGrowth        = 3;
@@ -33,11 +29,8 @@ constexpr Real kMostInherited = 3e-9;
 // Rounding in the worst block that is allowed gives less than this.
 constexpr Real kAsymmetry = 1e-6;
 
-// CG's residual is orthogonal to its directions. A block leaves it so to a few digits, unless it took nearly all of it away.
-constexpr Real kMisalignment = 1e-3;
-
-// Blocks return after this many steps in a row in which the basis would hardly grow; each relapse multiplies the wait.
-constexpr PetscInt kPatience = 16, kBackoff = 2;
+// Blocks return after this many steps in a row in which the basis would hardly grow; each relapse doubles the wait.
+constexpr PetscInt kPatience    = 16;
 constexpr Real     kQuietGrowth = 4;
 
 } // namespace
@@ -51,7 +44,7 @@ void BlockSizeLimiter::start(int s, bool adaptive)
 
 int BlockSizeLimiter::usable(const Block &block, bool closing) const
 {
-  return block.rank(!adaptive_ ? kRankLoss : closing ? kClosingCancellation : kUsualCancellation);
+  return block.rank(!adaptive_ ? kRankLoss : closing ? PetscSqrtReal(kClosingError / kEpsilon) : kUsualCancellation);
 }
 
 void BlockSizeLimiter::shorten(int width, int least)
@@ -59,7 +52,7 @@ void BlockSizeLimiter::shorten(int width, int least)
   limit_ = width < least ? kPlain : width;
   calm_  = 0;
   if (limit_ != kPlain) return;
-  patience_  = patience_ ? std::min(patience_, PETSC_MAX_INT / kBackoff) * kBackoff : kPatience;
+  patience_  = patience_ ? 2 * std::min(patience_, PETSC_MAX_INT / 2) : kPatience;
   quiet_     = 0;
   inherited_ = lost_ = 0;
 }
@@ -67,35 +60,35 @@ void BlockSizeLimiter::shorten(int width, int least)
 const char *BlockSizeLimiter::reviewConjugacy(const Block &block, int built, bool closing)
 {
   lost_             = std::max(block.lostConjugacy(), block.lostOrthogonality());
-  const bool excuse = graceBlocks_ > 0 && lost_ > 0, longer = limit_ > kUsual;
+  const bool excuse = graceBlocks_ > 0 && lost_ > 0, longer = limit_ > kUsualWidth;
   if (excuse) {
     --graceBlocks_;
     inherited_ = std::min(kMostInherited, std::max(inherited_, lost_));
   }
 
-  const Real age   = std::max<Real>(1, PetscSqr(steps_ / kLongSolve));
-  const Real bound = closing ? kClosingConjugacy : std::min(kClosingConjugacy, age * (longer ? kLongConjugacy : kUsualConjugacy));
+  const Real allowance = std::max<Real>(1, steps_ / kLongSolve) * std::max<Real>(1, Real(limit_) / kUsualWidth);
+  const Real bound     = closing ? kClosingError : std::min(kClosingError, PetscSqr(allowance) * kBearable);
   if (lost_ <= std::max(bound, kGrowth * inherited_)) return nullptr;
   inherited_ = std::min(kMostInherited, lost_);
   strayed_   = true;
   if (longer) {  // they do not grow back to the length that did this
     perturbed(); // this block was a long one too
-    s_ = std::max(kUsual, std::min(limit_, built) / 2);
+    s_ = std::max(kUsualWidth, std::min(limit_, built) / 2);
   }
-  shorten(longer ? s_ : kPlain, kUsual);
+  shorten(longer ? s_ : kPlain, kUsualWidth);
   return "the directions lost conjugacy";
 }
 
 const char *BlockSizeLimiter::reviewCancellation(const Block &block, int built, int used, bool delayed)
 {
-  if (used < built && used >= kUsual && steps_ < kPatience) return nullptr; // the interval is still rough
+  if (used < built && used >= kUsualWidth && steps_ < kPatience) return nullptr; // the interval is still rough
   if (used < built) {
     // An isolated eigenvalue comes back now and then, and costs the block that meets it a column. Only more is trouble,
     // unless rounding already does harm.
-    shorten(used, lost_ < kUsualConjugacy && !delayed ? kUsual - 1 : kUsual);
+    shorten(used, lost_ < kBearable && !delayed ? kUsualWidth - 1 : kUsualWidth);
     return "the basis lost rank";
   }
-  calm_ = built == limit_ && block.cancellation(built - 1) < kCalmCancellation && lost_ < kUsualConjugacy ? calm_ + 1 : 0;
+  calm_ = built == limit_ && block.cancellation(built - 1) < kEvenCancellation && lost_ < kBearable ? calm_ + 1 : 0;
   if (calm_ >= kCalmBlocks && limit_ < s_) {
     ++limit_;
     calm_ = 0;
@@ -107,14 +100,14 @@ const char *BlockSizeLimiter::review(const Block &block, int built, int used, bo
 {
   if (!adaptive_ || limit_ == kPlain) return nullptr;
   const char *cause = reviewConjugacy(block, built, closing);
-  if (cause && (limit_ == kPlain || used >= std::min(built, kUsual))) return cause;
+  if (cause && (limit_ == kPlain || used >= std::min(built, kUsualWidth))) return cause;
   return reviewCancellation(block, built, used, delayed);
 }
 
 // Cancellation grows by about the same factor from each column to the next.
 void BlockSizeLimiter::opened(const Block &block, int used)
 {
-  const Real share = std::min<Real>(1, Real(used - 1) / (kUsual - 1));
+  const Real share = std::min<Real>(1, Real(used - 1) / (kUsualWidth - 1));
   if (used > 1 && block.cancellation(used - 1) > PetscPowReal(kEvenCancellation, share)) perturbed();
 }
 
@@ -125,20 +118,21 @@ bool BlockSizeLimiter::refuses(Real asymmetry)
   return true;
 }
 
+// CG's residual is orthogonal to its directions. A block leaves it so, unless it took nearly all of it away.
 bool BlockSizeLimiter::misaligned(Real share, Scalar rho, Real before)
 {
-  return share > kMisalignment * PetscAbsScalar(rho) || (rho != Scalar(0) && PetscAbsScalar(rho) < kEpsilon * PetscAbsReal(before));
+  return share > kGross * PetscAbsScalar(rho) || (rho != Scalar(0) && PetscAbsScalar(rho) < kEpsilon * PetscAbsReal(before));
 }
 
 void BlockSizeLimiter::follow(Real basisGrowth)
 {
   ++steps_;
   if (limit_ != kPlain) return;
-  basisGrowth_ = std::max<Real>(1, basisGrowth * PetscPowReal(basisGrowth_, 1 - Real(1) / kUsual));
+  basisGrowth_ = std::max<Real>(1, basisGrowth * PetscPowReal(basisGrowth_, 1 - Real(1) / kUsualWidth));
   quiet_       = basisGrowth_ < kQuietGrowth ? quiet_ + 1 : 0;
   if (quiet_ < patience_) return;
   graceBlocks_ = 1;
-  limit_       = std::min(s_, kUsual);
+  limit_       = std::min(s_, kUsualWidth);
 }
 
 } // namespace sstepcg

@@ -1,32 +1,25 @@
 #include "planner.hpp"
 
+#include "constants.hpp"
+
 #include <algorithm>
 
 namespace sstepcg {
 namespace {
 
-// A solve that turns out to need no step wastes its first block, so that is short unless earlier solves were long.
-constexpr int kFirstWidth = 4;
-// A last block that falls short costs two reductions, so it is made this much longer than forecast;
-// but not in a brief solve, whose steps are likely to be dearer than any reduction. The first such would rather fall short.
-constexpr Real     kCaution    = 1.15;
+// The share of its steps that a solve may waste on a doubt about its end: a last block that falls short costs two reductions, and
+// the program's own test may stop it anywhere.
+constexpr Real kWaste = 0.15;
+// A solve of fewer steps is brief: they are likely to be dearer than any reduction, and too few for an error to delay them.
 constexpr PetscInt kBriefSolve = 20;
 // Two forecasts agree if they are within this many steps.
 constexpr Real kAgreement = 2;
-// The norm is reduced alone if the forecast puts the end within this many steps.
-constexpr Real kDoubt = 0.5;
 // After a wrong forecast, a solve may overshoot by one step in this many, to save reductions.
 constexpr PetscInt kOvershootShare = 30;
-// Under the program's own test, a stop at any step wastes at most one step in this many. Earlier solves vouch for
-// this share of their length.
-constexpr PetscInt kBlindShare = 7;
-constexpr Real     kVouched    = 0.85;
 // A first step this close to length 1 suggests a preconditioner that is nearly the inverse.
 constexpr Real kNearlyExact = 1e-3;
 // An early rate says little: a solve is not expected to last more than this many times its steps so far.
 constexpr Real kHorizon = 12;
-// Errors in the last steps of a solve, this many and this share more, hardly delay it.
-constexpr Real kClosingSteps = 12, kClosingShare = 0.2;
 
 } // namespace
 
@@ -78,10 +71,11 @@ Real Planner::leastSteps(const Goal &goal, const SolveStatus &now) const
                              SolveHistory().leastSteps(distance - progress_.distance(), std::max(progress_.pace(), distance / whole)));
 }
 
+// A stop wastes the rest of its block, and the next. Earlier solves vouch for most of their length.
 int Planner::widthUnderOwnTest(PetscInt steps) const
 {
-  const auto vouched = static_cast<PetscInt>(kVouched * static_cast<Real>(history_.shortest())) - steps;
-  return static_cast<int>(std::min<PetscInt>(kMaxS, std::max(vouched, (steps / kBlindShare + 1) / 2)));
+  const auto done = static_cast<Real>(steps), vouched = (1 - kWaste) * static_cast<Real>(history_.shortest()) - done;
+  return static_cast<int>(std::min<Real>(kMaxS, std::max(vouched, (kWaste * done + 1) / 2)));
 }
 
 BlockPlan Planner::next(const Goal &goal, const SolveStatus &now)
@@ -95,14 +89,16 @@ BlockPlan Planner::next(const Goal &goal, const SolveStatus &now)
   if (goal.ownTest) width = std::min(width, widthUnderOwnTest(steps));
   if (steps <= Progress::kShort) {
     const Real least = std::max(leastSteps(goal, now), static_cast<Real>(goal.least));
-    if (least <= Progress::kShort + kDoubt || (!width && now.allowed)) return {true, 0};
+    if (std::round(least) <= Progress::kShort || (!width && now.allowed)) return {true, 0};
     if (first && (goal.testFirst || (!history_.empty() && history_.shortest() <= Progress::kShort))) return {true, width};
-    if (!steps && least < PETSC_MAX_REAL)
-      width = std::min(width, history_.empty() ? kFirstWidth : std::max(kFirstWidth, static_cast<int>(std::min<Real>(least / 2, kMaxS))));
+    if (!steps &&
+        least < PETSC_MAX_REAL) // a solve that needs no step wastes its first block, so that is short unless earlier ones were long
+
+      width = std::min(width, history_.empty() ? kUsualWidth : std::max(kUsualWidth, static_cast<int>(std::min<Real>(least / 2, kMaxS))));
     if (!steps) width = std::min(width, history_.firstWidth());
     // The first block is the likeliest to lose its last column. It does without it, if that adds no block to a brief solve.
     if (const PetscInt latest = history_.empty() ? 0 : history_.latest();
-        !steps && width == kFirstWidth && latest % width && latest > width && latest < kBriefSolve)
+        !steps && width == kUsualWidth && latest % width && latest > width && latest < kBriefSolve)
       --width;
     if (!steps && width == 2) width = 1; // two columns alone cannot show that the matrix is unsymmetric
   }
@@ -111,14 +107,15 @@ BlockPlan Planner::next(const Goal &goal, const SolveStatus &now)
   const Real left = steps < kBriefSolve ? briefRest(goal, steps) : remaining(goal, steps);
   if (!now.tested && steps && goal.tolerance > 0) {
     const bool affordable = steps < kBriefSolve || tests_ < 2 + steps / (kOvershootShare * now.widest);
-    if ((steps == 1 && nearlyExact_) || (affordable && (left <= kDoubt || steps == end_))) {
+    if ((steps == 1 && nearlyExact_) || (affordable && (std::round(left) <= 0 || steps == end_))) {
       ++tests_;
       return {true, width};
     }
   }
-  const PetscInt least   = 1 + (steps >= kBriefSolve && tests_ > 1) + steps / kOvershootShare;
-  const Real     planned = steps >= kBriefSolve ? kCaution * left : history_.empty() ? left - kDoubt : left;
-  const Real     wanted  = std::max(static_cast<Real>(least), PetscCeilReal(planned));
+  const PetscInt least = 1 + (steps >= kBriefSolve && tests_ > 1) + steps / kOvershootShare;
+  // A first brief solve would rather fall short.
+  const Real planned = steps >= kBriefSolve ? (1 + kWaste) * left : history_.empty() ? std::round(left) : left;
+  const Real wanted  = std::max(static_cast<Real>(least), PetscCeilReal(planned));
   if (wanted > static_cast<Real>(width)) return {false, width};
   end_ = steps + static_cast<int>(wanted);
   return {false, static_cast<int>(wanted)};
@@ -130,7 +127,7 @@ bool Planner::closing(const Goal &goal, PetscInt steps) const
   const auto done    = static_cast<Real>(steps);
   const Real earlier = history_.likeLatest(distance(goal, steps));
   if (done < earlier && earlier <= kBriefSolve) return true;
-  return std::min(remaining(goal, steps), static_cast<Real>(goal.most) - done) <= kClosingSteps + kClosingShare * done;
+  return std::min(remaining(goal, steps), static_cast<Real>(goal.most) - done) <= kBriefSolve;
 }
 
 Real Planner::length(const Goal &goal, PetscInt steps) const

@@ -1,5 +1,7 @@
 #include "tuner.hpp"
 
+#include "constants.hpp"
+
 #include <algorithm>
 #include <iterator>
 
@@ -7,13 +9,11 @@ namespace sstepcg {
 namespace {
 
 constexpr int kSizes[] = {2, 3, 4, 6, 8, 12, kMaxS};
-constexpr int kFirst   = 2;
+
 // A size is judged by its fastest of this many blocks, since noise only ever adds time.
 constexpr int kSamples = 3;
-// A smaller gain is within the noise.
-constexpr Real kGain = 0.98;
-// The next shorter block seldom saves more than this share of a step in the kernels.
-constexpr Real kMostSaved = 0.05;
+// A smaller share of a step is within the noise.
+constexpr Real kNoise = 0.02;
 
 } // namespace
 
@@ -23,7 +23,7 @@ void Tuner::start(int capacity)
   *this     = {};
   capacity_ = capacity;
   while (top_ + 1 < static_cast<int>(std::size(kSizes)) && kSizes[top_] < capacity) ++top_;
-  best_ = trial_ = std::min(kFirst, top_);
+  best_ = trial_ = std::min(static_cast<int>(std::find(std::begin(kSizes), std::end(kSizes), kUsualWidth) - kSizes), top_);
   direction_     = -1; // a trial of a shorter block costs fewer steps
 }
 
@@ -39,16 +39,17 @@ void Tuner::observe(int width, Times block)
   if (++samples_ == kSamples) next();
 }
 
+// It saves little in the kernels.
 bool Tuner::shorterMayPay() const
 {
   if (best_ == 0) return false;
   const Real moreReductions = static_cast<Real>(std::min(capacity_, kSizes[best_])) / kSizes[best_ - 1] - 1;
-  return moreReductions * bestStep_.reducing < kMostSaved * bestStep_.whole;
+  return moreReductions * bestStep_.reducing < kNoise * bestStep_.whole;
 }
 
 void Tuner::next()
 {
-  const bool better = trialStep_.whole < kGain * bestStep_.whole;
+  const bool better = trialStep_.whole < (1 - kNoise) * bestStep_.whole;
   if (better) {
     moved_    = trial_ != best_;
     best_     = trial_;

@@ -1,5 +1,6 @@
 #include "controller.hpp"
 
+#include "control/constants.hpp"
 #include "dense/symmetry.hpp"
 
 #include <algorithm>
@@ -9,8 +10,6 @@ namespace {
 
 // A basis that grows by this factor comes from a wrong interval, and may overflow.
 constexpr Real kRunaway = 1e10;
-// No rounding explains this much asymmetry.
-constexpr Real kGrossAsymmetry = 1e-3;
 // A success is checked after a replacement, once lost conjugacy has led to plain CG, or if the model of the drift comes within this
 // share of the first residual. The model may be far too low, in a norm that is not the 2-norm.
 constexpr Real kDoubtfulDrift = 1e-6;
@@ -95,10 +94,10 @@ Screening Controller::screen(Shape shape, int finite, const Scalar *products)
   // Against a residual that has fallen far, the rounding of its first steps is large.
   const bool fallen = PetscAbsReal(state_.rho()) < PETSC_SQRT_MACHINE_EPSILON * PetscAbsReal(state_.firstRho());
   const Real skew   = asymmetry(shape, finite, products, findings_.interval.basis(), state_.lastStep(), state_.widestBlock() == kMaxS,
-                                provedSymmetric_ || fallen ? kGrossAsymmetry : 1);
+                                provedSymmetric_ || fallen ? kGross : 1);
   provedSymmetric_  = provedSymmetric_ || finite > 2; // two columns have no identity among themselves that shows it
   if (!limiter_.refuses(skew)) return Screening::kSound;
-  return skew > kGrossAsymmetry && widened_ ? Screening::kStrayed : Screening::kUnsymmetric;
+  return skew > kGross && widened_ ? Screening::kStrayed : Screening::kUnsymmetric;
 }
 
 // Whether a wrong interval explains that the basis is finite in its first columns only
@@ -175,14 +174,10 @@ PetscErrorCode Controller::follow(const Step *steps, int count, bool rankLost, b
 
   *replaced = false;
   if (fixed || !count || !(rankLost || interval.due(taken))) PetscFunctionReturn(PETSC_SUCCESS);
-  std::vector<Real> values;
-  PetscCall(record_.lanczos.recentValues(std::min<PetscInt>(taken, kMaxS), values));
+  PetscCall(record_.lanczos.recentValues(taken, ritz_));
   const bool given = interval.given();
-  *replaced        = interval.observe(taken, values.empty() ? 0 : values.front(), values.empty() ? 0 : values.back(), rankLost);
-  if (!*replaced && settings_.adaptive && interval.wantsFit(taken, rankLost)) {
-    PetscCall(record_.lanczos.recentValues(taken, values));
-    interval.fit(values);
-  }
+  *replaced        = interval.observe(taken, ritz_.empty() ? 0 : ritz_.front(), ritz_.empty() ? 0 : ritz_.back(), rankLost);
+  if (!*replaced && settings_.adaptive && interval.wantsFit(taken, rankLost)) interval.fit(ritz_);
   if (!*replaced) PetscFunctionReturn(PETSC_SUCCESS);
   record_.intervalReplaced = record_.intervalReplaced || given;
   PetscCall(PetscInfo(system_.ksp, "Step %" PetscInt_FMT ": Ritz values refute the Chebyshev interval; it is now [%g, %g]\n",

@@ -97,17 +97,18 @@ private:
   const Tuner    &tuner_;
   SolveRecord    &record_;
 
-  Planner          planner_;
-  BlockSizeLimiter limiter_;
-  Drift            drift_;
-  PetscInt         origin_           = 0;     // the step of the latest start
-  int              shownLimit_       = 0;     // as -info last gave it
-  int              freshStarts_      = 0;     // from a residual that was mostly rounding
-  bool             widened_          = false; // some block had several steps
-  bool             provedSymmetric_  = false; // by the columns of one block
-  bool             wasUnsymmetric_   = false; // in the solve before
-  bool             rowsTried_        = false; // this one has looked for Dirichlet rows
-  bool             nonFinitePending_ = false;
+  Planner           planner_;
+  BlockSizeLimiter  limiter_;
+  Drift             drift_;
+  std::vector<Real> ritz_;                     // the latest Ritz values
+  PetscInt          origin_           = 0;     // the step of the latest start
+  int               shownLimit_       = 0;     // as -info last gave it
+  int               freshStarts_      = 0;     // from a residual that was mostly rounding
+  bool              widened_          = false; // some block had several steps
+  bool              provedSymmetric_  = false; // by the columns of one block
+  bool              wasUnsymmetric_   = false; // in the solve before
+  bool              rowsTried_        = false; // this one has looked for Dirichlet rows
+  bool              nonFinitePending_ = false;
 };
 
 } // namespace sstepcg

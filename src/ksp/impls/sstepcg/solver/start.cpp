@@ -104,6 +104,7 @@ PetscErrorCode Solver::replaceResidual()
   PetscFunctionBegin;
   PetscCall(PetscInfo(system_.ksp, "Step %" PetscInt_FMT ": the residual may have drifted; replacing it by b - Ax\n", monitor_.steps()));
   PetscCall(backend_->replaceResidual());
+  PetscCall(backend_->cleanResidual());
   state_.residualReplaced(settings_.radius == 0);
   control_.replaced();
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -114,7 +115,7 @@ PetscErrorCode Solver::startAfresh()
 {
   PetscFunctionBegin;
   if (settings_.replace) PetscCall(replaceResidual());
-  if (settings_.replace) PetscCall(backend_->cleanResidual());
+
   state_.restart();
   PetscCall(control_.startedAfresh());
   PetscFunctionReturn(PETSC_SUCCESS);

@@ -1,0 +1,17 @@
+// The tuned constants that several rules share. The others stand beside their rule.
+#pragma once
+
+#include "dense/small.hpp"
+
+namespace sstepcg {
+
+// A block of this width errs little more than CG does, on any evenly filled spectrum.
+constexpr int kUsualWidth = 4;
+
+// The relative error in its recurrences that CG bears without delay. Lost conjugacy stays near 100 epsilon where all is well.
+constexpr Real kBearable = 3e-11;
+
+// A block keeps what holds in exact arithmetic to a few digits. No rounding explains an error of this share.
+constexpr Real kGross = 1e-3;
+
+} // namespace sstepcg
