@@ -264,6 +264,25 @@ TEST_P(HardCase, AnIsolatedEigenvalue)
   EXPECT_LE(result.reductions, 0.5 * result.steps); // plain CG makes 2
 }
 
+// No one basis suits both the residuals in which they are back and those in which they are not.
+TEST_P(HardCase, EigenvaluesFarFromTheOthers)
+{
+  for (const PetscReal far : {3, 5, -4}) {
+    std::vector<PetscReal> values(3000);
+    for (std::size_t i = 0; i < values.size(); ++i)
+      values[i] = std::copysign(1.001 / 2 + std::cos(static_cast<PetscReal>(i) * PETSC_PI / 3000) / 2, far);
+    values[0]             = far;
+    const OwnedMat D      = diagonal(values);
+    const OwnedVec rhs    = noise(D);
+    const Solver   ours   = solver(D, "-pc_type none");
+    const Result   result = ours.solve(rhs);
+    expectLike(result, solve(KSPCG, D, rhs, "-pc_type none"));
+    if (isCG()) return;
+    EXPECT_LE(result.reductions, 0.8 * result.steps) << far; // plain CG makes 2
+    EXPECT_LE(ours.count(KSP_SSTEPCG_COUNT_MATMULTS), 1.2 * result.steps) << far;
+  }
+}
+
 TEST_P(HardCase, ANonlinearSmootherWastesOneShortBlock)
 {
   const std::string options = "-pc_type gamg -mg_levels_ksp_type cg";

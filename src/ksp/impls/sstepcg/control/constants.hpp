@@ -14,4 +14,7 @@ constexpr Real kBearable = 3e-11;
 // A block keeps what holds in exact arithmetic to a few digits. No rounding explains an error of this share.
 constexpr Real kGross = 1e-3;
 
+// Noise only adds time, so blocks are judged by the fastest of this many.
+constexpr int kTimedBlocks = 3;
+
 } // namespace sstepcg

@@ -1,6 +1,7 @@
 #include "interval.hpp"
 
 #include <algorithm>
+#include <utility>
 
 namespace sstepcg {
 namespace {
@@ -23,6 +24,7 @@ void Interval::start()
   smallest_ = PETSC_MAX_REAL;
   largest_  = 0;
   nextLook_ = 0;
+  if (std::exchange(momentary_, false)) basis_.fitted = 0;
 }
 
 bool Interval::observe(PetscInt steps, Real smallest, Real largest, bool rankLost)
@@ -65,6 +67,12 @@ void Interval::fit(const std::vector<Real> &ritzValues)
   fitPolynomials(ritzValues, basis_);
   fittedTo_ = static_cast<PetscInt>(ritzValues.size());
   uneven_   = true;
+}
+
+void Interval::fit(const Lanczos &lanczos)
+{
+  fitPolynomials(lanczos, basis_);
+  momentary_ = true;
 }
 
 int Interval::trustedWidth(PetscInt steps) const

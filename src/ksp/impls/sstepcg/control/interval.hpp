@@ -36,6 +36,9 @@ public:
   bool wantsFit(PetscInt count, bool rankLost) const;
   void fit(const std::vector<Real> &ritzValues);
 
+  // Fits it to the next residual alone, until the next solve
+  void fit(const Lanczos &lanczos);
+
   // The widest block that the interval can be trusted for after that many steps
   int trustedWidth(PetscInt steps) const;
 
@@ -49,7 +52,8 @@ private:
   bool        given_    = false;
   Real        smallest_ = 0, largest_ = 0; // magnitudes of this solve's Ritz values
   PetscInt    nextLook_ = 0, fittedTo_ = 0;
-  bool        uneven_ = false; // Chebyshev's polynomials have lost rank
+  bool        momentary_ = false; // the basis suits one residual
+  bool        uneven_    = false; // Chebyshev's polynomials have lost rank
 };
 
 } // namespace sstepcg

@@ -33,6 +33,9 @@ constexpr Real kAsymmetry = 1e-6;
 constexpr PetscInt kPatience    = 16;
 constexpr Real     kQuietGrowth = 4;
 
+// They also return if most rows of the Lanczos matrix are alike within this share: the spectrum is even but for a few eigenvalues.
+constexpr Real kSteady = 0.05;
+
 } // namespace
 
 void BlockSizeLimiter::start(int s, bool adaptive)
@@ -52,8 +55,9 @@ void BlockSizeLimiter::shorten(int width, int least)
   limit_ = width < least ? kPlain : width;
   calm_  = 0;
   if (limit_ != kPlain) return;
-  patience_  = patience_ ? 2 * std::min(patience_, PETSC_MAX_INT / 2) : kPatience;
-  quiet_     = 0;
+  patience_ = patience_ ? 2 * std::min(patience_, PETSC_MAX_INT / 2) : kPatience;
+  quiet_ = waited_ = 0;
+  isolated_        = false;
   inherited_ = lost_ = 0;
 }
 
@@ -83,9 +87,10 @@ const char *BlockSizeLimiter::reviewCancellation(const Block &block, int built, 
 {
   if (used < built && used >= kUsualWidth && steps_ < kPatience) return nullptr; // the interval is still rough
   if (used < built) {
-    // An isolated eigenvalue comes back now and then, and costs the block that meets it a column. Only more is trouble,
-    // unless rounding already does harm.
-    shorten(used, lost_ < kBearable && !delayed ? kUsualWidth - 1 : kUsualWidth);
+    // An eigenvalue that comes back now and then costs the block that meets it a column, or several if it is isolated. Only more is
+    // trouble, unless rounding already does harm.
+    if (isolated_) shorten((used + built) / 2, 2);
+    else shorten(used, lost_ < kBearable && !delayed ? kUsualWidth - 1 : kUsualWidth);
     return "the basis lost rank";
   }
   calm_ = built == limit_ && block.cancellation(built - 1) < kEvenCancellation && lost_ < kBearable ? calm_ + 1 : 0;
@@ -124,13 +129,20 @@ bool BlockSizeLimiter::misaligned(Real share, Scalar rho, Real before)
   return share > kGross * PetscAbsScalar(rho) || (rho != Scalar(0) && PetscAbsScalar(rho) < kEpsilon * PetscAbsReal(before));
 }
 
-void BlockSizeLimiter::follow(Real basisGrowth)
+// Over a few steps, the product of the Chebyshev polynomials' coupling over CG's is about the cancellation that a block would meet.
+void BlockSizeLimiter::follow(const Lanczos &lanczos, const Polynomials &basis, bool delayed)
 {
+  const Real coupling = lanczos.row(lanczos.size() - 1).coupling;
+
+  if (!(coupling > 0)) return;
   ++steps_;
-  if (limit_ != kPlain) return;
-  basisGrowth_ = std::max<Real>(1, basisGrowth * PetscPowReal(basisGrowth_, 1 - Real(1) / kUsualWidth));
+  if (limit_ != kPlain || s_ == kPlain) return;
+  basisGrowth_ = std::max<Real>(1, (basis.upper - basis.lower) / (4 * coupling) * PetscPowReal(basisGrowth_, 1 - Real(1) / kUsualWidth));
   quiet_       = basisGrowth_ < kQuietGrowth ? quiet_ + 1 : 0;
-  if (quiet_ < patience_) return;
+  // Two columns must be usable even while the largest eigenvalue is back.
+  isolated_ = ++waited_ >= patience_ && !quiet_ && !delayed && lanczos.steady(kSteady) &&
+              basis.upper - basis.lower < kUsualCancellation * lanczos.typicalRow().coupling;
+  if (quiet_ < patience_ && !isolated_) return;
   graceBlocks_ = 1;
   limit_       = std::min(s_, kUsualWidth);
 }

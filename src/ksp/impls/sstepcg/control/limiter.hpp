@@ -5,7 +5,7 @@
 // still near CG's own. Longer blocks are kept to a length at which they err no more than the usual one may.
 #pragma once
 
-#include "dense/block.hpp"
+#include "dense/lanczos.hpp"
 
 #include <algorithm>
 
@@ -21,8 +21,8 @@ public:
   // The number of a block's columns that are safe to use. In a solve that is `closing`, an error has no time to do harm.
   int usable(const Block &block, bool closing) const;
 
-  // Reviews a block of which `used` of `built` columns were usable. Returns why the limit fell, or null. A solve is `delayed` if it
-  // may take more steps than there are rows, which only rounding can cause.
+  // Reviews a block of which `used` of `built` columns were usable. Returns why the limit fell, or null. A solve is `delayed` if
+  // rounding is likely to lengthen it.
   const char *review(const Block &block, int built, int used, bool closing, bool delayed);
 
   // Reviews a block's asymmetry. If it is too large, says so, and leaves the rest of the solve to plain CG.
@@ -34,9 +34,8 @@ public:
   // Leaves the next steps to plain CG
   void interrupt() { shorten(kPlain, 1); }
 
-  // Notes a step whose Lanczos coupling was `basisGrowth` times smaller than that of the Chebyshev
-  // polynomials. The product of these is about the cancellation that a block would meet.
-  void follow(Real basisGrowth);
+  // Notes the latest step of the Lanczos matrix. Blocks return once the basis would suit the steps, or once those are steady.
+  void follow(const Lanczos &lanczos, const Polynomials &basis, bool delayed);
 
   // Accepts the lost conjugacy that the next few blocks show, as after a replacement of the residual
   void perturbed(int blocks = 2) { graceBlocks_ = std::max(graceBlocks_, blocks); }
@@ -46,7 +45,8 @@ public:
   void opened(const Block &block, int used);
 
   int  limit() const { return limit_; }
-  bool strayed() const { return strayed_; } // the directions have lost conjugacy
+  bool isolated() const { return isolated_; } // a few eigenvalues lie so far out that each block needs a basis of its own
+  bool strayed() const { return strayed_; }   // the directions have lost conjugacy
 
 private:
   const char *reviewConjugacy(const Block &block, int built, bool closing);
@@ -54,7 +54,7 @@ private:
   void        shorten(int width, int least); // to plain CG if the width is less
 
   int      s_ = 1, limit_ = 1;
-  bool     adaptive_ = true, strayed_ = false;
+  bool     adaptive_ = true, strayed_ = false, isolated_ = false;
   int      graceBlocks_ = 0;
   int      calm_        = 0; // blocks in a row that could have been longer
   Real     steps_       = 0;
@@ -62,7 +62,7 @@ private:
   Real     inherited_   = 0; // lost conjugacy that is already accounted for
   Real     basisGrowth_ = 1; // of the latest steps
   PetscInt patience_    = 0; // quiet steps to wait before leaving plain CG
-  PetscInt quiet_       = 0;
+  PetscInt quiet_ = 0, waited_ = 0;
 };
 
 } // namespace sstepcg

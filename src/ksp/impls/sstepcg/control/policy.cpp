@@ -1,13 +1,15 @@
 #include "policy.hpp"
 
+#include "constants.hpp"
+
 #include <utility>
 
 namespace sstepcg {
 namespace {
 
-// The forms are judged after this many blocks: by the blocks before them, if those were slower by this factor, and otherwise by as
+// The forms are judged after a cold block and those that count: by the blocks before them, if those were slower by this factor, and otherwise by as
 // many blocks with PETSc's operators as are still needed to tell.
-constexpr int  kSamples = 4, kComparisons = 2;
+constexpr int  kSamples = 1 + kTimedBlocks, kComparisons = 2;
 constexpr Real kClearGain = 1.15;
 
 } // namespace

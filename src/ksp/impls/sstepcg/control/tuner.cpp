@@ -10,8 +10,6 @@ namespace {
 
 constexpr int kSizes[] = {2, 3, 4, 6, 8, 12, kMaxS};
 
-// A size is judged by its fastest of this many blocks, since noise only ever adds time.
-constexpr int kSamples = 3;
 // A smaller share of a step is within the noise.
 constexpr Real kNoise = 0.02;
 
@@ -36,7 +34,7 @@ void Tuner::observe(int width, Times block)
 {
   if (!direction_ || width != s()) return;
   trialStep_ = {std::min(trialStep_.whole, block.whole / width), std::min(trialStep_.reducing, block.reducing / width)};
-  if (++samples_ == kSamples) next();
+  if (++samples_ == kTimedBlocks) next();
 }
 
 // It saves little in the kernels.

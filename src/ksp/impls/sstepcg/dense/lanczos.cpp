@@ -50,6 +50,27 @@ void Lanczos::append(const Step &step)
   last_ = step;
 }
 
+Lanczos::Row Lanczos::typicalRow() const
+{
+  const auto median = [count = std::min<PetscInt>(size(), kMaxS)](const std::vector<Real> &entries) {
+    Small<Real> latest;
+    std::transform(entries.end() - count, entries.end(), latest.entry, [](Real x) { return PetscIsInfOrNanReal(x) ? 0 : x; });
+    std::nth_element(latest.entry, latest.entry + count / 2, latest.entry + count);
+    return latest.entry[count / 2];
+  };
+  return size() ? Row{median(diagonal_), PetscAbsReal(median(subdiagonal_))} : Row{0, 0};
+}
+
+bool Lanczos::steady(Real share) const
+{
+  const Row typical = typicalRow();
+  int       count   = 0;
+  for (PetscInt j = std::max<PetscInt>(0, size() - kMaxS); j < size(); ++j)
+    count += PetscAbsReal(row(j).diagonal - typical.diagonal) + PetscAbsReal(row(j).coupling - typical.coupling) <
+             share * PetscAbsReal(typical.diagonal);
+  return 2 * count > kMaxS;
+}
+
 PetscErrorCode Lanczos::eigenvalues(PetscInt steps, Real *values) const
 {
   PetscFunctionBegin;

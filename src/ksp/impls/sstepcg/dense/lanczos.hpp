@@ -19,8 +19,14 @@ public:
 
   PetscInt size() const { return static_cast<PetscInt>(diagonal_.size()); }
 
-  // The size of the latest off-diagonal entry
-  Real coupling() const { return PetscAbsReal(subdiagonal_.back()); }
+  struct Row {
+    Real diagonal, coupling; // the size of the entry before the diagonal
+  };
+  Row row(PetscInt j) const { return {diagonal_[j], PetscAbsReal(subdiagonal_[j])}; }
+
+  // The medians of the latest rows, as many as the widest block has; and whether most of those rows are within that share of them
+  Row  typicalRow() const;
+  bool steady(Real share) const;
 
   // The Ritz values of the first `steps` steps, ascending
   PetscErrorCode eigenvalues(PetscInt steps, Real *values) const;

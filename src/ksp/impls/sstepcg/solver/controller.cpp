@@ -3,6 +3,8 @@
 #include "control/constants.hpp"
 #include "dense/symmetry.hpp"
 
+#include <petsc/private/vecimpl.h>
+
 #include <algorithm>
 
 namespace sstepcg {
@@ -109,11 +111,16 @@ bool Controller::overflowed(Shape shape, int finite, const Scalar *products) con
   return mean > kRunaway * (basis.upper - basis.lower) || diagonal(finite - 1) > kRunaway * diagonal(0);
 }
 
+// Only rounding can make a solve take more steps than there are rows.
+bool Controller::delayed() const
+{
+  return planner_.length(monitor_.goal(), monitor_.steps()) > static_cast<Real>(system_.x()->map->N);
+}
+
 PetscErrorCode Controller::review(const Block &block, Shape shape, int finite, const Scalar *products, bool closing, int *usable)
 {
   const int used = *usable = limiter_.usable(block, closing);
   bool      replaced;
-  PetscInt  rows;
 
   PetscFunctionBegin;
   nonFinitePending_ = used == finite && finite < shape.width && !overflowed(shape, finite, products);
@@ -121,9 +128,8 @@ PetscErrorCode Controller::review(const Block &block, Shape shape, int finite, c
   // A first residual may lie in a small part of the spectrum. That says nothing of the later ones.
   const bool opening = settings_.adaptive && !monitor_.steps() && used > (history_.empty() ? 1 : 0) && used < shape.width;
   if (opening) history_.narrowStart(used);
-  PetscCall(VecGetSize(system_.x(), &rows));
-  const bool delayed = used < shape.width && planner_.length(monitor_.goal(), monitor_.steps()) > static_cast<Real>(rows);
-  if (const char *cause = replaced || opening ? nullptr : limiter_.review(block, shape.width, used, closing, delayed))
+
+  if (const char *cause = replaced || opening ? nullptr : limiter_.review(block, shape.width, used, closing, delayed()))
     PetscCall(noteShortening(cause));
   if (used && !monitor_.steps() && !history_.empty()) limiter_.opened(block, used);
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -166,18 +172,21 @@ PetscErrorCode Controller::follow(const Step *steps, int count, bool rankLost, b
     record_.lanczos.append(steps[j]);
     planner_.record(monitor_.steps() + j, steps[j]);
     drift_.follow(steps[j]);
-    if (const Real coupling = record_.lanczos.coupling(); coupling > 0) limiter_.follow((basis.upper - basis.lower) / (4 * coupling));
+    limiter_.follow(record_.lanczos, basis, delayed());
   }
   if (limiter_.limit() > std::exchange(shownLimit_, limiter_.limit()))
     PetscCall(PetscInfo(system_.ksp, "Step %" PetscInt_FMT ": no trouble of late; blocks are now %d steps at most\n", system_.ksp->its,
                         shownLimit_));
 
   *replaced = false;
-  if (fixed || !count || !(rankLost || interval.due(taken))) PetscFunctionReturn(PETSC_SUCCESS);
-  PetscCall(record_.lanczos.recentValues(taken, ritz_));
-  const bool given = interval.given();
-  *replaced        = interval.observe(taken, ritz_.empty() ? 0 : ritz_.front(), ritz_.empty() ? 0 : ritz_.back(), rankLost);
-  if (!*replaced && settings_.adaptive && interval.wantsFit(taken, rankLost)) interval.fit(ritz_);
+  if (fixed || !count) PetscFunctionReturn(PETSC_SUCCESS);
+  const bool given = interval.given(), looks = rankLost || interval.due(taken);
+  if (looks) {
+    PetscCall(record_.lanczos.recentValues(taken, ritz_));
+    *replaced = interval.observe(taken, ritz_.empty() ? 0 : ritz_.front(), ritz_.empty() ? 0 : ritz_.back(), rankLost);
+  }
+  if (limiter_.isolated()) interval.fit(record_.lanczos);
+  else if (looks && !*replaced && settings_.adaptive && interval.wantsFit(taken, rankLost)) interval.fit(ritz_);
   if (!*replaced) PetscFunctionReturn(PETSC_SUCCESS);
   record_.intervalReplaced = record_.intervalReplaced || given;
   PetscCall(PetscInfo(system_.ksp, "Step %" PetscInt_FMT ": Ritz values refute the Chebyshev interval; it is now [%g, %g]\n",

@@ -85,6 +85,7 @@ private:
   PetscErrorCode follow(const Step *steps, int count, bool rankLost, bool *replaced);
   PetscErrorCode noteShortening(const char *cause);
   bool           mayMisalign() const;
+  bool           delayed() const;
   bool           overflowed(Shape shape, int finite, const Scalar *products) const;
   Real           largestEigenvalue() const { return std::max(findings_.interval.basis().upper, -findings_.interval.basis().lower); }
 
