@@ -13,7 +13,7 @@ constexpr Real kExcess = 3;
 // Errors in AQ of this many times a product's, for each step of a block, are on their way to doing harm.
 constexpr Real kImageExcess = 25;
 // With the drift within this factor of the tolerance, far smaller errors delay the end, or put a floor under the residual.
-constexpr Real kNear = 100, kTightExcess = 5;
+constexpr Real kNear = 300, kTightExcess = 5;
 
 } // namespace
 

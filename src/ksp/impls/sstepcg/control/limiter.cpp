@@ -17,7 +17,8 @@ constexpr Real kRankLoss          = 1e6;
 // After so many blocks in a row that stayed within the first, they grow by a step.
 constexpr int kCalmBlocks = 2;
 
-// An error of this size takes longer to do harm than a solve that is closing has left.
+// An error of this size takes longer to do harm than a solve that is closing has left. Along a few isolated eigenvectors, it only
+// brings them back a little sooner.
 constexpr Real kClosingError = 1e-7;
 // Harmless errors add up too. So the bound on lost conjugacy rises with the square of the steps beyond this many, as it does with
 // that of a width beyond the usual.
@@ -71,7 +72,7 @@ const char *BlockSizeLimiter::reviewConjugacy(const Block &block, int built, boo
   }
 
   const Real allowance = std::max<Real>(1, steps_ / kLongSolve) * std::max<Real>(1, Real(limit_) / kUsualWidth);
-  const Real bound     = closing ? kClosingError : std::min(kClosingError, PetscSqr(allowance) * kBearable);
+  const Real bound     = closing || isolated_ ? kClosingError : std::min(kClosingError, PetscSqr(allowance) * kBearable);
   if (lost_ <= std::max(bound, kGrowth * inherited_)) return nullptr;
   inherited_ = std::min(kMostInherited, lost_);
   strayed_   = true;
