@@ -95,7 +95,7 @@ const char *BlockSizeLimiter::reviewCancellation(const Block &block, int built, 
     return "the basis lost rank";
   }
   calm_ = built == limit_ && block.cancellation(built - 1) < kEvenCancellation && lost_ < kBearable ? calm_ + 1 : 0;
-  if (calm_ >= kCalmBlocks && limit_ < s_) {
+  if (calm_ >= kCalmBlocks && limit_ < (isolated_ ? std::min(s_, kUsualWidth) : s_)) {
     ++limit_;
     calm_ = 0;
   }
@@ -140,9 +140,9 @@ void BlockSizeLimiter::follow(const Lanczos &lanczos, const Polynomials &basis, 
   if (limit_ != kPlain || s_ == kPlain) return;
   basisGrowth_ = std::max<Real>(1, (basis.upper - basis.lower) / (4 * coupling) * PetscPowReal(basisGrowth_, 1 - Real(1) / kUsualWidth));
   quiet_       = basisGrowth_ < kQuietGrowth ? quiet_ + 1 : 0;
-  // Two columns must be usable even while the largest eigenvalue is back.
+  // Two columns must be usable, with room to spare, even while the largest eigenvalue is back.
   isolated_ = ++waited_ >= patience_ && !quiet_ && !delayed && lanczos.steady(kSteady) &&
-              basis.upper - basis.lower < kUsualCancellation * lanczos.typicalRow().coupling;
+              2 * (basis.upper - basis.lower) < kUsualCancellation * lanczos.typicalRow().coupling;
   if (quiet_ < patience_ && !isolated_) return;
   graceBlocks_ = 1;
   limit_       = std::min(s_, kUsualWidth);
