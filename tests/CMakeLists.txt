@@ -1,6 +1,6 @@
 find_package(GTest CONFIG REQUIRED)
 
-add_executable(test-dense dense/dense.cpp dense/policy.cpp)
+add_executable(test-dense dense/control.cpp dense/dense.cpp dense/policy.cpp)
 target_link_libraries(test-dense PRIVATE sstepcg_dense GTest::gtest_main)
 
 add_library(test-support OBJECT support/main.cpp support/clock.cpp support/fixture.cpp)

@@ -1,8 +1,5 @@
 // Seeded properties of the s-by-s mathematics, on spectra small enough to treat by hand.
-#include "control/forecast.hpp"
-#include "control/interval.hpp"
-#include "control/tuner.hpp"
-#include "dense/lanczos.hpp"
+#include "dense/fit.hpp"
 
 #include <gtest/gtest.h>
 
@@ -209,6 +206,23 @@ TEST(Fit, GivesChebyshevsStepsOnAFilledIntervalAndStopsAtTheDistinctValues)
   EXPECT_EQ(basis.fitted, 2);
 }
 
+// Rows that are all alike belong to Chebyshev's polynomials, wherever the interval ends.
+TEST(Fit, GivesTheBulksPolynomialsWhileAnIsolatedEigenvalueIsAway)
+{
+  const Polynomials bulk{0, 1};
+  Polynomials       basis{0, 5};
+  Lanczos           lanczos;
+  lanczos.start(false, 0);
+  for (int step = 0; step < 40; ++step) lanczos.append({1, step == 10 ? 0.2 : 4.0});
+  fitPolynomials(lanczos, basis);
+  ASSERT_EQ(basis.fitted, kMaxS);
+  for (int j = 2; j < kMaxS - 1; ++j) {
+    EXPECT_NEAR(basis.step(j).scale, bulk.step(j).scale, 1e-12);
+    EXPECT_NEAR(basis.step(j).shift, bulk.step(j).shift, 1e-12);
+    EXPECT_NEAR(basis.step(j).back, 1, 1e-12);
+  }
+}
+
 TEST_P(Dense, DoublingIsThatManySweeps)
 {
   const Basis  P = unitVectors(1);
@@ -257,44 +271,5 @@ TEST_P(Dense, GrowingBlocksTakeCGsSteps)
 }
 
 INSTANTIATE_TEST_SUITE_P(Seeds, Dense, testing::Range(0, 48));
-
-TEST(Control, IntervalKeepsGoodBoundsAndMendsBadOnes)
-{
-  for (const Real upper : {1.0, 2.1, 20.0}) {
-    Interval interval;
-    interval.set(Interval::Source::kUser, 0, upper);
-    interval.start();
-    EXPECT_EQ(interval.observe(8, 0.1, 2, false), upper != 2.1);
-    EXPECT_NEAR(interval.basis().upper, upper == 2.1 ? upper : 2 * (1.05 + 2.5 / 64), 1e-12);
-  }
-}
-
-TEST(Control, ForecastFollowsASteadyRate)
-{
-  Forecast forecast;
-  for (int step = 0; step < 100; ++step) forecast.record(step, std::pow(0.25, step));
-  forecast.calibrate(3, 1);
-  EXPECT_NEAR(forecast.remaining(100, 3 * std::pow(0.5, 110)), 10, 1e-9);
-}
-
-// A block's kernels take s (20 + 4 s) seconds. The least of a step's 20 + 4 s + reduction / s is at sqrt(reduction) / 2.
-TEST(Control, TunerFindsTheCheapestSize)
-{
-  for (const int best : {2, 4, 8, 16}) {
-    const Real reducing = best == 2 ? 1 : 4 * best * best;
-    Tuner      tuner;
-    int        shortest = kMaxS;
-    tuner.start(kMaxS);
-    for (int block = 0; block < 30; ++block) {
-      const int s = tuner.s();
-      shortest    = std::min(shortest, s);
-      tuner.observe(s, {reducing + s * (20 + 4 * s), reducing});
-    }
-    EXPECT_EQ(tuner.s(), best);
-    if (best > 4) {
-      EXPECT_EQ(shortest, 4) << "a dear reduction rules shorter blocks out";
-    }
-  }
-}
 
 } // namespace

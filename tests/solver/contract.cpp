@@ -1,5 +1,6 @@
 // What a program may expect of KSPCG.
 #include "contract.hpp"
+#include "trace.hpp"
 
 #include <petscdmda.h>
 #include <petsctao.h>
@@ -108,6 +109,25 @@ TEST_P(Contract, ANullSpaceThatIsNone)
   OK(MatNullSpaceCreate(PETSC_COMM_WORLD, PETSC_TRUE, 0, nullptr, space.put()));
   OK(MatSetNullSpace(A, space));
   EXPECT_LT(distance(solver(A, "-pc_type none -ksp_rtol 1e-6").solve(b).x, solve(KSPCG, A, b, "-pc_type none -ksp_rtol 1e-6").x), 1e-4);
+}
+
+// Taking so large a part out of the inner products afterwards would leave them no digits.
+TEST_P(Contract, APreconditionerThatAddsMuchOfTheNullSpace)
+{
+  const OwnedMat                           singular = laplace(12, true);
+  const OwnedVec                           weights = noise(singular, 2), rhs = image(singular, noise(singular));
+  Owned<MatNullSpace, MatNullSpaceDestroy> space;
+  Apply                                    apply = [&](Vec in, Vec out) {
+    PetscScalar part;
+    OK(VecDot(in, weights, &part));
+    OK(VecCopy(in, out));
+    OK(VecShift(out, 1e5 * part));
+  };
+  OK(MatNullSpaceCreate(PETSC_COMM_WORLD, PETSC_TRUE, 0, nullptr, space.put()));
+  OK(MatSetNullSpace(singular, space));
+  const Solver cg(KSPCG, singular, "-ksp_rtol 1e-3"), ours = solver(singular, "-ksp_rtol 1e-3");
+  for (const Solver *each : {&cg, &ours}) useShellPC(*each, apply);
+  Trace::of(ours, rhs).expectLike(Trace::of(cg, rhs), 1e-6);
 }
 
 TEST_P(Contract, CallbacksSeeTheSolutionOfTheirStep)

@@ -107,6 +107,16 @@ TEST(Cost, ABriefSolveBuildsLittlePastItsEnd)
   }
 }
 
+TEST(Cost, ThePowerMethodStopsOnceItsBoundHasSettled)
+{
+  std::vector<PetscReal> values(100, 1);
+  std::fill_n(values.begin(), 50, 4);
+  const OwnedMat D = diagonal(values);
+  const Solver   solver(KSPSSTEPCG, D, "-pc_type none -ksp_sstepcg_estimator power");
+  EXPECT_LT(solver.solve(noise(D)).residual, 1e-8);
+  EXPECT_LT(solver.count(KSP_SSTEPCG_COUNT_MATMULTS), 20);
+}
+
 TEST(Cost, ASecondSolveKeepsTheInterval)
 {
   const OwnedMat A = laplace(24);

@@ -1,0 +1,277 @@
+// The rules that control a solve, each with given signs.
+#include "control/drift.hpp"
+#include "control/interval.hpp"
+#include "control/limiter.hpp"
+#include "control/planner.hpp"
+#include "control/state.hpp"
+#include "control/tuner.hpp"
+
+#include <gtest/gtest.h>
+
+namespace {
+
+using namespace sstepcg;
+
+constexpr int kPlain = BlockSizeLimiter::kPlain;
+
+// After two old directions. Its first column has `lost` that much conjugacy, and its last has that cancellation.
+Block blockWith(int width, Real cancellation, Real lost = 0)
+{
+  const Shape         shape{2, width};
+  const int           last = shape.columns() - 1;
+  const Real          sine = std::sqrt(2 / (1 + cancellation * cancellation)), cosine = std::sqrt(1 - sine * sine);
+  std::vector<Scalar> products(shape.size());
+  Block               block;
+
+  for (int j = 0; j <= last; ++j) products[Shape::gram(j, j)] = 1;
+  for (int j = 2; j <= last; ++j) products[shape.rhs(j)] = j % 2 ? -1 : 1;
+  products[Shape::gram(0, 2)]           = lost;
+  products[Shape::gram(last - 1, last)] = cosine;
+  products[shape.rhs(last)] *= sine * sine - cosine;
+  block.analyse({}, shape, width, products.data(), 1, {0, 2});
+  return block;
+}
+
+class Limiter : public testing::Test {
+protected:
+  Limiter()
+  {
+    lanczos.start(false, 0);
+    limiter.start(4, true);
+  }
+
+  // Those of a spectrum that fills [0, 1], with lengths that vary by that share; under the basis of [0, upper]
+  void takeSteps(int count, Real upper = 1, Real variation = 0)
+  {
+    for (int step = 0; step < count; ++step) {
+      lanczos.append({1, 4 * (1 + variation * std::sin(step))});
+      limiter.follow(lanczos, {0, upper}, false);
+    }
+  }
+
+  // The limit after a block of the present one
+  int review(Real cancellation, Real lost = 0)
+  {
+    const Block block = blockWith(limiter.limit(), cancellation, lost);
+    limiter.review(block, limiter.limit(), limiter.usable(block, false), false, false);
+    return limiter.limit();
+  }
+
+  Lanczos          lanczos;
+  BlockSizeLimiter limiter;
+};
+
+TEST_F(Limiter, GrowsOnlyAfterBlocksThatWereWellWithinTheBound)
+{
+  limiter.start(8, true);
+  takeSteps(20);
+  EXPECT_EQ(review(100), 7);
+  for (int block = 0; block < 10; ++block) EXPECT_EQ(review(40), 7);
+  EXPECT_EQ(review(2), 7);
+  EXPECT_EQ(review(2), 8);
+}
+
+TEST_F(Limiter, WithoutAdaptationRefusesOnlyColumnsWithNoDigitsLeft)
+{
+  limiter.start(4, false);
+  EXPECT_EQ(limiter.usable(blockWith(4, 1e5), false), 4);
+  EXPECT_EQ(limiter.usable(blockWith(4, 1e7), false), 3);
+}
+
+TEST_F(Limiter, BearsLateInASolveWhatItDoesNotEarly)
+{
+  takeSteps(20);
+  EXPECT_EQ(review(2, 1e-9), kPlain);
+  limiter.start(4, true);
+  takeSteps(3000);
+  EXPECT_EQ(review(2, 1e-9), 4);
+  EXPECT_EQ(review(2, 1e-6), kPlain);
+}
+
+TEST_F(Limiter, TakesOnlyGrowthOfAnInheritedErrorForTrouble)
+{
+  limiter.perturbed(1);
+  EXPECT_EQ(review(2, 1e-9), 4);
+  EXPECT_EQ(review(2, 2e-9), 4);
+  EXPECT_EQ(review(2, 5e-9), kPlain);
+}
+
+TEST_F(Limiter, WaitsLongerAfterEachRelapse)
+{
+  takeSteps(1);
+  for (const int wait : {16, 32, 64}) {
+    limiter.interrupt();
+    takeSteps(wait - 1);
+    EXPECT_EQ(limiter.limit(), kPlain);
+    takeSteps(1);
+    EXPECT_EQ(limiter.limit(), 4);
+  }
+}
+
+TEST_F(Limiter, ReturnsBesideAnIsolatedEigenvalueIfTheRestIsEvenAndItIsNotTooFarOut)
+{
+  for (const auto &[upper, variation, returns] : {std::tuple(3., 0., true), {3, 0.3, false}, {30, 0, false}}) {
+    limiter.start(4, true);
+    limiter.interrupt();
+    takeSteps(100, upper, variation);
+    EXPECT_EQ(limiter.isolated(), returns);
+    EXPECT_EQ(limiter.limit(), returns ? 4 : kPlain);
+  }
+}
+
+TEST(Control, AnImageIsFormedAfreshSoonerNearTheTolerance)
+{
+  for (const Real cancellation : {2, 50, 1000})
+    for (const Real target : {1e-14, 1e-8}) {
+      Block block = blockWith(4, cancellation);
+      Drift drift;
+      for (int j = 0; j < 4; ++j) drift.follow(block.scalars(j));
+      drift.follow(block, block.step({}, 4, 0, true), 1);
+      drift.remedy(1, target, 1);
+      EXPECT_EQ(drift.needsFreshImage(4), cancellation > (target < 1e-10 ? 10 : 100)) << cancellation << ' ' << target;
+    }
+}
+
+TEST(Control, TwoPlainStepsAfterABlockMeasureTheirFactors)
+{
+  CGState state;
+  state.acceptCurvature(1);
+  state.addDirections(0, 4, CGState::Directions::kConjugate, {1, 1, 1});
+  for (int step = 0; step < 4; ++step) {
+    state.acceptRho(1, false);
+    state.couple(-0.5, 0);
+    EXPECT_EQ(state.nextDirection().second, Scalar(step < 2 ? 0.5 : 1)) << step;
+    state.acceptCurvature(1);
+    state.addDirections(0, 1, CGState::Directions::kPlain, {1, 1, 1});
+  }
+}
+
+// Solves whose norm falls by the same factor in each step, from 1
+class Planning : public testing::Test {
+protected:
+  void rememberASolve(PetscInt steps, Real lastNorm)
+  {
+    Progress earlier;
+    earlier.observe(0, 1);
+    earlier.observe(steps, lastNorm);
+    history.learn(steps, earlier);
+  }
+
+  // After that many steps, the latest of which is not yet tested
+  Planner plannerAfter(PetscInt steps, Real factor = 0.5, Real length = 0.7)
+  {
+    Planner planner(history, progress, true);
+    for (PetscInt step = 0; step < steps; ++step) {
+      progress.observe(step, std::pow(factor, step));
+      planner.record(step, {std::pow(factor, 2 * step), length});
+    }
+    return planner;
+  }
+
+  // For a solve that is to end at that step
+  int width(PetscInt steps, Real end, bool ownTest = false)
+  {
+    return plannerAfter(steps).next({std::pow(0.5, end), 0, ownTest, false, 0, 10000}, {steps, false, kMaxS, kMaxS}).width;
+  }
+
+  SolveHistory history;
+  Progress     progress;
+};
+
+TEST_F(Planning, ALastBlockOvershootsALittleUnlessTheSolveIsBrief)
+{
+  EXPECT_EQ(width(8, 17.9), 10);
+  EXPECT_EQ(width(40, 49.9), 12);
+  EXPECT_EQ(width(300, 300.9), 11);
+}
+
+TEST_F(Planning, UnderTheProgramsOwnTestBlocksGrowWithTheSteps)
+{
+  EXPECT_EQ(width(10, 400, true), 1);
+  EXPECT_EQ(width(100, 400, true), 8);
+}
+
+TEST_F(Planning, TheSolveBeforeTellsTheEndUnlessThisOneDisagrees)
+{
+  for (const auto &[earlier, expected] : {std::pair(9, 3), {18, 2}}) {
+    rememberASolve(earlier, std::pow(0.5, 8));
+    EXPECT_EQ(width(6, 7.9), expected);
+  }
+}
+
+TEST_F(Planning, AFirstStepOfLengthOneIsTestedAlone)
+{
+  for (const Real length : {1.0, 0.7})
+    EXPECT_EQ(plannerAfter(1, 0.5, length).next({1e-12, 0, false, false, 0, 100}, {1, false, 2, 4}).test, length == 1);
+}
+
+TEST_F(Planning, AnEarlyStallDoesNotPromiseALongSolve)
+{
+  EXPECT_LT(plannerAfter(4, 0.999).work({1e-8, 0, false, false, 0, 10000}, {4, false, 4, 4}, 4).steps, 100);
+}
+
+TEST_F(Planning, AShortSolveIsRememberedForAWhile)
+{
+  rememberASolve(3, 1e-8);
+  for (int solve = 1; solve < 12; ++solve) {
+    rememberASolve(100, 1e-8);
+    EXPECT_EQ(Planner(history, progress, true).next({0, 1e-8, false, false, 0, 1000}, {0, false, 4, 4}).test, solve < 8) << solve;
+  }
+}
+
+TEST(Control, AFewRitzValuesDoNotShowThatAnIntervalIsTooLong)
+{
+  Interval interval;
+  interval.set(Interval::Source::kUser, 0, 2);
+  interval.start();
+  EXPECT_FALSE(interval.observe(2, 0.5, 1, false));
+  EXPECT_TRUE(interval.observe(8, 0.1, 1, false));
+}
+
+TEST(Control, ForecastForgetsAnOldRate)
+{
+  Forecast forecast;
+  for (int step = 0; step <= 1000; ++step) forecast.record(step, std::pow(0.25, std::max(0, step - 900)));
+  EXPECT_NEAR(forecast.remaining(1000, std::pow(0.5, 110)), 10, 1e-9);
+}
+
+TEST(Control, IntervalKeepsGoodBoundsAndMendsBadOnes)
+{
+  for (const Real upper : {1.0, 2.1, 20.0}) {
+    Interval interval;
+    interval.set(Interval::Source::kUser, 0, upper);
+    interval.start();
+    EXPECT_EQ(interval.observe(8, 0.1, 2, false), upper != 2.1);
+    EXPECT_NEAR(interval.basis().upper, upper == 2.1 ? upper : 2 * (1.05 + 2.5 / 64), 1e-12);
+  }
+}
+
+TEST(Control, ForecastFollowsASteadyRate)
+{
+  Forecast forecast;
+  for (int step = 0; step < 100; ++step) forecast.record(step, std::pow(0.25, step));
+  forecast.calibrate(3, 1);
+  EXPECT_NEAR(forecast.remaining(100, 3 * std::pow(0.5, 110)), 10, 1e-9);
+}
+
+// A block's kernels take s (20 + 4 s) seconds. The least of a step's 20 + 4 s + reduction / s is at sqrt(reduction) / 2.
+TEST(Control, TunerFindsTheCheapestSize)
+{
+  for (const int best : {2, 4, 8, 16}) {
+    const Real reducing = best == 2 ? 1 : 4 * best * best;
+    Tuner      tuner;
+    int        shortest = kMaxS;
+    tuner.start(kMaxS);
+    for (int block = 0; block < 30; ++block) {
+      const int s = tuner.s();
+      shortest    = std::min(shortest, s);
+      tuner.observe(s, {(block % 3 == 1 ? 1 : 1 + block) * (reducing + s * (20 + 4 * s)), reducing}); // two in three are disturbed
+    }
+    EXPECT_EQ(tuner.s(), best);
+    if (best > 4) {
+      EXPECT_EQ(shortest, 4) << "a dear reduction rules shorter blocks out";
+    }
+  }
+}
+
+} // namespace
