@@ -70,7 +70,15 @@ public:
   // where PetscMalloc() would call the program's error handler.
   void allocate(std::size_t count)
   {
-    constexpr std::size_t    kLine = 64, kPage = 4096;
+    if (memory_ && count == size_) return;
+    reserve(count);
+    askForHugePages(aligned(kLine), bytes());
+  }
+
+  // The same for an array of which some may never be used. No part is taken from the system until it is written, or prepared.
+  void reserve(std::size_t count)
+  {
+    constexpr std::size_t    kPage = 4096;
     thread_local std::size_t turn  = 0;
     const std::size_t        bytes = count * sizeof(T);
     // Large blocks all start alike within a page, and would compete for one set of the first-level cache.
@@ -82,7 +90,13 @@ public:
     memory_ = static_cast<char *>(::operator new(bytes + stagger + 2 * kLine));
     data_   = reinterpret_cast<T *>(aligned(kLine) + stagger);
     size_   = count;
-    askForHugePages(aligned(kLine), bytes);
+  }
+
+  // With the pages that the part shares with its neighbours
+  void prepare(std::size_t first, std::size_t count) const
+  {
+    const std::size_t begin = first * sizeof(T), from = begin - std::min(begin, kHugePage - 1);
+    askForHugePages(reinterpret_cast<char *>(data_) + from, std::min(bytes(), begin + count * sizeof(T) + kHugePage - 1) - from);
   }
 
   void allocateZeros(std::size_t count)
@@ -96,6 +110,8 @@ public:
   std::size_t bytes() const { return size_ * sizeof(T); }
 
 private:
+  static constexpr std::size_t kLine = 64;
+
   char *aligned(std::size_t boundary) const { return memory_ + (boundary - reinterpret_cast<std::uintptr_t>(memory_) % boundary); }
 
   char       *memory_ = nullptr;

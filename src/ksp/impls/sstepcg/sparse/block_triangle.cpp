@@ -2,12 +2,6 @@
 
 namespace sstepcg {
 
-Csr BlockTriangle::farPart(Csr entries) const
-{
-  (direction_ > 0 ? entries.end : entries.start) = border_.data();
-  return entries;
-}
-
 // In a whole diagonal block, a row's place says how many of its entries the triangle has.
 bool BlockTriangle::layOut(const Csr &entries, int direction)
 {
@@ -21,7 +15,7 @@ bool BlockTriangle::layOut(const Csr &entries, int direction)
       border_.push_back(direction > 0 ? entries.end[row] - own : entries.start[row] + own);
       fits = own <= entries.length(row) && (!own || entries.column[border_.back() - (direction < 0)] == row - direction * own);
     }
-    if (!fits || !far_.layOut(farPart(entries), size, false, {}, {})) continue;
+    if (!fits || !far_.layOut(farPart(entries, direction, border_), size, false, {}, {})) continue;
     inverses_.allocate(Index{entries.rows} * size);
     return true;
   }
@@ -34,14 +28,16 @@ void BlockTriangle::fill(const ScaledTriangle &triangle)
   const Csr  &entries = triangle.entries;
   const Index size    = far_.size();
 
-  triangle.withValues([&](const auto &value) { far_.fill(farPart(entries), {}, 0, entries.rows / size, value); });
   std::fill_n(inverses_.data(), entries.rows * size, Scalar(0));
-  for (Index step = 0; step < entries.rows; ++step) { // each row of X = I + T X
-    const Index row                    = direction_ > 0 ? step : entries.rows - 1 - step;
-    inverses_[row * size + row % size] = 1;
-    for (Index k = direction_ > 0 ? border_[row] : entries.start[row]; k < (direction_ > 0 ? entries.end[row] : border_[row]); ++k)
-      for (Index c = 0; c < size; ++c) inverses_[row * size + c] += triangle.value(row, k) * inverses_[entries.column[k] * size + c];
-  }
+  triangle.withValues([&](const auto &value) {
+    far_.fill(farPart(entries, direction_, border_), {}, 0, entries.rows / size, value);
+    for (Index step = 0; step < entries.rows; ++step) { // each row of X = I + T X
+      const Index row                    = direction_ > 0 ? step : entries.rows - 1 - step;
+      inverses_[row * size + row % size] = 1;
+      for (Index k = direction_ > 0 ? border_[row] : entries.start[row]; k < (direction_ > 0 ? entries.end[row] : border_[row]); ++k)
+        for (Index c = 0; c < size; ++c) inverses_[row * size + c] += value(row, k) * inverses_[entries.column[k] * size + c];
+    }
+  });
 }
 
 void BlockTriangle::solve(const SparseKernels &kernels, const Scalar *scaling, const Scalar *t, Scalar *y) const

@@ -19,8 +19,6 @@ public:
   std::size_t bytes() const { return far_.bytes() + inverses_.bytes() + border_.size() * sizeof(PetscInt); }
 
 private:
-  Csr farPart(Csr entries) const;
-
   int                   direction_ = 1;
   std::vector<PetscInt> border_; // between a row's entries in its diagonal block and the others
   BlockMatrix           far_;

@@ -9,9 +9,7 @@ namespace sstepcg {
 template <class Body>
 void withSize(int size, const Body &body)
 {
-  if (size == 2) body(std::integral_constant<Index, 2>{});
-  else if (size == 3) body(std::integral_constant<Index, 3>{});
-  else body(std::integral_constant<Index, kBlockLanes>{});
+  specialise<kBlockLanes, 2>(size, [&](auto n) { body(std::integral_constant<Index, n()>{}); });
 }
 
 class BlockMatrix {

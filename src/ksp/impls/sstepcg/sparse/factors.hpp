@@ -3,6 +3,8 @@
 
 #include "csr.hpp"
 
+#include <vector>
+
 namespace sstepcg {
 
 // A strict triangle, whose entries are those of a matrix times a sign, and a factor for the row or for the column unless that is null
@@ -11,12 +13,7 @@ struct ScaledTriangle {
   Real          sign  = 1;
   const Scalar *byRow = nullptr, *byColumn = nullptr;
 
-  Scalar value(Index row, Index k) const
-  {
-    return sign * entries.value[k] * (byRow ? byRow[row] : byColumn ? byColumn[entries.column[k]] : Scalar(1));
-  }
-
-  // Calls use(a function that does the same without a branch)
+  // Calls use(value), where value(row, k) gives the row's entry k, and has no branch
   template <class Use>
   void withValues(const Use &use) const
   {
@@ -26,6 +23,14 @@ struct ScaledTriangle {
     else use([self = *this](Index, Index k) { return self.sign * self.entries.value[k]; });
   }
 };
+
+// Of a strict triangle for a sweep in that direction, the entries of each row that lie further from the diagonal than its `border`; or
+// all, if there is none
+inline Csr farPart(Csr entries, int direction, const std::vector<PetscInt> &border)
+{
+  if (!border.empty()) (direction > 0 ? entries.end : entries.start) = border.data();
+  return entries;
+}
 
 // The operator inv(I - U) D inv(I - L). Each row's columns ascend.
 struct Factors {

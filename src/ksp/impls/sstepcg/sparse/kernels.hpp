@@ -5,6 +5,7 @@
 
 #include <cstddef>
 #include <cstdint>
+#include <type_traits>
 
 namespace sstepcg {
 
@@ -21,6 +22,14 @@ constexpr Index roundUp(Index count, Index multiple)
 constexpr Index roundUpToSlices(Index rows)
 {
   return roundUp(rows, kSliceRows);
+}
+
+// Calls body(std::integral_constant<int, n>) for an n from Min to Max
+template <int Max, int Min = 1, class Body>
+inline void specialise(int n, const Body &body)
+{
+  if (n == Max) body(std::integral_constant<int, Max>{});
+  else if constexpr (Max > Min) specialise<Max - 1, Min>(n, body);
 }
 
 // Some rows of a sparse matrix, as `slots` vectors of values. Their columns count from `base`.

@@ -121,15 +121,15 @@ Index memoryShare()
 void askForHugePages([[maybe_unused]] char *memory, [[maybe_unused]] std::size_t bytes)
 {
 #if defined(MADV_HUGEPAGE)
-  using Clock                                   = std::chrono::steady_clock;
-  constexpr std::size_t               kHugePage = std::size_t{2} << 20;
+  using Clock = std::chrono::steady_clock;
+
   constexpr std::chrono::milliseconds kSmallPagesTake{1}, kPause{200};
   thread_local Clock::time_point      resume;
 
   for (std::size_t offset = -reinterpret_cast<std::uintptr_t>(memory) % kHugePage; offset + kHugePage <= bytes; offset += kHugePage) {
     const Clock::time_point start = Clock::now();
     if (start < resume || madvise(memory + offset, kHugePage, MADV_HUGEPAGE)) return;
-    *static_cast<volatile char *>(memory + offset) = 0;
+    (void)__atomic_fetch_or(static_cast<volatile char *>(memory + offset), 0, __ATOMIC_RELAXED); // a write that changes nothing
     if (Clock::now() - start > kSmallPagesTake) resume = start + kPause;
   }
 #endif

@@ -11,7 +11,9 @@ Index cacheShare();
 // Its share of what the node and its control groups have free at present, within the limit on its address space
 Index memoryShare();
 
-// For memory that holds nothing yet. They save most of a set-up's page faults, where the system has them ready.
+constexpr std::size_t kHugePage = std::size_t{2} << 20;
+
+// Takes the whole ones within that memory. They save most of a set-up's page faults, where the system has them ready.
 void askForHugePages(char *memory, std::size_t bytes);
 
 } // namespace sstepcg

@@ -74,13 +74,5 @@ INLINED void prefetch(const void *address, Index bytesAhead = 0)
   __builtin_prefetch(static_cast<const char *>(address) + bytesAhead, 0, 2);
 }
 
-// Calls body(std::integral_constant<int, n>) for an n from 1 to Max
-template <int Max, class Body>
-inline void specialise(int n, const Body &body)
-{
-  if (n == Max) body(std::integral_constant<int, Max>{});
-  else if constexpr (Max > 1) specialise<Max - 1>(n, body);
-}
-
 } // namespace SSTEPCG_SIMD
 } // namespace sstepcg

@@ -34,12 +34,6 @@ void forNearEntries(const Csr &entries, const Ordering &ordering, int direction,
 } // namespace
 
 // In their own order the rows lose their coupled entries. In another, those are few and stay, as zeros.
-Csr TriangularPair::Half::farPart(Csr entries) const
-{
-  if (!border.empty()) (direction > 0 ? entries.end : entries.start) = border.data();
-  return entries;
-}
-
 bool TriangularPair::Half::layOut(const Csr &entries, const Ordering &ordering)
 {
   std::uint32_t slots   = 0;
@@ -67,23 +61,22 @@ bool TriangularPair::Half::layOut(const Csr &entries, const Ordering &ordering)
   }
   if (crosses) return false;
   values.allocate(Index{slots} * kSliceRows);
-  far.layOut(farPart(entries), ordering, direction);
+  far.layOut(farPart(entries, direction, border), ordering, direction);
   for (Coupling &coupling : couplings) // in the order of the sweep
     if (direction < 0) coupling.values = slots - coupling.values - slotsOf(coupling.kind);
   return true;
 }
 
-void TriangularPair::Half::fill(const ScaledTriangle &triangle, const Ordering &ordering, bool multiplied)
+template <class Value>
+void TriangularPair::Half::fill(const Csr &entries, const Value &valueOf, const Ordering &ordering, bool multiplied)
 {
-  const Csr &entries = triangle.entries;
-
   coupled.clear();
   for (Index first = 0; first < entries.rows; first += kSliceRows) {
     const Index    end      = std::min<Index>(first + kSliceRows, entries.rows);
     const Coupling coupling = couplings[first / kSliceRows];
     Scalar *const  own      = values.data() + Index{coupling.values} * kSliceRows;
 
-    triangle.withValues([&](const auto &value) { far.fill(farPart(entries), ordering, first, end, value); });
+    far.fill(farPart(entries, direction, border), ordering, first, end, valueOf);
     if (coupling.kind == Coupling::kNone) continue;
     std::fill_n(own, slotsOf(coupling.kind) * kSliceRows, Scalar(0));
     for (Index step = first; step < end; ++step) {
@@ -91,7 +84,7 @@ void TriangularPair::Half::fill(const ScaledTriangle &triangle, const Ordering &
       if (coupling.kind == Coupling::kInverse) own[lane * kSliceRows + lane] = 1; // this row of X = I + T X
       forNearEntries(entries, ordering, direction, row, [&](Index column, Index k) {
         if (!couples(coupling.kind, row, column)) return;
-        const Scalar value = triangle.value(original, k);
+        const Scalar value = valueOf(original, k);
         if (!ordering.natural()) far.clear(row, k - entries.start[original]);
         if (multiplied) coupled.push_back({static_cast<std::int32_t>(row), static_cast<std::int32_t>(column), value});
         if (coupling.kind == Coupling::kChain) own[lane] = value;
@@ -124,8 +117,8 @@ void TriangularPair::fill(const Factors &factors, const Ordering &ordering, bool
     blocks_[0].fill(factors.lower);
     blocks_[1].fill(factors.upper);
   } else {
-    lower_.fill(factors.lower, ordering, multiplied);
-    upper_.fill(factors.upper, ordering, multiplied);
+    factors.lower.withValues([&](const auto &value) { lower_.fill(factors.lower.entries, value, ordering, multiplied); });
+    factors.upper.withValues([&](const auto &value) { upper_.fill(factors.upper.entries, value, ordering, multiplied); });
   }
   for (Index row = 0; row < factors.lower.entries.rows; ++row) scaling_[row] = factors.diagonal[ordering.originalOf(row)];
 }

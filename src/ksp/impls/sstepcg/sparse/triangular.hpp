@@ -47,9 +47,9 @@ private:
     std::vector<Entry>    coupled{}; // if it is multiplied: the entries that `far` lacks
 
     bool layOut(const Csr &entries, const Ordering &ordering);
-    void fill(const ScaledTriangle &triangle, const Ordering &ordering, bool multiplied);
+    template <class Value>
+    void fill(const Csr &entries, const Value &valueOf, const Ordering &ordering, bool multiplied);
 
-    Csr         farPart(Csr entries) const;
     Triangle    view() const { return {far.view(), couplings.data(), values.data()}; }
     std::size_t bytes() const
     {

@@ -138,7 +138,6 @@ PetscErrorCode FusedBackend::buildBasis(Shape shape, const Small<BasisStep> &ste
     }
     if (step.next >= 0 && blockSize()) countApplication();
   }
-
   PetscCall(PetscLogEventEnd(events.basis, system_->ksp, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -96,6 +96,7 @@ PetscErrorCode HostForms::inspect(Votes &votes)
 {
   const Signature matrixBefore = matrixSignature_, before = preconditionerSignature_;
   Inspection      inspection;
+  PetscMPIInt     ranks;
   bool            type, product;
 
   PetscFunctionBegin;
@@ -113,6 +114,9 @@ PetscErrorCode HostForms::inspect(Votes &votes)
   votes.presumes              = vote(found_->presumes());
   votes.changed               = vote(matrixSignature_ != matrixBefore || preconditionerSignature_ != before);
   PetscCall(survey(votes));
+  PetscCallMPI(MPI_Comm_size(work_.system->comm(), &ranks));
+  votes.effort = found_->effort(std::max<Real>(1, votes.entries / std::max<Real>(1, work_.system->A->rmap->n))) / ranks;
+  votes.entries /= ranks;
   if (held_) {
     votes.newPattern           = vote(matrixSignature_.structure != held_->matrixSignature.structure);
     votes.newPurpose           = vote(purpose() != held_->purpose);
@@ -131,22 +135,20 @@ PetscErrorCode HostForms::survey(Votes &votes) const
   const Mat    A = work_.system->A;
   MemoryBudget budget;
   Rows         rows;
-  PetscMPIInt  ranks;
 
   PetscFunctionBegin;
-  PetscCallMPI(MPI_Comm_size(work_.system->comm(), &ranks));
-  votes.effort   = found_->effort(kSliceRows) / ranks;
-  votes.noRoom   = vote(!held_ && !fitsInMemory([&] { AlignedArray<Scalar>().allocate(kNeededVectors * A->rmap->n); }));
+
+  votes.noRoom   = vote(!held_ && !fitsInMemory([&] { AlignedArray<Scalar>().reserve(kNeededVectors * A->rmap->n); }));
   votes.misfit   = vote(A->rmap->n != A->cmap->n);
-  votes.entries  = kSliceRows * static_cast<Real>(A->rmap->n) / ranks;
+  votes.entries  = kSliceRows * static_cast<Real>(A->rmap->n);
   votes.reorders = 1;
   if (format_ != Rows::Format::kAij) PetscFunctionReturn(PETSC_SUCCESS);
 
   PetscCall(rows.open(A));
   const Real outside = static_cast<Real>(rows.halo.entries()), entries = static_cast<Real>(rows.local.entries()) + outside;
   const bool diagonal = SlicedMatrix::mostlyDiagonal(rows.local), blocks = BlockMatrix::blockSizeOf(rows.local) > 1;
-  votes.effort   = found_->effort(std::max<Real>(1, entries / std::max<Real>(1, rows.local.rows))) / ranks;
-  votes.entries  = entries / ranks;
+
+  votes.entries  = entries;
   votes.reorders = vote(!diagonal && !(blocks && isBanded(rows.local)));
   if (held_) PetscFunctionReturn(PETSC_SUCCESS);
   votes.misfit += vote(!SlicedMatrix::canHold(rows.local) || !SlicedMatrix::canHold(rows.halo));

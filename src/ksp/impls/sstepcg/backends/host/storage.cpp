@@ -44,7 +44,7 @@ void Storage::reserve(Index length, int count)
 
   length_ = length;
   stride_ = roundUp(length, kCacheWay) + kStagger;
-  entries_.allocate(stride_ * count);
+  entries_.reserve(stride_ * count);
   used_.assign(count, false);
 }
 
@@ -75,8 +75,10 @@ void Storage::abandon(std::vector<OwnedVec> &columns) const
 
 void Storage::use(int index)
 {
-  if (!used_[index]) std::fill_n(array(index), stride_, Scalar(0));
+  if (used_[index]) return;
+  entries_.prepare(index * stride_, stride_);
   used_[index] = true;
+  clear(index);
 }
 
 void Storage::clear(int index) const

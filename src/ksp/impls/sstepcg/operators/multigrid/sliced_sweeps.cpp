@@ -150,15 +150,21 @@ private:
     std::vector<std::int32_t> number(local.rows);
     std::vector<Scalar>       inverse(count), ones(count, 1);
     OwnedCsr                  halves[2];
-    Index                     room = 1;
+    Index                     below = 0, within = 0, all = 0;
 
     for (Index k = 0; k < count; ++k) {
       number[members[k]] = static_cast<std::int32_t>(k);
       inverse[k]         = Real(1) / divisorOf(local, members[k]);
-      room += local.length(members[k]) - 1;
+      all += local.length(members[k]) - 1;
+      for (Index j = local.start[members[k]] + 1; j < local.end[members[k]]; ++j) {
+        const bool same = colour[local.column[j]] == colour[members[k]];
+        within += same;
+        below += same & (local.column[j] < members[k]);
+      }
     }
-    for (OwnedCsr &half : halves) half.allocate(count, count, room); // of which about a third is ever touched
-    other.allocate(count, local.columns, room);
+    halves[0].allocate(count, count, below + 1);
+    halves[1].allocate(count, count, within - below + 1);
+    other.allocate(count, local.columns, all - within + 1);
     for (PetscInt k = 0, lower = 0, upper = 0, rest = 0; k < count; ++k) {
       const std::int32_t row = members[k];
       for (Index j = local.start[row] + 1; j < local.end[row]; ++j) { // each entry is written to all three, and stays in one
