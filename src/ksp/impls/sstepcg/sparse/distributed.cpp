@@ -124,7 +124,7 @@ PetscErrorCode DistributedMatrix::stream(const SparseKernels &kernels, const Pro
   PetscCall(halo_.begin(product.input));
   do {
     const Index begin = std::exchange(end, std::min(rows, end + length));
-    local_.multiply(kernels, begin, end, product, scaling, 0);
+    local_.multiply(kernels, begin, end, product, scaling, 0, false);
     if (!arrived) {
       arrived = end == rows;
       PetscCall(arrived ? halo_.end() : halo_.test(&arrived));
@@ -158,7 +158,7 @@ PetscErrorCode DistributedMatrix::sweep(const SparseKernels &kernels, const Seri
     const int j = task.stage - 1;
     if (j < 0 && opens) visitRuns(task.begin, task.end, series.first);
     if (j < 0 || j >= count) continue;
-    local_.multiply(kernels, task.begin, task.end, stages[j], scaling(j), j);
+    local_.multiply(kernels, task.begin, task.end, stages[j], scaling(j), j, task.stage < count);
     ghosts_.addShare(task.begin, task.end, stages[j], scaling(j), j);
     if (closes && task.stage == count) visitRuns(task.begin, task.end, series.last);
   }

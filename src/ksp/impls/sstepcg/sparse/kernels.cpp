@@ -24,14 +24,21 @@ constexpr Index kAhead = 2048;
 // A band is many streams, each of which is fetched a few lines ahead, straight into the first-level cache.
 constexpr Index kBandAhead = Index{4} * kSliceRows;
 
+// What only passes goes straight to the first-level cache, which has room for less of it.
+INLINED void fetch(const void *address, Index bytesAhead, bool passing)
+{
+  if (passing) __builtin_prefetch(static_cast<const char *>(address) + bytesAhead / 2, 0, 0);
+  else prefetch(address, bytesAhead);
+}
+
 // The values are stored in the order of a pass, and the indices in that of the rows.
 template <class Offset, int Direction>
-INLINED void multiplyGathered(int slots, const Scalar *values, const std::int32_t *indices, const Scalar *x, Sums &sum)
+INLINED void multiplyGathered(int slots, const Scalar *values, const std::int32_t *indices, const Scalar *x, bool passing, Sums &sum)
 {
   const char *bytes = reinterpret_cast<const char *>(indices);
   for (int slot = 0; slot < slots; ++slot) {
-    prefetch(values, kAhead);
-    prefetch(bytes, Direction * kAhead);
+    fetch(values, kAhead, passing);
+    fetch(bytes, Direction * kAhead, passing);
     UNROLLED (int p = 0; p < kSlicePacks; ++p, values += kLanes<Pack>, bytes += kLanes<Pack> * sizeof(Offset))
       sum[p] += load<Pack>(values) * gather<Offset>(x, bytes, std::make_integer_sequence<int, kLanes<Pack>>{});
   }
@@ -43,11 +50,13 @@ INLINED void multiplySlice(const SlicedView &matrix, Index row, const Scalar *x,
   const Slice        &slice   = matrix.slices[row / kSliceRows];
   const Scalar       *values  = matrix.values + Index{slice.values} * kSliceRows;
   const std::int32_t *indices = matrix.indices + slice.indices;
-  if (slice.kind == Slice::kNear) multiplyGathered<std::uint16_t, Direction>(slice.slots, values, indices, x + slice.base, sum);
-  else if (slice.kind == Slice::kFar) multiplyGathered<std::uint32_t, Direction>(slice.slots, values, indices, x + slice.base, sum);
+  if (slice.kind == Slice::kNear)
+    multiplyGathered<std::uint16_t, Direction>(slice.slots, values, indices, x + slice.base, matrix.passing, sum);
+  else if (slice.kind == Slice::kFar)
+    multiplyGathered<std::uint32_t, Direction>(slice.slots, values, indices, x + slice.base, matrix.passing, sum);
   else
     for (int slot = 0; slot < slice.slots; ++slot) {
-      prefetch(values, kAhead);
+      fetch(values, kAhead, matrix.passing);
       UNROLLED (Index p = 0; p < kSlicePacks; ++p, values += kLanes<Pack>)
         sum[p] += load<Pack>(values) * load<Pack>(x + (row + indices[slot] + p * kLanes<Pack>));
     }
@@ -73,7 +82,7 @@ INLINED void multiplyGroup(const SlicedView &matrix, Index row, const Scalar *x,
   for (Index slot = 0, slots = slices->slots; slot < slots; ++slot) {
     const Scalar *from = x + (row + indices[slot]);
     UNROLLED (Index k = 0; k < kGroupSlices; ++k) {
-      prefetch(values[k] + slot * kSliceRows, kAhead);
+      fetch(values[k] + slot * kSliceRows, kAhead, matrix.passing);
       UNROLLED (Index p = 0; p < kSlicePacks; ++p)
         sum[k][p] += load<Pack>(values[k] + slot * kSliceRows + p * kLanes<Pack>) * load<Pack>(from + k * kSliceRows + p * kLanes<Pack>);
     }

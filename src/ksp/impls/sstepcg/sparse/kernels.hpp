@@ -55,6 +55,9 @@ struct SlicedView {
   // If there is a band, the values of a diagonal slice's slot start at band[row + place]. `places` runs beside `indices`.
   const Scalar       *band   = nullptr;
   const std::int32_t *places = nullptr;
+
+  // It will have left the cache before it is read again, so it should displace nothing there.
+  bool passing = false;
 };
 
 // Absent if `vector` is null

@@ -32,20 +32,20 @@ Index LocalMatrix::granule() const
   return std::lcm<Index>(kSliceRows, std::max(blocks_.size(), 1));
 }
 
-void LocalMatrix::multiply(const SparseKernels &kernels, Index begin, Index end, Product product, const BlockDiagonal *scaling,
-                           int stream) const
+void LocalMatrix::multiply(const SparseKernels &kernels, Index begin, Index end, Product product, const BlockDiagonal *scaling, int stream,
+                           bool soonAgain) const
 {
   const bool byBlocks = scaling && scaling->size > 1 && product.next;
 
   product.scaling = scaling && !byBlocks ? scaling->values.data() : nullptr;
-  if (!blocks_.size() && !byBlocks) return kernels.multiply(begin, end, slices_.view(), product);
+  if (!blocks_.size() && !byBlocks) return kernels.multiply(begin, end, slices_.view(soonAgain), product);
 
   const Index        unit = std::max<Index>(1, std::lcm<Index>(granule(), byBlocks ? scaling->size : 1)), length = kRunRows / unit * unit;
   alignas(64) Scalar work[2][kRunRows];
   for (Index first = begin, last; first < end; first = last) {
     last                = std::min(end, first + length);
     Scalar *const image = product.image ? product.image : work[0] - first;
-    if (!blocks_.size()) kernels.multiply(first, last, slices_.view(), {product.input, image});
+    if (!blocks_.size()) kernels.multiply(first, last, slices_.view(soonAgain), {product.input, image});
     else {
       const BlockView view = blocks_.view();
       kernels.multiplyUpper(first, last, view, product.input, mirrored_.data() + stream * view.nodes * kBlockLanes, image);

@@ -22,7 +22,8 @@ public:
   bool  inOrder() const { return blocks_.size(); }
 
   // A product on some rows, whose `next` is scaled by a diagonal unless that is null
-  void multiply(const SparseKernels &kernels, Index begin, Index end, Product product, const BlockDiagonal *scaling, int stream) const;
+  void multiply(const SparseKernels &kernels, Index begin, Index end, Product product, const BlockDiagonal *scaling, int stream,
+                bool soonAgain) const;
 
   Index               rows() const { return rows_; } // with the padding
   Index               lastColumn(Index begin, Index end) const;

@@ -15,6 +15,9 @@ constexpr Real kMostHalved = 0.75;
 // More diagonals than this are more streams than a processor fetches well, and their mirror images leave its own caches.
 constexpr Index kMostDiagonals = 8;
 
+// A matrix shares the cache with others and with the vectors, and does not stay there if it takes more than one part in this many.
+constexpr Index kCacheParts = 3;
+
 // The rows of one slice
 struct Span {
   Index first, end, height;
@@ -125,9 +128,8 @@ template <int Height>
 void Slices<Height>::appendGathered(const Csr &matrix, const Ordering &rows, const Ordering &columns, Index first, Slice &slice)
 {
   const Span                span(matrix, first, Height);
-  const Index               count    = Index{Height} * slice.slots;
-  std::uint32_t             least    = std::numeric_limits<std::uint32_t>::max();
-  std::int32_t              most     = 0;
+  const Index               count = Index{Height} * slice.slots;
+  std::int32_t              least = std::numeric_limits<std::int32_t>::max(), most = 0;
   const std::int32_t *const position = columns.natural() ? nullptr : columns.position.data();
 
   fetchAhead(matrix, matrix.column, rows, first, Height);
@@ -137,15 +139,13 @@ void Slices<Height>::appendGathered(const Csr &matrix, const Ordering &rows, con
   for (Index row = first; row < span.end; ++row) {
     std::int32_t *place = work + (row - first) - Height;
     forEachEntry(matrix, rows.originalOf(row), [&](PetscInt column, const Scalar &) {
-      *(place += Height) = position ? position[column] : static_cast<std::int32_t>(column);
+      const std::int32_t at = *(place += Height) = position ? position[column] : static_cast<std::int32_t>(column);
+      least                                      = std::min(least, at);
+      most                                       = std::max(most, at);
     });
   }
-  for (Index k = 0; k < count; ++k) { // without a sign, -1 is the largest
-    least = std::min(least, static_cast<std::uint32_t>(work[k]));
-    most  = std::max(most, work[k]);
-  }
 
-  const auto base = slice.base = static_cast<std::int32_t>(least);
+  const auto base = slice.base = least;
   slice.indices                = static_cast<std::uint32_t>(indices_.size());
   slice.kind                   = most - base <= std::numeric_limits<std::uint16_t>::max() ? Slice::kNear : Slice::kFar;
   indices_.resize(indices_.size() + (slice.kind == Slice::kNear ? count / 2 : count));
@@ -241,6 +241,12 @@ void SlicedMatrix::build(const Csr &matrix, const Ordering &rows, const Ordering
 void SlicedMatrix::fill(const Csr &matrix, const Ordering &rows, Index begin, Index end)
 {
   fill(matrix, rows, begin, end, [from = matrix.value](Index, Index k) { return from[k]; });
+}
+
+SlicedView SlicedMatrix::view(bool soonAgain) const
+{
+  const bool passing = !soonAgain && kCacheParts * static_cast<Index>(bytes()) > cacheShare();
+  return {slices_.data(), values_.data(), indices_.data(), band_.values(), places_.data(), passing};
 }
 
 bool SlicedMatrix::keepUpperHalf(const Csr &matrix)

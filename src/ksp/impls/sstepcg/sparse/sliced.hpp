@@ -81,7 +81,7 @@ public:
 
   bool        upperHalfOnly() const { return band_.values(); }
   std::size_t bytes() const { return slicedBytes() + band_.bytes() + places_.size() * sizeof(std::int32_t); }
-  SlicedView  view() const { return {slices_.data(), values_.data(), indices_.data(), band_.values(), places_.data()}; }
+  SlicedView  view(bool soonAgain = false) const; // for a pass that is the last for a while, or is not
 
 private:
   bool keepUpperHalf(const Csr &matrix);

@@ -31,6 +31,15 @@ void forNearEntries(const Csr &entries, const Ordering &ordering, int direction,
       visit(entries.column[k], k);
 }
 
+// Whether a sweep has all that a slice reads before it comes to that slice, as it has for most in an order by levels
+bool readsOnlyEarlier(const SlicedMatrix &matrix, Index first, int direction)
+{
+  Index last = -1;
+  if (direction < 0) return matrix.slice(first / kSliceRows).base >= first + kSliceRows;
+  matrix.forEachColumn(first / kSliceRows, [&](Index column) { last = std::max(last, column); });
+  return last < first;
+}
+
 } // namespace
 
 // In their own order the rows lose their coupled entries. In another, those are few and stay, as zeros.
@@ -41,11 +50,12 @@ bool TriangularPair::Half::layOut(const Csr &entries, const Ordering &ordering)
 
   couplings.clear();
   border.resize(ordering.natural() ? entries.rows : 0);
+  if (!ordering.natural()) far.layOut(entries, ordering, direction);
   for (Index first = 0; first < entries.rows && !crosses; first += kSliceRows) {
     const Index end      = std::min<Index>(first + kSliceRows, entries.rows);
     Index       farthest = 0;
-    fetchAhead(entries, entries.column, ordering, first, kSliceRows);
-    for (Index row = first; row < end; ++row)
+    const bool  apart    = !ordering.natural() && readsOnlyEarlier(far, first, direction);
+    for (Index row = first; row < end && !apart; ++row)
       forNearEntries(entries, ordering, direction, row, [&](Index column, Index) {
         crosses |= (row - column) * direction <= 0;
         farthest = std::max(farthest, sameSlice(row, column) ? (row - column) * direction : 0);
@@ -61,7 +71,7 @@ bool TriangularPair::Half::layOut(const Csr &entries, const Ordering &ordering)
   }
   if (crosses) return false;
   values.allocate(Index{slots} * kSliceRows);
-  far.layOut(farPart(entries, direction, border), ordering, direction);
+  if (ordering.natural()) far.layOut(farPart(entries, direction, border), ordering, direction);
   for (Coupling &coupling : couplings) // in the order of the sweep
     if (direction < 0) coupling.values = slots - coupling.values - slotsOf(coupling.kind);
   return true;
