@@ -17,8 +17,8 @@ public:
         {"grid", &Draw::grid},         {"grid", &Draw::grid},           {"spectrum", &Draw::spectrum},
         {"spectrum", &Draw::spectrum}, {"lagged", &Draw::lagged},       {"lagged", &Draw::lagged},
         {"neumann", &Draw::neumann},   {"dirichlet", &Draw::dirichlet}, {"blocks", &Draw::blocks}};
-    const auto &[name, make] = kinds[below(std::size(kinds))];
-    kind                     = name;
+    const auto [name, make] = seed % 16 == 5 ? std::pair("isolated", &Draw::isolated) : kinds[below(std::size(kinds))];
+    kind                    = name;
     (this->*make)();
     rtol = std::pow(10, -2 - 12 * uniform());
     options += " -ksp_max_it 2000 -ksp_rtol " + testing::PrintToString(rtol) + " -ksp_norm_type " + kNorms[below(3)];
@@ -116,6 +116,17 @@ private:
     }
     A       = matrix(size, entries);
     options = oneOf({"-pc_type none", "-pc_type none", "-pc_type jacobi", "-pc_type sor"});
+  }
+
+  // A few eigenvalues far above many others, which rounding brings back again and again
+  void isolated()
+  {
+    const PetscReal        least = std::pow(10, -1.5 - 2 * uniform()), unit = std::pow(10, 16 * uniform() - 8);
+    std::vector<PetscReal> values(1000 + below(1000));
+    for (PetscReal &value : values) value = unit * (least + uniform());
+    for (int k = below(3); k >= 0; --k) values[k] = unit * std::pow(10, 0.2 + uniform());
+    A       = diagonal(values);
+    options = "-pc_type none";
   }
 
   // A factorisation of the matrix as it was before a few entries changed much, or all a little
