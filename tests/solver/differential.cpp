@@ -207,7 +207,8 @@ TEST(Differential, SolvesWhatCGSolves)
   std::vector<unsigned> seeds(count);
   std::iota(seeds.begin(), seeds.end(), first);
   if (!chosen) seeds.insert(seeds.end(), {3123, 3323, 7039, 10914}); // rare ones, in which a sign turns for a harmless reason
-  if (!chosen) seeds.push_back(3103); // and one that never recovers from a second block after conjugacy is lost
+  if (!chosen) seeds.push_back(3103);  // and one that never recovers from a second block after conjugacy is lost
+  if (!chosen) seeds.push_back(51610); // and one that stalls for good unless it begins again
   for (const unsigned seed : seeds) {
     Draw              draw(seed);
     const std::string options = draw.options + (count == 1 ? " -ksp_monitor" : "");

@@ -8,6 +8,9 @@ namespace sstepcg {
 // A block of this width errs little more than CG does, on any evenly filled spectrum.
 constexpr int kUsualWidth = 4;
 
+// A solve of fewer steps is brief: they are likely to be dearer than any reduction, and too few for an error to delay them.
+constexpr PetscInt kBriefSolve = 20;
+
 // The relative error in its recurrences that CG bears without delay. Lost conjugacy stays near 100 epsilon where all is well.
 constexpr Real kBearable = 3e-11;
 

@@ -37,6 +37,11 @@ constexpr Real     kQuietGrowth = 4;
 // They also return if most rows of the Lanczos matrix are alike within this share: the spectrum is even but for a few eigenvalues.
 constexpr Real kSteady = 0.05;
 
+Real lostIn(const Block &block)
+{
+  return std::max(block.lostConjugacy(), block.lostOrthogonality());
+}
+
 } // namespace
 
 void BlockSizeLimiter::start(int s, bool adaptive)
@@ -64,7 +69,7 @@ void BlockSizeLimiter::shorten(int width, int least)
 
 const char *BlockSizeLimiter::reviewConjugacy(const Block &block, int built, bool closing)
 {
-  lost_             = std::max(block.lostConjugacy(), block.lostOrthogonality());
+  lost_             = lostIn(block);
   const bool excuse = graceBlocks_ > 0 && lost_ > 0, longer = limit_ > kUsualWidth;
   if (excuse) {
     --graceBlocks_;
@@ -115,6 +120,11 @@ void BlockSizeLimiter::opened(const Block &block, int used)
 {
   const Real share = std::min<Real>(1, Real(used - 1) / (kUsualWidth - 1));
   if (used > 1 && block.cancellation(used - 1) > PetscPowReal(kEvenCancellation, share)) perturbed();
+}
+
+bool BlockSizeLimiter::breaks(const Block &block) const
+{
+  return adaptive_ && lostIn(block) > kClosingError;
 }
 
 bool BlockSizeLimiter::refuses(Real asymmetry)

@@ -25,6 +25,9 @@ public:
   // rounding is likely to lengthen it.
   const char *review(const Block &block, int built, int used, bool closing, bool delayed);
 
+  // Whether a block shows more lost conjugacy than even a closing solve is allowed. CG's recurrences then carry the error for good.
+  bool breaks(const Block &block) const;
+
   // Reviews a block's asymmetry. If it is too large, says so, and leaves the rest of the solve to plain CG.
   bool refuses(Real asymmetry);
 

@@ -10,8 +10,6 @@ namespace {
 // The share of its steps that a solve may waste on a doubt about its end: a last block that falls short costs two reductions, and
 // the program's own test may stop it anywhere.
 constexpr Real kWaste = 0.15;
-// A solve of fewer steps is brief: they are likely to be dearer than any reduction, and too few for an error to delay them.
-constexpr PetscInt kBriefSolve = 20;
 // Two forecasts agree if they are within this many steps.
 constexpr Real kAgreement = 2;
 // After a wrong forecast, a solve may overshoot by one step in this many, to save reductions.

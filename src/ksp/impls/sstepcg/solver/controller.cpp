@@ -131,6 +131,7 @@ PetscErrorCode Controller::review(const Block &block, Shape shape, int finite, c
 
   if (const char *cause = replaced || opening ? nullptr : limiter_.review(block, shape.width, used, closing, delayed()))
     PetscCall(noteShortening(cause));
+  if (limiter_.breaks(block) && !brokenAt_) brokenAt_ = monitor_.steps();
   if (used && !monitor_.steps() && !history_.empty()) limiter_.opened(block, used);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -167,7 +168,10 @@ PetscErrorCode Controller::follow(const Step *steps, int count, bool rankLost, b
   const bool fixed = !settings_.adaptive && interval.source() != Interval::Source::kNone && interval.source() != Interval::Source::kRitz;
 
   PetscFunctionBegin;
-  if (!state_.history()) record_.lanczos.restart();
+  if (!state_.history()) {
+    record_.lanczos.restart();
+    brokenAt_ = 0;
+  }
   for (int j = 0; j < count; ++j) {
     record_.lanczos.append(steps[j]);
     planner_.record(monitor_.steps() + j, steps[j]);
@@ -205,9 +209,12 @@ PetscErrorCode Controller::noteShortening(const char *cause)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+// A solve whose directions are broken may still end in a few steps. If it does not, it stalls, and does better to begin again.
 Drift::Remedy Controller::remedy()
 {
   const Real rho = state_.lastStep().rho, size = PetscSqrtReal(PetscAbsReal(rho));
+
+  if (settings_.replace && brokenAt_ && monitor_.steps() - brokenAt_ >= kBriefSolve) return Drift::Remedy::kReplaceAndRestart;
   if (!settings_.replace || system_.ksp->normtype == KSP_NORM_NONE) return Drift::Remedy::kNone;
   return drift_.remedy(size, monitor_.goal().tolerance * size / planner_.norm(rho), largestEigenvalue());
 }
