@@ -209,12 +209,16 @@ PetscErrorCode Controller::noteShortening(const char *cause)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// A solve whose directions are broken may still end in a few steps. If it does not, it stalls, and does better to begin again.
+// A solve whose directions are broken may still end in a few steps, or settle so that blocks return. If it does neither, it stalls, and
+// does better to begin again.
 Drift::Remedy Controller::remedy()
 {
   const Real rho = state_.lastStep().rho, size = PetscSqrtReal(PetscAbsReal(rho));
 
-  if (settings_.replace && brokenAt_ && monitor_.steps() - brokenAt_ >= kBriefSolve) return Drift::Remedy::kReplaceAndRestart;
+  if (brokenAt_ && monitor_.steps() - brokenAt_ >= kBriefSolve) {
+    brokenAt_ = 0;
+    if (settings_.replace && !limiter_.limit()) return Drift::Remedy::kReplaceAndRestart;
+  }
   if (!settings_.replace || system_.ksp->normtype == KSP_NORM_NONE) return Drift::Remedy::kNone;
   return drift_.remedy(size, monitor_.goal().tolerance * size / planner_.norm(rho), largestEigenvalue());
 }
