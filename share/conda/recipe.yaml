@@ -1,6 +1,6 @@
 # rattler-build build --recipe share/conda -c conda-forge
 context:
-  version: "1.2.1"
+  version: "1.2.2"
 
 package:
   name: sstepcg
