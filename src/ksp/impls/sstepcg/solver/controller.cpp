@@ -131,7 +131,7 @@ PetscErrorCode Controller::review(const Block &block, Shape shape, int finite, c
 
   if (const char *cause = replaced || opening ? nullptr : limiter_.review(block, shape.width, used, closing, delayed()))
     PetscCall(noteShortening(cause));
-  if (limiter_.breaks(block) && !brokenAt_) brokenAt_ = monitor_.steps();
+  if (limiter_.breaks(block) && !brokenAt_ && monitor_.steps() < kBriefSolve) brokenAt_ = monitor_.steps();
   if (used && !monitor_.steps() && !history_.empty()) limiter_.opened(block, used);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -209,16 +209,22 @@ PetscErrorCode Controller::noteShortening(const char *cause)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// A solve whose directions are broken may still end in a few steps, or settle so that blocks return. If it does neither, it stalls, and
-// does better to begin again.
+// A solve whose directions broke early may still end in a few steps, or settle so that blocks return. If it does neither and stalls, it
+// does better to begin again. A later one would lose too much by that.
+bool Controller::stalls()
+{
+  const PetscInt steps = monitor_.steps();
+
+  if (!brokenAt_ || steps - brokenAt_ < kBriefSolve) return false;
+  if (limiter_.limit()) brokenAt_ = 0;
+  return brokenAt_ && planner_.hardlyBegun(monitor_.goal(), steps);
+}
+
 Drift::Remedy Controller::remedy()
 {
   const Real rho = state_.lastStep().rho, size = PetscSqrtReal(PetscAbsReal(rho));
 
-  if (brokenAt_ && monitor_.steps() - brokenAt_ >= kBriefSolve) {
-    brokenAt_ = 0;
-    if (settings_.replace && !limiter_.limit()) return Drift::Remedy::kReplaceAndRestart;
-  }
+  if (settings_.replace && stalls()) return Drift::Remedy::kReplaceAndRestart;
   if (!settings_.replace || system_.ksp->normtype == KSP_NORM_NONE) return Drift::Remedy::kNone;
   return drift_.remedy(size, monitor_.goal().tolerance * size / planner_.norm(rho), largestEigenvalue());
 }

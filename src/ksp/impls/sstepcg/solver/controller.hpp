@@ -86,6 +86,7 @@ private:
   PetscErrorCode noteShortening(const char *cause);
   bool           mayMisalign() const;
   bool           delayed() const;
+  bool           stalls();
   bool           overflowed(Shape shape, int finite, const Scalar *products) const;
   Real           largestEigenvalue() const { return std::max(findings_.interval.basis().upper, -findings_.interval.basis().lower); }
 
