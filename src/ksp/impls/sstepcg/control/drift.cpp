@@ -12,8 +12,9 @@ namespace {
 constexpr Real kExcess = 3;
 // Errors in AQ of this many times a product's, for each step of a block, are on their way to doing harm.
 constexpr Real kImageExcess = 25;
-// With the drift within this factor of the tolerance, far smaller errors delay the end, or put a floor under the residual.
-constexpr Real kNear = 300, kTightExcess = 5;
+// With the drift within this factor of the tolerance, far smaller errors put a floor under the residual. In a long solve they delay it
+// from further away: by a factor of its steps.
+constexpr Real kNear = 30, kTightExcess = 5;
 
 } // namespace
 
@@ -24,6 +25,7 @@ void Drift::follow(const Step &step)
   direction_ = 1 + beta * direction_;
   overlap_ *= PetscSqrtReal(beta);
   rho_ = rho;
+  ++steps_;
 
   const Real length = PetscAbsReal(step.alpha) * PetscSqrtReal(rho), before = solution_;
   const Real across = PetscSqrtReal(std::max<Real>(0, direction_ - PetscSqr(overlap_)));
@@ -89,7 +91,7 @@ Real Drift::bound(Real largestEigenvalue) const
 Drift::Remedy Drift::remedy(Real residual, Real target, Real largestEigenvalue)
 {
   const Real drift = kEpsilon * largestEigenvalue * gap_;
-  sensitive_       = kNear * drift > target;
+  sensitive_       = std::max(kNear, steps_) * drift > target;
   if (!(gap_ > kExcess * solution_ && drift > kExcess * target && drift > kBearable * residual)) return Remedy::kNone;
   return drift < kGross * residual ? Remedy::kReplace : Remedy::kReplaceAndRestart;
 }

@@ -40,6 +40,7 @@ public:
   void replaced() { gap_ = 0; }
 
 private:
+  Real   steps_ = 0;
   Matrix errors_{};                              // the covariance of the errors in AQ
   Real   gap_       = 0;                         // the expected size of the drift
   bool   sensitive_ = false;                     // the drift is not far below the tolerance

@@ -1,12 +1,14 @@
 #include "interval.hpp"
 
+#include "constants.hpp"
+
 #include <algorithm>
 #include <utility>
 
 namespace sstepcg {
 namespace {
 
-// Ritz values lie inside the spectrum, and outside the interval the polynomials grow. So it reaches this share beyond the largest, and
+// Ritz values lie inside the spectrum, and outside the interval the polynomials grow. So it reaches this share beyond them, and
 // a given one holds if they lie no further outside it.
 constexpr Real kMargin = 0.05;
 // The largest closes in on its eigenvalue with the square of the steps. This over that square is added to the margin.
@@ -47,7 +49,7 @@ bool Interval::observe(PetscInt steps, Real smallest, Real largest, bool rankLos
     if (given_) return false;
   }
   // A lone Ritz value is a mean of the spectrum, and becomes the centre.
-  const Real lower = steps == 1 ? 0 : smallest_,
+  const Real lower = steps == 1 ? 0 : (1 - kMargin) * smallest_,
              upper = (steps == 1 ? 2 : 1 + kMargin + kYoungMargin / PetscSqr(static_cast<Real>(steps))) * largest_;
   set(Source::kRitz, negative ? -upper : lower, negative ? -lower : upper);
   if (!before.known()) return false;
@@ -75,10 +77,11 @@ void Interval::fit(const Lanczos &lanczos)
   momentary_ = true;
 }
 
+// A block of the usual width brings the largest Ritz value close enough for one of twice the steps so far.
 int Interval::trustedWidth(PetscInt steps) const
 {
   if (!basis_.known()) return 1;
-  return given_ || steps >= kMaxS ? kMaxS : static_cast<int>(steps) + 1;
+  return given_ || steps >= kMaxS ? kMaxS : static_cast<int>(steps < kUsualWidth ? steps + 1 : std::min<PetscInt>(kMaxS, 2 * steps));
 }
 
 } // namespace sstepcg

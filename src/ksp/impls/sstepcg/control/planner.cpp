@@ -125,7 +125,7 @@ bool Planner::closing(const Goal &goal, PetscInt steps) const
   const auto done    = static_cast<Real>(steps);
   const Real earlier = history_.likeLatest(distance(goal, steps));
   if (done < earlier && earlier <= kBriefSolve) return true;
-  return std::min(remaining(goal, steps), static_cast<Real>(goal.most) - done) <= kBriefSolve;
+  return std::min(remaining(goal, steps), static_cast<Real>(goal.most) - done) <= kBriefSolve + kWaste * done;
 }
 
 Real Planner::length(const Goal &goal, PetscInt steps) const
