@@ -53,7 +53,7 @@ void Lanczos::append(const Step &step)
 Lanczos::Row Lanczos::typicalRow() const
 {
   const auto median = [count = std::min<PetscInt>(size(), kMaxS)](const std::vector<Real> &entries) {
-    Small<Real> latest;
+    Small<Real> latest{};
     std::transform(entries.end() - count, entries.end(), latest.entry, [](Real x) { return PetscIsInfOrNanReal(x) ? 0 : x; });
     std::nth_element(latest.entry, latest.entry + count / 2, latest.entry + count);
     return latest.entry[count / 2];

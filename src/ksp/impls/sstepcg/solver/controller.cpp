@@ -128,7 +128,6 @@ PetscErrorCode Controller::review(const Block &block, Shape shape, int finite, c
   // A first residual may lie in a small part of the spectrum. That says nothing of the later ones.
   const bool opening = settings_.adaptive && !monitor_.steps() && used > (history_.empty() ? 1 : 0) && used < shape.width;
   if (opening) history_.narrowStart(used);
-
   if (const char *cause = replaced || opening ? nullptr : limiter_.review(block, shape.width, used, closing, delayed()))
     PetscCall(noteShortening(cause));
   if (limiter_.breaks(block) && !brokenAt_ && monitor_.steps() < kBriefSolve) brokenAt_ = monitor_.steps();

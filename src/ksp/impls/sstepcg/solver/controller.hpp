@@ -104,7 +104,7 @@ private:
   Drift             drift_;
   std::vector<Real> ritz_;                     // the latest Ritz values
   PetscInt          origin_           = 0;     // the step of the latest start
-  PetscInt          brokenAt_         = 0;     // the step at which the present directions were, if they are
+  PetscInt          brokenAt_         = 0;     // the step at which the present directions broke, or 0
   int               shownLimit_       = 0;     // as -info last gave it
   int               freshStarts_      = 0;     // from a residual that was mostly rounding
   bool              widened_          = false; // some block had several steps

@@ -115,7 +115,6 @@ PetscErrorCode Solver::startAfresh()
 {
   PetscFunctionBegin;
   if (settings_.replace) PetscCall(replaceResidual());
-
   state_.restart();
   PetscCall(control_.startedAfresh());
   PetscFunctionReturn(PETSC_SUCCESS);
