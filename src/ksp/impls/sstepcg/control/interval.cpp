@@ -59,9 +59,9 @@ bool Interval::observe(PetscInt steps, Real smallest, Real largest, bool rankLos
   return wrong;
 }
 
-bool Interval::wantsFit(PetscInt count, bool rankLost) const
+bool Interval::wantsFit(PetscInt count, bool uneven) const
 {
-  return (rankLost || uneven_) && count > kSettledSteps && count >= fittedTo_;
+  return (uneven || uneven_) && count > kSettledSteps && count >= fittedTo_;
 }
 
 void Interval::fit(const std::vector<Real> &ritzValues)

@@ -32,8 +32,8 @@ public:
   // the interval was found to be wrong.
   bool observe(PetscInt steps, Real smallest, Real largest, bool rankLost);
 
-  // Whether the basis should be fitted to that many Ritz values: once it has lost rank, and again as they grow in number
-  bool wantsFit(PetscInt count, bool rankLost) const;
+  // Whether the basis should be fitted to that many Ritz values: once it proves `uneven`, and again as they grow in number
+  bool wantsFit(PetscInt count, bool uneven) const;
   void fit(const std::vector<Real> &ritzValues);
 
   // Fits it to the next residual alone, until the next solve
@@ -53,7 +53,7 @@ private:
   Real        smallest_ = 0, largest_ = 0; // magnitudes of this solve's Ritz values
   PetscInt    nextLook_ = 0, fittedTo_ = 0;
   bool        momentary_ = false; // the basis suits one residual
-  bool        uneven_    = false; // Chebyshev's polynomials have lost rank
+  bool        uneven_    = false; // Chebyshev's polynomials have cancelled too much
 };
 
 } // namespace sstepcg

@@ -56,6 +56,12 @@ int BlockSizeLimiter::usable(const Block &block, bool closing) const
   return block.rank(!adaptive_ ? kRankLoss : closing ? PetscSqrtReal(kClosingError / kEpsilon) : kUsualCancellation);
 }
 
+BasisCondition BlockSizeLimiter::condition(const Block &block, int built, int used)
+{
+  if (used < built) return BasisCondition::kRankLost;
+  return used && block.cancellation(used - 1) > kEvenCancellation ? BasisCondition::kStrained : BasisCondition::kSound;
+}
+
 void BlockSizeLimiter::shorten(int width, int least)
 {
   limit_ = width < least ? kPlain : width;

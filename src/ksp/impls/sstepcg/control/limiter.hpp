@@ -11,6 +11,12 @@
 
 namespace sstepcg {
 
+enum class BasisCondition {
+  kSound,
+  kStrained, // it cancels more than Chebyshev's polynomials do on an evenly filled spectrum
+  kRankLost  // some of its columns are of no use
+};
+
 class BlockSizeLimiter {
 public:
   // The limit that stands for plain CG, whose direction is multiplied by A afresh in every step
@@ -20,6 +26,8 @@ public:
 
   // The number of a block's columns that are safe to use. In a solve that is `closing`, an error has no time to do harm.
   int usable(const Block &block, bool closing) const;
+
+  static BasisCondition condition(const Block &block, int built, int used);
 
   // Reviews a block of which `used` of `built` columns were usable. Returns why the limit fell, or null. A solve is `delayed` if
   // rounding is likely to lengthen it.

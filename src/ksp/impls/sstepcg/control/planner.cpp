@@ -89,9 +89,8 @@ BlockPlan Planner::next(const Goal &goal, const SolveStatus &now)
     const Real least = std::max(leastSteps(goal, now), static_cast<Real>(goal.least));
     if (std::round(least) <= Progress::kShort || (!width && now.allowed)) return {true, 0};
     if (first && (goal.testFirst || (!history_.empty() && history_.shortest() <= Progress::kShort))) return {true, width};
-    if (!steps &&
-        least < PETSC_MAX_REAL) // a solve that needs no step wastes its first block, so that is short unless earlier ones were long
-
+    // A solve that needs no step wastes its first block, so that is short unless earlier ones were long.
+    if (!steps && least < PETSC_MAX_REAL)
       width = std::min(width, history_.empty() ? kUsualWidth : std::max(kUsualWidth, static_cast<int>(std::min<Real>(least / 2, kMaxS))));
     if (!steps) width = std::min(width, history_.firstWidth());
     // The first block is the likeliest to lose its last column. It does without it, if that adds no block to a brief solve.

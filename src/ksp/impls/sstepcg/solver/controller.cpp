@@ -124,7 +124,7 @@ PetscErrorCode Controller::review(const Block &block, Shape shape, int finite, c
 
   PetscFunctionBegin;
   nonFinitePending_ = used == finite && finite < shape.width && !overflowed(shape, finite, products);
-  PetscCall(follow(&block.scalars(0), used, used < shape.width, &replaced));
+  PetscCall(follow(&block.scalars(0), used, BlockSizeLimiter::condition(block, shape.width, used), &replaced));
   // A first residual may lie in a small part of the spectrum. That says nothing of the later ones.
   const bool opening = settings_.adaptive && !monitor_.steps() && used > (history_.empty() ? 1 : 0) && used < shape.width;
   if (opening) history_.narrowStart(used);
@@ -155,11 +155,11 @@ PetscErrorCode Controller::followPlainStep(const Step &step)
 
   drift_.forgetDirections();
   if (limiter_.limit()) limiter_.perturbed(1); // the next block shows what the step has inherited
-  return follow(&step, 1, false, &replaced);
+  return follow(&step, 1, BasisCondition::kSound, &replaced);
 }
 
-// Notes steps that are about to be taken. `rankLost` says that their basis lost rank, and `replaced` that the interval was to blame.
-PetscErrorCode Controller::follow(const Step *steps, int count, bool rankLost, bool *replaced)
+// Notes steps that are about to be taken. `replaced` says that the interval was to blame for the condition of their basis.
+PetscErrorCode Controller::follow(const Step *steps, int count, BasisCondition condition, bool *replaced)
 {
   Interval          &interval = findings_.interval;
   const Polynomials &basis    = interval.basis();
@@ -183,13 +183,15 @@ PetscErrorCode Controller::follow(const Step *steps, int count, bool rankLost, b
 
   *replaced = false;
   if (fixed || !count) PetscFunctionReturn(PETSC_SUCCESS);
-  const bool given = interval.given(), looks = rankLost || interval.due(taken);
+  const bool given = interval.given(), rankLost = condition == BasisCondition::kRankLost;
+  const bool uneven = settings_.adaptive && condition != BasisCondition::kSound;
+  const bool looks  = rankLost || interval.due(taken) || (uneven && !basis.fitted);
   if (looks) {
     PetscCall(record_.lanczos.recentValues(taken, ritz_));
     *replaced = interval.observe(taken, ritz_.empty() ? 0 : ritz_.front(), ritz_.empty() ? 0 : ritz_.back(), rankLost);
   }
   if (limiter_.isolated()) interval.fit(record_.lanczos);
-  else if (looks && !*replaced && settings_.adaptive && interval.wantsFit(taken, rankLost)) interval.fit(ritz_);
+  else if (looks && !*replaced && settings_.adaptive && interval.wantsFit(taken, uneven)) interval.fit(ritz_);
   if (!*replaced) PetscFunctionReturn(PETSC_SUCCESS);
   record_.intervalReplaced = record_.intervalReplaced || given;
   PetscCall(PetscInfo(system_.ksp, "Step %" PetscInt_FMT ": Ritz values refute the Chebyshev interval; it is now [%g, %g]\n",

@@ -82,7 +82,7 @@ public:
   bool doubtsSuccess() const;
 
 private:
-  PetscErrorCode follow(const Step *steps, int count, bool rankLost, bool *replaced);
+  PetscErrorCode follow(const Step *steps, int count, BasisCondition condition, bool *replaced);
   PetscErrorCode noteShortening(const char *cause);
   bool           mayMisalign() const;
   bool           delayed() const;
