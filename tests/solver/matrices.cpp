@@ -55,7 +55,7 @@ TEST_P(RealMatrices, ConvergeWhereverCGDoes)
       ++cases;
       close += near;
       far += result.steps > 2 * cg.steps;
-      const int atSetUp = std::string(GetParam()).find("fused on") == std::string::npos ? 0 : 2;
+      const PetscInt atSetUp = solver.count(KSP_SSTEPCG_COUNT_ANALYSES); // the forms' set-up makes one reduction
       if (pc == "jacobi") reductionsAStep.push_back(static_cast<double>(result.reductions - atSetUp) / static_cast<double>(result.steps));
     }
   });
