@@ -71,6 +71,15 @@ TEST_F(Limiter, GrowsOnlyAfterBlocksThatWereWellWithinTheBound)
   EXPECT_EQ(review(2), 8);
 }
 
+TEST_F(Limiter, FindsABasisStrainedBeforeItLosesRank)
+{
+  for (const auto &[cancellation, condition] :
+       {std::pair(10, BasisCondition::kSound), {30, BasisCondition::kStrained}, {100, BasisCondition::kRankLost}}) {
+    const Block block = blockWith(4, cancellation);
+    EXPECT_EQ(BlockSizeLimiter::condition(block, 4, limiter.usable(block, false)), condition);
+  }
+}
+
 TEST_F(Limiter, WithoutAdaptationRefusesOnlyColumnsWithNoDigitsLeft)
 {
   limiter.start(4, false);

@@ -1,6 +1,7 @@
 // Solves with the fast forms switched on give cg's answer, whatever the forms do not know and whatever has changed.
 #include "fixture.hpp"
 
+#include <numeric>
 #include <regex>
 
 namespace {
@@ -116,6 +117,26 @@ TEST(Changes, AMatrixThatLosesItsSymmetry)
     EXPECT_LT(distance(pair.ours.solve(pair.b).x, plain.solve(pair.b).x), 1e-12);
     EXPECT_EQ(pair.ours.count(KSP_SSTEPCG_COUNT_ANALYSES), analyses);
     EXPECT_EQ(pair.ours.view().find("upper half") != std::string::npos, change < 1e-10 || ranks() > 1);
+  }
+}
+
+// Beside such a diagonal entry a whole column is below rounding, but it counts in the other rows. A first solve that is zero in those
+// rows does not show it.
+TEST(Changes, APenaltyInRowsWhoseColumnsStay)
+{
+  for (const PetscInt size : {1, 3}) {
+    const OwnedMat        A = withBlocks(96 * 96, laplaceEntries(96), size);
+    const OwnedVec        x = constant(A, 1), homogeneous = constant(A, 1);
+    std::vector<PetscInt> rows(rank() ? 0 : 96 * size);
+    std::iota(rows.begin(), rows.end(), 0);
+    OK(MatSetOption(A, MAT_KEEP_NONZERO_PATTERN, PETSC_TRUE));
+    OK(MatZeroRows(A, static_cast<PetscInt>(rows.size()), rows.data(), 1e35, constant(A, 0), homogeneous));
+    const OwnedVec b = image(A, x);
+    const Solver   solver(KSPSSTEPCG, A, "-ksp_sstepcg_fused on -ksp_sstepcg_cache_size 0.01");
+    ASSERT_LT(distance(solve(KSPCG, A, b).x, x), 1e-5);
+    EXPECT_GT(solver.solve(homogeneous).reason, 0);
+    EXPECT_LT(distance(solver.solve(b).x, x), 1e-5) << size;
+    EXPECT_THAT(solver.view(), testing::Not(HasSubstr("upper half")));
   }
 }
 

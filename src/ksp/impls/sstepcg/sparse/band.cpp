@@ -49,10 +49,9 @@ bool Band::writeSlots(Index first, Index slots, const std::int32_t *offsets, con
     const Scalar *own = values + slot * kSliceRows, *mirror = rows + places[slot];
     // NOLINTNEXTLINE(bugprone-suspicious-memory-comparison): equal bits are a shortcut past the test below
     if (!std::memcmp(own, mirror, kSliceRows * sizeof(Scalar))) continue;
-    for (Index lane = 0; lane < kSliceRows; ++lane) {
-      const Real scale = PetscSqrtReal(PetscAbsScalar(rows[lane])) * PetscSqrtReal(PetscAbsScalar(rows[lane + offsets[slot]]));
-      if (!(PetscAbsScalar(own[lane] - mirror[lane]) <= kAsymmetry * scale)) return false;
-    }
+    for (Index lane = 0; lane < kSliceRows; ++lane)
+      if (!mirrors(own[lane], mirror[lane], PetscAbsScalar(rows[lane]), PetscAbsScalar(rows[lane + offsets[slot]]), kAsymmetry))
+        return false;
   }
   return true;
 }

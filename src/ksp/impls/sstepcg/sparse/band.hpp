@@ -8,10 +8,6 @@
 
 namespace sstepcg {
 
-// An entry may differ from its mirror image by this share of the geometric mean of their rows' diagonal entries, as after an
-// assembly that sums in another order. A product rounds as much, in any units.
-constexpr Real kAsymmetry = 4 * kEpsilon;
-
 class Band {
 public:
   // Makes room for the diagonals at these distances from the main one, which ascend from 0

@@ -97,14 +97,14 @@ void BlockMatrix::fill(const Csr &matrix, const Ordering &rows)
 // A block below the diagonal is compared with the copy of its mirror image, which was made a little earlier. There are as many of each.
 bool BlockMatrix::fillUpper(const Csr &matrix, const Ordering &order, Real tolerance)
 {
-  std::vector<Real> root(matrix.rows);
+  std::vector<Real> diagonal(matrix.rows);
   bool              equal = true;
 
   withSize(size_, [&](auto n) {
     for (Index node = 0; node < nodes_ && equal; ++node) {
       const PetscInt *const start = matrix.start + order.originalOf(node * n());
       fill(matrix, order, node, node + 1, [from = matrix.value](Index, Index k) { return from[k]; });
-      for (Index r = 0; r < n(); ++r) root[node * n() + r] = PetscSqrtReal(PetscAbsScalar(values_[(start_[node] * n() + r) * n() + r]));
+      for (Index r = 0; r < n(); ++r) diagonal[node * n() + r] = PetscAbsScalar(values_[(start_[node] * n() + r) * n() + r]);
       for (Index k = 0; k < matrix.length(start - matrix.start); k += n()) {
         const Index other = order.positionOf(matrix.column[start[0] + k]) / n();
         if (other >= node) continue;
@@ -113,8 +113,8 @@ bool BlockMatrix::fillUpper(const Csr &matrix, const Ordering &order, Real toler
         if (!equal) break;
         for (Index r = 0; r < n(); ++r)
           for (Index c = 0; c < n(); ++c)
-            equal &= std::abs(matrix.value[start[r] + k + c] - values_[(block * n() + c) * n() + r]) <=
-                     tolerance * root[node * n() + r] * root[other * n() + c];
+            equal &= mirrors(matrix.value[start[r] + k + c], values_[(block * n() + c) * n() + r], diagonal[node * n() + r],
+                             diagonal[other * n() + c], tolerance);
       }
     }
   });

@@ -25,7 +25,7 @@ public:
   void fill(const Csr &matrix, const Ordering &rows, Index firstNode, Index endNode, const Value &value);
   void fill(const Csr &matrix, const Ordering &rows);
 
-  // The same for an upper half. It fails if an entry differs from its mirror image by more than that share of their diagonal entries.
+  // The same for an upper half. It fails unless every entry mirrors() its image.
   bool fillUpper(const Csr &matrix, const Ordering &order, Real tolerance);
 
   int         size() const { return size_; } // of the blocks; 0 if there are none

@@ -16,6 +16,16 @@ struct Csr {
   PetscInt entries() const { return rows ? end[rows - 1] : 0; } // if the rows are whole
 };
 
+// What an assembly that sums in another order leaves between an entry and its mirror image
+constexpr Real kAsymmetry = 4 * kEpsilon;
+
+// Whether an entry's mirror image can stand for it, where their rows have diagonal entries of those sizes. The change must be lost in the
+// rounding of both rows: a penalty in one of them excuses nothing in the other.
+inline bool mirrors(Scalar entry, Scalar image, Real diagonal, Real otherDiagonal, Real tolerance)
+{
+  return PetscAbsScalar(entry - image) <= tolerance * std::max<Real>(PetscAbsScalar(entry), std::min(diagonal, otherDiagonal));
+}
+
 struct OwnedCsr {
   PetscInt               rows = 0, columns = 0;
   AlignedArray<PetscInt> start, column;
