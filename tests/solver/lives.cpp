@@ -43,6 +43,7 @@ public:
     OK(MatGetDiagonal(A_, scale));
     OK(VecSqrtAbs(scale));
     if (units_ > 1) OK(VecPointwiseDivide(solution, solution, scale));
+    if (!below(3)) clearFirstLine(solution);
     const OwnedVec b = nothing ? constant(A_, 0) : image(A_, solution);
     for (const int k : {0, 1}) {
       const OwnedVec x = constant(A_, 0);
@@ -104,7 +105,7 @@ private:
     side_     = (PetscDefined(USE_DEBUG) ? 24 : 36 + below(28)) / (unknowns_ > 1 ? 2 : 1);
     units_    = below(2) ? 1 : std::pow(10, 12 * uniform());
     patches_  = below(3);
-    boundary_ = below(5);
+    boundary_ = below(7);
     penalty_  = std::pow(10, 8 + 12 * uniform());
     corners_  = false;
 
@@ -119,12 +120,13 @@ private:
       if (!below(3)) std::shuffle(number_.begin() + borders[r], number_.begin() + borders[r + 1], random_);
   }
 
-  // Five or seven points with new coefficients. The first line is held by its neighbours outside, by a penalty, or by rows of the identity.
+  // Five or seven points with new coefficients. The first line is held by its neighbours outside, by a penalty, or by rows of the identity,
+  // which may be a penalty too.
   OwnedMat assemble()
   {
     const unsigned     seed     = random_();
     const PetscReal    contrast = std::pow(10, 2 * uniform());
-    const bool         identity = boundary_ == 1 || boundary_ == 2, columnsStay = boundary_ == 2;
+    const bool         identity = boundary_ > 0 && boundary_ < 5, columnsStay = identity && boundary_ % 2;
     std::vector<Entry> entries;
     const auto         unit = [&](PetscInt node) {
       return std::pow(units_, patches_ == 2 ? harness::noise(node / side_ / 4) / 2 : patches_ && 2 * node < side_ * side_ ? 0 : 0.5);
@@ -147,9 +149,18 @@ private:
       }
       if (i < side_) add(i, i, boundary_ ? 1 : penalty_);
       for (PetscInt k = 0; identity && i < side_ && k < unknowns_; ++k)
-        entries.push_back({number_[i] * unknowns_ + k, number_[i] * unknowns_ + k, 1});
+        entries.push_back({number_[i] * unknowns_ + k, number_[i] * unknowns_ + k, boundary_ > 2 ? penalty_ * penalty_ : 1});
     }
     return matrix(side_ * side_ * unknowns_, entries, rows_, unknowns_);
+  }
+
+  // Homogeneous boundary values hide what the columns of those rows hold.
+  void clearFirstLine(Vec solution) const
+  {
+    for (PetscInt k = 0; !rank() && k < side_ * unknowns_; ++k)
+      OK(VecSetValue(solution, number_[k / unknowns_] * unknowns_ + k % unknowns_, 0, INSERT_VALUES));
+    OK(VecAssemblyBegin(solution));
+    OK(VecAssemblyEnd(solution));
   }
 
   std::string drawOptions()
@@ -179,7 +190,9 @@ private:
         hypre,
         hypre + std::string(" -pc_hypre_boomeramg_no_CF -pc_hypre_boomeramg_agg_nl 1 -pc_hypre_boomeramg_coarsen_type HMIS"),
         hypre + std::string(" -pc_hypre_boomeramg_relax_type_all l1scaled-Jacobi")};
-    return "-ksp_sstepcg_check_ranks -ksp_max_it 1000 -pc_type " + pcs[below(std::size(pcs))] + " -ksp_rtol 1e-" +
+    // A small cache stands for a large problem, whose forms keep half of the matrix and run wavefronts.
+    const std::string cache = below(3) ? "" : "-ksp_sstepcg_cache_size 0.1 ";
+    return cache + "-ksp_sstepcg_check_ranks -ksp_max_it 1000 -pc_type " + pcs[below(std::size(pcs))] + " -ksp_rtol 1e-" +
            std::to_string(6 + below(5)) + " -ksp_norm_type " + kNorms[below(2) ? 0 : below(3)];
   }
 
