@@ -102,6 +102,26 @@ TEST_P(HardCase, Penalties)
   }
 }
 
+// The preconditioner is that of a smaller penalty. It leaves errors in x far below the tolerance, which the penalty makes larger than b.
+TEST_P(HardCase, NoFalseFailureBesideAPenalty)
+{
+  const auto penalised = [](PetscReal penalty) {
+    std::vector<Entry> entries = laplaceEntries(18);
+    for (PetscInt i = 0; i < 18; ++i) entries.push_back({i, i, penalty});
+    return matrix(18 * 18, entries);
+  };
+  const OwnedMat P = penalised(1e40);
+  for (const PetscReal penalty : {1e42, 1e43, 1e44}) {
+    const OwnedMat raised = penalised(penalty);
+    for (const std::string options : {"-ksp_rtol 1e-12 -pc_type jacobi", "-ksp_rtol 1e-12 -pc_type bjacobi"}) {
+      const Result cg = Solver(KSPCG, raised, options, P).solve(b), result = solver(raised, options, P).solve(b);
+      ASSERT_GT(cg.reason, 0);
+      EXPECT_GT(result.reason, 0) << penalty << ' ' << options;
+      EXPECT_LT(distance(result.x, cg.x), 1e-6) << penalty << ' ' << options;
+    }
+  }
+}
+
 TEST_P(HardCase, NeumannWithoutANullSpace)
 {
   const OwnedMat N = laplace(18, true);

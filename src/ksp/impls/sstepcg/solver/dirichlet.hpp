@@ -7,8 +7,8 @@
 namespace sstepcg {
 
 // Collective. If such rows are the one reason that the operators are unsymmetric, solves them in the program's x, and
-// tells the system of them. It costs three products, two applications of the preconditioner and a reduction.
-// Unless such rows are `expected`, a reduction first shows whether they are worth three products and two applications of inv(M).
+// tells the system of them. That costs three products, two applications of inv(M) and a reduction. Unless such rows are `expected`,
+// another reduction first shows whether they are worth it.
 PetscErrorCode solveDirichletRows(System &system, bool expected, bool *solved);
 
 } // namespace sstepcg

@@ -39,6 +39,7 @@ private:
   PetscErrorCode startAfresh();
   PetscErrorCode tryDirichletRows();
   PetscErrorCode meetAsymmetry(Screening screening);
+  PetscErrorCode contradictsTest(bool *contradicts);
   PetscErrorCode finish();
 
   System                   &system_;

@@ -148,32 +148,45 @@ PetscErrorCode Solver::meetAsymmetry(Screening screening)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// A success turns into a failure if b - Ax has nothing to do with the residual that was tested.
+// Whether b - Ax has nothing to do with the residual that was tested. In rows with a penalty, rounding alone makes it so. A test through
+// inv(M) is not misled by such rows, and is contradicted only in inv(M)'s norm.
+PetscErrorCode Solver::contradictsTest(bool *contradicts)
+{
+  OwnedVec actual, gap, weighted;
+
+  PetscFunctionBegin;
+  for (OwnedVec *vector : {&actual, &gap, &weighted}) PetscCall(VecDuplicate(system_.model, vector->put()));
+  PetscCall(system_.residual(system_.x(), actual));
+  PetscCall(backend_->copyResidual(gap));
+  PetscCall(VecAXPY(gap, -1.0, actual));
+  for (const bool natural : {false, true}) {
+    const Vec vectors[] = {system_.b(), actual, gap};
+    Scalar    squares[3];
+    for (int k = 0; k < 3; ++k) {
+      if (natural) PetscCall(system_.precondition(vectors[k], weighted));
+      PetscCall(localDots(natural ? weighted : vectors[k], 1, &vectors[k], &squares[k]));
+    }
+    PetscCall(reducer_.sum(squares, 3));
+    const Real first = std::max(PetscAbsScalar(squares[0]), natural ? PetscAbsReal(state_.firstRho()) : firstSquare_);
+    *contradicts     = !(std::min(PetscAbsScalar(squares[1]), PetscAbsScalar(squares[2])) <= PetscSqr(kFalseShare) * first);
+    if (!*contradicts || system_.ksp->normtype == KSP_NORM_UNPRECONDITIONED) break;
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 PetscErrorCode Solver::finish()
 {
-  OwnedVec actual, tested;
-  Scalar   squares[3];
+  auto &record = context_.record;
 
   PetscFunctionBegin;
   PetscCall(monitor_.showSolution());
   context_.history.learn(system_.ksp->its, monitor_.progress());
   system_.counts[KSP_SSTEPCG_COUNT_FINAL_S] = std::max(1, control_.widest());
-  if (context_.record.nonFinite) context_.findings = {};
-  if (!control_.doubtsSuccess()) PetscFunctionReturn(PETSC_SUCCESS);
-
-  for (OwnedVec *vector : {&actual, &tested}) PetscCall(VecDuplicate(system_.model, vector->put()));
-  PetscCall(system_.residual(system_.x(), actual));
-  PetscCall(backend_->copyResidual(tested));
-  PetscCall(VecAXPY(tested, -1.0, actual));
-  const Vec vectors[] = {system_.b(), actual, tested};
-  for (int k = 0; k < 3; ++k) PetscCall(localDots(vectors[k], 1, &vectors[k], &squares[k]));
-  PetscCall(reducer_.sum(squares, 3));
-
-  const Real bound = PetscSqr(kFalseShare) * std::max(PetscRealPart(squares[0]), firstSquare_);
-  if (PetscRealPart(squares[1]) <= bound || PetscRealPart(squares[2]) <= bound) PetscFunctionReturn(PETSC_SUCCESS);
+  if (record.nonFinite) context_.findings = {};
+  if (control_.doubtsSuccess()) PetscCall(contradictsTest(&record.residualCheckFailed));
+  if (!record.residualCheckFailed) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(PetscInfo(system_.ksp, "Step %" PetscInt_FMT ": the test passed, but b - Ax is as large as b\n", system_.ksp->its));
   monitor_.stop(KSP_DIVERGED_BREAKDOWN);
-  context_.record.residualCheckFailed = true;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
