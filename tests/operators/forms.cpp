@@ -236,7 +236,11 @@ TEST(MultigridForm, EqualsGAMGsCycles)
   OK(harness::createElasticity(PETSC_COMM_WORLD, 7, true, A.put()));
   expectForm(A, gamg + "-mg_levels_pc_type jacobi", kWholeCycle);
   for (const PetscInt size : {2, 3})
-    expectForm(withBlocks(400, laplaceEntries(20), size), gamg + "-mg_levels_pc_type pbjacobi", kWholeCycle);
+    for (const char *smoother : {"pbjacobi", "sor -mg_levels_pc_sor_omega 1.2"})
+      expectForm(withBlocks(400, laplaceEntries(20), size), gamg + "-mg_levels_pc_type " + smoother, kWholeCycle);
+  OK(harness::createMesh(PETSC_COMM_WORLD, 11, 1, true, A.put()));
+  for (const char *terms : {"1", "3"})
+    expectForm(A, gamg + "-mg_levels_pc_type sor -mg_levels_pc_sor_omega 1.2 -mg_levels_ksp_max_it " + terms, kWholeCycle);
 }
 
 TEST(MultigridForm, EqualsBoomerAMGsCycles)

@@ -75,12 +75,23 @@ PetscErrorCode Operator::reorder(const Rows &A, Ordering &ordering)
   return PETSC_SUCCESS;
 }
 
-PetscErrorCode Operator::applyAgain(MatrixOperator &A, Real shift, const Scalar *in, Scalar *work, Scalar *out)
+// Each power is made from the one before.
+PetscErrorCode Operator::smooth(const Polynomial &polynomial, const SmoothingPass &pass)
 {
+  MatrixOperator &A = *space_.smoothed;
+  Scalar *power = pass.work[0], *next = pass.work[1], *const spare = pass.work[2];
+
   PetscFunctionBegin;
-  PetscCall(A.apply(in, work, {}));
-  PetscCall(apply(work, out, {}));
-  kernels().combine(0, padded(), {out, nullptr, out, 1, {{-shift, in}}});
+  if (pass.guess) PetscCall(A.residual(pass.b, pass.guess, spare));
+  PetscCall(apply(pass.guess ? spare : pass.b, power, {}));
+  kernels().combine(0, padded(), {power, nullptr, pass.x, polynomial.c[0], {{1, pass.guess}}});
+  for (int k = 1; k < polynomial.terms; ++k, std::swap(power, next)) {
+    PetscCall(A.apply(power, spare, {}));
+    PetscCall(apply(spare, next, {}));
+    kernels().combine(0, padded(), {next, nullptr, next, 1, {{-polynomial.centre, power}}});
+    kernels().combine(0, padded(), {next, nullptr, pass.x, polynomial.c[k], {{1, pass.x}}});
+  }
+  if (pass.r) PetscCall(A.residual(pass.b, pass.x, pass.r, pass.after));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

@@ -28,7 +28,7 @@ struct Space {
   Index            rows     = 0;
   Vec              in = nullptr, out = nullptr; // of that layout, for anybody's use within one call
   MatrixOperator  *matrix   = nullptr;          // the copy of a matrix on them, if there is one
-  Mat              smoothed = nullptr;          // the A of applyAgain(), if that is to be called
+  MatrixOperator  *smoothed = nullptr;          // the A of smooth(), if that is to be called
 };
 
 // A product with the result of an operator, which that may join to its own last pass
@@ -38,6 +38,20 @@ struct Continuation {
   RowVisitor         after{};
 
   PetscErrorCode run(const SparseKernels &kernels) const { return matrix ? matrix->multiply(kernels, product, after) : PETSC_SUCCESS; }
+};
+
+// From x, a smoother goes to x + sum of c(k) (inv(M) A - centre)^k w, where w = inv(M) (b - Ax).
+struct Polynomial {
+  Real        centre = 1;
+  Small<Real> c{};
+  int         terms = 0;
+};
+
+// The vectors of one such pass. A null guess is zero, and any other may be x. Unless r is null it becomes b - Ax, which `after` visits.
+struct SmoothingPass {
+  const Scalar *b, *guess;
+  Scalar       *x, *r, *work[3];
+  RowVisitor    after;
 };
 
 // Hashes of all that an operator depends on, on this rank. A fast form is out of date when they change, whatever a comparison would say.
@@ -112,8 +126,8 @@ public:
   // out = the operator times `in`, and then the continuation
   virtual PetscErrorCode apply(const Scalar *in, Scalar *out, const Continuation &then) = 0;
 
-  // Collective. out = (the operator times A, less the shift) `in`, which is the latest result of this or of apply(). `work` is any vector.
-  virtual PetscErrorCode applyAgain(MatrixOperator &A, Real shift, const Scalar *in, Scalar *work, Scalar *out);
+  // Collective. Smooths, with this operator as inv(M).
+  virtual PetscErrorCode smooth(const Polynomial &polynomial, const SmoothingPass &pass);
 
   // Not null if it can act on a few rows at a time inside a wavefront
   virtual const BlockDiagonal *pointwise() const { return nullptr; }

@@ -174,15 +174,15 @@ PetscErrorCode DistributedMatrix::multiply(const SparseKernels &kernels, const P
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode DistributedMatrix::addOutside(const SparseKernels &kernels, const Scalar *in, Scalar *sum,
-                                             const std::function<void()> &meanwhile)
+PetscErrorCode DistributedMatrix::subtractOutside(const SparseKernels &kernels, const Scalar *in, Scalar *sum,
+                                                  const std::function<void()> &meanwhile)
 {
   PetscFunctionBegin;
   PetscCall(halo_.begin(in));
   meanwhile();
   PetscCall(halo_.end());
   ghosts_.formShare(kernels, halo_.ghosts(), 0);
-  ghosts_.addShare(0, local_.rows(), {in, sum}, nullptr, 0);
+  ghosts_.addShare(0, local_.rows(), {in, nullptr, sum, -1}, nullptr, 0);
   PetscCall(halo_.flush());
   PetscFunctionReturn(PETSC_SUCCESS);
 }

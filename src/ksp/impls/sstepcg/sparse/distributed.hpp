@@ -42,10 +42,11 @@ public:
   PetscErrorCode multiply(const SparseKernels &kernels, const Product &product, const RowVisitor &after = {});
   PetscErrorCode run(const SparseKernels &kernels, const Series &series);
 
-  // Collective, with the exchange of a product. Adds that with other ranks' columns alone, once `meanwhile` has run.
-  PetscErrorCode addOutside(const SparseKernels &kernels, const Scalar *in, Scalar *sum, const std::function<void()> &meanwhile);
+  // Collective, with the exchange of a product. Takes that with other ranks' columns alone from `sum`, once `meanwhile` has run.
+  PetscErrorCode subtractOutside(const SparseKernels &kernels, const Scalar *in, Scalar *sum, const std::function<void()> &meanwhile);
 
   bool        complete() const { return complete_; }
+  bool        halved() const { return local_.inOrder() || local_.slices().upperHalfOnly(); }
   Index       entries() const { return entries_; }
   Index       meanRun() const; // of the rows that a kernel takes at a time
   std::string describe() const;

@@ -25,6 +25,12 @@ public:
   SeriesPlan     plan(int) const override { return plan_; }
   PetscErrorCode apply(const Scalar *in, Scalar *out, const Continuation &then) override;
 
+  // Collective. r = b - Ax
+  PetscErrorCode residual(const Scalar *b, const Scalar *x, Scalar *r, const RowVisitor &after = {})
+  {
+    return copy_.multiply(kernels(), {x, nullptr, r, -1, {{1, b}}}, after);
+  }
+
   Mat                source() const { return A_; }
   DistributedMatrix &copy() { return copy_; }
   Index              entries() const { return copy_.entries(); }

@@ -59,11 +59,7 @@ public:
   PetscErrorCode descend(const Scalar *b, const Scalar *guess, Scalar *x, Scalar *r, const RowVisitor &after) override
   {
     PetscFunctionBegin;
-    if (!inWavefront()) {
-      PetscCall(smoothInSteps(*down_.inverse, down_.polynomial, b, guess, x));
-      if (r) PetscCall(residual(b, x, r, after));
-      PetscFunctionReturn(PETSC_SUCCESS);
-    }
+    if (!inWavefront()) PetscFunctionReturn(down_.inverse->smooth(down_.polynomial, {b, guess, x, r, {work(0), work(1), work(2)}, after}));
     Series series = smoothing(down_.polynomial, guess, x);
     if (r) series.stages[series.count++] = {x, nullptr, r, -1, {{1, b}}};
     series.last = after;
@@ -82,7 +78,7 @@ public:
     PetscFunctionBegin;
     if (!inWavefront()) {
       if (before) before(0, padded());
-      PetscCall(smoothInSteps(upInverse(), up_.polynomial, b, guess, x));
+      PetscCall(upInverse().smooth(up_.polynomial, {b, guess, x, nullptr, {work(0), work(1), work(2)}, {}}));
       PetscFunctionReturn(then.run(kernels()));
     }
     Series series = smoothing(up_.polynomial, guess, x);
@@ -98,7 +94,7 @@ public:
 
   PetscErrorCode residual(const Scalar *b, const Scalar *x, Scalar *r, const RowVisitor &after) override
   {
-    return matrix_->copy().multiply(kernels(), {x, nullptr, r, -1, {{1, b}}}, after);
+    return matrix_->residual(b, x, r, after);
   }
 
 private:
@@ -130,7 +126,7 @@ private:
     PetscFunctionBegin;
     matrix_ = space_.matrix && space_.matrix->source() == own_.source() ? space_.matrix : &own_;
     if (matrix_ == &own_) PetscCall(own_.load(space_, loaded));
-    inner.smoothed = terms() > 1 ? own_.source() : nullptr;
+    inner.smoothed = matrix_;
     PetscCall(down_.inverse->load(inner, loaded));
     if (up_.inverse) PetscCall(up_.inverse->load(inner, loaded));
     *loaded = *loaded && fitsInMemory([&] {
@@ -177,23 +173,6 @@ private:
         if (first) first(begin, end);
       };
     return matrix_->copy().run(kernels(), series);
-  }
-
-  // Over any other M, each power is made from the one before.
-  PetscErrorCode smoothInSteps(Operator &inverse, const Polynomial &polynomial, const Scalar *b, const Scalar *guess, Scalar *x)
-  {
-    Scalar *power = work(0), *next = work(1), *const spare = work(2);
-
-    PetscFunctionBegin;
-    if (guess) PetscCall(residual(b, guess, spare, {}));
-    PetscCall(inverse.apply(guess ? spare : b, power, {}));
-    if (polynomial.terms == 1) kernels().combine(0, padded(), {power, nullptr, x, polynomial.c[0], {{1, guess}}});
-    for (int k = 1; k < polynomial.terms; ++k, std::swap(power, next)) {
-      PetscCall(inverse.applyAgain(*matrix_, polynomial.centre, power, spare, next));
-      kernels().combine(0, padded(),
-                        {next, nullptr, x, polynomial.c[k], {{1, k > 1 ? x : guess}, {polynomial.c[0], k > 1 ? nullptr : power}}});
-    }
-    PetscFunctionReturn(PETSC_SUCCESS);
   }
 
   Smoothing                         down_, up_;

@@ -8,13 +8,6 @@
 
 namespace sstepcg {
 
-// From x, a smoother goes to x + sum of c(k) (B - centre)^k w, where w = inv(M) (b - Ax).
-struct Polynomial {
-  Real        centre = 1;
-  Small<Real> c{};
-  int         terms = 0;
-};
-
 struct Smoothing {
   std::unique_ptr<Operator> inverse; // of M; on the way up, null for that of the way down
   Polynomial                polynomial;

@@ -32,40 +32,77 @@ public:
   explicit Relaxation(PC pc) : pc_(pc) {}
 
   std::string describe() const override { return "sweeps of symmetric SOR" + format(); }
-  std::size_t bytes() const override { return Sweeps::bytes() + divisors_.bytes() + halfway_.bytes(); }
+  std::size_t bytes() const override { return Sweeps::bytes() + 3 * divisors_.bytes(); }
 
-  PetscErrorCode apply(const Scalar *in, Scalar *out, const Continuation &then) override
+  // Horner's rule by Eisenstat's trick, which needs no product with this rank's own columns. With F = D / omega and G for the other columns,
+  //   A = (F + L) + (F + U) - (2 - omega) F + G,   and (F + U) sum = (2 - omega) y for the y that the backward sweep to `sum` began from.
+  PetscErrorCode smooth(const Polynomial &polynomial, const SmoothingPass &pass) override
   {
-    PetscFunctionBegin;
-    if (!halfway_.bytes()) PetscFunctionReturn(Sweeps::apply(in, out, then));
-    PetscCall(logged([&] {
-      direct()->forward(kernels(), in, halfway_.data());
-      direct()->backward(kernels(), halfway_.data(), out);
-    }));
-    PetscCall(then.run(kernels()));
-    PetscFunctionReturn(PETSC_SUCCESS);
-  }
-
-  // Eisenstat's trick, which needs no product with this rank's own columns. With F = D / omega and G for the other columns,
-  //   A = (F + L) + (F + U) - (2 - omega) F + G,   and (F + U) in = (2 - omega) y for the y that the latest backward sweep began from.
-  PetscErrorCode applyAgain(MatrixOperator &A, Real shift, const Scalar *in, Scalar *work, Scalar *out) override
-  {
-    Scalar *const y = halfway_.data();
+    Scalar *const sum = pass.work[0], *const t = pass.work[1], *const swept = pass.work[2], *y = first_.data();
+    Real scale = polynomial.c[polynomial.terms - 1]; // of sum and y
 
     PetscFunctionBegin;
-    if (!halfway_.bytes()) PetscFunctionReturn(Operator::applyAgain(A, shift, in, work, out));
-    PetscCall(A.copy().addOutside(kernels(), in, work, [&] {
-      kernels().combine(0, padded(), {in, nullptr, work, omega_ - 2, {{2 - omega_, y}}, divisors_.data()});
-    }));
+    if (!divisors_.bytes()) PetscFunctionReturn(Operator::smooth(polynomial, pass));
+    if (pass.guess) PetscCall(halves() ? subtractUpper(pass, t) : space_.smoothed->residual(pass.b, pass.guess, t));
     PetscCall(logged([&] {
-      direct()->forward(kernels(), work, out);
-      kernels().combine(0, padded(), {in, nullptr, y, 1, {{1, out}, {-shift, y}}, divisors_.data()});
-      direct()->backward(kernels(), y, out);
+      direct()->forward(kernels(), pass.guess ? t : pass.b, y);
+      if (pass.guess && halves()) combine({pass.guess, nullptr, y, -1, {{1, y}}, divisors_.data()});
+      direct()->backward(kernels(), y, sum);
     }));
+    for (int k = polynomial.terms - 2; k >= 0; --k, scale = 1, y = later_.data()) {
+      PetscCall(subtractOutside(sum, t, [&] { combine({sum, nullptr, t, 2 - omega_, {{omega_ - 2, y}}, divisors_.data()}); }));
+      PetscCall(logged([&] {
+        direct()->forward(kernels(), t, swept);
+        combine({sum,
+                 nullptr,
+                 later_.data(),
+                 scale,
+                 {{-scale, swept}, {-scale * polynomial.centre, y}, {polynomial.c[k], first_.data()}},
+                 divisors_.data()});
+        direct()->backward(kernels(), later_.data(), sum);
+      }));
+    }
+    combine({sum, nullptr, pass.x, scale, {{1, pass.guess}}});
+    if (pass.r)
+      PetscCall(halves() && !pass.guess ? subtractLower(pass, {(omega_ - 2) * scale, y})
+                                        : space_.smoothed->residual(pass.b, pass.x, pass.r, pass.after));
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
 private:
+  // A triangle is half of the matrix, unless the copy of that is too.
+  bool multiplies() const override { return space_.smoothed && !space_.smoothed->copy().halved(); }
+  bool halves() const { return multiplies() && !direct()->blockSize(); }
+  void combine(const Product &product) const { kernels().combine(0, padded(), product); }
+
+  PetscErrorCode subtractOutside(const Scalar *in, Scalar *sum, const std::function<void()> &meanwhile) const
+  {
+    return space_.smoothed->copy().subtractOutside(kernels(), in, sum, meanwhile);
+  }
+
+  // t = b - A guess, but for (F + L) guess, which a forward sweep turns into F guess. The stored triangle is -inv(F) U.
+  PetscErrorCode subtractUpper(const SmoothingPass &pass, Scalar *t) const
+  {
+    return subtractOutside(pass.guess, t, [&] {
+      direct()->multiply(kernels(), true, {pass.guess, nullptr, t, 1, {{1 - omega_, pass.guess}}});
+      combine({t, nullptr, t, 1, {{1, pass.b}}, divisors_.data()});
+    });
+  }
+
+  // r = b - Ax, where `upper` is -(F + U) x. The stored triangle is -L inv(F).
+  PetscErrorCode subtractLower(const SmoothingPass &pass, const Term &upper) const
+  {
+    Scalar *const scaled = pass.work[1];
+
+    PetscFunctionBegin;
+    PetscCall(subtractOutside(pass.x, pass.r, [&] {
+      combine({pass.x, nullptr, scaled, 1, {}, divisors_.data()});
+      direct()->multiply(kernels(), false, {scaled, nullptr, pass.r, 1, {{1, pass.b}, upper, {1 - omega_, scaled}}});
+    }));
+    if (pass.after) pass.after(0, padded());
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+
   // The trick is for sweeps by points, on the very matrix that they smooth.
   PetscErrorCode load(bool *loaded) override
   {
@@ -77,8 +114,8 @@ private:
 
       PetscFunctionBegin;
       PetscCall(findBlocks(pc_->pmat, omega_, blocks));
-      const bool serves = direct() && blocks.empty() && space_.smoothed == pc_->pmat;
-      for (auto *vector : {&divisors_, &halfway_}) vector->allocateZeros(serves ? padded() : 0);
+      const bool serves = direct() && blocks.empty() && space_.smoothed && space_.smoothed->source() == pc_->pmat;
+      for (auto *vector : {&divisors_, &first_, &later_}) vector->allocateZeros(serves ? padded() : 0);
       for (Index row = 0; serves && row < space_.rows; ++row) divisors_[row] = (2 - omega_) / direct()->diagonal()[row];
       PetscFunctionReturn(PETSC_SUCCESS);
     }));
@@ -111,7 +148,7 @@ private:
 
   PC                   pc_;
   Real                 omega_ = 1;
-  AlignedArray<Scalar> divisors_, halfway_; // F and y; empty without the trick
+  AlignedArray<Scalar> divisors_, first_, later_; // F, and y of w and of the later sums; empty without the trick
 };
 
 // The shift has no getter. It shows in what a copy of the preconditioner does to the number 1.

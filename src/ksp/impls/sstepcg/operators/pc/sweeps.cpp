@@ -115,7 +115,7 @@ PetscErrorCode Sweeps::load(bool *loaded)
   PetscCall(whileFitting(loaded, [&] { return openOnce(); }));
   *loaded = *loaded && fitsInMemory([&] {
     laidOut_ = open_->valid && (laidOut_ || layOut());
-    if (laidOut_) pair_.fill(open_->factors, order_);
+    if (laidOut_) pair_.fill(open_->factors, order_, multiplies());
     entries_ = space_.rows;
     for (const ScaledTriangle *half : {&open_->factors.lower, &open_->factors.upper})
       for (Index row = 0; laidOut_ && row < space_.rows; ++row) entries_ += half->entries.length(row);

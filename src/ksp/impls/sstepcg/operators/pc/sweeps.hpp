@@ -38,6 +38,9 @@ protected:
   virtual PetscErrorCode open(OpenFactors &result) const = 0;
   PetscErrorCode         load(bool *loaded) override;
 
+  // Whether it forms products with the triangles
+  virtual bool multiplies() const { return false; }
+
   // Null unless the sweeps act on the space's own vectors
   const TriangularPair *direct() const { return laidOut_ && detour_.natural() ? &pair_ : nullptr; }
 
