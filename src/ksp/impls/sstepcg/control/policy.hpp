@@ -56,6 +56,7 @@ public:
   };
 
   void    observe(bool forms, Real seconds);
+  void    observeApplication(Real seconds) { application_ = seconds; } // of PETSc's preconditioner alone
   Verdict verdict() const;
   bool    settled() const; // both have been timed more than once, as a first block is cold
 
@@ -63,7 +64,7 @@ public:
   Real gain() const { return samples_ && theirs_ < PETSC_MAX_REAL ? theirs_ / ours_ : 0; }
 
 private:
-  Real ours_ = PETSC_MAX_REAL, theirs_ = PETSC_MAX_REAL;
+  Real ours_ = PETSC_MAX_REAL, theirs_ = PETSC_MAX_REAL, application_ = 0;
   int  samples_ = 0, others_ = 0, comparisons_ = 0; // of ours; of PETSc's; and of PETSc's since ours were enough
 };
 

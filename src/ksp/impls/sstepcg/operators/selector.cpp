@@ -12,20 +12,6 @@ constexpr const char *kForced = "it is switched on", *kRepaid = "the solve is lo
 constexpr const char *kOwnProduct = "the matrix has a product of its own";
 constexpr const char *kUneven     = "the rows differ too much in length; -ksp_sstepcg_fused on insists";
 
-// Runs a part of a set-up, and adds up its time
-template <class Part>
-PetscErrorCode clocked(Real &seconds, const Part &part)
-{
-  PetscLogDouble start, end;
-
-  PetscFunctionBegin;
-  PetscCall(PetscTime(&start));
-  PetscCall(part());
-  PetscCall(PetscTime(&end));
-  seconds += end - start;
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
 } // namespace
 
 PetscErrorCode Selector::enter(State state, const char *reason)
@@ -188,6 +174,7 @@ PetscErrorCode Selector::conclude(const Agreed<Votes> &outcome)
   PetscFunctionBegin;
   dropAtNextSolve_ = false;
   if (held_ && tried && found_->newPurpose > 0) stopwatch_ = {};
+  if (outcome->applySeconds > 0 && outcome->wrongPreconditioner == 0) stopwatch_.observeApplication(outcome->applySeconds);
   system_->counts[KSP_SSTEPCG_COUNT_ANALYSES] += outcome->analysed > 0;
   failure_ = outcome->incomplete > 0                  ? kNoMemory
              : outcome->wrongProduct > 0              ? kOwnProduct

@@ -230,15 +230,17 @@ PetscErrorCode HostForms::verify(const Agreed<Votes> &found, bool preconditioner
 {
   const bool runs = votes.incomplete == 0 && votes.unloaded == 0;
   bool       agrees;
+  Real       productSeconds;
 
   PetscFunctionBegin;
   PetscCall(PetscLogEventBegin(events.formSetUp, work_.system->ksp, 0, 0, 0));
   if (rebuilt_ && format_ != Rows::Format::kAij) {
-    PetscCall(sstepcg::verify(Compared::kProduct, held_->matrix.get(), held_->space, arrays_, &agrees));
+    PetscCall(sstepcg::verify(Compared::kProduct, held_->matrix.get(), held_->space, arrays_, &agrees, &productSeconds));
     votes.wrongProduct = vote(!agrees);
   }
   if (preconditioner && reloaded_ && found->presumes > 0) {
-    PetscCall(sstepcg::verify(Compared::kPreconditioner, runs ? held_->preconditioner.get() : nullptr, held_->space, arrays_, &agrees));
+    PetscCall(sstepcg::verify(Compared::kPreconditioner, runs ? held_->preconditioner.get() : nullptr, held_->space, arrays_, &agrees,
+                              &votes.applySeconds));
     votes.wrongPreconditioner = vote(!agrees);
   }
   arrays_ = {};
