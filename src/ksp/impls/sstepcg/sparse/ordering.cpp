@@ -182,7 +182,8 @@ Ordering bandOrdering(const Rows &rows, PetscInt blockSize)
 }
 
 // A row's tile is that of its place in the band, unless an earlier neighbour's is later. Within a tile,
-// the rows of one level do not touch each other, and so can be sorted.
+// the rows of one level do not touch each other, and so can be sorted. Levels are short: they are sorted only coarsely by one
+// triangle, which leaves room for the other, and up and down in turn, so that a slice that spans two has like rows.
 Ordering sweepOrdering(const Csr &lower, const Csr &upper, const Csr &graph)
 {
   constexpr std::int32_t    kTileRows = 16384; // enough for long levels, and few enough for the second-level cache
@@ -203,7 +204,8 @@ Ordering sweepOrdering(const Csr &lower, const Csr &upper, const Csr &graph)
   order = sortedBy(sortedBy(order, level), tile);
   for (std::int32_t *first = order.data(), *const end = first + order.size(), *last; first != end; first = last) {
     last = std::find_if(first, end, [&](std::int32_t row) { return stamp[row] != stamp[*first]; });
-    sortByLength(first, last, [&](Index row) { return std::pair(lower.length(row), upper.length(row)); });
+    sortByLength(first, last, [&](Index row) { return std::pair(lower.length(row) / 2, upper.length(row)); });
+    if (level[*first] % 2) std::reverse(first, last);
   }
   return Ordering(std::move(order));
 }
