@@ -153,6 +153,21 @@ TEST_P(HardCase, NoFalseSuccess)
   expectHonest(ksp.solve(b), KSP_DIVERGED_INDEFINITE_PC);
 }
 
+// KSPCG stops only if the scalars are real.
+TEST_P(HardCase, APreconditionerWithANegativeEigenvalue)
+{
+  const OwnedVec signs = constant(A, 1);
+  Apply          apply = [&](Vec in, Vec out) { OK(VecPointwiseMult(out, signs, in)); };
+  OK(VecSetValue(signs, 100, -1, INSERT_VALUES));
+  OK(VecAssemblyBegin(signs));
+  OK(VecAssemblyEnd(signs));
+  const Solver ksp = solver(A), cg(KSPCG, A);
+  for (const Solver *each : {&ksp, &cg}) useShellPC(*each, apply);
+  const Result result = ksp.solve(b), expected = cg.solve(b);
+  EXPECT_EQ(result.reason, expected.reason);
+  if (expected.reason > 0) expectLike(result, expected);
+}
+
 TEST_P(HardCase, WrongIntervals)
 {
   for (const char *bounds : {"0,1", "0,20", "1.5,2", "0,1e-200", "0,1e200"})

@@ -16,7 +16,7 @@ bool CGState::exhausted(Real product) const
   return PetscAbsReal(product) < kUnderflow && PetscAbsReal(rho_) <= PetscSqr(kEpsilon) * PetscAbsReal(firstRho_);
 }
 
-// Only a change of sign in r'z or in p'Ap shows indefiniteness.
+// Only a change of sign in r'z or in p'Ap shows indefiniteness. With complex scalars KSPCG goes on after one in r'z, and may converge.
 CGState::Verdict CGState::acceptRho(Scalar rho, bool mayVanish)
 {
   measured_ = true;
@@ -24,7 +24,8 @@ CGState::Verdict CGState::acceptRho(Scalar rho, bool mayVanish)
   if (firstRho_ == 0) firstRho_ = rho_;
   if (PetscIsInfOrNanScalar(rho)) return Verdict::kNonFinite;
   if (exhausted(rho_) && mayVanish) return Verdict::kExhausted;
-  return rho_ == 0 || (rho_ < 0) != (firstRho_ < 0) ? Verdict::kIndefinitePC : Verdict::kFine;
+  indefinite_ = indefinite_ || (rho_ < 0) != (firstRho_ < 0);
+  return rho_ == 0 || (indefinite_ && !PetscDefined(USE_COMPLEX)) ? Verdict::kIndefinitePC : Verdict::kFine;
 }
 
 CGState::Verdict CGState::acceptCurvature(Real curvature)

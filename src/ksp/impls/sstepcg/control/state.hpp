@@ -65,6 +65,7 @@ public:
   bool        measured() const { return measured_; } // rho() belongs to the current residual
   Real        rho() const { return rho_; }
   Real        firstRho() const { return firstRho_; }
+  bool        indefinite() const { return indefinite_; } // r'z has changed its sign
   const Step &lastStep() const { return last_; }
 
   // Column j of a block must be made conjugate to the last j + 1 directions, whichever blocks they came from.
@@ -76,7 +77,7 @@ private:
   int        history_    = 0;    // columns of Q
   bool       complete_   = true; // they are all the directions since the last restart
   Directions directions_ = Directions::kConjugate;
-  bool       measured_ = false, symmetric_ = true;
+  bool       measured_ = false, symmetric_ = true, indefinite_ = false;
   Real       rho_ = 0, firstRho_ = 0;
   Real       sign_      = 0;
   Real       curvature_ = 0; // of the latest plain step

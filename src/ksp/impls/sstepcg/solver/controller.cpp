@@ -119,7 +119,7 @@ bool Controller::delayed() const
 
 PetscErrorCode Controller::review(const Block &block, Shape shape, int finite, const Scalar *products, bool closing, int *usable)
 {
-  const int used = *usable = limiter_.usable(block, closing);
+  const int used = *usable = state_.indefinite() ? 0 : limiter_.usable(block, closing);
   bool      replaced;
 
   PetscFunctionBegin;
