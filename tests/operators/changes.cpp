@@ -171,17 +171,9 @@ void expectLongRuns(Mat A, const std::string &options)
   const Result result = solver.solve(noise(A));
   EXPECT_LT(distance(result.x, solve(KSPCG, A, noise(A), options + " -ksp_rtol 1e-30 -ksp_max_it 6").x), 1e-10);
 
-  std::FILE           *file = std::tmpfile();
-  sstepcg::OwnedViewer viewer;
-  std::string          text(4096, '\0');
-  std::smatch          found;
-  OK(PetscViewerASCIIOpenWithFILE(PETSC_COMM_SELF, file, viewer.put()));
-  OK(static_cast<KSP>(solver)->ops->view(solver, viewer));
-  viewer.reset();
-  std::fseek(file, 0, SEEK_SET);
-  text.resize(std::fread(text.data(), 1, text.size(), file));
-  std::fclose(file);
-  int run = std::regex_search(text, found, std::regex("in runs of ([0-9]+) rows")) ? std::stoi(found[1]) : 0;
+  const std::string text = captured([&](PetscViewer viewer) { OK(static_cast<KSP>(solver)->ops->view(solver, viewer)); }, PETSC_COMM_SELF);
+  std::smatch       found;
+  int               run = std::regex_search(text, found, std::regex("in runs of ([0-9]+) rows")) ? std::stoi(found[1]) : 0;
   MPI_Allreduce(MPI_IN_PLACE, &run, 1, MPI_INT, MPI_MIN, PETSC_COMM_WORLD);
   EXPECT_GE(run, 500) << options;
   if (!rank() && ranks() >= 8) std::cout << options << ": the shortest mean run has " << run << " rows\n";

@@ -281,19 +281,20 @@ std::string errorOf(const std::function<PetscErrorCode()> &call)
   return failed ? message : "";
 }
 
-std::string captured(const std::function<void(PetscViewer)> &write)
+std::string captured(const std::function<void(PetscViewer)> &write, MPI_Comm comm)
 {
   std::FILE           *file = std::tmpfile();
   sstepcg::OwnedViewer viewer;
   std::string          text(1 << 16, '\0');
 
-  OK(PetscViewerASCIIOpenWithFILE(PETSC_COMM_WORLD, file, viewer.put()));
+  if (!file) return "there was no temporary file";
+  OK(PetscViewerASCIIOpenWithFILE(comm, file, viewer.put()));
   write(viewer);
   viewer.reset();
   std::fseek(file, 0, SEEK_SET);
   text.at(std::fread(text.data(), 1, text.size() - 1, file)) = '\0';
   std::fclose(file);
-  MPI_Bcast(text.data(), static_cast<int>(text.size()), MPI_CHAR, 0, PETSC_COMM_WORLD);
+  MPI_Bcast(text.data(), static_cast<int>(text.size()), MPI_CHAR, 0, comm);
   return text.substr(0, text.find('\0'));
 }
 

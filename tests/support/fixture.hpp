@@ -107,7 +107,7 @@ OwnedMat shellMatrix(Mat like, Apply &apply);
 std::string errorOf(const std::function<PetscErrorCode()> &call);
 
 // What a call writes to a viewer, on every rank
-std::string captured(const std::function<void(PetscViewer)> &write);
+std::string captured(const std::function<void(PetscViewer)> &write, MPI_Comm comm = PETSC_COMM_WORLD);
 
 // The reductions that PETSc itself makes in that many applications of the preconditioner
 long reductionsInPC(const Solver &solver, Vec b, PetscInt applications);
