@@ -75,7 +75,7 @@ PetscErrorCode Operator::reorder(const Rows &A, Ordering &ordering)
   return PETSC_SUCCESS;
 }
 
-// Each power is made from the one before.
+// Each power is made from the one before. The first two join x in one pass.
 PetscErrorCode Operator::smooth(const Polynomial &polynomial, const SmoothingPass &pass)
 {
   MatrixOperator &A = *space_.smoothed;
@@ -84,12 +84,14 @@ PetscErrorCode Operator::smooth(const Polynomial &polynomial, const SmoothingPas
   PetscFunctionBegin;
   if (pass.guess) PetscCall(A.residual(pass.b, pass.guess, spare));
   PetscCall(apply(pass.guess ? spare : pass.b, power, {}));
-  kernels().combine(0, padded(), {power, nullptr, pass.x, polynomial.c[0], {{1, pass.guess}}});
+  if (polynomial.terms == 1) kernels().combine(0, padded(), {power, nullptr, pass.x, polynomial.c[0], {{1, pass.guess}}});
   for (int k = 1; k < polynomial.terms; ++k, std::swap(power, next)) {
     PetscCall(A.apply(power, spare, {}));
     PetscCall(apply(spare, next, {}));
     kernels().combine(0, padded(), {next, nullptr, next, 1, {{-polynomial.centre, power}}});
-    kernels().combine(0, padded(), {next, nullptr, pass.x, polynomial.c[k], {{1, pass.x}}});
+    kernels().combine(
+        0, padded(),
+        {next, nullptr, pass.x, polynomial.c[k], {{1, k > 1 ? pass.x : pass.guess}, {polynomial.c[0], k > 1 ? nullptr : power}}});
   }
   if (pass.r) PetscCall(A.residual(pass.b, pass.x, pass.r, pass.after));
   PetscFunctionReturn(PETSC_SUCCESS);

@@ -155,13 +155,14 @@ PetscErrorCode Solver::contradictsTest(bool *contradicts)
   OwnedVec actual, gap, weighted;
 
   PetscFunctionBegin;
-  for (OwnedVec *vector : {&actual, &gap, &weighted}) PetscCall(VecDuplicate(system_.model, vector->put()));
+  for (OwnedVec *vector : {&actual, &gap}) PetscCall(VecDuplicate(system_.model, vector->put()));
   PetscCall(system_.residual(system_.x(), actual));
   PetscCall(backend_->copyResidual(gap));
   PetscCall(VecAXPY(gap, -1.0, actual));
   for (const bool natural : {false, true}) {
     const Vec vectors[] = {system_.b(), actual, gap};
     Scalar    squares[3];
+    if (natural) PetscCall(VecDuplicate(system_.model, weighted.put()));
     for (int k = 0; k < 3; ++k) {
       if (natural) PetscCall(system_.precondition(vectors[k], weighted));
       PetscCall(localDots(natural ? weighted : vectors[k], 1, &vectors[k], &squares[k]));
@@ -193,17 +194,15 @@ PetscErrorCode Solver::finish()
 PetscErrorCode KSPSolve_SStepCG(KSP ksp)
 {
   return guarded([&]() -> PetscErrorCode {
-    Context       &data     = context(ksp);
-    Settings       settings = data.settings;
-    Reducer        reducer(ksp, PetscObjectComm(object(ksp->vec_sol)), data.record.counts, settings.checkRanks);
-    System         system(ksp, reducer, data.record.counts);
-    PetscLogDouble start, end;
+    Context &data     = context(ksp);
+    Settings settings = data.settings;
+    Reducer  reducer(ksp, PetscObjectComm(object(ksp->vec_sol)), data.record.counts, settings.checkRanks);
+    System   system(ksp, reducer, data.record.counts);
+    Real     seconds = 0;
 
     PetscFunctionBegin;
-    PetscCall(PetscTime(&start));
-    PetscCall(Solver(system, settings, data).run());
-    PetscCall(PetscTime(&end));
-    PetscCall(data.summary.add(ksp, end - start));
+    PetscCall(clocked(seconds, [&] { return Solver(system, settings, data).run(); }));
+    PetscCall(data.summary.add(ksp, seconds));
     PetscFunctionReturn(PETSC_SUCCESS);
   });
 }
