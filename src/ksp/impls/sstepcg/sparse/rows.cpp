@@ -136,10 +136,12 @@ std::uint64_t checksum(std::uint64_t seed, const void *data, std::size_t bytes)
   const char   *next = static_cast<const char *>(data);
   std::size_t   left = bytes;
 
-  for (; left >= kBytes; left -= kBytes, next += kBytes) {
-    std::memcpy(words, next, kBytes);
-    for (int lane = 0; lane < kLanes; ++lane) state[lane] = mix(state[lane], words[lane]);
-  }
+  for (; left >= kBytes; left -= kBytes, next += kBytes)
+    for (int lane = 0; lane < kLanes; ++lane) {
+      std::uint64_t word; // which stays in a register, as `words` would not
+      std::memcpy(&word, next + lane * sizeof word, sizeof word);
+      state[lane] = mix(state[lane], word);
+    }
   if (left) std::memcpy(words, next, left);
   for (int lane = 0; lane < kLanes; ++lane) seed = mix(mix(seed, state[lane]), words[lane]);
   return mix(seed, bytes);
