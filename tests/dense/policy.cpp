@@ -65,6 +65,26 @@ TEST(Policy, BuysWhenItHasRentedEnoughAndRemembersALoss)
   EXPECT_GT(stepsWithout(policy, 12, true), 600);
 }
 
+TEST(Policy, LooksAgainOnlyOnceThePriceThatItFoundMayBeRepaid)
+{
+  Policy policy;
+  policy.beginSolve(false);
+  policy.quoted(100);
+  EXPECT_FALSE(policy.worthLook({99, true, 4, 4}, kCosts, false));
+  EXPECT_TRUE(policy.worthLook({100, true, 4, 4}, kCosts, false));
+}
+
+TEST(Policy, ALoneSolveBuysNothingAtItsEnd)
+{
+  const Costs cycle{0, 5, 6};
+  Policy      policy;
+  policy.beginSolve(false);
+  for (int block = 0; block < 3; ++block) policy.wentWithout(kBrief, cycle);
+  EXPECT_FALSE(policy.repays({1, true, 0, 4}, cycle, cycle.build, false));
+  policy.beginSolve(false);
+  EXPECT_TRUE(policy.repays({1, true, 0, 4}, cycle, cycle.build, false));
+}
+
 TEST(Policy, ALoneSolveBuysOnlyOnceItHasOutlastedTheCost)
 {
   Policy policy;

@@ -215,6 +215,23 @@ TEST(Life, AGuessOutlivesAChangeOfTheMatrixAtStepZero)
   twins.expectSame(b, solution);
 }
 
+// The forms have already served the first test.
+TEST(Life, FormsFollowAChangeOfTheMatrixAtStepZero)
+{
+  for (const std::string pc : {"jacobi", "bjacobi", "gamg"}) {
+    const OwnedMat A = laplace(30);
+    const OwnedVec b = noise(A);
+    const Solver   solver(KSPSSTEPCG, A, "-pc_type " + pc + kOn);
+    OK(KSPMonitorSet(
+        solver,
+        [](KSP, PetscInt step, PetscReal, void *B) -> PetscErrorCode { return step ? PETSC_SUCCESS : MatShift(static_cast<Mat>(B), 1); },
+        static_cast<Mat>(A), nullptr));
+    const Result result = solver.solve(b, noise(A, 2));
+    EXPECT_GT(result.reason, 0) << pc;
+    EXPECT_LT(result.residual, 1e-6) << pc;
+  }
+}
+
 TEST(Life, WorkVectorsHaveTheDMOfTheSetUp)
 {
   const OwnedMat A        = poisson(7, 8);

@@ -37,7 +37,8 @@ public:
   {
     const Options          on(options_);
     const OwnedVec         scale = constant(A_, 0), solution = noise(A_, random_() % 1000);
-    const bool             guess = !below(4), nothing = !guess && !below(16);
+    const bool             guess = !below(3), nothing = !guess && !below(16);
+    const PetscReal        error = below(2) ? 0.1 : std::pow(10, -4 - 6 * uniform()); // of the guess; a small one makes a short solve
     std::array<Outcome, 2> outcomes{};
 
     OK(MatGetDiagonal(A_, scale));
@@ -48,7 +49,7 @@ public:
     for (const int k : {0, 1}) {
       const OwnedVec x = constant(A_, 0);
       PetscReal      norm;
-      if (guess) OK(VecAXPY(x, 0.9, solution));
+      if (guess) OK(VecAXPY(x, 1 - error, solution));
       OK(KSPSetInitialGuessNonzero(solvers_[k], guess ? PETSC_TRUE : PETSC_FALSE));
       OK(KSPSolve(solvers_[k], b, x));
       OK(VecNorm(x, NORM_2, &norm)); // which hangs if only some ranks have it cached

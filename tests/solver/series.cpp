@@ -1,6 +1,10 @@
 // Many short solves, as in a time loop, cost what cg's do.
 #include "fixture.hpp"
 
+#include <petsc/private/pcimpl.h>
+
+#include <numeric>
+
 namespace {
 
 using namespace test;
@@ -101,6 +105,105 @@ TEST_P(Series, UnderTheProgramsOwnTest)
 }
 
 INSTANTIATE_TEST_SUITE_P(, Series, testing::Values("jacobi", kIncomplete, "gamg", PetscDefined(HAVE_HYPRE) ? "hypre" : "sor"));
+
+// Counts PETSc's own applications of a preconditioner, which a fast form spares.
+class Applications {
+public:
+  explicit Applications(PC pc) : pc_(pc)
+  {
+    count = 0;
+    own   = std::exchange(pc->ops->apply, [](PC self, Vec in, Vec out) {
+      ++count;
+      return own(self, in, out);
+    });
+  }
+  Applications(const Applications &)            = delete;
+  Applications &operator=(const Applications &) = delete;
+  ~Applications() { pc_->ops->apply = own; }
+
+  static inline int count = 0;
+
+private:
+  static inline PetscErrorCode (*own)(PC, Vec, Vec) = nullptr;
+
+  PC pc_;
+};
+
+const char *const kCycles[] = {"gamg", PetscDefined(HAVE_HYPRE) ? "hypre" : "gamg -mg_levels_pc_type sor"};
+
+// The usual test's own application, to b, sets the tolerance.
+TEST(SeriesWithMultigrid, LeavesNoApplicationToPETSc)
+{
+  if (PetscDefined(USE_COMPLEX)) GTEST_SKIP() << "the forms do not switch themselves on for complex scalars";
+  const OwnedMat A        = laplace(80);
+  const OwnedVec solution = noise(A), b = image(A, solution);
+  for (const std::string pc : kCycles)
+    for (const char *norm : kNorms) {
+      const std::string options = "-pc_type " + pc + " -ksp_norm_type " + norm;
+      SCOPED_TRACE(options);
+      const Solver cg(KSPCG, A, options), ours(KSPSSTEPCG, A, options);
+      OK(KSPSetPC(ours, cg.pc()));
+      for (int solve = 0; solve < 30; ++solve) {
+        const OwnedVec guess = noise(A, solve + 2);
+        OK(VecAYPX(guess, solve % 3 ? 3e-7 : 1e-10, solution));
+        const Result       expected = cg.solve(b, guess);
+        const Applications applications(cg.pc());
+        const Result       result = ours.solve(b, guess);
+        EXPECT_LE(expected.steps, 3);
+        EXPECT_EQ(result.steps, expected.steps);
+        EXPECT_LT(distance(result.x, expected.x), 1e-12);
+        EXPECT_NEAR(static_cast<KSP>(ours)->ttol / static_cast<KSP>(cg)->ttol, 1, 1e-10);
+        if (solve < 27) continue;
+        EXPECT_EQ(Applications::count, 0);
+      }
+    }
+}
+
+OwnedMat withDirichletRows(PetscInt side)
+{
+  OwnedMat              A = poisson(7, side, false);
+  std::vector<PetscInt> boundary(rank() ? 0 : side * side);
+  std::iota(boundary.begin(), boundary.end(), 0);
+  OK(MatZeroRows(A, static_cast<PetscInt>(boundary.size()), boundary.data(), 6, nullptr, nullptr));
+  return A;
+}
+
+TEST(SeriesWithDirichletRows, WastesNoCycleInBriefSolves)
+{
+  const OwnedMat A = withDirichletRows(12);
+  const OwnedVec b = constant(A, 1);
+  for (const std::string pc : kCycles) {
+    const Solver cg(KSPCG, A, "-pc_type " + pc), ours(KSPSSTEPCG, A);
+    const Result expected = cg.solve(b);
+    OK(KSPSetPC(ours, cg.pc()));
+    for (int solve = 0; solve < 3; ++solve) {
+      EXPECT_EQ(ours.solve(b).steps, expected.steps) << pc;
+      EXPECT_EQ(ours.count(KSP_SSTEPCG_COUNT_PCAPPLIES), expected.steps + 1) << pc;
+    }
+  }
+}
+
+// A new preconditioner in the same object need not keep to the other rows, and nothing shows that in advance.
+TEST(SeriesWithDirichletRows, BlamesThemOnceAndPresumesNothingOfThem)
+{
+  const OwnedMat A = withDirichletRows(12);
+  const OwnedVec b = constant(A, 1);
+  const Solver   ours(KSPSSTEPCG, A, "-ksp_norm_type unpreconditioned");
+  ours.solve(b);
+  const Result again = ours.solve(b);
+  EXPECT_THAT(ours.view(), HasSubstr("Dirichlet rows were solved first"));
+  EXPECT_LE(ours.count(KSP_SSTEPCG_COUNT_PCAPPLIES), again.steps + 3);
+
+  Apply mix = [](Vec in, Vec out) {
+    PetscScalar sum;
+    OK(VecSum(in, &sum));
+    OK(VecCopy(in, out));
+    OK(VecShift(out, 1e-4 * sum));
+  };
+  useShellPC(ours, mix);
+  const Result result = ours.solve(b);
+  EXPECT_TRUE(result.reason < 0 || result.residual < 1e-7) << result.residual;
+}
 
 TEST(SeriesOfLongSolves, KeepsItsReductions)
 {

@@ -47,10 +47,19 @@ PetscErrorCode System::precondition(Vec in, Vec out) const
 
 PetscErrorCode System::residual(Vec solution, Vec r) const
 {
+  const Scalar *given;
+  Scalar       *values;
+
   PetscFunctionBegin;
   PetscCall(multiply(solution, r));
   PetscCall(VecAYPX(r, -1.0, b()));
-  if (rowsSolved) PetscCall(zeroEntries(r, solvedRows));
+  if (!rowsSolved) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(VecGetArrayRead(b(), &given));
+  PetscCall(VecGetArray(r, &values));
+  for (const PetscInt row : solvedRows)
+    if (PetscAbsScalar(values[row]) <= 4 * kEpsilon * PetscAbsScalar(given[row])) values[row] = 0; // what b / d * d rounds to
+  PetscCall(VecRestoreArray(r, &values));
+  PetscCall(VecRestoreArrayRead(b(), &given));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

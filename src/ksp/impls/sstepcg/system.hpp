@@ -18,11 +18,12 @@ struct System {
   Vec      model          = nullptr; // of the vectors that the operators are given
   bool     identityPC     = false;   // M is the identity, so zp is z
   bool     opaque         = false;   // A is a shell, which a callback can change unseen
+  bool     multilevel     = false;   // an application of inv(M) is a whole cycle
   bool     hasNullSpace   = false;
   bool     deferNullSpace = false; // the block loop removes the null space, not precondition()
 
   std::vector<Vec>      nullVectors;        // orthonormal; none if a function of the user's removes the null space
-  std::vector<PetscInt> solvedRows;         // local Dirichlet rows, whose residual is zero
+  std::vector<PetscInt> solvedRows;         // local Dirichlet rows, whose residual is zero unless x has left them
   bool                  rowsSolved = false; // on some rank
   HeldTraps             traps;
 

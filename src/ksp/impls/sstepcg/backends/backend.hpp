@@ -98,6 +98,10 @@ public:
   const Selector     &selector() const { return selector_; }
   virtual std::size_t formBytes() const { return 0; }
 
+  // Whether others may apply the fast form of inv(M), to vectors like x, while no work is held back; and that
+  virtual bool           lendsPreconditioner() const { return false; }
+  virtual PetscErrorCode applyPreconditioner(Vec, Vec) { return PETSC_ERR_SUP; }
+
   // The matrix powers kernel, and the block's products
   PetscErrorCode         buildBlock(Shape shape, const Polynomials &basis, const Sums &sums);
   virtual PetscErrorCode measure(const Query &query, const Sums &sums);

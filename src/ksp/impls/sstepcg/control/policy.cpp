@@ -1,6 +1,7 @@
 #include "policy.hpp"
 
 #include "constants.hpp"
+#include "history.hpp"
 
 #include <utility>
 
@@ -21,10 +22,15 @@ void Policy::beginSolve(bool forced)
   unseen_ = std::min(unseen_ + 1, kBackoff);
 }
 
+Real Policy::prospect(const RemainingWork &work) const
+{
+  return credit_ + std::max(work.steps, work.steps < Progress::kShort ? 0 : missed_);
+}
+
 bool Policy::worthLook(const RemainingWork &work, const Costs &costs, bool held) const
 {
   if (forced_ || work.steps < costs.check) return forced_;
-  return held ? unseen_ > patience_ || work.steps >= costs.load : prospect(work) >= distrust_ * costs.build;
+  return held ? unseen_ > patience_ || work.steps >= costs.load : prospect(work) >= distrust_ * std::max(costs.build, price_);
 }
 
 // Each solve since the last look would have had to follow such a change.
@@ -47,9 +53,9 @@ void Policy::wentWithout(const RemainingWork &work, const Costs &costs)
 
 void Policy::attempted(bool succeeded)
 {
-  credit_ = missed_ = 0;
-  patience_         = 0;
-  distrust_         = succeeded ? 1 : kBackoff * distrust_;
+  credit_ = missed_ = price_ = 0;
+  patience_                  = 0;
+  distrust_                  = succeeded ? 1 : kBackoff * distrust_;
 }
 
 void Stopwatch::observe(bool forms, Real seconds)

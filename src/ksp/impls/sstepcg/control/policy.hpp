@@ -34,14 +34,18 @@ public:
   // Whether the rest of the solve repays that many steps; for a `retry`, of what has failed before
   bool repays(const RemainingWork &work, const Costs &costs, Real steps, bool retry) const;
 
+  // Notes what a look has shown a set-up to cost, so that the next waits until that may be repaid
+  void quoted(Real steps) { price_ = steps; }
+
   void wentWithout(const RemainingWork &work, const Costs &costs);
   void attempted(bool succeeded);
 
 private:
-  Real prospect(const RemainingWork &work) const { return credit_ + std::max(work.steps, missed_); }
+  Real prospect(const RemainingWork &work) const;
 
   bool forced_ = false;
-  Real credit_ = 0, missed_ = 0;   // of earlier solves, and of this one
+  Real credit_ = 0, missed_ = 0; // of earlier solves, and of this one
+  Real price_    = 0;
   Real distrust_ = 1;              // multiplies the cost of a retry
   int  unseen_ = 0, patience_ = 0; // solves since the last look; and how many brief ones may pass before the next
 };

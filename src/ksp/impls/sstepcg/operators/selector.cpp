@@ -58,7 +58,7 @@ PetscErrorCode Selector::choose(const Agreed<RemainingWork> &work)
     Agreed<Votes> found;
     PetscCall(clocked(setUpSeconds_, [&] { return forms_->inspect(votes_); }));
     PetscCall(enter(State::kInspected, reason_));
-    if (held_) { // otherwise there is no hurry, and the votes ride on the solver's reduction
+    if (held_ || (work->trusted && !work->width)) { // otherwise there is no hurry, and the votes ride on the solver's reduction
       PetscCall(system_->reducer.agree(std::exchange(votes_, {}), found));
       PetscCall(review(found));
     }
@@ -144,6 +144,7 @@ PetscErrorCode Selector::loadIfWorthwhile(const Agreed<RemainingWork> &work)
     if (!builds && !reloads && found_->newValues == 0) PetscFunctionReturn(enter(State::kInUse, policy_.forced() ? kForced : kRepaid));
     if (policy_.repays(*work, costs, steps, failure_ || (both && preconditionerFailure_)))
       PetscFunctionReturn(clocked(setUpSeconds_, [&] { return load(); }));
+    if (both) policy_.quoted(steps);
   }
   PetscFunctionReturn(PETSC_SUCCESS);
 }

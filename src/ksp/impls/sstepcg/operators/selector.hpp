@@ -74,6 +74,7 @@ public:
   const Votes   &votes() const { return votes_; }
   PetscErrorCode tally(const Agreed<Votes> &total);
 
+  bool hasLooked() const { return state_ != State::kIdle && state_ != State::kRefused; } // and relies on what it saw
   bool inUse() const { return state_ == State::kInUse; }
   bool preconditionerInUse() const { return inUse() && preconditioner_; }
 

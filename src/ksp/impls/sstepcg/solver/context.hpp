@@ -33,7 +33,7 @@ struct Findings {
   OperatorKey                                 key;
   std::tuple<KSPSStepCGEstimator, Real, Real> source{}; // the settings that the interval came from
   Interval                                    interval;
-  bool                                        unsymmetric = false;
+  bool                                        unsymmetric = false; // until a block shows otherwise
   Dirichlet                                   dirichlet   = Dirichlet::kUnknown;
 };
 

@@ -25,9 +25,8 @@ PetscErrorCode Controller::start()
 {
   shownLimit_ = settings_.hasRegion() ? BlockSizeLimiter::kPlain : settings_.capacity();
   limiter_.start(shownLimit_, settings_.adaptive);
-  drift_          = {};
-  origin_         = monitor_.steps();
-  wasUnsymmetric_ = std::exchange(findings_.unsymmetric, false);
+  drift_  = {};
+  origin_ = monitor_.steps();
   return settings_.hasRegion() ? noteShortening("there is a trust region or an objective target") : PETSC_SUCCESS;
 }
 
@@ -36,7 +35,7 @@ NextAction Controller::next()
   const KSPNormType norm   = system_.ksp->normtype;
   const PetscInt    steps  = monitor_.steps();
   const bool        tested = monitor_.tested(), needsZ = norm != KSP_NORM_UNPRECONDITIONED;
-  const bool        hadRows = findings_.dirichlet == Findings::Dirichlet::kSolved;
+  const bool        hadRows = findings_.dirichlet == Findings::Dirichlet::kSolved && suspectsRows();
   Goal              goal    = monitor_.goal();
 
   if (system_.reducer.raised(Reducer::kOperatorsChanged)) return {NextAction::kRestart};
@@ -47,15 +46,16 @@ NextAction Controller::next()
   const bool closing = planner_.closing(goal, steps);
   int        allowed = std::min({widest(), findings_.interval.trustedWidth(steps - origin_), state_.widestBlock()});
   if (settings_.adaptive && !closing && drift_.needsFreshImage(limiter_.limit())) allowed = 0;
-  if (wasUnsymmetric_ && steps < 2) allowed = std::min(allowed, 1); // a longer block would be refused
+  // The second step shows an asymmetry. A longer block would then be refused, and one cycle costs more than the reduction it may save.
+  if (findings_.unsymmetric || (steps < 2 && system_.multilevel && history_.empty() && settings_.adaptive)) allowed = std::min(allowed, 1);
   const SolveStatus   status{steps, tested, allowed, widest()};
-  const BlockPlan     plan = planner_.next(goal, status);
-  const RemainingWork work = planner_.work(goal, status, plan.width);
+  const BlockPlan     plan     = planner_.next(goal, status);
+  const bool          measures = !tested && (plan.test || !plan.width);
+  const RemainingWork work     = planner_.work(goal, status, measures ? 0 : plan.width);
 
-  const bool staysPlain = !widest() && steps;
-  if (!tested && (plan.test || !plan.width)) return {NextAction::kMeasure, work, needsZ || !plan.test, staysPlain};
-  if (plan.width) return {hadRows && !rowsTried_ && tested ? NextAction::kDirichlet : NextAction::kBlock, work, true, true, closing};
-  return {state_.measured() ? NextAction::kPlainStep : NextAction::kMeasure, work, true, staysPlain};
+  if (measures) return {NextAction::kMeasure, work, needsZ || !plan.test};
+  if (plan.width) return {hadRows && tested ? NextAction::kDirichlet : NextAction::kBlock, work, true, closing};
+  return {state_.measured() ? NextAction::kPlainStep : NextAction::kMeasure, work};
 }
 
 // A first step alone leaves the residual that CG would.
@@ -98,8 +98,9 @@ Screening Controller::screen(Shape shape, int finite, const Scalar *products)
   const Real skew   = asymmetry(shape, finite, products, findings_.interval.basis(), state_.lastStep(), state_.widestBlock() == kMaxS,
                                 provedSymmetric_ || fallen ? kGross : 1);
   provedSymmetric_  = provedSymmetric_ || finite > 2; // two columns have no identity among themselves that shows it
-  if (!limiter_.refuses(skew)) return Screening::kSound;
-  return skew > kGross && widened_ ? Screening::kStrayed : Screening::kUnsymmetric;
+  if (limiter_.refuses(skew)) return skew > kGross && widened_ ? Screening::kStrayed : Screening::kUnsymmetric;
+  if (shape.history) findings_.unsymmetric = false;
+  return Screening::kSound;
 }
 
 // Whether a wrong interval explains that the basis is finite in its first columns only
@@ -245,19 +246,25 @@ PetscErrorCode Controller::startedAfresh()
   return noteShortening("a block left little but rounding in the residual");
 }
 
+// Solving them costs a step or more, which takes two blocks to repay. With multigrid no brief solve does, and a first one is likely to be brief.
+bool Controller::suspectsRows() const
+{
+  const bool brief = history_.empty() ? system_.multilevel : history_.latest() < (system_.multilevel ? kBriefSolve : 2 * kUsualWidth);
+  return !brief && !rowsTried_ && findings_.dirichlet != Findings::Dirichlet::kInnocent;
+}
+
 void Controller::triedRows(bool solved)
 {
-  using Dirichlet  = Findings::Dirichlet;
-  const bool known = findings_.dirichlet == Dirichlet::kSolved;
-
+  if (solved && findings_.dirichlet != Findings::Dirichlet::kSolved) findings_.interval = {};
+  if (solved) findings_.unsymmetric = false;
   rowsTried_          = true;
   record_.rowsSolved  = solved;
-  findings_.dirichlet = solved ? Dirichlet::kSolved : known ? Dirichlet::kUnknown : Dirichlet::kInnocent;
-  if (solved && !known) findings_.interval = {};
+  findings_.dirichlet = solved ? Findings::Dirichlet::kSolved : Findings::Dirichlet::kInnocent;
 }
 
 PetscErrorCode Controller::acceptAsymmetry()
 {
+  if (record_.rowsSolved) findings_.dirichlet = Findings::Dirichlet::kUnknown;
   findings_.unsymmetric = true;
   return noteShortening("the matrix or the preconditioner is not symmetric");
 }

@@ -22,10 +22,9 @@ struct NextAction {
   Kind          kind;
   RemainingWork work{};               // with the block's width
   bool          precondition = true;  // a measure needs z
-  bool          chooses      = false; // the operators, as steps are to follow it
   bool          closing      = false; // the solve is about to end, so an error has no time to do harm
 
-  std::uint64_t digest() const { return mix(work.digest(), kind << 3 | precondition << 2 | chooses << 1 | int{closing}); }
+  std::uint64_t digest() const { return mix(work.digest(), kind << 2 | precondition << 1 | int{closing}); }
 };
 
 // What a block's products show before it is analysed
@@ -74,7 +73,7 @@ public:
   PetscErrorCode startedAfresh();
 
   // Whether it is worth looking for Dirichlet rows; what that found; and that the operators stay unsymmetric
-  bool           suspectsRows() const { return !rowsTried_ && findings_.dirichlet != Findings::Dirichlet::kInnocent; }
+  bool           suspectsRows() const;
   void           triedRows(bool solved);
   PetscErrorCode acceptAsymmetry();
 
@@ -109,7 +108,6 @@ private:
   int               freshStarts_      = 0;     // from a residual that was mostly rounding
   bool              widened_          = false; // some block had several steps
   bool              provedSymmetric_  = false; // by the columns of one block
-  bool              wasUnsymmetric_   = false; // in the solve before
   bool              rowsTried_        = false; // this one has looked for Dirichlet rows
   bool              nonFinitePending_ = false;
 };

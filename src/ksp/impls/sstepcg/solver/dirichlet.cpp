@@ -54,26 +54,19 @@ struct Symmetry {
   }
 };
 
-} // namespace
-
-PetscErrorCode solveDirichletRows(System &system, bool expected, bool *solved)
+// Whether the rows are the one reason that the operators are unsymmetric
+PetscErrorCode blame(const System &system, const std::vector<PetscInt> &rows, bool *guilty)
 {
   struct {
     Symmetry matrix, preconditioner;
     Scalar   columns; // the squared norm, on the other rows, of A times noise on these
   } sums{};
-  std::vector<PetscInt> rows;
-  std::vector<Scalar>   diagonal;
-  OwnedVec              u, v, work;
-  PetscBool             readable;
+  OwnedVec u, v, work;
+  Scalar   any = vote(!rows.empty());
 
   PetscFunctionBegin;
-  *solved = false;
-  PetscCall(PetscObjectBaseTypeCompareAny(object(system.A), &readable, MATSEQAIJ, MATMPIAIJ, MATSEQBAIJ, MATMPIBAIJ, ""));
-  if (!readable || system.hasNullSpace || system.ksp->transpose_solve) PetscFunctionReturn(PETSC_SUCCESS);
-  PetscCall(findRows(system.A, rows, diagonal));
-  Scalar any = expected || !rows.empty() ? 1 : 0;
-  if (!expected) PetscCall(system.reducer.sum(&any, 1));
+  *guilty = false;
+  PetscCall(system.reducer.sum(&any, 1));
   if (any == Scalar(0)) PetscFunctionReturn(PETSC_SUCCESS);
   for (OwnedVec *vector : {&u, &v, &work}) PetscCall(VecDuplicate(system.model, vector->put()));
 
@@ -94,23 +87,34 @@ PetscErrorCode solveDirichletRows(System &system, bool expected, bool *solved)
   PetscCall(system.precondition(v, work));
   PetscCall(sums.preconditioner.measure(rows, u, work));
 
-  // The preconditioner is dear, so it is applied again only if all else holds, or is expected to.
-  const auto plausible = [](const decltype(sums) &total) {
-    return PetscRealPart(total.columns) > 0 && total.matrix.confined() && total.matrix.symmetric() && total.preconditioner.confined();
-  };
-  if (!expected) {
-    auto soFar = sums;
-    PetscCall(system.reducer.sum(&soFar.matrix.image, sizeof sums / sizeof(Scalar)));
-    if (!plausible(soFar)) PetscFunctionReturn(PETSC_SUCCESS);
-  }
+  PetscCall(system.reducer.sum(&sums.matrix.image, sizeof sums / sizeof(Scalar)));
+  if (!(PetscRealPart(sums.columns) > 0 && sums.matrix.confined() && sums.matrix.symmetric() && sums.preconditioner.confined()))
+    PetscFunctionReturn(PETSC_SUCCESS);
+
   PetscCall(system.precondition(u, work));
   PetscCall(localDots(v, 1, work.address(), &sums.preconditioner.vAu));
-  PetscCall(system.reducer.sum(&sums.matrix.image, sizeof sums / sizeof(Scalar)));
-  *solved = plausible(sums) && sums.preconditioner.symmetric();
+  PetscCall(system.reducer.sum(&sums.preconditioner.vAu, 1));
+  *guilty = sums.preconditioner.symmetric();
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+} // namespace
+
+PetscErrorCode solveDirichletRows(System &system, bool known, bool *solved)
+{
+  std::vector<PetscInt> rows;
+  std::vector<Scalar>   diagonal;
+  PetscBool             readable;
+  const Scalar         *b;
+  Scalar               *x;
+
+  PetscFunctionBegin;
+  PetscCall(PetscObjectBaseTypeCompareAny(object(system.A), &readable, MATSEQAIJ, MATMPIAIJ, MATSEQBAIJ, MATMPIBAIJ, ""));
+  *solved = readable && !system.hasNullSpace && !system.ksp->transpose_solve;
+  if (*solved) PetscCall(findRows(system.A, rows, diagonal));
+  if (*solved && !known) PetscCall(blame(system, rows, solved));
   if (!*solved) PetscFunctionReturn(PETSC_SUCCESS);
 
-  const Scalar *b;
-  Scalar       *x;
   PetscCall(VecGetArrayRead(system.b(), &b));
   PetscCall(VecGetArray(system.x(), &x));
   for (std::size_t k = 0; k < rows.size(); ++k) x[rows[k]] = b[rows[k]] / diagonal[k];

@@ -7,8 +7,8 @@
 namespace sstepcg {
 
 // Collective. If such rows are the one reason that the operators are unsymmetric, solves them in the program's x, and
-// tells the system of them. That costs three products, two applications of inv(M) and a reduction. Unless such rows are `expected`,
-// another reduction first shows whether they are worth it.
-PetscErrorCode solveDirichletRows(System &system, bool expected, bool *solved);
+// tells the system of them. Unless an earlier solve has made that `known`, it takes three products, two applications of inv(M) and
+// three reductions to tell.
+PetscErrorCode solveDirichletRows(System &system, bool known, bool *solved);
 
 } // namespace sstepcg

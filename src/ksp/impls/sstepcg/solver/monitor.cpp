@@ -1,5 +1,7 @@
 #include "monitor.hpp"
 
+#include <petsc/private/pcimpl.h>
+
 #include <algorithm>
 
 namespace sstepcg {
@@ -87,6 +89,25 @@ void Monitor::lookForWatchers() const
                         ownTest() || !std::all_of(ksp_->monitor, ksp_->monitor + ksp_->numbermonitors, printsOnly));
 }
 
+// At step 0 PETSc's usual test applies inv(M) to b, which would cost a short solve as much as all its other applications. Where no code of the
+// program's has run since the fast form was found current, the test sees a stand-in for the preconditioner that applies the form.
+PetscErrorCode Monitor::askTest(Real norm)
+{
+  const PC pc = ksp_->pc;
+  _p_PC    standIn;
+
+  if (!ksp_->its && backend_->lendsPreconditioner() && !system_.reducer.raised(Reducer::kSolutionWatched)) {
+    standIn                     = *pc;
+    standIn.reusepreconditioner = PETSC_TRUE;
+    standIn.data                = backend_.get();
+    standIn.ops->apply          = [](PC self, Vec in, Vec out) { return static_cast<Backend *>(self->data)->applyPreconditioner(in, out); };
+    ksp_->pc                    = &standIn;
+  }
+  const PetscErrorCode code = ksp_->converged(ksp_, ksp_->its, norm, &ksp_->reason, ksp_->cnvP);
+  if (ksp_->pc == &standIn) ksp_->pc = pc;
+  return code;
+}
+
 PetscErrorCode Monitor::show(int step, Real norm)
 {
   PetscFunctionBegin;
@@ -100,7 +121,7 @@ PetscErrorCode Monitor::show(int step, Real norm)
     PetscFunctionBegin;
     PetscCall(KSPLogResidualHistory(ksp_, norm));
     PetscCall(KSPMonitor(ksp_, ksp_->its, norm));
-    PetscCall(ksp_->converged(ksp_, ksp_->its, norm, &ksp_->reason, ksp_->cnvP));
+    PetscCall(askTest(norm));
     PetscFunctionReturn(PETSC_SUCCESS);
   }));
   lookForWatchers();
@@ -135,7 +156,7 @@ PetscErrorCode Monitor::testIfConverged()
 
 PetscErrorCode Monitor::test(const Scalar *intermediate, Scalar squaredNorm, bool ahead)
 {
-  const bool  watched = ahead && !steps_ && !tested_;
+  const bool  watched = (ahead || backend_->selector().hasLooked()) && !steps_ && !tested_;
   OperatorKey before, after;
 
   PetscFunctionBegin;

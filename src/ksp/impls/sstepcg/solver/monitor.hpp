@@ -52,6 +52,7 @@ public:
 
 private:
   PetscErrorCode show(int step, Real norm);
+  PetscErrorCode askTest(Real norm);
   PetscErrorCode showInside(const Scalar *intermediate);
   Real           normOf(Scalar square) const;
   bool           ownTest() const;

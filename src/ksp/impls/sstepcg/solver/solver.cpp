@@ -107,7 +107,7 @@ PetscErrorCode Solver::measure(const Agreed<NextAction> &next)
   bool          valid;
 
   PetscFunctionBegin;
-  if (next->chooses) PetscCall(backend_->chooseOperators(reducer_.derive(next->work)));
+  if (query.precondition) PetscCall(backend_->chooseOperators(reducer_.derive(next->work)));
   PetscCall(backend_->measure(query, sums)); // z = inv(M) r, and this rank's r'z
   PetscCall(reduce({}, query.precondition, &valid));
   if (!valid) PetscFunctionReturn(PETSC_SUCCESS);

@@ -25,8 +25,9 @@ PetscErrorCode describe(System &system, const Settings &settings, Context &conte
   PetscCheck(!settings.complexSymmetric, comm, PETSC_ERR_SUP,
              "KSPSSTEPCG solves Hermitian systems, not complex symmetric ones; use -ksp_type cg");
   PetscCall(PCGetOperators(system.ksp->pc, &system.A, nullptr));
-  system.model  = model && sameKind(model, x) && PetscObjectComm(object(model)) == system.comm() ? model : x;
-  system.opaque = hasType(system.A, MATSHELL, MATPYTHON);
+  system.model      = model && sameKind(model, x) && PetscObjectComm(object(model)) == system.comm() ? model : x;
+  system.opaque     = hasType(system.A, MATSHELL, MATPYTHON);
+  system.multilevel = hasType(system.ksp->pc, PCMG, PCGAMG, PCHYPRE, PCML, PCHMG);
   PetscCall(context.nullSpace.begin(system));
   system.identityPC = hasType(system.ksp->pc, PCNONE) && !system.hasNullSpace;
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -86,7 +87,7 @@ PetscErrorCode Solver::restart(bool zeroSolution)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// The solve began at x = 0, since a guess is tested before anything is built.
+// A guess is tested before anything is built, and x has not moved since.
 PetscErrorCode Solver::followNewOperators()
 {
   PetscFunctionBegin;
@@ -94,8 +95,8 @@ PetscErrorCode Solver::followNewOperators()
   reducer_.lower(Reducer::kOperatorsChanged);
   context_.findings = {};
   context_.record.lanczos.start(system_.ksp->calc_sings, system_.ksp->max_it);
-  PetscCall(VecSet(system_.x(), 0.0));
-  PetscCall(restart(true));
+  if (system_.ksp->guess_zero) PetscCall(VecSet(system_.x(), 0.0));
+  PetscCall(restart(system_.ksp->guess_zero));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

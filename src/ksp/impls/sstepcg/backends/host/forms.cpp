@@ -146,9 +146,10 @@ PetscErrorCode HostForms::survey(Votes &votes) const
 
   PetscCall(rows.open(A));
   const Real outside = static_cast<Real>(rows.halo.entries()), entries = static_cast<Real>(rows.local.entries()) + outside;
-  const bool diagonal = SlicedMatrix::mostlyDiagonal(rows.local), blocks = BlockMatrix::blockSizeOf(rows.local) > 1;
 
-  votes.entries  = entries;
+  votes.entries = entries;
+  if (held_ && purpose() == held_->purpose) PetscFunctionReturn(PETSC_SUCCESS);
+  const bool diagonal = SlicedMatrix::mostlyDiagonal(rows.local), blocks = BlockMatrix::blockSizeOf(rows.local) > 1;
   votes.reorders = vote(!diagonal && !(blocks && isBanded(rows.local)));
   if (held_) PetscFunctionReturn(PETSC_SUCCESS);
   votes.misfit += vote(!SlicedMatrix::canHold(rows.local) || !SlicedMatrix::canHold(rows.halo));

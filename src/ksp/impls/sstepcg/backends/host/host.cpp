@@ -156,6 +156,16 @@ PetscErrorCode HostBackend::applyOperators(int in, int out, const Product *then,
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+PetscErrorCode HostBackend::applyPreconditioner(Vec in, Vec out)
+{
+  PetscFunctionBegin;
+  for (const int j : {0, 1}) storage_.use(layout_.scratch(j));
+  PetscCall(forms_.ordering().read(in, array(layout_.scratch())));
+  PetscCall(forms_.preconditioner().apply(array(layout_.scratch()), array(layout_.scratch(1)), {}));
+  PetscCall(forms_.ordering().write(array(layout_.scratch(1)), out));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 // Removes a null space that cannot wait for the block's reduction
 PetscErrorCode HostBackend::projectOut(Scalar *z)
 {

@@ -20,6 +20,8 @@ public:
 
   PetscErrorCode view(PetscViewer viewer) const override;
   std::size_t    formBytes() const override { return forms_.bytes(); }
+  bool           lendsPreconditioner() const override { return selector_.preconditionerInUse() && !forms_.preconditioner().pointwise(); }
+  PetscErrorCode applyPreconditioner(Vec in, Vec out) override;
   PetscErrorCode measure(const Query &query, const Sums &sums) override;
   PetscErrorCode removeNullSpace(int width, const Scalar *components) override;
   PetscErrorCode clearBasis(int first) override;

@@ -193,8 +193,8 @@ PetscErrorCode create(PC pc, Inspection &inspection, std::unique_ptr<Operator> &
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// The set-up and the comparison cost about 3 of CG's steps, and the form saves over half of one.
-const Registration kMultigrid({PCGAMG, PCMG}, {2, 5, 6}, create);
+// The set-up and the comparison cost about 3 of CG's steps, and the form saves over half of one. Step 0 alone repays a look.
+const Registration kMultigrid({PCGAMG, PCMG}, {0, 5, 6}, create);
 
 } // namespace
 } // namespace sstepcg
