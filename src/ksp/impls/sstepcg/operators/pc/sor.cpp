@@ -199,7 +199,8 @@ PetscErrorCode create(PC pc, Inspection &inspection, std::unique_ptr<Operator> &
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-const Registration kRelaxation({PCSOR}, kSweepCosts, create);
+// PETSc's relaxation is slower than its triangular solves, so the form saves over half of a step.
+const Registration kRelaxation({PCSOR}, {3, 8, 16}, create);
 
 } // namespace
 } // namespace sstepcg
