@@ -13,6 +13,9 @@ constexpr decltype(SparseKernels::solveBlocks)   solveBlocks = nullptr;
 #else
 typedef double BlockRow __attribute__((vector_size(kBlockLanes * sizeof(double)), aligned(sizeof(double))));
 
+// The sums at the band's far edge are met in no order. So they are fetched this many blocks ahead, which stays within the line after an array.
+constexpr Index kBlocksAhead = 15;
+
 // The sums of one row of blocks with x, and of its transpose with the entries that it is given
 template <int N>
 struct BlockSums {
@@ -29,6 +32,7 @@ struct BlockSums {
       BlockRow    across = {};
       __builtin_prefetch(reinterpret_cast<const char *>(values) + ahead);
       if (N > 2) __builtin_prefetch(reinterpret_cast<const char *>(values) + ahead + 64);
+      if (Across) __builtin_prefetch(sums + Index{matrix.column[first + kBlocksAhead]} * kBlockLanes, 1);
       UNROLLED (Index r = 0; r < N; ++r) {
         const BlockRow row = *reinterpret_cast<const BlockRow *>(values + r * N);
         if (Along) along[r] += row * *reinterpret_cast<const BlockRow *>(x + column * N);
