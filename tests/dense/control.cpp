@@ -219,6 +219,14 @@ TEST_F(Planning, AnEarlyStallDoesNotPromiseALongSolve)
   EXPECT_LT(plannerAfter(4, 0.999).work({1e-8, 0, false, false, 0, 10000}, {4, false, 4, 4}, 4).steps, 100);
 }
 
+TEST_F(Planning, AStallPromisesNoMoreThanTheSolveBeforeUntilThatIsOutlasted)
+{
+  const Goal goal{1e-8, 0, false, false, 0, 10000};
+  rememberASolve(80, 1e-8);
+  EXPECT_EQ(plannerAfter(36, 0.999).work(goal, {36, false, 4, 4}, 4).steps, 44);
+  EXPECT_GT(plannerAfter(84, 0.999).work(goal, {84, false, 4, 4}, 4).steps, 500);
+}
+
 TEST_F(Planning, AShortSolveIsRememberedForAWhile)
 {
   rememberASolve(3, 1e-8);

@@ -74,6 +74,23 @@ TEST(Policy, LooksAgainOnlyOnceThePriceThatItFoundMayBeRepaid)
   EXPECT_TRUE(policy.worthLook({100, true, 4, 4}, kCosts, false));
 }
 
+TEST(Policy, BuysNothingThatEverySolveWouldHaveToBuildAgain)
+{
+  for (const bool rebuilt : {false, true}) {
+    Policy policy;
+    bool   bought = false;
+    for (int solve = 0; solve < 100 && !bought; ++solve) {
+      policy.beginSolve(false);
+      if (policy.worthLook(kBrief, kCosts, false)) {
+        policy.looked(true, rebuilt, kCosts);
+        bought = policy.repays(kBrief, kCosts, kCosts.build, false);
+      }
+      for (int block = 0; block < 3; ++block) policy.wentWithout(kBrief, kCosts);
+    }
+    EXPECT_NE(bought, rebuilt);
+  }
+}
+
 TEST(Policy, ALoneSolveBuysNothingAtItsEnd)
 {
   const Costs cycle{0, 5, 6};

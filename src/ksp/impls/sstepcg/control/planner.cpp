@@ -142,8 +142,8 @@ RemainingWork Planner::work(const Goal &goal, const SolveStatus &now, int width)
   const auto allowed = static_cast<Real>(goal.most - now.steps), done = static_cast<Real>(now.steps);
   const Real earlier = history_.empty() ? 0 : std::max<Real>(0, static_cast<Real>(history_.latest()) - done);
   if (goal.ownTest) return {std::min(allowed, std::max(earlier, done)), true, width, now.widest}; // likely to be half way
-  if (forecast_.trusted())
-    return {std::min({allowed, remaining(goal, now.steps), std::max(earlier, kHorizon * done)}), true, width, now.widest};
+  if (forecast_.trusted()) // a stall promises more steps than the solve before only once that is outlasted
+    return {std::min({allowed, remaining(goal, now.steps), earlier > 0 ? earlier : kHorizon * done}), true, width, now.widest};
   if (!history_.empty()) return {std::min(allowed, earlier), true, width, now.widest};
   if (!width && now.allowed) return {0, false, width, now.widest}; // the solve may well be short
   if (now.steps && !nearlyExact_ && goal.tolerance > 0)            // the first step shows that this is no direct solve

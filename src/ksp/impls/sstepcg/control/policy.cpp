@@ -34,9 +34,9 @@ bool Policy::worthLook(const RemainingWork &work, const Costs &costs, bool held)
 }
 
 // Each solve since the last look would have had to follow such a change.
-void Policy::looked(bool changed, const Costs &costs)
+void Policy::looked(bool changed, bool rebuilt, const Costs &costs)
 {
-  if (changed) credit_ = std::max<Real>(0, credit_ - costs.load * unseen_);
+  if (changed) credit_ = std::max<Real>(0, credit_ - (rebuilt ? std::max(costs.build, price_) : costs.load) * unseen_);
   patience_ = changed ? std::min(2 * patience_ + 1, kBackoff - 1) : 0;
   unseen_   = 0;
 }
@@ -53,9 +53,9 @@ void Policy::wentWithout(const RemainingWork &work, const Costs &costs)
 
 void Policy::attempted(bool succeeded)
 {
-  credit_ = missed_ = price_ = 0;
-  patience_                  = 0;
-  distrust_                  = succeeded ? 1 : kBackoff * distrust_;
+  credit_ = missed_ = 0;
+  patience_         = 0;
+  distrust_         = succeeded ? 1 : kBackoff * distrust_;
 }
 
 void Stopwatch::observe(bool forms, Real seconds)

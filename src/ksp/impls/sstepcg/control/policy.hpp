@@ -28,8 +28,8 @@ public:
   // Whether to look at the operators, when forms are `held` or are not
   bool worthLook(const RemainingWork &work, const Costs &costs, bool held) const;
 
-  // Notes a look, and whether the operators had changed since the last
-  void looked(bool changed, const Costs &costs);
+  // Notes a look, and whether the operators had changed since the last: in their values, or so that all must be `rebuilt`
+  void looked(bool changed, bool rebuilt, const Costs &costs);
 
   // Whether the rest of the solve repays that many steps; for a `retry`, of what has failed before
   bool repays(const RemainingWork &work, const Costs &costs, Real steps, bool retry) const;

@@ -100,7 +100,7 @@ PetscErrorCode Selector::review(const Agreed<Votes> &found)
 
   PetscFunctionBegin;
   found_ = found;
-  policy_.looked(held_ && found->changed > 0, forms_->costs(known));
+  policy_.looked((held_ ? found->changed : found->newPattern) > 0, found->newPattern > 0, forms_->costs(known));
   if (held_ && (found->newPattern > 0 || found->ownProduct > 0)) {
     PetscCall(PetscInfo(system_->ksp, "The fast forms' copy of the matrix is out of date\n"));
     drop();
@@ -141,10 +141,10 @@ PetscErrorCode Selector::loadIfWorthwhile(const Agreed<RemainingWork> &work)
     const Real  effort  = reloads ? std::max<Real>(1, found_->effort) : 1;
     const Real  steps   = builds ? costs.build * (std::max(ordering, effort) + fixed) : reloads ? costs.load * effort : costs.check;
     preconditioner_     = both;
+    if (builds && both) policy_.quoted(steps);
     if (!builds && !reloads && found_->newValues == 0) PetscFunctionReturn(enter(State::kInUse, policy_.forced() ? kForced : kRepaid));
     if (policy_.repays(*work, costs, steps, failure_ || (both && preconditionerFailure_)))
       PetscFunctionReturn(clocked(setUpSeconds_, [&] { return load(); }));
-    if (both) policy_.quoted(steps);
   }
   PetscFunctionReturn(PETSC_SUCCESS);
 }

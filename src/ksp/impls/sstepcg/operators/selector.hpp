@@ -11,7 +11,7 @@ namespace sstepcg {
 
 // What one rank has found, and then all. Most are votes.
 struct Votes {
-  // Of an inspection: against the forms that are held, and against the inspection before
+  // Of an inspection: against the forms that are held, or else the inspection before; and the last always against that
   Real newPattern = 0, newValues = 0, newPreconditioner = 0, preconditionerValues = 0, changed = 0;
   Real ownProduct = 0, unknownPreconditioner = 0, communicates = 0, presumes = 0;
   Real newPurpose = 0;                        // the preconditioner's form wants another copy of the matrix

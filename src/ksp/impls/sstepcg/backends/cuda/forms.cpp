@@ -104,7 +104,7 @@ PetscErrorCode DeviceForms::inspect(Votes &votes)
 
   PetscFunctionBegin;
   unknownBecause_  = blockSize_ ? nullptr : "on a device only pointwise ones and multigrid have a fast form";
-  votes.newPattern = votes.changed = vote(!current);
+  votes.newPattern = votes.changed = vote(!current && pattern_);
   votes.entries                    = PETSC_MAX_INT; // so that no fixed cost is added to the steps
   PetscCall(PetscLogEventBegin(events.fusedSetUp, system_->ksp, 0, 0, 0));
   if (current && matrix_) PetscCall(matrix_->fill(system_->A));

@@ -7,9 +7,10 @@ namespace {
 
 // The share of a rank's cache that a wavefront plans to fill. The rest goes to what passes through, and to conflicts.
 constexpr Real kCacheUse = 0.32;
-// The product alone saves about a third of a MatMult() a step, and its set-up costs 12. A copy through MatGetRow() adds this share.
+// The product alone saves about a third of a MatMult() a step, and its set-up costs 12. The other formats than AIJ take this many times as
+// long to repay: they are copied through MatGetRow(), and their own kernels are faster.
 constexpr Costs kProductCosts{16, 16, 48};
-constexpr Real  kCopyShare = 0.7;
+constexpr Real  kOtherFormats = 3;
 // Beyond these shares of the entries, the slices are larger than the matrix, or the exchanges take the time. Slices that take more
 // bytes an entry than this are no gain over CSR's 12.
 constexpr Real kMaxPadding = 0.2, kMaxHaloShare = 0.6, kMostBytes = 14;
@@ -62,7 +63,7 @@ Costs HostForms::costs(bool preconditioner) const
 {
   const Costs *known = preconditioner ? costsOf(work_.system->ksp->pc) : nullptr;
   Costs        costs = known ? *known : kProductCosts;
-  if (format_ != Rows::Format::kAij) costs.build *= 1 + kCopyShare;
+  if (format_ != Rows::Format::kAij) costs.build *= kOtherFormats;
   return costs;
 }
 
@@ -113,6 +114,7 @@ PetscErrorCode HostForms::inspect(Votes &votes)
   votes.communicates          = vote(found_->communicates());
   votes.presumes              = vote(found_->presumes());
   votes.changed               = vote(matrixSignature_ != matrixBefore || preconditionerSignature_ != before);
+  votes.newPattern            = vote(matrixBefore.structure && matrixSignature_.structure != matrixBefore.structure);
   PetscCall(survey(votes));
   PetscCallMPI(MPI_Comm_size(work_.system->comm(), &ranks));
   votes.effort = found_->effort(std::max<Real>(1, votes.entries / std::max<Real>(1, work_.system->A->rmap->n))) / ranks;

@@ -218,8 +218,8 @@ PetscErrorCode create(PC pc, Inspection &inspection, std::unique_ptr<Operator> &
 }
 #endif
 
-// The set-up and the comparison cost about 2 of CG's steps, and the form saves two thirds of one. Step 0 alone repays a look.
-const Registration kBoomerAMG({PCHYPRE}, {0, 4, 4}, create);
+// The set-up and the comparison cost 3 to 4 of CG's steps, and the form saves two thirds of one. Step 0 alone repays a look.
+const Registration kBoomerAMG({PCHYPRE}, {0, 5, 5}, create);
 
 } // namespace
 } // namespace sstepcg

@@ -94,6 +94,7 @@ public:
   IncompleteFactors(PC pc, Mat factor) : pc_(pc), factor_(factor) {}
 
   std::string describe() const override { return "sweeps with incomplete factors" + format(); }
+  Real        effort(Real) const override { return factor_ ? 1 : 2; }
 
 private:
   PetscErrorCode open(OpenFactors &result) const override
