@@ -243,8 +243,13 @@ TEST(Life, WorkVectorsHaveTheDMOfTheSetUp)
     OK(MatMult(A, in, out));
   };
   const OwnedMat shell = shellMatrix(A, multiply);
-  const OwnedVec b = constant(shell, 1), x = constant(shell, 0);
+  OwnedVec       b, x;
   const Solver   solver(KSPSSTEPCG, shell, "-pc_type none");
+  PetscInt       rows;
+  OK(MatGetLocalSize(A, &rows, nullptr));
+  OK(VecCreateMPI(PETSC_COMM_WORLD, rows, PETSC_DETERMINE, b.put())); // on one rank, of another type than the DM's
+  OK(VecSet(b, 1));
+  OK(VecDuplicate(b, x.put()));
   OK(MatGetDM(A, &grid));
   OK(KSPSetDM(solver, grid));
   static_cast<KSP>(solver)->dmActive = {};

@@ -4,6 +4,8 @@
 #include "region.hpp"
 #include "solver.hpp"
 
+#include <petscdm.h>
+
 #include <algorithm>
 
 namespace sstepcg {
@@ -12,11 +14,30 @@ namespace {
 // A success is false if b - Ax, and its difference from the tested residual, are this share of b.
 constexpr Real kFalseShare = 0.1;
 
-// KSPCG's work vectors come from KSPCreateVecs() in the set-up. Ours must also suit the kernels, which work on x.
+// KSPCG's work vectors come from KSPCreateVecs() in the set-up. Ours must also suit the kernels, which work on x: if that has another
+// type, as on one rank it easily may, only the DM is kept.
+PetscErrorCode chooseModel(System &system, OwnedVec &kept)
+{
+  const Vec x = system.x(), model = kept;
+  OwnedVec  likeX;
+  DM        dm = nullptr;
+
+  PetscFunctionBegin;
+  system.model = x;
+  if (!model || PetscObjectComm(object(model)) != system.comm()) PetscFunctionReturn(PETSC_SUCCESS);
+  if (!hasType(model, object(x)->type_name)) PetscCall(VecGetDM(model, &dm));
+  if (dm) {
+    PetscCall(VecDuplicate(x, likeX.put()));
+    PetscCall(VecSetDM(likeX, dm));
+    kept = std::move(likeX);
+  }
+  if (sameKind(kept, x)) system.model = kept;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 PetscErrorCode describe(System &system, const Settings &settings, Context &context)
 {
-  const MPI_Comm comm  = PetscObjectComm(object(system.ksp));
-  const Vec      model = context.model, x = system.x();
+  const MPI_Comm comm = PetscObjectComm(object(system.ksp));
   PetscBool      scaled;
 
   PetscFunctionBegin;
@@ -25,7 +46,7 @@ PetscErrorCode describe(System &system, const Settings &settings, Context &conte
   PetscCheck(!settings.complexSymmetric, comm, PETSC_ERR_SUP,
              "KSPSSTEPCG solves Hermitian systems, not complex symmetric ones; use -ksp_type cg");
   PetscCall(PCGetOperators(system.ksp->pc, &system.A, nullptr));
-  system.model      = model && sameKind(model, x) && PetscObjectComm(object(model)) == system.comm() ? model : x;
+  PetscCall(chooseModel(system, context.model));
   system.opaque     = hasType(system.A, MATSHELL, MATPYTHON);
   system.multilevel = hasType(system.ksp->pc, PCMG, PCGAMG, PCHYPRE, PCML, PCHMG);
   PetscCall(context.nullSpace.begin(system));
