@@ -71,6 +71,21 @@ TEST(Changes, NewValuesReuseAndAnotherMatrix)
   }
 }
 
+// PETSc sets nothing up again, so the finest level goes on smoothing with the first matrix. The copy that it shared is now the second's.
+TEST(Changes, AnotherMatrixUnderTheSamePreconditioner)
+{
+  for (const std::string smoother : {"jacobi", "sor"}) {
+    SCOPED_TRACE(smoother);
+    const OwnedMat first = laplace(24), second = laplace(24);
+    const Pair     pair(first, "-pc_type gamg -mg_levels_pc_type " + smoother);
+    OK(MatShift(second, 1));
+    for (Mat A : {static_cast<Mat>(first), static_cast<Mat>(second), static_cast<Mat>(first)}) {
+      OK(KSPSetOperators(pair.ours, A, first));
+      pair.expectSame("multigrid cycle");
+    }
+  }
+}
+
 TEST(Changes, AnotherPreconditioner)
 {
   const OwnedMat A = laplace(16);

@@ -76,6 +76,7 @@ public:
     else if (kind == 6) newOptions();
     else if (kind == 7) reset();
     else if (kind == 8) watch();
+    else if (kind == 9) newMatrix();
     if (kind == 5 && below(2)) newValues();
   }
 
@@ -202,6 +203,17 @@ private:
   {
     copyValues(assemble(), A_);
     if (below(2)) each([this](KSP ksp) { return KSPSetOperators(ksp, A_, A_); });
+  }
+
+  // The preconditioner keeps the matrix that it has.
+  void newMatrix()
+  {
+    retired_.push_back(std::exchange(A_, assemble()));
+    each([this](KSP ksp) {
+      Mat P;
+      OK(KSPGetOperators(ksp, nullptr, &P));
+      return KSPSetOperators(ksp, A_, P);
+    });
   }
 
   void newPattern()

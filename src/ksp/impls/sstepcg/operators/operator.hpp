@@ -79,6 +79,7 @@ public:
   // AIJ is read, since a program can change it through arrays that it kept. Any other matrix goes by its state.
   PetscErrorCode addMatrix(Mat A);
   PetscErrorCode signatureOf(Mat A, Signature *result);
+  bool           hasRead(Mat A) const { return matrices_.count(A); }
 
   Signature   signature;
   const char *veto = nullptr; // why no form around this one may be used: what one rank alone knows against a form that communicates

@@ -105,6 +105,8 @@ PetscErrorCode HostForms::inspect(Votes &votes)
   PetscCall(PetscLogEventBegin(events.fusedSetUp, work_.system->ksp, 0, 0, 0));
   PetscCall(MatrixOperator::serves(work_.system->A, &type, &product));
   PetscCall(createOperator(work_.system->ksp->pc, inspection, found_));
+  // A smoother of the solver's own matrix shares its copy, which follows the solver to another matrix.
+  if (inspection.hasRead(work_.system->A)) inspection.addStructure(object(work_.system->A)->id);
   PetscCall(signMatrix(inspection, &matrixSignature_));
   preconditionerSignature_ = inspection.signature;
   unknownBecause_          = inspection.veto ? inspection.veto : found_->obstacle();
