@@ -243,6 +243,21 @@ TEST(MultigridForm, EqualsGAMGsCycles)
     expectForm(A, gamg + "-mg_levels_pc_type sor -mg_levels_pc_sor_omega 1.2 -mg_levels_ksp_max_it " + terms, kWholeCycle);
 }
 
+// Every kind inside each of those that hold another
+TEST(NestedForms, EqualPETScs)
+{
+  const OwnedMat    A     = poisson(7, 11);
+  const std::string hypre = PetscDefined(HAVE_HYPRE) && !PetscDefined(USE_COMPLEX) ? "BoomerAMG's cycle" : "";
+  for (const std::string outer : {"bjacobi -sub_", "bjacobi -pc_bjacobi_local_blocks 2 -sub_", "asm -sub_", "gamg -mg_levels_"})
+    for (const auto &[inner, name] : {std::pair<const char *, std::string>("jacobi", "its diagonal"),
+                                      {"sor", "symmetric SOR"},
+                                      {"bjacobi", "incomplete factors"},
+                                      {"asm", "overlapping subdomains"},
+                                      {"gamg", kSomeCycle},
+                                      {"hypre", hypre}})
+      if (!name.empty()) expectFormFollows(A, ("-pc_type " + outer).append("pc_type ").append(inner), name);
+}
+
 TEST(MultigridForm, EqualsBoomerAMGsCycles)
 {
   if (!PetscDefined(HAVE_HYPRE) || PetscDefined(USE_COMPLEX)) GTEST_SKIP() << "this PETSc has no hypre";
@@ -277,8 +292,8 @@ TEST(MultigridForm, EqualsGeometricCycles)
   for (Mat A : {static_cast<Mat>(scalar), static_cast<Mat>(elastic)}) {
     const std::string options = "-ksp_max_it 1 -pc_type mg -pc_mg_galerkin -mg_levels_pc_type jacobi -pc_mg_cycle_type w -pc_mg_levels " +
                                 std::string(A == scalar ? "3" : "2");
-    const Solver      solver(KSPCG, A, options);
-    DM                grid;
+    const Solver solver(KSPCG, A, options);
+    DM           grid;
     OK(MatGetDM(A, &grid));
     OK(PCSetDM(solver.pc(), grid));
     EXPECT_THAT(compareForms(solver, options), testing::ContainsRegex(kWholeCycle));

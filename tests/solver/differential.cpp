@@ -30,7 +30,8 @@ public:
     if (seed % 4 != 1) return; // these come last and on other seeds, so that the rare ones below keep their systems
     if (options.find("gamg") != std::string::npos) options += oneOf({" -mg_levels_pc_type sor", " -pc_mg_type additive"});
     else if (options.find("-sub_pc_type icc") != std::string::npos)
-      options += oneOf({" -sub_pc_factor_levels 1 -sub_pc_factor_mat_ordering_type rcm", " -pc_type asm -pc_asm_type basic"});
+      options += oneOf(
+          {" -sub_pc_factor_levels 1 -sub_pc_factor_mat_ordering_type rcm", " -pc_type asm -pc_asm_type basic", " -sub_pc_type gamg"});
   }
 
   // A right-hand side, and a guess: none, a poor one or a good one
@@ -102,8 +103,8 @@ private:
     const PetscInt  size      = 2 * (3 + below(150));
     const PetscReal condition = std::pow(10, 0.3 + 4.7 * uniform()), width = std::pow(10, -14 * uniform()),
                     outlier = below(2) ? 1 : std::pow(10, 8 * uniform() - 2);
-    const int       shape = below(4), clusters = 1 + below(6);
-    const auto      eigenvalue = [&] {
+    const int  shape = below(4), clusters = 1 + below(6);
+    const auto eigenvalue = [&] {
       const PetscReal scale = below(size / 2) ? 1 : outlier, place = uniform();
       if (shape < 2) return scale * (shape ? std::pow(condition, place) : 1 + condition * place);
       return scale * std::pow(condition, std::floor(place * clusters) / clusters) * (1 + width * uniform());

@@ -180,6 +180,8 @@ private:
         "bjacobi -sub_pc_factor_mat_ordering_type nd",
         "bjacobi -sub_pc_type lu",
         "bjacobi -pc_bjacobi_local_blocks 3",
+        "bjacobi -sub_pc_type gamg",
+        "asm -pc_asm_type basic -sub_pc_type " + std::string(hypre),
         "asm -pc_asm_type basic -sub_pc_type icc -sub_pc_factor_shift_type inblocks",
         "sor",
         "sor -pc_sor_omega 1.3",

@@ -106,6 +106,9 @@ public:
   virtual bool communicates() const { return false; }
   virtual bool presumes() const { return true; }
 
+  // Whether it, or an operator inside it, may use the two vectors of its space
+  virtual bool borrows() const { return true; }
+
   // The cost of its set-up, over that of its type's usual one in the rows' own order, if they have that mean length
   virtual Real effort(Real /* rowLength */) const { return 1; }
 

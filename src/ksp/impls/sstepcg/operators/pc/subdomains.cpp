@@ -224,8 +224,7 @@ private:
     if (!direct() && !std::exchange(laidOut_, true)) PetscCall(layOut(loaded));
     for (Subdomain &part : parts_) {
       if (!*loaded) break;
-      if (!part.in && (part.solver->obstacle() || part.solver->pointwise()))
-        PetscCall(MatCreateVecs(part.matrix, part.out.put(), part.in.put()));
+      if (!part.in && part.solver->borrows()) PetscCall(MatCreateVecs(part.matrix, part.out.put(), part.in.put()));
       PetscCall(part.solver->load({space_.work, direct() ? &ordering() : &part.ordering, part.matrix->rmap->n, part.in, part.out}, loaded));
     }
     PetscFunctionReturn(PETSC_SUCCESS);

@@ -30,6 +30,7 @@ struct OpenFactors {
 class Sweeps : public Operator {
 public:
   std::size_t    bytes() const override { return pair_.bytes() + in_.bytes() + out_.bytes(); }
+  bool           borrows() const override { return false; }
   PetscErrorCode reorder(const Rows &A, Ordering &ordering) override;
   PetscErrorCode apply(const Scalar *in, Scalar *out, const Continuation &then) override;
 
