@@ -258,6 +258,23 @@ TEST(Life, WorkVectorsHaveTheDMOfTheSetUp)
   EXPECT_LT(residual(A, b, x), 1e-6);
 }
 
+// Fieldsplit refuses a vector without its block size.
+TEST(Life, WorkVectorsHaveTheBlockSizeOfTheSetUp)
+{
+  const OwnedMat A = withBlocks(144, laplaceEntries(12), 2);
+  const OwnedVec b = noise(A);
+  const Solver   solver(KSPSSTEPCG, A, "-pc_type fieldsplit -pc_fieldsplit_type additive");
+  OwnedVec       x;
+  PetscInt       rows, blockSize;
+  OK(MatGetLocalSize(A, &rows, nullptr));
+  OK(VecCreateMPI(PETSC_COMM_WORLD, rows, PETSC_DETERMINE, x.put())); // on one rank, of another type than the matrix's
+  solver.solve(b);
+  OK(KSPSolve(solver, b, x));
+  EXPECT_LT(residual(A, b, x), 1e-6);
+  OK(VecGetBlockSize(x, &blockSize));
+  EXPECT_EQ(blockSize, 1);
+}
+
 // The program changes its matrix, and just solves again.
 TEST(Life, AHierarchyIsRebuiltInsideItsFirstApplication)
 {

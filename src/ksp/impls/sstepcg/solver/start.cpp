@@ -4,6 +4,7 @@
 #include "region.hpp"
 #include "solver.hpp"
 
+#include <petsc/private/vecimpl.h>
 #include <petscdm.h>
 
 #include <algorithm>
@@ -15,20 +16,21 @@ namespace {
 constexpr Real kFalseShare = 0.1;
 
 // KSPCG's work vectors come from KSPCreateVecs() in the set-up. Ours must also suit the kernels, which work on x: if that has another
-// type, as on one rank it easily may, only the DM is kept.
+// type, as on one rank it easily may, only the DM and the block size are kept.
 PetscErrorCode chooseModel(System &system, OwnedVec &kept)
 {
   const Vec x = system.x(), model = kept;
   OwnedVec  likeX;
-  DM        dm = nullptr;
+  DM        dm;
 
   PetscFunctionBegin;
   system.model = x;
   if (!model || PetscObjectComm(object(model)) != system.comm()) PetscFunctionReturn(PETSC_SUCCESS);
-  if (!hasType(model, object(x)->type_name)) PetscCall(VecGetDM(model, &dm));
-  if (dm) {
+  PetscCall(VecGetDM(model, &dm));
+  if (!hasType(model, object(x)->type_name) && (dm || model->map->bs > x->map->bs)) {
     PetscCall(VecDuplicate(x, likeX.put()));
-    PetscCall(VecSetDM(likeX, dm));
+    if (dm) PetscCall(VecSetDM(likeX, dm));
+    if (model->map->bs > x->map->bs && model->map->n == x->map->n) PetscCall(VecSetLayout(likeX, model->map));
     kept = std::move(likeX);
   }
   if (sameKind(kept, x)) system.model = kept;
