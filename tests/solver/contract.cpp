@@ -109,6 +109,14 @@ TEST_P(Contract, ANullSpaceThatIsNone)
   OK(MatNullSpaceCreate(PETSC_COMM_WORLD, PETSC_TRUE, 0, nullptr, space.put()));
   OK(MatSetNullSpace(A, space));
   EXPECT_LT(distance(solver(A, "-pc_type none -ksp_rtol 1e-6").solve(b).x, solve(KSPCG, A, b, "-pc_type none -ksp_rtol 1e-6").x), 1e-4);
+
+  // Now z itself has no part in it, and only a block's later columns show that A does not annihilate it.
+  const Solver cg(KSPCG, A, "-pc_type none -ksp_max_it 8"), ours = solver(A, "-pc_type none -ksp_max_it 8");
+  OK(MatSetNullSpace(A, nullptr));
+  ours.solve(b); // which finds an interval, so that the next begins with a wide block
+  OK(MatSetNullSpace(A, space));
+  OK(MatNullSpaceRemove(space, b));
+  EXPECT_LT(distance(ours.solve(b).x, cg.solve(b).x), 1e-10);
 }
 
 // Taking so large a part out of the inner products afterwards would leave them no digits.

@@ -9,7 +9,7 @@ namespace {
 
 // A correction may cancel all but this share of a product, which costs four digits of it.
 constexpr Real kMinRemainder = 1e-4;
-// N'A z must vanish to this share of z'Az for N to count as A's null space.
+// N counts as A's null space if a column's part in it adds no more than this share to its product with Az.
 constexpr Real kAnnihilated = 1e6 * kEpsilon;
 
 static_assert(Shape{}.norm() == Query::kNorm);
@@ -64,11 +64,13 @@ PetscErrorCode NullSpace::remove(const System &system, Backend &backend, Shape s
   const int     m = shape.history, columns = shape.width ? shape.width : 1;
   Scalar *const rhs       = products + (shape.width ? shape.rhs(m) : Query::kRho);
   const Scalar  normShare = norm == KSP_NORM_UNPRECONDITIONED ? Scalar(0) : dot(1, norm == KSP_NORM_PRECONDITIONED ? 1 : 0);
+  const auto    size      = [&](int j) { return PetscSqrtReal(PetscAbsScalar(products[Shape::gram(m + j, m + j)])); };
   const auto    cancels   = [](Scalar whole, Scalar part) { return PetscAbsScalar(whole - part) < kMinRemainder * PetscAbsScalar(part); };
 
   PetscFunctionBegin;
-  *exact = !cancels(products[shape.norm()], normShare) && !cancels(rhs[0], dot(1, 0)) &&
-           !(shape.width && PetscAbsScalar(dot(1, shape.width + 1)) > kAnnihilated * PetscAbsScalar(products[Shape::gram(m, m)]));
+  *exact = !cancels(products[shape.norm()], normShare) && !cancels(rhs[0], dot(1, 0));
+  for (int j = 0; j < shape.width; ++j) // z itself may have no part in N
+    *exact = *exact && !(PetscAbsScalar(dot(j + 1, shape.width + 1)) > kAnnihilated * size(0) * size(j));
   if (!*exact) PetscFunctionReturn(PETSC_SUCCESS);
 
   products[shape.norm()] -= normShare;
