@@ -71,7 +71,7 @@ public:
 
 private:
   // A triangle is half of the matrix, unless the copy of that is too.
-  bool multiplies() const override { return space_.smoothed && !space_.smoothed->copy().halved(); }
+  bool multiplies() const override { return admitsTrick_ && !space_.smoothed->copy().halved(); }
   bool halves() const { return multiplies() && !direct()->blockSize(); }
   void combine(const Product &product) const { kernels().combine(0, padded(), product); }
 
@@ -106,19 +106,18 @@ private:
   // The trick is for sweeps by points, on the very matrix that they smooth.
   PetscErrorCode load(bool *loaded) override
   {
-    PetscFunctionBegin;
-    PetscCall(Sweeps::load(loaded));
-    PetscCall(PCSORGetOmega(pc_, &omega_));
-    PetscCall(whileFitting(loaded, [this]() -> PetscErrorCode {
-      std::vector<PetscInt> blocks;
+    std::vector<PetscInt> blocks;
 
-      PetscFunctionBegin;
-      PetscCall(findBlocks(pc_->pmat, omega_, blocks));
-      const bool serves = direct() && blocks.empty() && space_.smoothed && space_.smoothed->source() == pc_->pmat;
+    PetscFunctionBegin;
+    PetscCall(PCSORGetOmega(pc_, &omega_));
+    PetscCall(whileFitting(loaded, [&] { return findBlocks(pc_->pmat, omega_, blocks); }));
+    admitsTrick_ = blocks.empty() && space_.smoothed && space_.smoothed->source() == pc_->pmat;
+    PetscCall(Sweeps::load(loaded));
+    *loaded = *loaded && fitsInMemory([this] {
+      const bool serves = admitsTrick_ && direct();
       for (auto *vector : {&divisors_, &first_, &later_}) vector->allocateZeros(serves ? padded() : 0);
       for (Index row = 0; serves && row < space_.rows; ++row) divisors_[row] = (2 - omega_) / direct()->diagonal()[row];
-      PetscFunctionReturn(PETSC_SUCCESS);
-    }));
+    });
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
@@ -147,7 +146,8 @@ private:
   }
 
   PC                   pc_;
-  Real                 omega_ = 1;
+  Real                 omega_       = 1;
+  bool                 admitsTrick_ = false;
   AlignedArray<Scalar> divisors_, first_, later_; // F, and y of w and of the later sums; empty without the trick
 };
 
