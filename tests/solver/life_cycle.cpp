@@ -275,6 +275,17 @@ TEST(Life, WorkVectorsHaveTheBlockSizeOfTheSetUp)
   EXPECT_EQ(blockSize, 1);
 }
 
+// In parallel, PETSc 3.18's conversion leaves a matrix that multiplies, but does not know which rows are whose.
+TEST(Life, AMatrixConvertedToSELL)
+{
+  OwnedMat A = matrix(1600, realGrid(40));
+  OK(MatConvert(A, MATSELL, MAT_INPLACE_MATRIX, A.address()));
+  OwnedVec b;
+  OK(MatCreateVecs(A, b.put(), nullptr));
+  OK(VecSet(b, 1.0));
+  Twins(A, "-pc_type none" + kOn).expectSame(b);
+}
+
 // The program changes its matrix, and just solves again.
 TEST(Life, AHierarchyIsRebuiltInsideItsFirstApplication)
 {

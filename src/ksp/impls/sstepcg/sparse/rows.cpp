@@ -161,6 +161,8 @@ PetscErrorCode Rows::formatOf(Mat A, Format *format)
     *format = match ? candidate : Format::kUnknown;
     if (match) break;
   }
+  // PETSc 3.18 converts a parallel matrix to SELL without its ownership ranges.
+  if (!A->rmap->range || !A->cmap->range) *format = Format::kUnknown;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
