@@ -135,6 +135,16 @@ void askForHugePages([[maybe_unused]] char *memory, [[maybe_unused]] std::size_t
 #endif
 }
 
+// It does on AMD's processors. On Intel's Ice Lake it takes twice as long.
+bool bypassPays()
+{
+#if defined(__x86_64__)
+  return __builtin_cpu_is("amd");
+#else
+  return false;
+#endif
+}
+
 Index cacheShare()
 {
   static const Index share = [] {

@@ -8,6 +8,9 @@ namespace sstepcg {
 // This rank's share of the last-level cache, in bytes
 Index cacheShare();
 
+// Whether a stream that is fetched past the outer caches still arrives at full speed
+bool bypassPays();
+
 // Its share of what the node and its control groups have free at present, within the limit on its address space
 Index memoryShare();
 

@@ -245,7 +245,7 @@ void SlicedMatrix::fill(const Csr &matrix, const Ordering &rows, Index begin, In
 
 SlicedView SlicedMatrix::view(bool soonAgain) const
 {
-  const bool passing = !soonAgain && kCacheParts * static_cast<Index>(bytes()) > cacheShare();
+  const bool passing = !soonAgain && bypassPays() && kCacheParts * static_cast<Index>(bytes()) > cacheShare();
   return {slices_.data(), values_.data(), indices_.data(), band_.values(), places_.data(), passing};
 }
 
