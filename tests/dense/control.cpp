@@ -271,6 +271,45 @@ TEST(Control, ForecastFollowsASteadyRate)
   EXPECT_NEAR(forecast.remaining(100, 3 * std::pow(0.5, 110)), 10, 1e-9);
 }
 
+// CG's scalars for the matrix diag(a, b) and the residual (1, weight), whose Ritz values are a and b
+std::pair<Step, Step> twoSteps(Real a, Real b, Real weight)
+{
+  const Real rho = 1 + PetscSqr(weight), alpha = rho / (a + b * PetscSqr(weight));
+  const Real r[] = {1 - alpha * a, (1 - alpha * b) * weight}, next = PetscSqr(r[0]) + PetscSqr(r[1]);
+  const Real p[] = {r[0] + next / rho, r[1] + next / rho * weight};
+  return {{rho, alpha}, {next, next / (a * PetscSqr(p[0]) + b * PetscSqr(p[1]))}};
+}
+
+TEST(Control, RitzPaceIsChebyshevsInAnyUnits)
+{
+  for (const Real unit : {1e-12, 1.0, 1e11})
+    for (const Real root : {1.1, 2.0, 30.0})
+      for (const Real weight : {0.01, 1.0, 7.0}) {
+        const auto [first, second] = twoSteps(unit, unit * root * root, weight);
+        EXPECT_NEAR(ritzPace(first, second), std::log((root + 1) / (root - 1)), 1e-9);
+      }
+  const auto [first, second] = twoSteps(-1, 3, 1);
+  EXPECT_EQ(ritzPace(first, second), PETSC_MAX_REAL);
+}
+
+// Multigrid's first step often gains several times what the later ones do.
+TEST(Control, AFastFirstStepDoesNotHideALongSolve)
+{
+  const auto [first, second] = twoSteps(0.5, 2, 100); // a factor of 3 a step
+  const SolveHistory history;
+  Progress           progress;
+  Planner            planner(history, progress, true);
+  Goal               goal{};
+
+  goal.most      = 100;
+  goal.tolerance = 1e-2 * std::pow(3.0, -13);
+  progress.observe(0, 1);
+  progress.observe(1, 1e-2);
+  planner.record(0, first);
+  planner.record(1, second);
+  EXPECT_NEAR(planner.work(goal, {2, false, 3, 4}, 3).steps, 12, 1e-6);
+}
+
 // A block's kernels take s (20 + 4 s) seconds. The least of a step's 20 + 4 s + reduction / s is at sqrt(reduction) / 2.
 TEST(Control, TunerFindsTheCheapestSize)
 {

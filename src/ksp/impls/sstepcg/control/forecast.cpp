@@ -4,6 +4,14 @@
 
 namespace sstepcg {
 
+// The factor is (sqrt(b) - sqrt(a)) / (sqrt(b) + sqrt(a)), for the Lanczos matrix's trace a + b and determinant ab.
+Real ritzPace(const Step &first, const Step &second)
+{
+  const Real trace = (1 + second.rho / first.rho) / first.alpha + 1 / second.alpha;
+  const Real share = 2 / (trace * PetscSqrtReal(first.alpha * second.alpha));
+  return share > 0 && share < 1 ? PetscAtanhReal(share) : PETSC_MAX_REAL;
+}
+
 void Forecast::record(PetscInt step, Real rho)
 {
   logNorm_[step % kMemory] = PetscLogReal(std::max<Real>(PetscAbsReal(rho), kTiny)) / 2;

@@ -8,6 +8,10 @@
 
 namespace sstepcg {
 
+// The logarithm of the factor by which a step lowers the norm, if the spectrum lies evenly between the Ritz values of CG's first two
+// steps. It reaches further, so the true pace is seldom greater. Huge if those values are not positive and distinct.
+Real ritzPace(const Step &first, const Step &second);
+
 class Forecast {
 public:
   // Notes r'z of the residual after `step` steps. Steps come in order, and may come again.

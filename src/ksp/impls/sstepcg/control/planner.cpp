@@ -24,7 +24,11 @@ constexpr Real kHorizon = 12;
 void Planner::record(PetscInt index, const Step &step)
 {
   forecast_.record(index, step.rho);
-  if (!index) nearlyExact_ = PetscAbsReal(step.alpha - 1) < kNearlyExact;
+  if (!index) {
+    nearlyExact_ = PetscAbsReal(step.alpha - 1) < kNearlyExact;
+    first_       = step;
+  }
+  if (index == 1) ritzPace_ = ritzPace(first_, step);
 }
 
 void Planner::measured(PetscInt steps, Real rho, bool tested)
@@ -146,8 +150,10 @@ RemainingWork Planner::work(const Goal &goal, const SolveStatus &now, int width)
     return {std::min({allowed, remaining(goal, now.steps), earlier > 0 ? earlier : kHorizon * done}), true, width, now.widest};
   if (!history_.empty()) return {std::min(allowed, earlier), true, width, now.widest};
   if (!width && now.allowed) return {0, false, width, now.widest}; // the solve may well be short
-  if (now.steps && !nearlyExact_ && goal.tolerance > 0)            // the first step shows that this is no direct solve
-    return {std::min(allowed, leastSteps(goal, now) - done), true, width, now.widest};
+  if (now.steps && !nearlyExact_ && goal.tolerance > 0) {          // the first step shows that this is no direct solve
+    const Real byRitz = std::min(kHorizon * done, (distance(goal, true) - progress_.distance()) / ritzPace_ - 1);
+    return {std::min(allowed, std::max(leastSteps(goal, now) - done, byRitz)), true, width, now.widest};
+  }
   return {allowed, false, width, now.widest};
 }
 

@@ -67,6 +67,8 @@ private:
   const Progress     &progress_;
   bool                adaptive_;
   Forecast            forecast_;
+  Step                first_{};
+  Real                ritzPace_    = PETSC_MAX_REAL;
   bool                nearlyExact_ = false; // the first step was of length 1
   int                 tests_       = 0;     // of the norm alone, after a block
   PetscInt            end_         = -1;    // the step at which the latest block was meant to end the solve

@@ -194,7 +194,7 @@ PetscErrorCode create(PC pc, Inspection &inspection, std::unique_ptr<Operator> &
 }
 
 // The set-up and the comparison cost about 3 of CG's steps, and the form saves over half of one. Step 0 alone repays a look.
-const Registration kMultigrid({PCGAMG, PCMG}, {0, 5, 6}, create);
+const Registration kMultigrid({PCGAMG, PCMG}, {0, 5, 5}, create);
 
 } // namespace
 } // namespace sstepcg
