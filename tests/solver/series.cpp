@@ -135,7 +135,7 @@ const char *const kCycles[] = {"gamg", PetscDefined(HAVE_HYPRE) ? "hypre" : "gam
 TEST(SeriesWithMultigrid, LeavesNoApplicationToPETSc)
 {
   if (PetscDefined(USE_COMPLEX)) GTEST_SKIP() << "the forms do not switch themselves on for complex scalars";
-  const OwnedMat A        = laplace(80);
+  const OwnedMat A        = laplace(std::max(80, 40 * ranks())); // a rank with fewer rows takes longer to repay a set-up
   const OwnedVec solution = noise(A), b = image(A, solution);
   for (const std::string pc : kCycles)
     for (const char *norm : kNorms) {
@@ -157,6 +157,30 @@ TEST(SeriesWithMultigrid, LeavesNoApplicationToPETSc)
         EXPECT_EQ(Applications::count, 0);
       }
     }
+}
+
+// Step 0 is shown once the first block has been built. Only the forms' comparison may have used PETSc's cycle by then.
+TEST(SeriesWithMultigrid, TheSolveThatBuildsTheFormsBeginsWithThem)
+{
+  if (PetscDefined(USE_COMPLEX)) GTEST_SKIP() << "the forms do not switch themselves on for complex scalars";
+  const OwnedMat A = laplace(80);
+  const OwnedVec b = noise(A);
+  const Solver   ours(KSPSSTEPCG, A, "-pc_type gamg -ksp_rtol 1e-4");
+  int            atFirst = 0;
+  const auto     monitor = [](KSP, PetscInt step, PetscReal, void *count) -> PetscErrorCode {
+    if (!step) *static_cast<int *>(count) = Applications::count;
+    return PETSC_SUCCESS;
+  };
+
+  OK(KSPMonitorSet(ours, monitor, &atFirst, nullptr));
+  ours.solve(b);
+  ASSERT_EQ(ours.count(KSP_SSTEPCG_COUNT_ANALYSES), 0);
+  for (int solve = 0; solve < 60 && !ours.count(KSP_SSTEPCG_COUNT_ANALYSES); ++solve) {
+    const Applications applications(ours.pc());
+    ours.solve(b);
+  }
+  EXPECT_EQ(ours.count(KSP_SSTEPCG_COUNT_ANALYSES), 1);
+  EXPECT_EQ(atFirst, 1);
 }
 
 OwnedMat withDirichletRows(PetscInt side)

@@ -58,7 +58,8 @@ PetscErrorCode Selector::choose(const Agreed<RemainingWork> &work)
     Agreed<Votes> found;
     PetscCall(clocked(setUpSeconds_, [&] { return forms_->inspect(votes_); }));
     PetscCall(enter(State::kInspected, reason_));
-    if (held_ || (work->trusted && !work->width)) { // otherwise there is no hurry, and the votes ride on the solver's reduction
+    // The votes ride on the solver's next reduction, unless the wait would cost more than one of their own: as a block of cycles does.
+    if (held_ || (work->trusted && (!work->width || system_->multilevel))) {
       PetscCall(system_->reducer.agree(std::exchange(votes_, {}), found));
       PetscCall(review(found));
     }
