@@ -292,8 +292,8 @@ TEST(MultigridForm, EqualsGeometricCycles)
   for (Mat A : {static_cast<Mat>(scalar), static_cast<Mat>(elastic)}) {
     const std::string options = "-ksp_max_it 1 -pc_type mg -pc_mg_galerkin -mg_levels_pc_type jacobi -pc_mg_cycle_type w -pc_mg_levels " +
                                 std::string(A == scalar ? "3" : "2");
-    const Solver solver(KSPCG, A, options);
-    DM           grid;
+    const Solver      solver(KSPCG, A, options);
+    DM                grid;
     OK(MatGetDM(A, &grid));
     OK(PCSetDM(solver.pc(), grid));
     EXPECT_THAT(compareForms(solver, options), testing::ContainsRegex(kWholeCycle));

@@ -103,8 +103,8 @@ private:
     const PetscInt  size      = 2 * (3 + below(150));
     const PetscReal condition = std::pow(10, 0.3 + 4.7 * uniform()), width = std::pow(10, -14 * uniform()),
                     outlier = below(2) ? 1 : std::pow(10, 8 * uniform() - 2);
-    const int  shape = below(4), clusters = 1 + below(6);
-    const auto eigenvalue = [&] {
+    const int       shape = below(4), clusters = 1 + below(6);
+    const auto      eigenvalue = [&] {
       const PetscReal scale = below(size / 2) ? 1 : outlier, place = uniform();
       if (shape < 2) return scale * (shape ? std::pow(condition, place) : 1 + condition * place);
       return scale * std::pow(condition, std::floor(place * clusters) / clusters) * (1 + width * uniform());
