@@ -387,6 +387,35 @@ TEST(BlockSizeLimiter, ShortensOnAGradedSpectrumAndSaysSo)
   EXPECT_THAT(solver.view(), testing::ContainsRegex("blocks shortened [0-9]+ times, last because the .* steps of plain CG"));
 }
 
+// A first solve misses the isolated eigenvalue, so the second meets it in a wide block. It then makes the norm leap for single steps.
+TEST(BlockSizeLimiter, ASpikeAfterLostConjugacyIsNoDivergence)
+{
+  std::vector<PetscReal> values(200), norms(1000);
+  for (std::size_t i = 0; i < values.size(); ++i) values[i] = i ? static_cast<PetscReal>(i) / 200 : 1e10;
+  const OwnedMat D = diagonal(values);
+  const OwnedVec b = constant(D, 1);
+  OK(VecSetValue(b, 0, 0, INSERT_VALUES));
+  OK(VecAssemblyBegin(b));
+  OK(VecAssemblyEnd(b));
+  const auto second = [&](PetscReal divergence) {
+    const Solver   solver(KSPSSTEPCG, D, "-pc_type none -ksp_sstepcg_fused off");
+    const OwnedVec touched = constant(D, 1e-8);
+    OK(VecAXPY(touched, 1, b));
+    solver.solve(b);
+    OK(KSPSetTolerances(solver, 1e-8, PETSC_DEFAULT, divergence, PETSC_DEFAULT));
+    OK(KSPSetResidualHistory(solver, norms.data(), static_cast<PetscInt>(norms.size()), PETSC_TRUE));
+    return solver.solve(touched);
+  };
+
+  const Result    unlimited = second(1e30);
+  const PetscReal peak      = *std::max_element(norms.begin(), norms.end()) / norms[0];
+  ASSERT_GT(peak, 100);
+  const Result limited = second(0.99 * peak);
+  EXPECT_GT(limited.reason, 0);
+  EXPECT_EQ(limited.steps, unlimited.steps);
+  EXPECT_LT(limited.residual, 1e-6);
+}
+
 TEST(BlockSizeLimiter, LengthensAgainWhenTroubleHasPassed)
 {
   const OwnedMat A = laplace(60);

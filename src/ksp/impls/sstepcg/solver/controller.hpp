@@ -65,6 +65,9 @@ public:
   PetscErrorCode review(const Block &block, Shape shape, int finite, const Scalar *products, bool closing, int *usable);
   const Update  &update(Block &block, int width, CGState::Directions *directions);
 
+  // Whether a block of this solve has lost conjugacy
+  bool strayed() const { return limiter_.strayed(); }
+
   PetscErrorCode followPlainStep(const Step &step);
 
   // After steps: what their drift calls for. The solver does it, and says so.

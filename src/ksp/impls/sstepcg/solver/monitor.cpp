@@ -125,6 +125,8 @@ PetscErrorCode Monitor::show(int step, Real norm)
     PetscFunctionReturn(PETSC_SUCCESS);
   }));
   lookForWatchers();
+  const bool lasts = std::exchange(spiked_, ksp_->reason == KSP_DIVERGED_DTOL);
+  if (spiked_ && !lasts && bearsSpikes_ && !ownTest()) ksp_->reason = KSP_CONVERGED_ITERATING;
   if (!done() && settings_.objectiveTarget < 0 && record_.objective <= settings_.objectiveTarget) stop(KSP_CONVERGED_ATOL);
   if (!done() && ksp_->its >= ksp_->max_it) stop(KSP_DIVERGED_ITS);
   PetscFunctionReturn(PETSC_SUCCESS);

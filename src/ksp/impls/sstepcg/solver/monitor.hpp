@@ -34,6 +34,10 @@ public:
   // Forgets them
   void retract();
 
+  // Blocks that lost conjugacy can bring an isolated eigenvalue back far stronger than KSPCG would, and the next step removes it again.
+  // So from now on, PETSc's usual test must find divergence at two steps in a row.
+  void bearSpikes() { bearsSpikes_ = true; }
+
   // Ends the solve, if that is the verdict on an inner product; or for any reason
   PetscErrorCode judge(CGState::Verdict verdict, const char *product, Real value);
   void           stop(KSPConvergedReason reason, bool countsAsStep = false);
@@ -68,6 +72,7 @@ private:
   Small<Step> queued_{};
   int         count_ = 0, shown_ = 0; // of the queued steps
   bool        exact_ = true, tested_ = false;
+  bool        bearsSpikes_ = false, spiked_ = false;
   PetscInt    steps_ = 0;
 };
 

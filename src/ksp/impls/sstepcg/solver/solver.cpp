@@ -90,6 +90,7 @@ PetscErrorCode Solver::applyBlock(int width)
 
   state_.addDirections(update.keep, width, directions, block_.scalars(width - 1));
   monitor_.queue(&block_.scalars(0), width, settings_.gram.exact());
+  if (control_.strayed()) monitor_.bearSpikes();
   ++system_.counts[KSP_SSTEPCG_COUNT_BLOCKS];
   PetscCall(reviewResidual());
   PetscCall(monitor_.testIfConverged());
