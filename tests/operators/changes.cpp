@@ -76,7 +76,7 @@ TEST(Changes, AnotherMatrixUnderTheSamePreconditioner)
 {
   for (const std::string smoother : {"jacobi", "sor"}) {
     SCOPED_TRACE(smoother);
-    const OwnedMat first = laplace(24), second = laplace(24);
+    const OwnedMat first = poisson(7, 9), second = poisson(7, 9); // real, since PETSc's GAMG of a complex matrix is not Hermitian
     const Pair     pair(first, "-pc_type gamg -mg_levels_pc_type " + smoother);
     OK(MatShift(second, 1));
     for (Mat A : {static_cast<Mat>(first), static_cast<Mat>(second), static_cast<Mat>(first)}) {
