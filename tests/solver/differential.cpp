@@ -220,10 +220,11 @@ TEST(Differential, SolvesWhatCGSolves)
       const auto [b, guess] = draw.next();
       const Result expected = cg.solve(b, guess), result = ours.solve(b, guess);
       if (expected.reason < 0) continue;
-      // Near the limit on steps, rounding decides which of the two is within it. A false success of cg's sets no pace.
-      const bool failed = result.reason < 0 && !(result.reason == KSP_DIVERGED_ITS && expected.steps > 0.8 * result.steps);
-      const bool off    = result.residual > 100 * std::max(expected.residual, draw.rtol),
-                 late   = result.steps > 1.5 * expected.steps + 4 && !(expected.residual > 1 && result.residual < 1e-2);
+      // Near the limit on steps, rounding decides which of the two is within it. A false success of cg's is no answer to match, and sets no pace.
+      const bool failed =
+          result.reason < 0 && !(expected.residual > 1) && !(result.reason == KSP_DIVERGED_ITS && expected.steps > 0.8 * result.steps);
+      const bool off  = result.residual > 100 * std::max(expected.residual, draw.rtol),
+                 late = result.steps > 1.5 * expected.steps + 4 && !(expected.residual > 1 && result.residual < 1e-2);
       ++solves;
       inaccurate += off;
       slow += late;

@@ -24,6 +24,7 @@ public:
       OK(KSPSetOperators(solvers_[k], A_, A_));
       OK(KSPSetFromOptions(solvers_[k]));
     }
+    if (PetscDefined(USE_COMPLEX)) OK(KSPSetComputeSingularValues(solvers_[0], PETSC_TRUE));
   }
 
   struct Outcome {
@@ -58,6 +59,10 @@ public:
       outcomes[k].residual = scaledResidual(b, x, scale);
     }
     setUp_ = outcomes[0].reason > 0 && outcomes[0].steps > 0;
+    // With complex scalars cg goes on under an indefinite preconditioner, and rounding alone decides where its norm is first small.
+    PetscReal most, least = 0;
+    if (PetscDefined(USE_COMPLEX) && setUp_) OK(KSPComputeExtremeSingularValues(solvers_[0], &most, &least));
+    if (least < 0) outcomes[0].reason = KSP_DIVERGED_INDEFINITE_PC;
     return outcomes;
   }
 
