@@ -390,6 +390,7 @@ TEST(BlockSizeLimiter, ShortensOnAGradedSpectrumAndSaysSo)
 // A first solve misses the isolated eigenvalue, so the second meets it in a wide block. It then makes the norm leap for single steps.
 TEST(BlockSizeLimiter, ASpikeAfterLostConjugacyIsNoDivergence)
 {
+  constexpr PetscInt     kNoticed = 8; // the second block shows what the first has lost
   std::vector<PetscReal> values(200), norms(1000);
   for (std::size_t i = 0; i < values.size(); ++i) values[i] = i ? static_cast<PetscReal>(i) / 200 : 1e10;
   const OwnedMat D = diagonal(values);
@@ -402,13 +403,16 @@ TEST(BlockSizeLimiter, ASpikeAfterLostConjugacyIsNoDivergence)
     const OwnedVec touched = constant(D, 1e-8);
     OK(VecAXPY(touched, 1, b));
     solver.solve(b);
-    OK(KSPSetTolerances(solver, 1e-8, PETSC_DEFAULT, divergence, PETSC_DEFAULT));
+    const auto limit = [](KSP ksp, PetscInt step, PetscReal, void *factor) {
+      return KSPSetTolerances(ksp, 1e-8, PETSC_DEFAULT, step < kNoticed ? 1e30 : *static_cast<PetscReal *>(factor), PETSC_DEFAULT);
+    };
+    OK(KSPMonitorSet(solver, limit, &divergence, nullptr));
     OK(KSPSetResidualHistory(solver, norms.data(), static_cast<PetscInt>(norms.size()), PETSC_TRUE));
     return solver.solve(touched);
   };
 
   const Result    unlimited = second(1e30);
-  const PetscReal peak      = *std::max_element(norms.begin(), norms.end()) / norms[0];
+  const PetscReal peak      = *std::max_element(norms.begin() + kNoticed, norms.end()) / norms[0];
   ASSERT_GT(peak, 100);
   const Result limited = second(0.99 * peak);
   EXPECT_GT(limited.reason, 0);
