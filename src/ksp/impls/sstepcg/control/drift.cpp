@@ -14,7 +14,7 @@ constexpr Real kExcess = 3;
 constexpr Real kImageExcess = 25;
 // With the drift within this factor of the tolerance, far smaller errors put a floor under the residual. In a long solve they delay it
 // from further away: by a factor of its steps.
-constexpr Real kNear = 30, kTightExcess = 5;
+constexpr Real kNear = 30, kTightExcess = 3;
 
 } // namespace
 
