@@ -228,7 +228,8 @@ Drift::Remedy Controller::remedy()
 
   if (settings_.replace && stalls()) return Drift::Remedy::kReplaceAndRestart;
   if (!settings_.replace || system_.ksp->normtype == KSP_NORM_NONE) return Drift::Remedy::kNone;
-  return drift_.remedy(size, monitor_.goal().tolerance * size / planner_.norm(rho), largestEigenvalue());
+  const Goal goal = monitor_.goal();
+  return drift_.remedy(size, goal.tolerance * size / planner_.norm(rho), planner_.length(goal, monitor_.steps()), largestEigenvalue());
 }
 
 void Controller::replaced()
