@@ -221,7 +221,7 @@ TEST(Life, FormsFollowAChangeOfTheMatrixAtStepZero)
   for (const std::string pc : {"jacobi", "bjacobi", "gamg"}) {
     const OwnedMat A = laplace(30);
     const OwnedVec b = noise(A);
-    const Solver   solver(KSPSSTEPCG, A, "-pc_type " + pc + kOn);
+    const Solver   solver(KSPSSTEPCG, A, ("-pc_type " + pc).append(kOn));
     OK(KSPMonitorSet(
         solver,
         [](KSP, PetscInt step, PetscReal, void *B) -> PetscErrorCode { return step ? PETSC_SUCCESS : MatShift(static_cast<Mat>(B), 1); },

@@ -188,6 +188,7 @@ OwnedMat withDirichletRows(PetscInt side)
   OwnedMat              A = poisson(7, side, false);
   std::vector<PetscInt> boundary(rank() ? 0 : side * side);
   std::iota(boundary.begin(), boundary.end(), 0);
+  OK(MatSetOption(A, MAT_KEEP_NONZERO_PATTERN, PETSC_TRUE)); // newer GAMG presumes that the pattern is symmetric
   OK(MatZeroRows(A, static_cast<PetscInt>(boundary.size()), boundary.data(), 6, nullptr, nullptr));
   return A;
 }
