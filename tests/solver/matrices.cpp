@@ -132,7 +132,18 @@ TEST_P(RealMatrices, DriftCostsNoConvergence)
   OK(VecAssemblyEnd(b));
   const Result cg = solve(KSPCG, A, b);
   EXPECT_GT(cg.steps, 1000);
-  expectLike(solve(KSPSSTEPCG, A, b, GetParam()), cg);
+  // A few roundings in a hundred still meet that floor, and take up to half as many steps again. So the steps are the median of three.
+  std::vector<PetscInt> steps;
+  for (int rounding = 0; rounding < 3; ++rounding) {
+    const Result result = solve(KSPSSTEPCG, A, b, GetParam());
+    EXPECT_GT(result.reason, 0);
+    EXPECT_LE(result.residual, 10 * cg.residual);
+    steps.push_back(result.steps);
+    OK(VecScale(b, 1.1));
+  }
+  std::sort(steps.begin(), steps.end());
+  EXPECT_LE(steps[1], 1.1 * cg.steps + 3);
+  EXPECT_LE(steps[2], 2 * cg.steps);
 }
 
 INSTANTIATE_TEST_SUITE_P(, RealMatrices, testing::Values("", "-ksp_sstepcg_fused on"),
