@@ -228,8 +228,7 @@ Drift::Remedy Controller::remedy()
 
   if (settings_.replace && stalls()) return Drift::Remedy::kReplaceAndRestart;
   if (!settings_.replace || system_.ksp->normtype == KSP_NORM_NONE) return Drift::Remedy::kNone;
-  const Goal goal = monitor_.goal();
-  return drift_.remedy(size, goal.tolerance * size / planner_.norm(rho), planner_.length(goal, monitor_.steps()), largestEigenvalue());
+  return drift_.remedy(size, monitor_.goal().tolerance * size / planner_.norm(rho), largestEigenvalue());
 }
 
 void Controller::replaced()
