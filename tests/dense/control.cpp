@@ -136,8 +136,10 @@ TEST(Control, AnImageIsFormedAfreshSoonerNearTheTolerance)
       Drift drift;
       for (int j = 0; j < 4; ++j) drift.follow(block.scalars(j));
       drift.follow(block, block.step({}, 4, 0, true), 1);
-      drift.remedy(1, target, 1);
+      drift.remedy(1, target, 4, 1);
       EXPECT_EQ(drift.needsFreshImage(4), cancellation > (target < 1e-10 ? 10 : 100)) << cancellation << ' ' << target;
+      drift.remedy(1, target, 3e7, 1); // so many steps bring the larger tolerance as near
+      EXPECT_EQ(drift.needsFreshImage(4), cancellation > 10) << cancellation << ' ' << target;
     }
 }
 

@@ -13,7 +13,7 @@ constexpr Real kExcess = 3;
 // Errors in AQ of this many times a product's, for each step of a block, are on their way to doing harm.
 constexpr Real kImageExcess = 25;
 // With the drift within this factor of the tolerance, far smaller errors put a floor under the residual. In a long solve they delay it
-// from further away: by a factor of its steps.
+// from further away: by a factor of all its steps, since an early error lasts.
 constexpr Real kNear = 30, kTightExcess = 3;
 
 } // namespace
@@ -25,7 +25,6 @@ void Drift::follow(const Step &step)
   direction_ = 1 + beta * direction_;
   overlap_ *= PetscSqrtReal(beta);
   rho_ = rho;
-  ++steps_;
 
   const Real length = PetscAbsReal(step.alpha) * PetscSqrtReal(rho), before = solution_;
   const Real across = PetscSqrtReal(std::max<Real>(0, direction_ - PetscSqr(overlap_)));
@@ -88,10 +87,10 @@ Real Drift::bound(Real largestEigenvalue) const
 
 // A replacement perturbs the residual by the drift. Waiting until that is all that CG bears keeps replacements few. After a gross
 // change, the old directions no longer belong to the residual.
-Drift::Remedy Drift::remedy(Real residual, Real target, Real largestEigenvalue)
+Drift::Remedy Drift::remedy(Real residual, Real target, Real steps, Real largestEigenvalue)
 {
   const Real drift = kEpsilon * largestEigenvalue * gap_;
-  sensitive_       = std::max(kNear, steps_) * drift > target;
+  sensitive_       = std::max(kNear, steps) * drift > target;
   if (!(gap_ > kExcess * solution_ && drift > kExcess * target && drift > kBearable * residual)) return Remedy::kNone;
   return drift < kGross * residual ? Remedy::kReplace : Remedy::kReplaceAndRestart;
 }

@@ -31,8 +31,8 @@ public:
     kReplaceAndRestart // it would change too much for the directions to be kept
   };
 
-  // What to do about a residual of natural norm `residual`, in a solve that is to end at `target`
-  Remedy remedy(Real residual, Real target, Real largestEigenvalue);
+  // What to do about a residual of natural norm `residual`, in a solve that is to end at `target`, after that many steps in all
+  Remedy remedy(Real residual, Real target, Real steps, Real largestEigenvalue);
 
   // The largest drift that the solve may have had, CG's own included
   Real bound(Real largestEigenvalue) const;
@@ -40,7 +40,6 @@ public:
   void replaced() { gap_ = 0; }
 
 private:
-  Real   steps_ = 0;
   Matrix errors_{};                              // the covariance of the errors in AQ
   Real   gap_       = 0;                         // the expected size of the drift
   bool   sensitive_ = false;                     // the drift is not far below the tolerance

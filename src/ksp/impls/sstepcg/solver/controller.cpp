@@ -228,7 +228,9 @@ Drift::Remedy Controller::remedy()
 
   if (settings_.replace && stalls()) return Drift::Remedy::kReplaceAndRestart;
   if (!settings_.replace || system_.ksp->normtype == KSP_NORM_NONE) return Drift::Remedy::kNone;
-  return drift_.remedy(size, monitor_.goal().tolerance * size / planner_.norm(rho), largestEigenvalue());
+  const Goal goal   = monitor_.goal();
+  const Real length = monitor_.steps() < 2 * kBriefSolve ? 0 : planner_.length(goal, monitor_.steps()); // an early rate says little
+  return drift_.remedy(size, goal.tolerance * size / planner_.norm(rho), length, largestEigenvalue());
 }
 
 void Controller::replaced()
