@@ -50,10 +50,11 @@ protected:
   }
 
   // The limit after a block of the present one
-  int review(Real cancellation, Real lost = 0)
+  int review(Real cancellation, Real lost = 0, bool delayed = false)
   {
     const Block block = blockWith(limiter.limit(), cancellation, lost);
-    limiter.review(block, limiter.limit(), limiter.usable(block, false), false, false);
+    limiter.inspect(block, delayed);
+    limiter.review(block, limiter.limit(), limiter.usable(block, limiter.limit(), false));
     return limiter.limit();
   }
 
@@ -65,7 +66,7 @@ TEST_F(Limiter, GrowsOnlyAfterBlocksThatWereWellWithinTheBound)
 {
   limiter.start(8, true);
   takeSteps(20);
-  EXPECT_EQ(review(100), 7);
+  EXPECT_EQ(review(300), 7);
   for (int block = 0; block < 10; ++block) EXPECT_EQ(review(40), 7);
   EXPECT_EQ(review(2), 7);
   EXPECT_EQ(review(2), 8);
@@ -76,33 +77,40 @@ TEST_F(Limiter, FindsABasisStrainedBeforeItLosesRank)
   for (const auto &[cancellation, condition] :
        {std::pair(10, BasisCondition::kSound), {30, BasisCondition::kStrained}, {100, BasisCondition::kRankLost}}) {
     const Block block = blockWith(4, cancellation);
-    EXPECT_EQ(BlockSizeLimiter::condition(block, 4, limiter.usable(block, false)), condition);
+    EXPECT_EQ(BlockSizeLimiter::condition(block, 4, limiter.usable(block, 4, false)), condition);
   }
 }
 
 TEST_F(Limiter, WithoutAdaptationRefusesOnlyColumnsWithNoDigitsLeft)
 {
   limiter.start(4, false);
-  EXPECT_EQ(limiter.usable(blockWith(4, 1e5), false), 4);
-  EXPECT_EQ(limiter.usable(blockWith(4, 1e7), false), 3);
+  EXPECT_EQ(limiter.usable(blockWith(4, 1e5), 4, false), 4);
+  EXPECT_EQ(limiter.usable(blockWith(4, 1e7), 4, false), 3);
 }
 
-TEST_F(Limiter, BearsLateInASolveWhatItDoesNotEarly)
+TEST_F(Limiter, LetsAWiderBlockCancelMoreUnlessRoundingDelaysTheSolve)
 {
-  takeSteps(20);
-  EXPECT_EQ(review(2, 1e-9), kPlain);
-  limiter.start(4, true);
-  takeSteps(3000);
-  EXPECT_EQ(review(2, 1e-9), 4);
+  for (const bool delayed : {false, true}) {
+    limiter.start(8, true);
+    takeSteps(20);
+    EXPECT_EQ(review(150, 0, delayed), delayed ? 7 : 8);
+    EXPECT_EQ(limiter.recurs(), delayed);
+  }
+}
+
+TEST_F(Limiter, MeetsACreepingLossWithRecurrencesUntilItIsGross)
+{
+  for (const Real lost : {1e-13, 1e-11, 1e-9, 1e-6, 1e-4}) {
+    EXPECT_EQ(review(2, lost), 4);
+    EXPECT_EQ(limiter.recurs(), lost > 1e-10);
+  }
+  EXPECT_EQ(review(2, 1e-2), kPlain);
+}
+
+TEST_F(Limiter, MeetsASuddenLossWithPlainSteps)
+{
+  EXPECT_EQ(review(2, 1e-13), 4);
   EXPECT_EQ(review(2, 1e-6), kPlain);
-}
-
-TEST_F(Limiter, TakesOnlyGrowthOfAnInheritedErrorForTrouble)
-{
-  limiter.perturbed(1);
-  EXPECT_EQ(review(2, 1e-9), 4);
-  EXPECT_EQ(review(2, 2e-9), 4);
-  EXPECT_EQ(review(2, 5e-9), kPlain);
 }
 
 TEST_F(Limiter, WaitsLongerAfterEachRelapse)
@@ -145,15 +153,16 @@ TEST(Control, AnImageIsFormedAfreshSoonerNearTheTolerance)
 
 TEST(Control, TwoPlainStepsAfterABlockMeasureTheirFactors)
 {
-  CGState state;
+  const std::vector<Step> steps(4, {1, 1, 1});
+  CGState                 state;
   state.acceptCurvature(1);
-  state.addDirections(0, 4, CGState::Directions::kConjugate, {1, 1, 1});
+  state.addDirections(0, 4, CGState::Directions::kConjugate, steps.data());
   for (int step = 0; step < 4; ++step) {
     state.acceptRho(1, false);
     state.couple(-0.5, 0);
     EXPECT_EQ(state.nextDirection().second, Scalar(step < 2 ? 0.5 : 1)) << step;
     state.acceptCurvature(1);
-    state.addDirections(0, 1, CGState::Directions::kPlain, {1, 1, 1});
+    state.addDirections(0, 1, CGState::Directions::kPlain, steps.data());
   }
 }
 

@@ -6,7 +6,7 @@ include_directories(.)
 # The mathematics that needs no Vec and no MPI, which the tests also link alone
 add_library(
   sstepcg_dense OBJECT
-  dense/block.cpp dense/fit.cpp dense/gram.cpp dense/lanczos.cpp dense/symmetry.cpp
+  dense/block.cpp dense/fit.cpp dense/gram.cpp dense/lanczos.cpp dense/recurrence.cpp dense/symmetry.cpp
   control/drift.cpp control/forecast.cpp control/history.cpp control/interval.cpp control/limiter.cpp control/planner.cpp
   control/policy.cpp control/state.cpp control/tuner.cpp)
 target_include_directories(sstepcg_dense PUBLIC ${PROJECT_SOURCE_DIR}/include INTERFACE .)

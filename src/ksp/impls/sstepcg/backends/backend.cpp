@@ -238,6 +238,11 @@ void Backend::renameColumns(const Update &update)
   }
 }
 
+PetscErrorCode Backend::refreshImage()
+{
+  return multiply(layout_.direction(history_ - 1), layout_.directionImage(history_ - 1));
+}
+
 PetscErrorCode Backend::updateDirection(int from, Scalar beta, Scalar *curvature)
 {
   PetscFunctionBegin;

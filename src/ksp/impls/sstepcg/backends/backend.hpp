@@ -114,6 +114,9 @@ public:
 
   PetscErrorCode update(const Update &update);
 
+  // Multiplies the latest direction by A, which ends the errors that its image has inherited
+  virtual PetscErrorCode refreshImage();
+
   // A step of plain CG. First p = z(0) + beta q, where q is that column of Q or none, with this rank's share of p'Ap.
   // Then r -= alpha Ap, and alpha p is pending for x. Now p is all of Q.
   PetscErrorCode updateDirection(int from, Scalar beta, Scalar *curvature);

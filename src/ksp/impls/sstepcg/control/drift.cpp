@@ -11,7 +11,7 @@ namespace {
 // times both CG's and the tolerance.
 constexpr Real kExcess = 3;
 // Errors in AQ of this many times a product's, for each step of a block, are on their way to doing harm.
-constexpr Real kImageExcess = 25;
+constexpr Real kImageExcess = 50;
 // With the drift within this factor of the tolerance, far smaller errors put a floor under the residual. In a long solve they delay it
 // from further away: by a factor of all its steps, since an early error lasts.
 constexpr Real kNear = 30, kTightExcess = 3;

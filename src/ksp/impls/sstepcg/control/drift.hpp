@@ -22,7 +22,7 @@ public:
     excess_ = 0;
   }
 
-  // Whether the errors that AQ hands on from block to block have grown so far that a plain step should end them, in blocks of that width
+  // Whether the errors that AQ hands on from block to block have grown so far that they should be ended, in blocks of that width
   bool needsFreshImage(int width) const;
 
   enum class Remedy {

@@ -9,23 +9,16 @@ namespace sstepcg {
 namespace {
 
 // Bounds on the cancellation in a direction, whose square multiplies rounding errors. An evenly filled spectrum stays within the first
-// in a block of the usual width. The second holds for a block of any width: what a wider one erred more would outlast it. The last
-// leaves a few digits.
+// in a block of the usual width. The second is for such a block too, and rises with the square of a greater width, as Chebyshev's
+// polynomials do at the ends of their interval. The last leaves a few digits.
 constexpr Real kEvenCancellation  = 20;
 constexpr Real kUsualCancellation = 50;
 constexpr Real kRankLoss          = 1e6;
 // After so many blocks in a row that stayed within the first, they grow by a step.
 constexpr int kCalmBlocks = 2;
 
-// An error of this size takes longer to do harm than a solve that is closing has left. Along a few isolated eigenvectors, it only
-// brings them back a little sooner.
+// An error of this size takes longer to do harm than a solve that is closing has left. No sound block makes a larger one at once.
 constexpr Real kClosingError = 1e-7;
-// Harmless errors add up too. So the bound on lost conjugacy rises with the square of the steps beyond this many, as it does with
-// that of a width beyond the usual.
-constexpr Real kLongSolve = 150;
-// What was lost before a change lingers after it. Up to a point, only growth by this factor is new trouble.
-constexpr Real kGrowth        = 3;
-constexpr Real kMostInherited = 3e-9;
 
 // Rounding in the worst block that is allowed gives less than this.
 constexpr Real kAsymmetry = 1e-6;
@@ -51,9 +44,20 @@ void BlockSizeLimiter::start(int s, bool adaptive)
   adaptive_   = adaptive;
 }
 
-int BlockSizeLimiter::usable(const Block &block, bool closing) const
+// Where rounding delays CG, the projection delays it further, however little it corrects.
+void BlockSizeLimiter::inspect(const Block &block, bool delayed)
 {
-  return block.rank(!adaptive_ ? kRankLoss : closing ? PetscSqrtReal(kClosingError / kEpsilon) : kUsualCancellation);
+  if (!adaptive_) return;
+  delayed_    = delayed;
+  unbearable_ = lostIn(block) > (strayed_ ? kGross : kClosingError);
+  strayed_    = strayed_ || lostIn(block) > kBearable;
+  recurs_     = recurs_ || strayed_ || delayed;
+}
+
+int BlockSizeLimiter::usable(const Block &block, int built, bool closing) const
+{
+  const Real allowance = delayed_ ? 1 : PetscSqr(std::max<Real>(1, Real(built) / kUsualWidth));
+  return block.rank(!adaptive_ ? kRankLoss : closing ? PetscSqrtReal(kClosingError / kEpsilon) : allowance * kUsualCancellation);
 }
 
 BasisCondition BlockSizeLimiter::condition(const Block &block, int built, int used)
@@ -70,62 +74,30 @@ void BlockSizeLimiter::shorten(int width, int least)
   patience_ = patience_ ? 2 * std::min(patience_, PETSC_MAX_INT / 2) : kPatience;
   quiet_ = waited_ = 0;
   isolated_        = false;
-  inherited_ = lost_ = 0;
 }
 
-const char *BlockSizeLimiter::reviewConjugacy(const Block &block, int built, bool closing)
+const char *BlockSizeLimiter::review(const Block &block, int built, int used)
 {
-  lost_             = lostIn(block);
-  const bool excuse = graceBlocks_ > 0 && lost_ > 0, longer = limit_ > kUsualWidth;
-  if (excuse) {
-    --graceBlocks_;
-    inherited_ = std::min(kMostInherited, std::max(inherited_, lost_));
+  if (!adaptive_ || limit_ == kPlain) return nullptr;
+  if (unbearable_) {
+    broke_ = true;
+    interrupt();
+    return "the directions lost conjugacy";
   }
-
-  const Real allowance = std::max<Real>(1, steps_ / kLongSolve) * std::max<Real>(1, Real(limit_) / kUsualWidth);
-  const Real bound     = closing || isolated_ ? kClosingError : std::min(kClosingError, PetscSqr(allowance) * kBearable);
-  if (lost_ <= std::max(bound, kGrowth * inherited_)) return nullptr;
-  inherited_ = std::min(kMostInherited, lost_);
-  strayed_   = true;
-  if (longer) {  // they do not grow back to the length that did this
-    perturbed(); // this block was a long one too
-    s_ = std::max(kUsualWidth, std::min(limit_, built) / 2);
-  }
-  shorten(longer ? s_ : kPlain, kUsualWidth);
-  return "the directions lost conjugacy";
-}
-
-const char *BlockSizeLimiter::reviewCancellation(const Block &block, int built, int used, bool delayed)
-{
   if (used < built && used >= kUsualWidth && steps_ < kPatience) return nullptr; // the interval is still rough
   if (used < built) {
     // An eigenvalue that comes back now and then costs the block that meets it a column, or several if it is isolated. Only more is
     // trouble, unless rounding already does harm.
     if (isolated_) shorten((used + built) / 2, 2);
-    else shorten(used, lost_ < kBearable && !delayed ? kUsualWidth - 1 : kUsualWidth);
+    else shorten(used, delayed_ ? kUsualWidth : kUsualWidth - 1);
     return "the basis lost rank";
   }
-  calm_ = built == limit_ && block.cancellation(built - 1) < kEvenCancellation && lost_ < kBearable ? calm_ + 1 : 0;
+  calm_ = built == limit_ && block.cancellation(built - 1) < kEvenCancellation ? calm_ + 1 : 0;
   if (calm_ >= kCalmBlocks && limit_ < (isolated_ ? std::min(s_, kUsualWidth) : s_)) {
     ++limit_;
     calm_ = 0;
   }
   return nullptr;
-}
-
-const char *BlockSizeLimiter::review(const Block &block, int built, int used, bool closing, bool delayed)
-{
-  if (!adaptive_ || limit_ == kPlain) return nullptr;
-  const char *cause = reviewConjugacy(block, built, closing);
-  if (cause && (limit_ == kPlain || used >= std::min(built, kUsualWidth))) return cause;
-  return reviewCancellation(block, built, used, delayed);
-}
-
-// Cancellation grows by about the same factor from each column to the next.
-void BlockSizeLimiter::opened(const Block &block, int used)
-{
-  const Real share = std::min<Real>(1, Real(used - 1) / (kUsualWidth - 1));
-  if (used > 1 && block.cancellation(used - 1) > PetscPowReal(kEvenCancellation, share)) perturbed();
 }
 
 bool BlockSizeLimiter::breaks(const Block &block) const
@@ -160,8 +132,7 @@ void BlockSizeLimiter::follow(const Lanczos &lanczos, const Polynomials &basis, 
   isolated_ = ++waited_ >= patience_ && !quiet_ && !delayed && lanczos.steady(kSteady) &&
               2 * (basis.upper - basis.lower) < kUsualCancellation * lanczos.typicalRow().coupling;
   if (quiet_ < patience_ && !isolated_) return;
-  graceBlocks_ = 1;
-  limit_       = std::min(s_, kUsualWidth);
+  limit_ = std::min(s_, kUsualWidth);
 }
 
 } // namespace sstepcg

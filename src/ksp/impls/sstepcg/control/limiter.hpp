@@ -1,8 +1,7 @@
 // Decides from the signs of trouble in each block how long the next may be.
 //
-// Where rounding delays CG itself, any larger error delays it further, and for the rest of the solve.
-// So lost conjugacy in a block of the usual length leads straight to plain CG, early, while the errors are
-// still near CG's own. Longer blocks are kept to a length at which they err no more than the usual one may.
+// Lost conjugacy that creeps in is met by CG's own recurrences, under which it stays as it is. A sudden loss has another cause than
+// a block's rounding, and leads to plain CG.
 #pragma once
 
 #include "dense/lanczos.hpp"
@@ -24,14 +23,16 @@ public:
 
   void start(int s, bool adaptive);
 
-  // The number of a block's columns that are safe to use. In a solve that is `closing`, an error has no time to do harm.
-  int usable(const Block &block, bool closing) const;
+  // Notes a block's lost conjugacy, before anything else is asked about it. A solve is `delayed` if rounding is likely to lengthen it.
+  void inspect(const Block &block, bool delayed);
+
+  // The number of its `built` columns that are safe to use. In a solve that is `closing`, an error has no time to do harm.
+  int usable(const Block &block, int built, bool closing) const;
 
   static BasisCondition condition(const Block &block, int built, int used);
 
-  // Reviews a block of which `used` of `built` columns were usable. Returns why the limit fell, or null. A solve is `delayed` if
-  // rounding is likely to lengthen it.
-  const char *review(const Block &block, int built, int used, bool closing, bool delayed);
+  // Reviews a block of which `used` of `built` columns were usable. Returns why the limit fell, or null.
+  const char *review(const Block &block, int built, int used);
 
   // Whether a block shows more lost conjugacy than even a closing solve is allowed. CG's recurrences then carry the error for good.
   bool breaks(const Block &block) const;
@@ -48,29 +49,20 @@ public:
   // Notes the latest step of the Lanczos matrix. Blocks return once the basis would suit the steps, or once those are steady.
   void follow(const Lanczos &lanczos, const Polynomials &basis, bool delayed);
 
-  // Accepts the lost conjugacy that the next few blocks show, as after a replacement of the residual
-  void perturbed(int blocks = 2) { graceBlocks_ = std::max(graceBlocks_, blocks); }
-
-  // Notes the first block of a later solve. If its residual suited ill the basis of the interval that was kept,
-  // the errors that follow say nothing of the operator.
-  void opened(const Block &block, int used);
-
   int  limit() const { return limit_; }
   bool isolated() const { return isolated_; } // a few eigenvalues lie so far out that each block needs a basis of its own
   bool strayed() const { return strayed_; }   // the directions have lost conjugacy
+  bool broke() const { return broke_; }       // so much that it led to plain CG
+  bool recurs() const { return recurs_; }     // blocks are to follow CG's recurrences
 
 private:
-  const char *reviewConjugacy(const Block &block, int built, bool closing);
-  const char *reviewCancellation(const Block &block, int built, int used, bool delayed);
-  void        shorten(int width, int least); // to plain CG if the width is less
+  void shorten(int width, int least); // to plain CG if the width is less
 
   int      s_ = 1, limit_ = 1;
-  bool     adaptive_ = true, strayed_ = false, isolated_ = false;
-  int      graceBlocks_ = 0;
-  int      calm_        = 0; // blocks in a row that could have been longer
-  Real     steps_       = 0;
-  Real     lost_        = 0; // conjugacy, in the latest block
-  Real     inherited_   = 0; // lost conjugacy that is already accounted for
+  bool     adaptive_ = true, strayed_ = false, broke_ = false, recurs_ = false, isolated_ = false;
+  bool     delayed_ = false, unbearable_ = false; // by the latest block
+  int      calm_        = 0;                      // blocks in a row that could have been longer
+  PetscInt steps_       = 0;
   Real     basisGrowth_ = 1; // of the latest steps
   PetscInt patience_    = 0; // quiet steps to wait before leaving plain CG
   PetscInt quiet_ = 0, waited_ = 0;

@@ -56,23 +56,25 @@ std::pair<int, Scalar> CGState::nextDirection() const
   return {history_ - 1, settling() || last_.length == 0 ? -sign_ * coupling_ : Scalar(rho_ / last_.rho * last_.length)};
 }
 
-void CGState::addDirections(int keep, int added, Directions directions, const Step &last)
+void CGState::addDirections(int keep, int added, Directions directions, const Step *steps)
 {
   const bool likeCG = directions == Directions::kPlain || (!history_ && added == 1); // as a first step alone is, symmetric or not
 
+  std::rotate(steps_.entry, steps_.entry + history_ - keep, steps_.entry + history_);
+  std::copy_n(steps, added, steps_.entry + keep);
   complete_   = complete_ && keep == history_;
   history_    = keep + added;
   unsettled_  = likeCG ? std::max(0, unsettled_ - 1) : kSettlingSteps;
   directions_ = directions;
-  last_       = last;
-  measured_   = false;
+  last_       = steps[added - 1];
+  measured_ = refreshed_ = false;
 }
 
 void CGState::restart()
 {
   history_ = unsettled_ = 0;
   complete_ = symmetric_ = true;
-  measured_              = false;
+  measured_ = refreshed_ = false;
 }
 
 void CGState::residualReplaced(bool settle)

@@ -51,11 +51,18 @@ public:
   // p'r for the direction with that factor
   Real slope(Scalar beta) const { return rho_ + (settling() ? PetscRealPart(PetscConj(beta) * overlap_) : 0); }
 
-  // Notes new directions, which follow `keep` old ones, and the last step along them
-  void addDirections(int keep, int added, Directions directions, const Step &last);
+  // Notes new directions, which follow `keep` old ones, and the steps along them
+  void addDirections(int keep, int added, Directions directions, const Step *steps);
+
+  // The latest direction has a fresh image. The older ones are of no more use: they would hand their errors on.
+  void refreshed() { refreshed_ = true; }
+  bool fresh() const { return refreshed_; }
 
   void restart();
   void residualReplaced(bool settle);
+
+  // Whether the residual has been replaced since the latest step
+  bool detached() const { return history_ && last_.length == 0; }
 
   // The sign of A, which is that of the first curvature seen
   Real sign(Real curvature);
@@ -68,22 +75,25 @@ public:
   bool        indefinite() const { return indefinite_; } // r'z has changed its sign
   const Step &lastStep() const { return last_; }
 
+  const Step *steps() const { return steps_.entry; } // along the columns of Q
+
   // Column j of a block must be made conjugate to the last j + 1 directions, whichever blocks they came from.
-  int widestBlock() const { return complete_ ? kMaxS : history_; }
+  int widestBlock() const { return refreshed_ ? 1 : complete_ ? kMaxS : history_; }
 
 private:
   bool exhausted(Real product) const;
 
-  int        history_    = 0;    // columns of Q
-  bool       complete_   = true; // they are all the directions since the last restart
-  Directions directions_ = Directions::kConjugate;
-  bool       measured_ = false, symmetric_ = true, indefinite_ = false;
-  Real       rho_ = 0, firstRho_ = 0;
-  Real       sign_      = 0;
-  Real       curvature_ = 0; // of the latest plain step
-  Scalar     coupling_ = 0, overlap_ = 0;
-  int        unsettled_ = 0;
-  Step       last_{0, 0};
+  int         history_    = 0;    // columns of Q
+  bool        complete_   = true; // they are all the directions since the last restart
+  Directions  directions_ = Directions::kConjugate;
+  bool        measured_ = false, symmetric_ = true, indefinite_ = false, refreshed_ = false;
+  Real        rho_ = 0, firstRho_ = 0;
+  Real        sign_      = 0;
+  Real        curvature_ = 0; // of the latest plain step
+  Scalar      coupling_ = 0, overlap_ = 0;
+  int         unsettled_ = 0;
+  Step        last_{0, 0};
+  Small<Step> steps_{};
 };
 
 } // namespace sstepcg

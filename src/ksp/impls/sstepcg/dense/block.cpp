@@ -18,6 +18,7 @@ void Block::analyse(const GramSettings &settings, Shape shape, int width, const 
 {
   sign_                 = sign;
   positive_             = 0;
+  recurred_             = false;
   update_.shape.history = shape.history;
   for (int i = 0; i < shape.history; ++i)
     if (!(sign * PetscRealPart(products[Shape::gram(i, i)]) > 0)) return;
@@ -30,14 +31,17 @@ void Block::analyse(const GramSettings &settings, Shape shape, int width, const 
 }
 
 // Everything is taken for the positive definite system (sign A) x = sign b.
+Scalar Block::entry(const Scalar *products, int i, int j) const
+{
+  if (i == j) return sign_ * PetscRealPart(products[Shape::gram(i, i)]);
+  return sign_ * (i < j ? products[Shape::gram(i, j)] : PetscConj(products[Shape::gram(j, i)]));
+}
+
 void Block::project(const GramSettings &settings, Shape shape, int width, const Scalar *products)
 {
   const int  m     = shape.history;
   Matrix    &beta  = update_.beta;
-  const auto entry = [&](int i, int j) -> Scalar {
-    if (i == j) return sign_ * PetscRealPart(products[Shape::gram(i, i)]);
-    return sign_ * (i < j ? products[Shape::gram(i, j)] : PetscConj(products[Shape::gram(j, i)]));
-  };
+  const auto entry = [&](int i, int j) { return this->entry(products, i, j); };
 
   for (int i = 0; i < m; ++i) {
     for (int j = 0; j < m; ++j) oldGram_(i, j) = entry(i, j);
@@ -93,6 +97,8 @@ void Block::recoverScalars(const Polynomials &basis)
     for (int i = 0; i <= j; ++i) along += PetscConj(inverse_(i, j)) * rhs_(i, 0);
     const Real t = PetscRealPart(along), norm = PetscRealPart(factor_(j, j));
     scalars_[j] = {sign_ * t * norm / ratio, ratio * t / norm, norm / ratio};
+    if (j) scalars_[j].before = -scalars_[j].rho / scalars_[j - 1].rho * scalars_[j - 1].length;
+    else if (const int m = update_.shape.history) scalars_[j].before = -PetscRealPart(update_.beta(m - 1, 0));
     if (t == 0) positive_ = j + 1; // the residual is zero: no further step exists
     else if (j + 1 < positive_) ratio *= -basis.step(j).scale / scalars_[j].alpha;
   }
@@ -107,7 +113,11 @@ int Block::rank(Real maxCancellation) const
 
 const Update &Block::step(const GramSettings &settings, int width, int keep, bool conjugate, IntermediateNorms::Kind intermediate)
 {
-  sweeps_             = std::max(sweeps_, solveGram(settings, width, 1, gram_, rhs_, alpha_)); // W alpha = m
+  if (!recurred_) sweeps_ = std::max(sweeps_, solveGram(settings, width, 1, gram_, rhs_, alpha_)); // W alpha = m
+  for (int i = 0; recurred_ && i < width; ++i) {
+    alpha_(i, 0) = 0;
+    for (int j = i; j < width; ++j) alpha_(i, 0) += inverse_(i, j) * along_[j];
+  }
   update_.shape.width = width;
   update_.keep        = keep;
   for (int j = 0; j < width; ++j) {
@@ -122,7 +132,7 @@ const Update &Block::step(const GramSettings &settings, int width, int keep, boo
   update_.intermediate.kind = width > 1 ? intermediate : IntermediateNorms::kNone;
   for (int j = 1; j < width; ++j) { // z(j) = p(j) - (rho(j) / rho(j-1)) p(j-1)
     update_.intermediate.own[j]    = scalars_[j].length;
-    update_.intermediate.before[j] = -scalars_[j].rho / scalars_[j - 1].rho * scalars_[j - 1].length;
+    update_.intermediate.before[j] = scalars_[j].before;
   }
   return update_;
 }

@@ -11,6 +11,7 @@ struct Step {
   Real rho;        // r'z before the step
   Real alpha;      // the step length along CG's direction
   Real length = 0; // CG's direction over the one that is stored for it, or 0 if that is not known
+  Real before = 0; // z is `length` times that stored direction, and this times the one before
 };
 
 class Block {
@@ -21,6 +22,9 @@ public:
   // Makes the first `width` columns of the basis conjugate to the old directions (lines 13, 14 and 5
   // of Algorithm 1) and factors their Gram matrix. `sign` is that of the definite matrix A.
   void analyse(const GramSettings &settings, Shape shape, int width, const Scalar *products, Real sign, const Polynomials &basis);
+
+  // After that: puts CG's own recurrences in the place of both Gram solves. `old` holds the steps along the columns of Q.
+  void recur(const Scalar *products, Shape shape, const Step *old, const Polynomials &basis);
 
   // The number of leading columns whose pivot is positive, whose cancellation is within the bound,
   // and whose r'z has kept its sign
@@ -52,9 +56,10 @@ public:
   Real betaResidual() const { return reducedResidual(update_.shape.history, update_.shape.width, oldGram_, coupling_, update_.beta); }
 
 private:
-  void project(const GramSettings &settings, Shape shape, int width, const Scalar *products);
-  void measure(int history);
-  void recoverScalars(const Polynomials &basis);
+  Scalar entry(const Scalar *products, int i, int j) const; // of V'AV, for the positive definite matrix
+  void   project(const GramSettings &settings, Shape shape, int width, const Scalar *products);
+  void   measure(int history);
+  void   recoverScalars(const Polynomials &basis);
 
   Real        sign_     = 1;
   int         positive_ = 0; // columns with a positive pivot
@@ -67,7 +72,9 @@ private:
   Small<Real> basisNorm_{}, cancellation_{};
   Small<Step> scalars_{};
   Real        lostConjugacy_ = 0, lostOrthogonality_ = 0;
-  double      sweeps_ = 0;
+  double      sweeps_   = 0;
+  bool        recurred_ = false;
+  Small<Real> along_{}; // if so, the steps along the new directions
   Update      update_;
 };
 

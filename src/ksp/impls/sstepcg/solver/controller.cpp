@@ -45,7 +45,13 @@ NextAction Controller::next()
   goal.testFirst     = goal.testFirst || hadRows;
   const bool closing = planner_.closing(goal, steps);
   int        allowed = std::min({widest(), findings_.interval.trustedWidth(steps - origin_), state_.widestBlock()});
-  if (settings_.adaptive && !closing && drift_.needsFreshImage(limiter_.limit())) allowed = 0;
+  // A new residual is not the one that the old directions led to. And multigrid's cycles are too dear to add to a delay.
+  if (settings_.adaptive && (state_.detached() || (system_.multilevel && delayed()))) allowed = 0;
+  if (settings_.adaptive && allowed && !closing && state_.history() && drift_.needsFreshImage(limiter_.limit())) {
+    // A plain step forms the image afresh for two reductions. A product saves those, and is spent on them once in many steps.
+    if (steps >= refreshedAt_ + kBriefSolve) return {NextAction::kRefresh};
+    allowed = 0;
+  }
   // The second step shows an asymmetry. A longer block would then be refused, and one cycle costs more than the reduction it may save.
   if (findings_.unsymmetric || (steps < 2 && system_.multilevel && history_.empty() && settings_.adaptive)) allowed = std::min(allowed, 1);
   const SolveStatus   status{steps, tested, allowed, widest()};
@@ -118,9 +124,22 @@ bool Controller::delayed() const
   return planner_.length(monitor_.goal(), monitor_.steps()) > static_cast<Real>(system_.x()->map->N);
 }
 
+PetscErrorCode Controller::inspect(const Block &block, bool *recurs)
+{
+  const bool recurred = limiter_.recurs();
+
+  PetscFunctionBegin;
+  limiter_.inspect(block, delayed());
+  *recurs = limiter_.recurs() || state_.fresh();
+  if (limiter_.recurs() != recurred)
+    PetscCall(PetscInfo(system_.ksp, "Step %" PetscInt_FMT ": %s; blocks now follow CG's recurrences\n", monitor_.steps(),
+                        strayed() ? "the directions are losing conjugacy" : "the solve may take more steps than there are rows"));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 PetscErrorCode Controller::review(const Block &block, Shape shape, int finite, const Scalar *products, bool closing, int *usable)
 {
-  const int used = *usable = state_.indefinite() ? 0 : limiter_.usable(block, closing);
+  const int used = *usable = state_.indefinite() ? 0 : limiter_.usable(block, shape.width, closing);
   bool      replaced;
 
   PetscFunctionBegin;
@@ -129,10 +148,8 @@ PetscErrorCode Controller::review(const Block &block, Shape shape, int finite, c
   // A first residual may lie in a small part of the spectrum. That says nothing of the later ones.
   const bool opening = settings_.adaptive && !monitor_.steps() && used > (history_.empty() ? 1 : 0) && used < shape.width;
   if (opening) history_.narrowStart(used);
-  if (const char *cause = replaced || opening ? nullptr : limiter_.review(block, shape.width, used, closing, delayed()))
-    PetscCall(noteShortening(cause));
+  if (const char *cause = replaced || opening ? nullptr : limiter_.review(block, shape.width, used)) PetscCall(noteShortening(cause));
   if (limiter_.breaks(block) && !brokenAt_ && monitor_.steps() < kBriefSolve) brokenAt_ = monitor_.steps();
-  if (used && !monitor_.steps() && !history_.empty()) limiter_.opened(block, used);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -141,7 +158,8 @@ const Update &Controller::update(Block &block, int width, CGState::Directions *d
 {
   const bool raw  = !settings_.adaptive && !settings_.gram.exact() && width == settings_.capacity();
   const int  room = std::min(settings_.capacity(), std::max(widest(), 2));
-  const int  keep = state_.directions() == CGState::Directions::kRaw ? 0 : std::clamp(room - width, 0, state_.history());
+  const int  keep =
+      state_.directions() == CGState::Directions::kRaw ? 0 : std::clamp(room - width, 0, std::min(state_.history(), state_.widestBlock()));
 
   const Update &update = block.step(settings_.gram, width, keep, !raw, monitor_.intermediateKind());
   drift_.follow(block, update, state_.rho());
@@ -154,9 +172,14 @@ PetscErrorCode Controller::followPlainStep(const Step &step)
 {
   bool replaced;
 
-  drift_.forgetDirections();
-  if (limiter_.limit()) limiter_.perturbed(1); // the next block shows what the step has inherited
+  refreshed();
   return follow(&step, 1, BasisCondition::kSound, &replaced);
+}
+
+void Controller::refreshed()
+{
+  drift_.forgetDirections();
+  refreshedAt_ = monitor_.steps();
 }
 
 // Notes steps that are about to be taken. `replaced` says that the interval was to blame for the condition of their basis.
@@ -236,7 +259,6 @@ Drift::Remedy Controller::remedy()
 void Controller::replaced()
 {
   drift_.replaced();
-  limiter_.perturbed();
   ++record_.counts[KSP_SSTEPCG_COUNT_REPLACEMENTS];
 }
 
@@ -275,8 +297,7 @@ bool Controller::doubtsSuccess() const
 {
   const Counts &counts = record_.counts;
   if (system_.ksp->reason <= 0 || system_.ksp->normtype == KSP_NORM_NONE || settings_.radius != 0) return false;
-  return counts[KSP_SSTEPCG_COUNT_REPLACEMENTS] ||
-         (limiter_.strayed() && counts[KSP_SSTEPCG_COUNT_PLAIN_STEPS] && !findings_.unsymmetric) ||
+  return counts[KSP_SSTEPCG_COUNT_REPLACEMENTS] || (limiter_.broke() && counts[KSP_SSTEPCG_COUNT_PLAIN_STEPS] && !findings_.unsymmetric) ||
          !(drift_.bound(largestEigenvalue()) <= kDoubtfulDrift * PetscSqrtReal(PetscAbsReal(state_.firstRho())));
 }
 

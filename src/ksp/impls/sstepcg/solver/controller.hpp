@@ -15,6 +15,7 @@ struct NextAction {
     kFail,      // the step after them is not finite
     kMeasure,   // reduce the norm, and what a plain step needs, without building a block
     kDirichlet, // solve the rows that made the operators unsymmetric in the solve before
+    kRefresh,   // multiply the latest direction by A
     kBlock,
     kPlainStep
   };
@@ -60,8 +61,10 @@ public:
   // Notes that the state has accepted r'z
   void measured() { planner_.measured(monitor_.steps(), state_.rho(), !system_.rowsSolved || monitor_.steps() > origin_); }
 
-  // A block's course: the screening of its `finite` columns, the number of them that are `usable`, and their update
+  // A block's course: the screening of its `finite` columns, whether CG's recurrences are to give its steps, the number
+  // of its columns that are `usable`, and their update
   Screening      screen(Shape shape, int finite, const Scalar *products);
+  PetscErrorCode inspect(const Block &block, bool *recurs);
   PetscErrorCode review(const Block &block, Shape shape, int finite, const Scalar *products, bool closing, int *usable);
   const Update  &update(Block &block, int width, CGState::Directions *directions);
 
@@ -69,6 +72,7 @@ public:
   bool strayed() const { return limiter_.strayed(); }
 
   PetscErrorCode followPlainStep(const Step &step);
+  void           refreshed();
 
   // After steps: what their drift calls for. The solver does it, and says so.
   Drift::Remedy  remedy();
@@ -107,6 +111,7 @@ private:
   std::vector<Real> ritz_;                     // the latest Ritz values
   PetscInt          origin_           = 0;     // the step of the latest start
   PetscInt          brokenAt_         = 0;     // the step at which the present directions broke, or 0
+  PetscInt          refreshedAt_      = 0;     // the step at which an image was last formed afresh
   int               shownLimit_       = 0;     // as -info last gave it
   int               freshStarts_      = 0;     // from a residual that was mostly rounding
   bool              widened_          = false; // some block had several steps

@@ -21,6 +21,11 @@ PetscErrorCode Solver::run()
     case NextAction::kPlainStep:
       PetscCall(takePlainStep());
       break;
+    case NextAction::kRefresh:
+      PetscCall(backend_->refreshImage());
+      state_.refreshed();
+      control_.refreshed();
+      break;
     case NextAction::kShow:
       PetscCall(monitor_.test(nullptr, 0, false));
       break;
@@ -47,7 +52,7 @@ PetscErrorCode Solver::takeBlock(const Agreed<NextAction> &next)
   const Polynomials &basis    = context_.findings.interval.basis();
   const Sums        &sums     = layOutSums(shape.size(), shape.width);
   const Scalar      *products = sums.products;
-  bool               valid;
+  bool               valid, recurs;
   int                usable;
 
   PetscFunctionBegin;
@@ -69,6 +74,8 @@ PetscErrorCode Solver::takeBlock(const Agreed<NextAction> &next)
   PetscCall(PetscLogEventBegin(events.gram, system_.ksp, 0, 0, 0));
   const Real sign = state_.sign(PetscRealPart(products[Shape::gram(m, m)]));
   block_.analyse(settings_.gram, shape, finite, products, sign, basis); // 13, 14: Q'AQ beta = -Q'AZ.  5: W = Y'AY, for Y = Z + Q beta
+  PetscCall(control_.inspect(block_, &recurs));
+  if (recurs) block_.recur(products, shape, state_.steps(), basis);
   PetscCall(PetscLogFlops(PetscPowRealInt(shape.columns(), 3)));
   PetscCall(PetscLogEventEnd(events.gram, system_.ksp, 0, 0, 0));
   PetscCall(control_.review(block_, shape, finite, products, next->closing, &usable));
@@ -88,7 +95,7 @@ PetscErrorCode Solver::applyBlock(int width)
   PetscCall(monitorGram(system_.ksp, monitor_.steps(), block_, width));
   PetscCall(backend_->update(update)); // 15: Q = Y.  8: r -= AY alpha.  7: x += Y alpha, once these steps have been tested
 
-  state_.addDirections(update.keep, width, directions, block_.scalars(width - 1));
+  state_.addDirections(update.keep, width, directions, &block_.scalars(0));
   monitor_.queue(&block_.scalars(0), width, settings_.gram.exact());
   if (control_.strayed()) monitor_.bearSpikes();
   ++system_.counts[KSP_SSTEPCG_COUNT_BLOCKS];
@@ -140,7 +147,7 @@ PetscErrorCode Solver::takePlainStep()
   const Step step{state_.rho(), state_.slope(beta) / PetscRealPart(curvature), 1};
   PetscCall(control_.followPlainStep(step));
   PetscCall(backend_->step(step.alpha)); // r -= alpha Ap, and in time x += alpha p
-  state_.addDirections(0, 1, CGState::Directions::kPlain, step);
+  state_.addDirections(0, 1, CGState::Directions::kPlain, &step);
   monitor_.queue(&step, 1, true);
   ++system_.counts[KSP_SSTEPCG_COUNT_PLAIN_STEPS];
   PetscCall(reviewResidual());

@@ -18,6 +18,7 @@ public:
   PetscErrorCode view(PetscViewer viewer) const override;
   std::size_t    formBytes() const override { return forms_.bytes(); }
   PetscErrorCode removeNullSpace(int width, const Scalar *components) override;
+  PetscErrorCode refreshImage() override;
 
 private:
   PetscErrorCode allocate(Vec model) override;
@@ -169,6 +170,12 @@ PetscErrorCode FusedBackend::removeNullSpace(int width, const Scalar *components
   if (!width || system_->nullCount() > device::kMaxNull) return Backend::removeNullSpace(width, components);
   nullComponents_.assign(components, components + Index{width} * system_->nullCount());
   return PETSC_SUCCESS;
+}
+
+PetscErrorCode FusedBackend::refreshImage()
+{
+  oldProducts_ = false;
+  return Backend::refreshImage();
 }
 
 PetscErrorCode FusedBackend::applyDirection(int from, Scalar beta, const PendingUpdate &behind, Scalar *curvature)

@@ -25,6 +25,7 @@ public:
   PetscErrorCode measure(const Query &query, const Sums &sums) override;
   PetscErrorCode removeNullSpace(int width, const Scalar *components) override;
   PetscErrorCode clearBasis(int first) override;
+  PetscErrorCode refreshImage() override;
   PetscErrorCode copyResidual(Vec r) override;
 
 private:

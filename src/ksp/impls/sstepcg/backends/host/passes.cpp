@@ -231,6 +231,17 @@ PetscErrorCode HostBackend::measure(const Query &query, const Sums &sums)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+PetscErrorCode HostBackend::refreshImage()
+{
+  const Product product{array(layout_.direction(history_ - 1)), array(layout_.directionImage(history_ - 1))};
+
+  PetscFunctionBegin;
+  PetscCall(permuteIn());
+  if (pending_ != Pending::kNothing) PetscCall(pass(false, {}));
+  PetscCall(applyOperators(-1, -1, &product, {}));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 PetscErrorCode HostBackend::applyDirection(int from, Scalar beta, const PendingUpdate &behind, Scalar *curvature)
 {
   const Columns       columns = arrays();

@@ -186,6 +186,14 @@ PetscErrorCode LeanBackend::unmix()
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+PetscErrorCode LeanBackend::refreshImage()
+{
+  PetscFunctionBegin;
+  PetscCall(unmix());
+  PetscCall(Backend::refreshImage());
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 // A block that replaces all the directions leaves its images as AY, unless the intermediate norms need them one by one.
 PetscErrorCode LeanBackend::updateImages(const Update &update)
 {

@@ -10,6 +10,7 @@ public:
   PetscErrorCode view(PetscViewer viewer) const override { return PetscViewerASCIIPrintf(viewer, "  back end: vec\n"); }
   PetscErrorCode measure(const Query &query, const Sums &sums) override;
   PetscErrorCode removeNullSpace(int width, const Scalar *components) override;
+  PetscErrorCode refreshImage() override;
   PetscErrorCode copyResidual(Vec r) override;
 
 private:
