@@ -420,19 +420,22 @@ TEST(BlockSizeLimiter, ASpikeAfterLostConjugacyIsNoDivergence)
   EXPECT_LT(limited.residual, 1e-6);
 }
 
+// Blocks bear a small slip of the preconditioner, and return after a large one.
 TEST(BlockSizeLimiter, LengthensAgainWhenTroubleHasPassed)
 {
   const OwnedMat A = laplace(60);
-  const Solver   solver(KSPSSTEPCG, A);
-  int            call  = 0;
-  Apply          apply = [&](Vec in, Vec out) { // a preconditioner that slips once
-    OK(VecCopy(in, out));
-    if (++call == 21) OK(VecAXPY(out, 1e-9, noise(A, 3)));
-  };
-  useShellPC(solver, apply);
-  expectLike(solver.solve(noise(A)), solve(KSPCG, A, noise(A), "-pc_type none"));
-  EXPECT_GT(solver.count(KSP_SSTEPCG_COUNT_PLAIN_STEPS), 0);
-  EXPECT_EQ(solver.count(KSP_SSTEPCG_COUNT_FINAL_S), 4);
+  for (const PetscReal slip : {1e-9, 1e-6}) {
+    const Solver solver(KSPSSTEPCG, A);
+    int          call  = 0;
+    Apply        apply = [&](Vec in, Vec out) {
+      OK(VecCopy(in, out));
+      if (++call == 21) OK(VecAXPY(out, slip, noise(A, 3)));
+    };
+    useShellPC(solver, apply);
+    expectLike(solver.solve(noise(A)), solve(KSPCG, A, noise(A), "-pc_type none"));
+    EXPECT_EQ(solver.count(KSP_SSTEPCG_COUNT_PLAIN_STEPS) > 0, slip > 1e-8) << slip;
+    EXPECT_EQ(solver.count(KSP_SSTEPCG_COUNT_FINAL_S), 4);
+  }
 }
 
 // A beam: the fourth differences make the blocks lose digits that CG keeps.
