@@ -49,7 +49,7 @@ void BlockSizeLimiter::inspect(const Block &block, bool delayed)
 {
   if (!adaptive_) return;
   delayed_    = delayed;
-  unbearable_ = lostIn(block) > (strayed_ ? kGross : kClosingError);
+  unbearable_ = lostIn(block) > (strayed_ && !inexact_ ? kGross : kClosingError);
   strayed_    = strayed_ || lostIn(block) > kBearable;
   recurs_     = recurs_ || strayed_ || delayed;
 }
@@ -110,6 +110,14 @@ bool BlockSizeLimiter::refuses(Real asymmetry)
   if (!adaptive_ || !(asymmetry > kAsymmetry)) return false;
   s_ = limit_ = kPlain;
   return true;
+}
+
+// A wider block would amplify the operators' errors more.
+void BlockSizeLimiter::noteInexactness(Real asymmetry)
+{
+  if (!adaptive_ || !(asymmetry > kBearable)) return;
+  inexact_ = true;
+  limit_   = std::min(limit_, kUsualWidth);
 }
 
 // CG's residual is orthogonal to its directions. A block leaves it so, unless it took nearly all of it away.

@@ -1,7 +1,7 @@
 // Decides from the signs of trouble in each block how long the next may be.
 //
-// Lost conjugacy that creeps in is met by CG's own recurrences, under which it stays as it is. A sudden loss has another cause than
-// a block's rounding, and leads to plain CG.
+// Lost conjugacy that creeps in is met by CG's own recurrences, under which it stays as it is. A sudden loss, or one that inexact
+// operators feed, has another cause than a block's rounding, and leads to plain CG.
 #pragma once
 
 #include "dense/lanczos.hpp"
@@ -40,6 +40,9 @@ public:
   // Reviews a block's asymmetry. If it is too large, says so, and leaves the rest of the solve to plain CG.
   bool refuses(Real asymmetry);
 
+  // Notes the asymmetry among a block's own columns, which they cannot have inherited
+  void noteInexactness(Real asymmetry);
+
   // Whether a residual is mostly rounding, if the old directions add that much to r'z in p'r, and r'z was `before` a step ago
   static bool misaligned(Real share, Scalar rho, Real before);
 
@@ -59,7 +62,7 @@ private:
   void shorten(int width, int least); // to plain CG if the width is less
 
   int      s_ = 1, limit_ = 1;
-  bool     adaptive_ = true, strayed_ = false, broke_ = false, recurs_ = false, isolated_ = false;
+  bool     adaptive_ = true, strayed_ = false, broke_ = false, recurs_ = false, isolated_ = false, inexact_ = false;
   bool     delayed_ = false, unbearable_ = false; // by the latest block
   int      calm_        = 0;                      // blocks in a row that could have been longer
   PetscInt steps_       = 0;

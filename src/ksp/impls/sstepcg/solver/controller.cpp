@@ -104,6 +104,7 @@ Screening Controller::screen(Shape shape, int finite, const Scalar *products)
   const Real skew   = asymmetry(shape, finite, products, findings_.interval.basis(), state_.lastStep(), state_.widestBlock() == kMaxS,
                                 provedSymmetric_ || fallen ? kGross : 1);
   provedSymmetric_  = provedSymmetric_ || finite > 2; // two columns have no identity among themselves that shows it
+  limiter_.noteInexactness(asymmetry(shape, finite, products, findings_.interval.basis(), state_.lastStep(), false, 0));
   if (limiter_.refuses(skew)) return skew > kGross && widened_ ? Screening::kStrayed : Screening::kUnsymmetric;
   if (shape.history) findings_.unsymmetric = false;
   return Screening::kSound;
