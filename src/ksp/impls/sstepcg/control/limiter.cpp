@@ -115,9 +115,8 @@ bool BlockSizeLimiter::refuses(Real asymmetry)
 // A wider block would amplify the operators' errors more.
 void BlockSizeLimiter::noteInexactness(Real asymmetry)
 {
-  if (!adaptive_ || !(asymmetry > kBearable)) return;
-  inexact_ = true;
-  limit_   = std::min(limit_, kUsualWidth);
+  inexact_ = adaptive_ && asymmetry > kBearable;
+  if (inexact_) limit_ = std::min(limit_, kUsualWidth);
 }
 
 // CG's residual is orthogonal to its directions. A block leaves it so, unless it took nearly all of it away.

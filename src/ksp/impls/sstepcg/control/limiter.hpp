@@ -62,9 +62,9 @@ private:
   void shorten(int width, int least); // to plain CG if the width is less
 
   int      s_ = 1, limit_ = 1;
-  bool     adaptive_ = true, strayed_ = false, broke_ = false, recurs_ = false, isolated_ = false, inexact_ = false;
-  bool     delayed_ = false, unbearable_ = false; // by the latest block
-  int      calm_        = 0;                      // blocks in a row that could have been longer
+  bool     adaptive_ = true, strayed_ = false, broke_ = false, recurs_ = false, isolated_ = false;
+  bool     delayed_ = false, inexact_ = false, unbearable_ = false; // by the latest block
+  int      calm_        = 0;                                        // blocks in a row that could have been longer
   PetscInt steps_       = 0;
   Real     basisGrowth_ = 1; // of the latest steps
   PetscInt patience_    = 0; // quiet steps to wait before leaving plain CG

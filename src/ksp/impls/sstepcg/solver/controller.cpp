@@ -119,10 +119,16 @@ bool Controller::overflowed(Shape shape, int finite, const Scalar *products) con
   return mean > kRunaway * (basis.upper - basis.lower) || diagonal(finite - 1) > kRunaway * diagonal(0);
 }
 
+// The steps that the solve is expected to take in all; 0 while it is brief, as an early rate says little
+Real Controller::length() const
+{
+  return monitor_.steps() < kBriefSolve ? 0 : planner_.length(monitor_.goal(), monitor_.steps());
+}
+
 // Only rounding can make a solve take more steps than there are rows.
 bool Controller::delayed() const
 {
-  return planner_.length(monitor_.goal(), monitor_.steps()) > static_cast<Real>(system_.x()->map->N);
+  return length() > static_cast<Real>(system_.x()->map->N);
 }
 
 PetscErrorCode Controller::inspect(const Block &block, bool *recurs)
@@ -252,9 +258,7 @@ Drift::Remedy Controller::remedy()
 
   if (settings_.replace && stalls()) return Drift::Remedy::kReplaceAndRestart;
   if (!settings_.replace || system_.ksp->normtype == KSP_NORM_NONE) return Drift::Remedy::kNone;
-  const Goal goal   = monitor_.goal();
-  const Real length = monitor_.steps() < 2 * kBriefSolve ? 0 : planner_.length(goal, monitor_.steps()); // an early rate says little
-  return drift_.remedy(size, goal.tolerance * size / planner_.norm(rho), length, largestEigenvalue());
+  return drift_.remedy(size, monitor_.goal().tolerance * size / planner_.norm(rho), length(), largestEigenvalue());
 }
 
 void Controller::replaced()
