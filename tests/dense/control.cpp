@@ -136,18 +136,17 @@ TEST_F(Limiter, ReturnsBesideAnIsolatedEigenvalueIfTheRestIsEvenAndItIsNotTooFar
   }
 }
 
-TEST(Control, AnImageIsFormedAfreshSoonerNearTheTolerance)
+TEST(Control, AnImageIsFormedAfreshSoonerNearTheToleranceAndLaterNearTheEnd)
 {
-  for (const Real cancellation : {2, 50, 1000})
+  for (const Real cancellation : {2., 50., 1e3, 1e5})
     for (const Real target : {1e-14, 1e-8}) {
       Block block = blockWith(4, cancellation);
       Drift drift;
       for (int j = 0; j < 4; ++j) drift.follow(block.scalars(j));
       drift.follow(block, block.step({}, 4, 0, true), 1);
-      drift.remedy(1, target, 4, 1);
-      EXPECT_EQ(drift.needsFreshImage(4), cancellation > (target < 1e-10 ? 10 : 100)) << cancellation << ' ' << target;
-      drift.remedy(1, target, 3e7, 1); // so many steps bring the larger tolerance as near
-      EXPECT_EQ(drift.needsFreshImage(4), cancellation > 10) << cancellation << ' ' << target;
+      drift.remedy(1, target, 1);
+      EXPECT_EQ(drift.needsFreshImage(4, false), cancellation > (target < 1e-10 ? 10 : 100)) << cancellation << ' ' << target;
+      EXPECT_EQ(drift.needsFreshImage(4, true), cancellation > 1e4) << cancellation << ' ' << target;
     }
 }
 

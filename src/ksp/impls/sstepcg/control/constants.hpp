@@ -14,6 +14,15 @@ constexpr PetscInt kBriefSolve = 20;
 // The relative error in its recurrences that CG bears without delay. Lost conjugacy stays near 100 epsilon where all is well.
 constexpr Real kBearable = 3e-11;
 
+// An error of this size takes longer to do harm than a solve that is closing has left. No sound block makes a larger one at once.
+constexpr Real kClosingError = 1e-7;
+
+// The growth of rounding errors in the vectors that gives it in the inner products
+inline Real closingGrowth()
+{
+  return PetscSqrtReal(kClosingError / kEpsilon);
+}
+
 // A block keeps what holds in exact arithmetic to a few digits. No rounding explains an error of this share.
 constexpr Real kGross = 1e-3;
 

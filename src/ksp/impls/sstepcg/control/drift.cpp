@@ -12,8 +12,7 @@ namespace {
 constexpr Real kExcess = 3;
 // Errors in AQ of this many times a product's, for each step of a block, are on their way to doing harm.
 constexpr Real kImageExcess = 50;
-// With the drift within this factor of the tolerance, far smaller errors put a floor under the residual. In a long solve they delay it
-// from further away: by a factor of all its steps, since an early error lasts.
+// With the drift within this factor of the tolerance, far smaller errors put a floor under the residual.
 constexpr Real kNear = 30, kTightExcess = 3;
 
 } // namespace
@@ -75,8 +74,9 @@ void Drift::follow(const Block &block, const Update &update, Real rho)
   excess_           = length * PetscSqrtReal(PetscAbsScalar(errors_(keep + width - 1, keep + width - 1)) / (direction_ * rho_));
 }
 
-bool Drift::needsFreshImage(int width) const
+bool Drift::needsFreshImage(int width, bool closing) const
 {
+  if (closing) return excess_ > closingGrowth();
   return excess_ > (sensitive_ ? kTightExcess : kImageExcess * std::max(width, kUsualWidth));
 }
 
@@ -87,10 +87,10 @@ Real Drift::bound(Real largestEigenvalue) const
 
 // A replacement perturbs the residual by the drift. Waiting until that is all that CG bears keeps replacements few. After a gross
 // change, the old directions no longer belong to the residual.
-Drift::Remedy Drift::remedy(Real residual, Real target, Real steps, Real largestEigenvalue)
+Drift::Remedy Drift::remedy(Real residual, Real target, Real largestEigenvalue)
 {
   const Real drift = kEpsilon * largestEigenvalue * gap_;
-  sensitive_       = std::max(kNear, steps) * drift > target;
+  sensitive_       = kNear * drift > target;
   if (!(gap_ > kExcess * solution_ && drift > kExcess * target && drift > kBearable * residual)) return Remedy::kNone;
   return drift < kGross * residual ? Remedy::kReplace : Remedy::kReplaceAndRestart;
 }

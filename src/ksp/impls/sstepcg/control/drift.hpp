@@ -23,7 +23,7 @@ public:
   }
 
   // Whether the errors that AQ hands on from block to block have grown so far that they should be ended, in blocks of that width
-  bool needsFreshImage(int width) const;
+  bool needsFreshImage(int width, bool closing) const;
 
   enum class Remedy {
     kNone,
@@ -31,8 +31,8 @@ public:
     kReplaceAndRestart // it would change too much for the directions to be kept
   };
 
-  // What to do about a residual of natural norm `residual`, in a solve that is to end at `target`, after that many steps in all
-  Remedy remedy(Real residual, Real target, Real steps, Real largestEigenvalue);
+  // What to do about a residual of natural norm `residual`, in a solve that is to end at `target`
+  Remedy remedy(Real residual, Real target, Real largestEigenvalue);
 
   // The largest drift that the solve may have had, CG's own included
   Real bound(Real largestEigenvalue) const;

@@ -17,9 +17,6 @@ constexpr Real kRankLoss          = 1e6;
 // After so many blocks in a row that stayed within the first, they grow by a step.
 constexpr int kCalmBlocks = 2;
 
-// An error of this size takes longer to do harm than a solve that is closing has left. No sound block makes a larger one at once.
-constexpr Real kClosingError = 1e-7;
-
 // Rounding in the worst block that is allowed gives less than this.
 constexpr Real kAsymmetry = 1e-6;
 
@@ -57,7 +54,7 @@ void BlockSizeLimiter::inspect(const Block &block, bool delayed)
 int BlockSizeLimiter::usable(const Block &block, int built, bool closing) const
 {
   const Real allowance = delayed_ ? 1 : PetscSqr(std::max<Real>(1, Real(built) / kUsualWidth));
-  return block.rank(!adaptive_ ? kRankLoss : closing ? PetscSqrtReal(kClosingError / kEpsilon) : allowance * kUsualCancellation);
+  return block.rank(!adaptive_ ? kRankLoss : closing ? closingGrowth() : allowance * kUsualCancellation);
 }
 
 BasisCondition BlockSizeLimiter::condition(const Block &block, int built, int used)

@@ -47,10 +47,10 @@ NextAction Controller::next()
   int        allowed = std::min({widest(), findings_.interval.trustedWidth(steps - origin_), state_.widestBlock()});
   // A new residual is not the one that the old directions led to. And multigrid's cycles are too dear to add to a delay.
   if (settings_.adaptive && (state_.detached() || (system_.multilevel && delayed()))) allowed = 0;
-  if (settings_.adaptive && allowed && !closing && state_.history() && drift_.needsFreshImage(limiter_.limit())) {
+  if (settings_.adaptive && allowed && state_.history() && drift_.needsFreshImage(limiter_.limit(), closing)) {
     // A plain step forms the image afresh for two reductions. A product saves those, and is spent on them once in many steps.
     if (steps >= refreshedAt_ + kBriefSolve) return {NextAction::kRefresh};
-    allowed = 0;
+    if (!closing) allowed = 0;
   }
   // The second step shows an asymmetry. A longer block would then be refused, and one cycle costs more than the reduction it may save.
   if (findings_.unsymmetric || (steps < 2 && system_.multilevel && history_.empty() && settings_.adaptive)) allowed = std::min(allowed, 1);
@@ -119,16 +119,10 @@ bool Controller::overflowed(Shape shape, int finite, const Scalar *products) con
   return mean > kRunaway * (basis.upper - basis.lower) || diagonal(finite - 1) > kRunaway * diagonal(0);
 }
 
-// The steps that the solve is expected to take in all; 0 while it is brief, as an early rate says little
-Real Controller::length() const
-{
-  return monitor_.steps() < kBriefSolve ? 0 : planner_.length(monitor_.goal(), monitor_.steps());
-}
-
-// Only rounding can make a solve take more steps than there are rows.
+// Only rounding can make a solve take more steps than there are rows. An early rate says little about that.
 bool Controller::delayed() const
 {
-  return length() > static_cast<Real>(system_.x()->map->N);
+  return monitor_.steps() >= kBriefSolve && planner_.length(monitor_.goal(), monitor_.steps()) > static_cast<Real>(system_.x()->map->N);
 }
 
 PetscErrorCode Controller::inspect(const Block &block, bool *recurs)
@@ -258,7 +252,7 @@ Drift::Remedy Controller::remedy()
 
   if (settings_.replace && stalls()) return Drift::Remedy::kReplaceAndRestart;
   if (!settings_.replace || system_.ksp->normtype == KSP_NORM_NONE) return Drift::Remedy::kNone;
-  return drift_.remedy(size, monitor_.goal().tolerance * size / planner_.norm(rho), length(), largestEigenvalue());
+  return drift_.remedy(size, monitor_.goal().tolerance * size / planner_.norm(rho), largestEigenvalue());
 }
 
 void Controller::replaced()

@@ -91,7 +91,6 @@ private:
   PetscErrorCode follow(const Step *steps, int count, BasisCondition condition, bool *replaced);
   PetscErrorCode noteShortening(const char *cause);
   bool           mayMisalign() const;
-  Real           length() const;
   bool           delayed() const;
   bool           stalls();
   bool           overflowed(Shape shape, int finite, const Scalar *products) const;
