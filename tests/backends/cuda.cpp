@@ -276,6 +276,19 @@ TEST_F(Cuda, ABasisThatIsFittedToRitzValues)
   }
 }
 
+// The images are formed afresh by products here, and the blocks follow CG's recurrences.
+TEST_F(Cuda, WideBlocksBesideATailOfEigenvalues)
+{
+  const Problem problem = onDevice(withTail(300, 12, 1.6));
+  const Result  cg      = solve(KSPCG, problem.A, problem.b, "-pc_type none");
+  for (const std::string form : kForms) {
+    SCOPED_TRACE(form);
+    const Solver solver(KSPSSTEPCG, problem.A, "-pc_type none -ksp_sstepcg_s 8" + form);
+    expectLike(solver.solve(problem.b), cg);
+    EXPECT_LT(solver.count(KSP_SSTEPCG_COUNT_PLAIN_STEPS), 5);
+  }
+}
+
 // PETSc's own counters, over ten more blocks, for two sizes of problem. The tolerance is out of reach, so the
 // safeguards against drift are off: they would add plain steps.
 TEST_F(Cuda, ABlockMovesOnlyItsProducts)

@@ -107,6 +107,16 @@ TEST_F(Limiter, MeetsACreepingLossWithRecurrencesUntilItIsGross)
   EXPECT_EQ(review(2, 1e-2), kPlain);
 }
 
+TEST_F(Limiter, BearsLessOfInexactOperators)
+{
+  limiter.start(8, true);
+  limiter.noteInexactness(1e-13);
+  EXPECT_EQ(review(2, 1e-9), 8);
+  limiter.noteInexactness(1e-9);
+  EXPECT_EQ(limiter.limit(), 4);
+  EXPECT_EQ(review(2, 1e-6), kPlain);
+}
+
 TEST_F(Limiter, MeetsASuddenLossWithPlainSteps)
 {
   EXPECT_EQ(review(2, 1e-13), 4);

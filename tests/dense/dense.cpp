@@ -83,8 +83,8 @@ protected:
     return V;
   }
 
-  // One whole block, on r and the directions Q
-  void takeBlock(Block &block, Basis &Q, int width)
+  // One whole block, on r and the directions Q; by CG's recurrences if it `recurs`
+  void takeBlock(Block &block, Basis &Q, int width, bool recurs)
   {
     const Basis Z = chebyshev(width);
     const Shape shape{static_cast<int>(Q.size()), width};
@@ -96,7 +96,9 @@ protected:
       for (int i = 0; i <= j; ++i) products[Shape::gram(i, j)] = dot(V[i], times(A, V[j]));
     }
     block.analyse({}, shape, width, products.data(), 1, interval);
+    if (recurs) block.recur(products.data(), shape, steps.data(), interval);
     ASSERT_EQ(block.rank(1e6), width);
+    steps.insert(steps.end(), &block.scalars(0), &block.scalars(0) + width);
     const Update &update = block.step({}, width, shape.history, true);
     for (int j = 0; j < width; ++j) {
       for (int i = 0; i < shape.history; ++i) Y[j] = plus(Y[j], update.beta(i, j), V[i]);
@@ -110,6 +112,7 @@ protected:
   std::mt19937      random;
   int               s;
   Vector            A, r;
+  std::vector<Step> steps; // along Q
 };
 
 // Proposition 1: each sweep multiplies the residual by -L' inv(I + L).
@@ -244,6 +247,7 @@ TEST_P(Dense, SweepsMatchCholeskyOnIllConditionedSystems)
   EXPECT_LT(reducedResidual(s, s, W, B, swept), 1e-11);
 }
 
+// The seeds mix the projection and the recurrences in every order.
 TEST_P(Dense, GrowingBlocksTakeCGsSteps)
 {
   Vector  residual = r, p = r;
@@ -252,7 +256,7 @@ TEST_P(Dense, GrowingBlocksTakeCGsSteps)
   Lanczos lanczos;
   lanczos.start(true, 100);
   for (const int width : {1, std::min(s, 2), std::min(s, 4), std::min(s, 8)}) {
-    takeBlock(block, Q, width);
+    takeBlock(block, Q, width, random() % 2);
     EXPECT_LT(block.lostConjugacy(), 1e-11);
     for (int j = 0; j < width; ++j) {
       const Real rho = PetscRealPart(dot(residual, residual)), alpha = rho / PetscRealPart(dot(p, times(A, p)));
@@ -268,6 +272,21 @@ TEST_P(Dense, GrowingBlocksTakeCGsSteps)
   const Matrix W = gram(Q, images(Q));
   for (int i = 0; i < lanczos.size(); ++i)
     for (int j = 0; j < lanczos.size(); ++j) EXPECT_LT(PetscAbsScalar(W(i, j) - Scalar(i == j ? 1 : 0)), 1e-9);
+}
+
+// After a change of r the projection leaves the Krylov space's three terms, to correct it. The recurrences do as CG would.
+TEST_P(Dense, RecurrencesConjugateToTheLastDirectionAlone)
+{
+  Basis Q;
+  Block block;
+  for (const int width : {1, 2, 4}) takeBlock(block, Q, width, false);
+  r                     = plus(r, 1e-3, randomVector());
+  const Vector p        = plus(r, -PetscRealPart(dot(times(A, Q.back()), r)), Q.back());
+  const Vector expected = plus(r, -PetscRealPart(dot(p, r) / dot(p, times(A, p))), times(A, p));
+  takeBlock(block, Q, 1, true);
+  EXPECT_GT(block.lostConjugacy(), 1e-7);
+  const Vector difference = plus(r, -1, expected);
+  EXPECT_LT(PetscAbsScalar(dot(difference, difference)), 1e-24);
 }
 
 INSTANTIATE_TEST_SUITE_P(Seeds, Dense, testing::Range(0, 48));

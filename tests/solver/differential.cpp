@@ -17,7 +17,9 @@ public:
         {"grid", &Draw::grid},         {"grid", &Draw::grid},           {"spectrum", &Draw::spectrum},
         {"spectrum", &Draw::spectrum}, {"lagged", &Draw::lagged},       {"lagged", &Draw::lagged},
         {"neumann", &Draw::neumann},   {"dirichlet", &Draw::dirichlet}, {"blocks", &Draw::blocks}};
-    const auto [name, make] = seed % 16 == 5 ? std::pair("isolated", &Draw::isolated) : kinds[below(std::size(kinds))];
+    const auto [name, make] = seed % 16 == 5    ? std::pair("isolated", &Draw::isolated)
+                              : seed % 16 == 13 ? std::pair("tail", &Draw::tail)
+                                                : kinds[below(std::size(kinds))];
     kind                    = name;
     (this->*make)();
     rtol = std::pow(10, -2 - 12 * uniform());
@@ -127,6 +129,15 @@ private:
     for (PetscReal &value : values) value = unit * (least + uniform());
     for (int k = below(3); k >= 0; --k) values[k] = unit * std::pow(10, 0.2 + uniform());
     A       = diagonal(values);
+    options = "-pc_type none";
+  }
+
+  // Many a little above the others: errors grow from block to block, and call for CG's recurrences and for fresh images
+  void tail()
+  {
+    const PetscInt size = 300 + below(1200), count = 3 + below(25);
+    A = withTail(size, count, 1.2 + uniform());
+    OK(MatScale(A, std::pow(10, 16 * uniform() - 8)));
     options = "-pc_type none";
   }
 

@@ -441,15 +441,7 @@ TEST(BlockSizeLimiter, LengthensAgainWhenTroubleHasPassed)
 // A beam: the fourth differences make the blocks lose digits that CG keeps.
 TEST(BlockSizeLimiter, ReplacementKeepsCGsAccuracyForEveryS)
 {
-  constexpr PetscInt kSize = 120;
-  std::vector<Entry> entries;
-  for (PetscInt i = 0; i < kSize; ++i) {
-    const PetscReal weight = std::pow(1e3, harness::noise(i)), stencil[] = {1, -2, 1};
-    for (PetscInt k = 0; k < 9; ++k)
-      if (std::max(k / 3, k % 3) + i < kSize) entries.push_back({i + k / 3, i + k % 3, weight * stencil[k / 3] * stencil[k % 3]});
-    entries.push_back({i, i, 1e-2});
-  }
-  const OwnedMat A            = matrix(kSize, entries);
+  const OwnedMat A            = beam(120, 1e3, 1e-2);
   const Result   cg           = solve(KSPCG, A, noise(A), "-ksp_rtol 1e-16");
   PetscInt       replacements = 0;
   // Adaptive blocks mostly prevent the drift, which fixed ones have to mend.

@@ -93,13 +93,13 @@ TEST_P(RealMatrices, WideBlocksCostNoMoreReductions)
     };
     dearer += std::max(reductions("8"), reductions("16")) > 1.25 * static_cast<double>(usual.reductions);
   });
-  EXPECT_LE(dearer, 1 + cases / 5); // rounding decides on a few
+  EXPECT_LE(dearer, 1 + cases / 10); // rounding decides on one or two
 }
 
 // They have isolated eigenvalues. Plain CG would take 2 reductions a step.
 TEST_P(RealMatrices, HardSpectraKeepTheirBlocks)
 {
-  for (const auto &[name, most] : {std::pair("tucker21935", 0.5), {"bcsstk17", 1.0}}) {
+  for (const char *name : {"tucker21935", "bcsstk17"}) {
     const std::filesystem::path path = paths[0].parent_path() / "../hard" / (std::string(name) + ".mtx.gz");
     OwnedMat                    A;
     if (!std::filesystem::exists(path)) GTEST_SKIP() << "there is no hard/ beside the matrices";
@@ -109,7 +109,7 @@ TEST_P(RealMatrices, HardSpectraKeepTheirBlocks)
     for (const char *s : {" -ksp_sstepcg_s 4", " -ksp_sstepcg_s 8"}) {
       const Result result = solve(KSPSSTEPCG, A, b, GetParam() + s);
       expectLike(result, cg);
-      EXPECT_LE(result.reductions, most * result.steps) << name << s;
+      EXPECT_LE(result.reductions, 0.4 * result.steps) << name << s;
     }
   }
 }

@@ -113,6 +113,29 @@ OwnedMat laplace(PetscInt side, bool neumann)
   return matrix(side * side, laplaceEntries(side, neumann));
 }
 
+OwnedMat withTail(PetscInt size, PetscInt count, PetscReal top)
+{
+  std::vector<PetscReal> values(size);
+  for (PetscInt i = 0; i < size; ++i) {
+    const auto place = static_cast<PetscReal>(i + 1);
+    values[i]        = i < count ? 1 + (top - 1) * PetscSqr(place / static_cast<PetscReal>(count))
+                                 : 1e-5 + PetscSqr(std::sin(PETSC_PI / 2 * place / static_cast<PetscReal>(size)));
+  }
+  return diagonal(values);
+}
+
+OwnedMat beam(PetscInt size, PetscReal contrast, PetscReal foundation)
+{
+  std::vector<Entry> entries;
+  for (PetscInt i = 0; i < size; ++i) {
+    const PetscReal weight = std::pow(contrast, harness::noise(i)), stencil[] = {1, -2, 1};
+    for (PetscInt k = 0; k < 9; ++k)
+      if (std::max(k / 3, k % 3) + i < size) entries.push_back({i + k / 3, i + k % 3, weight * stencil[k / 3] * stencil[k % 3]});
+    entries.push_back({i, i, foundation});
+  }
+  return matrix(size, entries);
+}
+
 OwnedMat withBlocks(PetscInt nodes, const std::vector<Entry> &entries, PetscInt size, PetscReal coupling)
 {
   std::vector<Entry> all;

@@ -55,6 +55,12 @@ void     copyValues(Mat from, Mat to); // of the same pattern
 std::vector<Entry> laplaceEntries(PetscInt side, bool neumann = false);
 OwnedMat           laplace(PetscInt side, bool neumann = false);
 
+// A Laplacian's eigenvalues up to 1, and a few more up to `top`: rounding brings those back again and again, as in a structure.
+OwnedMat withTail(PetscInt size, PetscInt count, PetscReal top);
+
+// Fourth differences, with a stiffness that varies by that contrast, on a foundation of that stiffness
+OwnedMat beam(PetscInt size, PetscReal contrast, PetscReal foundation);
+
 // Each entry becomes a block, with 1 on its diagonal and `coupling` over its size elsewhere.
 OwnedMat withBlocks(PetscInt nodes, const std::vector<Entry> &entries, PetscInt size, PetscReal coupling = 0.5);
 
