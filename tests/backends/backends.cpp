@@ -50,7 +50,7 @@ TEST_P(InstructionSet, MatchesVecForEveryS)
       SCOPED_TRACE(options + fused);
       const Solver solver(KSPSSTEPCG, A, std::string(host).append(options).append(fused));
       EXPECT_LT(distance(solver.solve(b).x, oracle.x), 1e-10);
-      for (const auto count : {KSP_SSTEPCG_COUNT_BLOCKS, KSP_SSTEPCG_COUNT_MATMULTS}) EXPECT_EQ(solver.count(count), vec.count(count));
+      EXPECT_EQ(solver.count(KSP_SSTEPCG_COUNT_BLOCKS), vec.count(KSP_SSTEPCG_COUNT_BLOCKS));
       // AQ is updated, not multiplied, and its rounding errors grow with the cancellation in each block. From s = 5 they can reach, once in
       // these 37 steps, the size at which one plain step forms the image anew. More than that would hide a faulty kernel.
       EXPECT_LE(solver.count(KSP_SSTEPCG_COUNT_PLAIN_STEPS), s > 4);

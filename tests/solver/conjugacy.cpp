@@ -13,19 +13,20 @@ const char *const kForms[] = {" -ksp_sstepcg_fused off", " -ksp_sstepcg_fused on
 TEST(Conjugacy, WideBlocksHoldBesideATailOfEigenvalues)
 {
   for (const PetscReal sign : {1, -1}) {
-    const OwnedMat A = withTail(3000, 20, 1.5);
+    const OwnedMat A = withTail(3000, 20, 1.5), P = diagonal(std::vector<PetscReal>(3000, 1e9));
     const OwnedVec b = noise(A);
     OK(MatScale(A, sign * 1e9));
     const Result cg = solve(KSPCG, A, b, "-pc_type none");
     for (const std::string form : kForms)
       for (const std::string s : {"8", "16"}) {
         SCOPED_TRACE(s + form);
-        const Solver solver(KSPSSTEPCG, A, std::string("-pc_type none -ksp_sstepcg_s ").append(s).append(form));
+        const Solver solver(KSPSSTEPCG, A, std::string("-ksp_sstepcg_s ").append(s).append(form), P);
         const Result result = solver.solve(b);
         expectLike(result, cg);
         EXPECT_LT(result.reductions, 0.22 * cg.steps);
         EXPECT_LT(solver.count(KSP_SSTEPCG_COUNT_MATMULTS), 1.12 * cg.steps);
         EXPECT_LT(solver.count(KSP_SSTEPCG_COUNT_PLAIN_STEPS), 0.005 * cg.steps);
+        EXPECT_GT(solver.count(KSP_SSTEPCG_COUNT_MATMULTS), solver.count(KSP_SSTEPCG_COUNT_PCAPPLIES) + 2) << "for fresh images";
       }
   }
 }
