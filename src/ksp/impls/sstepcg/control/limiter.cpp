@@ -97,11 +97,6 @@ const char *BlockSizeLimiter::review(const Block &block, int built, int used)
   return nullptr;
 }
 
-bool BlockSizeLimiter::breaks(const Block &block) const
-{
-  return adaptive_ && lostIn(block) > kClosingError;
-}
-
 bool BlockSizeLimiter::refuses(Real asymmetry)
 {
   if (!adaptive_ || !(asymmetry > kAsymmetry)) return false;

@@ -34,9 +34,6 @@ public:
   // Reviews a block of which `used` of `built` columns were usable. Returns why the limit fell, or null.
   const char *review(const Block &block, int built, int used);
 
-  // Whether a block shows more lost conjugacy than even a closing solve is allowed. CG's recurrences then carry the error for good.
-  bool breaks(const Block &block) const;
-
   // Reviews a block's asymmetry. If it is too large, says so, and leaves the rest of the solve to plain CG.
   bool refuses(Real asymmetry);
 

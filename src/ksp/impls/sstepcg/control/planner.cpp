@@ -136,11 +136,6 @@ Real Planner::length(const Goal &goal, PetscInt steps) const
   return static_cast<Real>(steps) + std::min(remaining(goal, steps), kHorizon * static_cast<Real>(std::max(steps, kBriefSolve)));
 }
 
-bool Planner::hardlyBegun(const Goal &goal, PetscInt steps) const
-{
-  return static_cast<Real>(steps) < kWaste * length(goal, steps);
-}
-
 RemainingWork Planner::work(const Goal &goal, const SolveStatus &now, int width) const
 {
   const auto allowed = static_cast<Real>(goal.most - now.steps), done = static_cast<Real>(now.steps);

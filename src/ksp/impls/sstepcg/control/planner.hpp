@@ -46,9 +46,6 @@ public:
   // The steps that it may take in all
   Real length(const Goal &goal, PetscInt steps) const;
 
-  // Whether those so far are a share of them that it may waste
-  bool hardlyBegun(const Goal &goal, PetscInt steps) const;
-
   // Notes a step, numbered from 0; and r'z of the latest residual, which may be the one that was last `tested`
   void record(PetscInt index, const Step &step);
   void measured(PetscInt steps, Real rho, bool tested);

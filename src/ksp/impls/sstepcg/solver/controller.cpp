@@ -150,7 +150,6 @@ PetscErrorCode Controller::review(const Block &block, Shape shape, int finite, c
   const bool opening = settings_.adaptive && !monitor_.steps() && used > (history_.empty() ? 1 : 0) && used < shape.width;
   if (opening) history_.narrowStart(used);
   if (const char *cause = replaced || opening ? nullptr : limiter_.review(block, shape.width, used)) PetscCall(noteShortening(cause));
-  if (limiter_.breaks(block) && !brokenAt_ && monitor_.steps() < kBriefSolve) brokenAt_ = monitor_.steps();
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -192,10 +191,7 @@ PetscErrorCode Controller::follow(const Step *steps, int count, BasisCondition c
   const bool fixed = !settings_.adaptive && interval.source() != Interval::Source::kNone && interval.source() != Interval::Source::kRitz;
 
   PetscFunctionBegin;
-  if (!state_.history()) {
-    record_.lanczos.restart();
-    brokenAt_ = 0;
-  }
+  if (!state_.history()) record_.lanczos.restart();
   for (int j = 0; j < count; ++j) {
     record_.lanczos.append(steps[j]);
     planner_.record(monitor_.steps() + j, steps[j]);
@@ -235,22 +231,10 @@ PetscErrorCode Controller::noteShortening(const char *cause)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// A solve whose directions broke early may still end in a few steps, or settle so that blocks return. If it does neither and stalls, it
-// does better to begin again. A later one would lose too much by that.
-bool Controller::stalls()
-{
-  const PetscInt steps = monitor_.steps();
-
-  if (!brokenAt_ || steps - brokenAt_ < kBriefSolve) return false;
-  if (limiter_.limit()) brokenAt_ = 0;
-  return brokenAt_ && planner_.hardlyBegun(monitor_.goal(), steps);
-}
-
 Drift::Remedy Controller::remedy()
 {
   const Real rho = state_.lastStep().rho, size = PetscSqrtReal(PetscAbsReal(rho));
 
-  if (settings_.replace && stalls()) return Drift::Remedy::kReplaceAndRestart;
   if (!settings_.replace || system_.ksp->normtype == KSP_NORM_NONE) return Drift::Remedy::kNone;
   return drift_.remedy(size, monitor_.goal().tolerance * size / planner_.norm(rho), largestEigenvalue());
 }

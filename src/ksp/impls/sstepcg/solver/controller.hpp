@@ -92,7 +92,6 @@ private:
   PetscErrorCode noteShortening(const char *cause);
   bool           mayMisalign() const;
   bool           delayed() const;
-  bool           stalls();
   bool           overflowed(Shape shape, int finite, const Scalar *products) const;
   Real           largestEigenvalue() const { return std::max(findings_.interval.basis().upper, -findings_.interval.basis().lower); }
 
@@ -110,7 +109,6 @@ private:
   Drift             drift_;
   std::vector<Real> ritz_;                     // the latest Ritz values
   PetscInt          origin_           = 0;     // the step of the latest start
-  PetscInt          brokenAt_         = 0;     // the step at which the present directions broke, or 0
   PetscInt          refreshedAt_      = 0;     // the step at which an image was last formed afresh
   int               shownLimit_       = 0;     // as -info last gave it
   int               freshStarts_      = 0;     // from a residual that was mostly rounding
