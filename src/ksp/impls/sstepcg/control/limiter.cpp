@@ -100,7 +100,7 @@ const char *BlockSizeLimiter::review(const Block &block, int built, int used)
 bool BlockSizeLimiter::refuses(Real asymmetry)
 {
   if (!adaptive_ || !(asymmetry > kAsymmetry)) return false;
-  s_ = limit_ = kPlain;
+  giveUp();
   return true;
 }
 

@@ -43,8 +43,9 @@ public:
   // Whether a residual is mostly rounding, if the old directions add that much to r'z in p'r, and r'z was `before` a step ago
   static bool misaligned(Real share, Scalar rho, Real before);
 
-  // Leaves the next steps to plain CG
+  // These leave the next steps, or the rest of the solve, to plain CG.
   void interrupt() { shorten(kPlain, 1); }
+  void giveUp() { s_ = limit_ = kPlain; }
 
   // Notes the latest step of the Lanczos matrix. Blocks return once the basis would suit the steps, or once those are steady.
   void follow(const Lanczos &lanczos, const Polynomials &basis, bool delayed);

@@ -45,8 +45,7 @@ NextAction Controller::next()
   goal.testFirst     = goal.testFirst || hadRows;
   const bool closing = planner_.closing(goal, steps);
   int        allowed = std::min({widest(), findings_.interval.trustedWidth(steps - origin_), state_.widestBlock()});
-  // A new residual is not the one that the old directions led to. And multigrid's cycles are too dear to add to a delay.
-  if (settings_.adaptive && (state_.detached() || (system_.multilevel && delayed()))) allowed = 0;
+  if (settings_.adaptive && state_.detached()) allowed = 0; // the old directions did not lead to this residual
   if (settings_.adaptive && allowed && state_.history() && drift_.needsFreshImage(limiter_.limit(), closing)) {
     // A plain step forms the image afresh for two reductions. A product saves those, and is spent on them once in many steps.
     if (steps >= refreshedAt_ + kBriefSolve) return {NextAction::kRefresh};
@@ -150,6 +149,11 @@ PetscErrorCode Controller::review(const Block &block, Shape shape, int finite, c
   const bool opening = settings_.adaptive && !monitor_.steps() && used > (history_.empty() ? 1 : 0) && used < shape.width;
   if (opening) history_.narrowStart(used);
   if (const char *cause = replaced || opening ? nullptr : limiter_.review(block, shape.width, used)) PetscCall(noteShortening(cause));
+  // Even small errors lengthen a delay. With multigrid the cycles that they add cost more than the reductions that blocks save.
+  if (settings_.adaptive && system_.multilevel && delayed()) {
+    limiter_.giveUp();
+    PetscCall(noteShortening("the solve may take more cycles than there are rows"));
+  }
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
