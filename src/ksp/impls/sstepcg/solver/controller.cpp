@@ -35,7 +35,7 @@ NextAction Controller::next()
   const KSPNormType norm   = system_.ksp->normtype;
   const PetscInt    steps  = monitor_.steps();
   const bool        tested = monitor_.tested(), needsZ = norm != KSP_NORM_UNPRECONDITIONED;
-  const bool        hadRows = findings_.dirichlet == Findings::Dirichlet::kSolved && suspectsRows();
+  const bool        hadRows = findings_.dirichlet == Findings::Dirichlet::kSolved && suspectsRows(0);
   Goal              goal    = monitor_.goal();
 
   if (system_.reducer.raised(Reducer::kOperatorsChanged)) return {NextAction::kRestart};
@@ -258,9 +258,10 @@ PetscErrorCode Controller::startedAfresh()
 }
 
 // Solving them costs a step or more, which takes two blocks to repay. With multigrid no brief solve does, and a first one is likely to be brief.
-bool Controller::suspectsRows() const
+bool Controller::suspectsRows(PetscInt steps) const
 {
-  const bool brief = history_.empty() ? system_.multilevel : history_.latest() < (system_.multilevel ? kBriefSolve : 2 * kUsualWidth);
+  const PetscInt enough = system_.multilevel ? kBriefSolve : 2 * kUsualWidth;
+  const bool     brief  = steps < enough && (history_.empty() ? system_.multilevel : history_.latest() < enough);
   return !brief && !rowsTried_ && findings_.dirichlet != Findings::Dirichlet::kInnocent;
 }
 

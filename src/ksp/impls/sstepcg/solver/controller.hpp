@@ -79,8 +79,8 @@ public:
   void           replaced();
   PetscErrorCode startedAfresh();
 
-  // Whether it is worth looking for Dirichlet rows; what that found; and that the operators stay unsymmetric
-  bool           suspectsRows() const;
+  // Whether it is worth looking for Dirichlet rows after that many steps; what that found; and that the operators stay unsymmetric
+  bool           suspectsRows(PetscInt steps) const;
   void           triedRows(bool solved);
   PetscErrorCode acceptAsymmetry();
 

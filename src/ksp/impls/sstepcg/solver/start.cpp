@@ -163,7 +163,7 @@ PetscErrorCode Solver::tryDirichletRows()
 PetscErrorCode Solver::meetAsymmetry(Screening screening)
 {
   PetscFunctionBegin;
-  if (control_.suspectsRows()) PetscCall(tryDirichletRows());
+  if (control_.suspectsRows(monitor_.steps())) PetscCall(tryDirichletRows());
   if (control_.widest()) PetscFunctionReturn(PETSC_SUCCESS);
   if (screening == Screening::kStrayed) state_.restart();
   state_.presumeNoSymmetry();
