@@ -24,11 +24,13 @@ constexpr Real kHorizon = 12;
 void Planner::record(PetscInt index, const Step &step)
 {
   forecast_.record(index, step.rho);
-  if (!index) {
-    nearlyExact_ = PetscAbsReal(step.alpha - 1) < kNearlyExact;
-    first_       = step;
-  }
+  if (!index) first_ = step;
   if (index == 1) ritzPace_ = ritzPace(first_, step);
+}
+
+bool Planner::nearlyExact() const
+{
+  return PetscAbsReal(first_.alpha - 1) < kNearlyExact;
 }
 
 void Planner::measured(PetscInt steps, Real rho, bool tested)
@@ -108,7 +110,7 @@ BlockPlan Planner::next(const Goal &goal, const SolveStatus &now)
   const Real left = steps < kBriefSolve ? briefRest(goal, steps) : remaining(goal, steps);
   if (!now.tested && steps && goal.tolerance > 0) {
     const bool affordable = steps < kBriefSolve || tests_ < 2 + steps / (kOvershootShare * now.widest);
-    if ((steps == 1 && nearlyExact_) || (affordable && (std::round(left) <= 0 || steps == end_))) {
+    if ((steps == 1 && nearlyExact()) || (affordable && (std::round(left) <= 0 || steps == end_))) {
       ++tests_;
       return {true, width};
     }
@@ -145,7 +147,7 @@ RemainingWork Planner::work(const Goal &goal, const SolveStatus &now, int width)
     return {std::min({allowed, remaining(goal, now.steps), earlier > 0 ? earlier : kHorizon * done}), true, width, now.widest};
   if (!history_.empty()) return {std::min(allowed, earlier), true, width, now.widest};
   if (!width && now.allowed) return {0, false, width, now.widest}; // the solve may well be short
-  if (now.steps && !nearlyExact_ && goal.tolerance > 0) {          // the first step shows that this is no direct solve
+  if (now.steps && !nearlyExact() && goal.tolerance > 0) {         // the first step shows that this is no direct solve
     const Real byRitz = std::min(kHorizon * done, (distance(goal, true) - progress_.distance()) / ritzPace_ - 1);
     return {std::min(allowed, std::max(leastSteps(goal, now) - done, byRitz)), true, width, now.widest};
   }

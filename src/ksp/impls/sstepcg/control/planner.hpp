@@ -54,6 +54,7 @@ public:
   Real norm(Real rho) const { return forecast_.norm(rho); }
 
 private:
+  bool nearlyExact() const;
   Real remaining(const Goal &goal, PetscInt steps) const;
   Real distance(const Goal &goal, bool begun) const;
   Real briefRest(const Goal &goal, PetscInt steps) const;
@@ -65,10 +66,9 @@ private:
   bool                adaptive_;
   Forecast            forecast_;
   Step                first_{};
-  Real                ritzPace_    = PETSC_MAX_REAL;
-  bool                nearlyExact_ = false; // the first step was of length 1
-  int                 tests_       = 0;     // of the norm alone, after a block
-  PetscInt            end_         = -1;    // the step at which the latest block was meant to end the solve
+  Real                ritzPace_ = PETSC_MAX_REAL;
+  int                 tests_    = 0;  // of the norm alone, after a block
+  PetscInt            end_      = -1; // the step at which the latest block was meant to end the solve
 };
 
 } // namespace sstepcg
