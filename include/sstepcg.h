@@ -6,7 +6,7 @@
 
 #define SSTEPCG_VERSION_MAJOR 1
 #define SSTEPCG_VERSION_MINOR 2
-#define SSTEPCG_VERSION_PATCH 3
+#define SSTEPCG_VERSION_PATCH 4
 
 #if defined(__cplusplus)
   #define SSTEPCG_EXTERN extern "C" __attribute__((visibility("default")))

@@ -1,6 +1,6 @@
 # rattler-build build --recipe share/conda -c conda-forge
 context:
-  version: "1.2.3"
+  version: "1.2.4"
 
 package:
   name: sstepcg
