@@ -113,7 +113,7 @@ TEST_F(Limiter, BearsLessOfInexactOperators)
   limiter.noteInexactness(1e-13);
   EXPECT_EQ(review(2, 1e-9), 8);
   limiter.noteInexactness(1e-9);
-  EXPECT_EQ(limiter.limit(), 4);
+  for (int block = 0; block < 5; ++block) EXPECT_EQ(review(2, 1e-9), 4);
   EXPECT_EQ(review(2, 1e-6), kPlain);
 }
 

@@ -81,6 +81,10 @@ const char *BlockSizeLimiter::review(const Block &block, int built, int used)
     interrupt();
     return "the directions lost conjugacy";
   }
+  if (inexact_ && limit_ > kUsualWidth) { // wider blocks amplify the errors more
+    shorten(kUsualWidth, 1);
+    return "the matrix or the preconditioner is inexact";
+  }
   if (used < built && used >= kUsualWidth && steps_ < kPatience) return nullptr; // the interval is still rough
   if (used < built) {
     // An eigenvalue that comes back now and then costs the block that meets it a column, or several if it is isolated. Only more is
@@ -90,7 +94,7 @@ const char *BlockSizeLimiter::review(const Block &block, int built, int used)
     return "the basis lost rank";
   }
   calm_ = built == limit_ && block.cancellation(built - 1) < kEvenCancellation ? calm_ + 1 : 0;
-  if (calm_ >= kCalmBlocks && limit_ < (isolated_ ? std::min(s_, kUsualWidth) : s_)) {
+  if (calm_ >= kCalmBlocks && limit_ < (isolated_ || inexact_ ? std::min(s_, kUsualWidth) : s_)) {
     ++limit_;
     calm_ = 0;
   }
@@ -104,11 +108,9 @@ bool BlockSizeLimiter::refuses(Real asymmetry)
   return true;
 }
 
-// A wider block would amplify the operators' errors more.
 void BlockSizeLimiter::noteInexactness(Real asymmetry)
 {
-  inexact_ = adaptive_ && asymmetry > kBearable;
-  if (inexact_) limit_ = std::min(limit_, kUsualWidth);
+  inexact_ = asymmetry > kBearable;
 }
 
 // CG's residual is orthogonal to its directions. A block leaves it so, unless it took nearly all of it away.
