@@ -15,7 +15,7 @@ constexpr Real kRunaway = 1e10;
 // A success is checked after a replacement, once lost conjugacy has led to plain CG, or if the model of the drift comes within this
 // share of the first residual. The model may be far too low, in a norm that is not the 2-norm.
 constexpr Real kDoubtfulDrift = 1e-6;
-// Blocks leave more rounding in a null space than cg does, where it can turn r'z. That is no sign of an indefinite preconditioner
+// Rounding in a null space can turn r'z, and not at the step where it does for cg. That is no sign of an indefinite preconditioner
 // until the solve has started afresh this many times.
 constexpr int kSecondChances = 2;
 
@@ -90,8 +90,7 @@ bool Controller::misaligned(const Scalar *answers) const
 
 bool Controller::doubtsSign(Scalar rho) const
 {
-  return settings_.adaptive && settings_.replace && record_.counts[KSP_SSTEPCG_COUNT_BLOCKS] && freshStarts_ < kSecondChances &&
-         state_.flipsInRounding(rho);
+  return settings_.adaptive && settings_.replace && freshStarts_ < kSecondChances && state_.flipsInRounding(rho);
 }
 
 Screening Controller::screen(Shape shape, int finite, const Scalar *products)
@@ -254,7 +253,7 @@ PetscErrorCode Controller::startedAfresh()
   limiter_.interrupt();
   ++freshStarts_;
   history_.exhaustedAt(monitor_.steps());
-  return noteShortening("a block left little but rounding in the residual");
+  return noteShortening("the steps left little but rounding in the residual");
 }
 
 // Solving them costs a step or more, which takes two blocks to repay. With multigrid no brief solve does, and a first one is likely to be brief.
