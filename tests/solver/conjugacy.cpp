@@ -2,6 +2,7 @@
 #include "trace.hpp"
 
 #include <cmath>
+#include <utility>
 
 namespace {
 
@@ -78,6 +79,34 @@ TEST(Conjugacy, APreconditionerInSinglePrecisionGetsPlainSteps)
   expectLike(solver.solve(noise(A)), expected);
   EXPECT_LT(solver.count(KSP_SSTEPCG_COUNT_MATMULTS), 1.06 * expected.steps);
   EXPECT_GT(solver.count(KSP_SSTEPCG_COUNT_PLAIN_STEPS), expected.steps / 2);
+}
+
+// The second solve follows a fresh start, so it reaches that step by plain CG.
+TEST(Conjugacy, ASignThatTurnsInRoundingEndsNoSolve)
+{
+  std::vector<PetscReal> values(200);
+  for (std::size_t i = 0; i < values.size(); ++i) values[i] = 1 + 0.2 * harness::noise(i);
+  const OwnedMat A      = diagonal(values);
+  const OwnedVec b      = noise(A);
+  bool           turned = false;
+  PetscReal      first;
+  OK(VecNorm(b, NORM_2, &first));
+  Apply apply = [&](Vec in, Vec out) {
+    PetscReal size;
+    OK(VecCopy(in, out));
+    OK(VecNorm(in, NORM_2, &size));
+    if (size < 1e-11 * first && !std::exchange(turned, true)) OK(VecScale(out, -1));
+  };
+  const Solver solver(KSPSSTEPCG, A, "-ksp_rtol 1e-14 -ksp_sstepcg_s 1");
+  useShellPC(solver, apply);
+  for (const int solve : {1, 2}) {
+    SCOPED_TRACE(solve);
+    turned              = false;
+    const Result result = solver.solve(b);
+    EXPECT_TRUE(turned);
+    EXPECT_GT(result.reason, 0);
+    EXPECT_LT(result.residual, 1e-13);
+  }
 }
 
 // Fourth differences, which take CG more steps than they have rows

@@ -218,7 +218,7 @@ TEST(Differential, SolvesWhatCGSolves)
 
   std::vector<unsigned> seeds(count);
   std::iota(seeds.begin(), seeds.end(), first);
-  if (!chosen) seeds.insert(seeds.end(), {3123, 3323, 7039, 10914, 90115}); // rare ones, in which a sign turns for a harmless reason
+  if (!chosen) seeds.insert(seeds.end(), {3123, 3323, 7039, 10914}); // rare ones, in which a sign turns for a harmless reason
   if (!chosen) seeds.push_back(3103);  // and one that never recovers from a second block after conjugacy is lost
   if (!chosen) seeds.push_back(51610); // and one that stalls for good if blocks project a large loss out
   if (!chosen) seeds.push_back(93332); // and one whose Dirichlet rows show late, after a brief solve
