@@ -1,5 +1,5 @@
 // Every back end against the oracle `vec`, and `vec` against cg.
-#include "clock.hpp"
+#include "fixture.hpp"
 
 #include <random>
 
@@ -193,7 +193,7 @@ TEST(Fused, SwitchesOnOnlyWhereItPays)
     EXPECT_THAT(viewOfSolve(A, ""), HasSubstr("complex"));
     return;
   }
-  expectTheFasterPath(A, noise(A), "", 0);
+  EXPECT_THAT(viewOfSolve(A, ""), HasSubstr("long enough to repay"));
   EXPECT_THAT(viewOfSolve(A, "-ksp_max_it 10"), HasSubstr("too short"));
   EXPECT_THAT(viewOfSolve(A, "-ksp_sstepcg_fused off"), HasSubstr("switched off"));
   EXPECT_THAT(viewOfSolve(A, "-pc_type gamg -ksp_rtol 1e-3"), HasSubstr("too short"));

@@ -24,18 +24,6 @@ int comparisons(Real ours, Real theirs)
   return count;
 }
 
-// A first block may be slow only because it is cold.
-TEST(Stopwatch, SparesAComparisonIfPETScsPreconditionerAloneIsSlower)
-{
-  for (const auto &[application, verdict] : {std::pair(0.9, Verdict::kCompare), {1.1, Verdict::kKeep}}) {
-    Stopwatch stopwatch;
-    stopwatch.observe(false, 2);
-    stopwatch.observeApplication(application);
-    for (int block = 0; block < 4; ++block) stopwatch.observe(true, 1);
-    EXPECT_EQ(stopwatch.verdict(), verdict);
-  }
-}
-
 TEST(Stopwatch, KeepsTheFaster)
 {
   EXPECT_EQ(comparisons(1, 2), 1);

@@ -74,10 +74,9 @@ bool Stopwatch::settled() const
   return samples_ == kSamples && others_ == kComparisons;
 }
 
-// One cold block will do if PETSc's preconditioner alone took longer than a step with the forms.
 Stopwatch::Verdict Stopwatch::verdict() const
 {
-  if (samples_ < kSamples || ((settled() || application_ > ours_) && gain() > kClearGain)) return Verdict::kKeep;
+  if (samples_ < kSamples || (settled() && gain() > kClearGain)) return Verdict::kKeep;
   if (comparisons_ < kComparisons) return Verdict::kCompare;
   return gain() < 1 ? Verdict::kDrop : Verdict::kKeep;
 }

@@ -1,4 +1,4 @@
-// Whether fast forms pay: beforehand by the steps that are to come, and afterwards by the clock.
+// Whether fast forms pay: beforehand by the steps that are to come, and on a device afterwards by the clock.
 #pragma once
 
 #include "remaining.hpp"
@@ -60,7 +60,6 @@ public:
   };
 
   void    observe(bool forms, Real seconds);
-  void    observeApplication(Real seconds) { application_ = seconds; } // of PETSc's preconditioner alone
   Verdict verdict() const;
   bool    settled() const; // both have been timed more than once, as a first block is cold
 
@@ -68,7 +67,7 @@ public:
   Real gain() const { return samples_ && theirs_ < PETSC_MAX_REAL ? theirs_ / ours_ : 0; }
 
 private:
-  Real ours_ = PETSC_MAX_REAL, theirs_ = PETSC_MAX_REAL, application_ = 0;
+  Real ours_ = PETSC_MAX_REAL, theirs_ = PETSC_MAX_REAL;
   int  samples_ = 0, others_ = 0, comparisons_ = 0; // of ours; of PETSc's; and of PETSc's since ours were enough
 };
 

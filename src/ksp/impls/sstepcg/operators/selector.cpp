@@ -66,7 +66,7 @@ PetscErrorCode Selector::choose(const Agreed<RemainingWork> &work)
   }
   if (state_ == State::kStale) PetscCall(loadIfWorthwhile(work));
 
-  if (served() && !policy_.forced() && forms_->mayLose()) {
+  if (served() && keepsClock()) {
     const Stopwatch::Verdict verdict = stopwatch_.verdict();
     dropAtNextSolve_                 = verdict == Stopwatch::Verdict::kDrop; // they are freed once the back end has left their order
     if (dropAtNextSolve_) {
@@ -81,6 +81,7 @@ PetscErrorCode Selector::choose(const Agreed<RemainingWork> &work)
 
 void Selector::timed(int width, Real seconds)
 {
+  if (!keepsClock()) return;
   timedWidth_         = width;
   votes_.buildSeconds = seconds;
 }
@@ -176,7 +177,6 @@ PetscErrorCode Selector::conclude(const Agreed<Votes> &outcome)
   PetscFunctionBegin;
   dropAtNextSolve_ = false;
   if (held_ && tried && found_->newPurpose > 0) stopwatch_ = {};
-  if (outcome->applySeconds > 0 && outcome->wrongPreconditioner == 0) stopwatch_.observeApplication(outcome->applySeconds);
   system_->counts[KSP_SSTEPCG_COUNT_ANALYSES] += outcome->analysed > 0;
   failure_ = outcome->incomplete > 0                  ? kNoMemory
              : outcome->wrongProduct > 0              ? kOwnProduct

@@ -24,7 +24,7 @@ struct Votes {
 
   // Of a load, and of the comparison with PETSc's operators
   Real analysed = 0, incomplete = 0, unloaded = 0, bulk = 0;
-  Real wrongProduct = 0, wrongPreconditioner = 0, applySeconds = 0; // the last is PCApply()'s
+  Real wrongProduct = 0, wrongPreconditioner = 0, applySeconds = 0;
 
   // Of the latest block; and for the tuner, of the block before and of its reduction
   Real buildSeconds = 0, cycleSeconds = 0, reducingSeconds = 0;
@@ -42,8 +42,8 @@ public:
   virtual PetscErrorCode begin(const System &system, const Settings &settings, const char **obstacle) = 0;
   virtual Costs          costs(bool preconditioner) const                                             = 0;
 
-  // Whether only the clock can tell that they are faster
-  virtual bool mayLose() const { return true; }
+  // Whether their blocks are to be timed against PETSc's operators. The bits of a solve may then differ from run to run.
+  virtual bool keepsClock() const { return false; }
 
   // These are collective. The last is called if every rank has loaded, or if it needs no other rank.
   virtual PetscErrorCode inspect(Votes &votes)                                                 = 0;
@@ -84,7 +84,7 @@ public:
   bool        served() const { return inUse() || state_ == State::kCompared; }
   bool        preconditionerServed() const { return served() && preconditioner_; }
   Real        setUpSeconds() const { return setUpSeconds_; }
-  Real        gain() const { return policy_.forced() || !stopwatch_.settled() ? 0 : stopwatch_.gain(); }
+  Real        gain() const { return keepsClock() && stopwatch_.settled() ? stopwatch_.gain() : 0; }
 
 private:
   enum class State {
@@ -102,6 +102,7 @@ private:
   PetscErrorCode conclude(const Agreed<Votes> &outcome);
   PetscErrorCode enter(State state, const char *reason);
   void           drop();
+  bool           keepsClock() const { return forms_ && !policy_.forced() && forms_->keepsClock(); }
 
   // What lasts from solve to solve
   Forms      *forms_; // null for a back end that has none
