@@ -108,6 +108,8 @@ SSTEPCG_EXTERN PetscErrorCode KSPSStepCGSetCacheSize(KSP, PetscReal);
 SSTEPCG_EXTERN PetscErrorCode KSPSStepCGGetCacheSize(KSP, PetscReal *);
 SSTEPCG_EXTERN PetscErrorCode KSPSStepCGSetMaxMemory(KSP, PetscReal);
 SSTEPCG_EXTERN PetscErrorCode KSPSStepCGGetMaxMemory(KSP, PetscReal *);
+SSTEPCG_EXTERN PetscErrorCode KSPSStepCGSetReproducible(KSP, PetscBool);
+SSTEPCG_EXTERN PetscErrorCode KSPSStepCGGetReproducible(KSP, PetscBool *);
 
 SSTEPCG_EXTERN PetscErrorCode KSPSStepCGGetInterval(KSP, PetscReal *, PetscReal *);
 SSTEPCG_EXTERN PetscErrorCode KSPSStepCGGetCount(KSP, KSPSStepCGCount, PetscInt *);

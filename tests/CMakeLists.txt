@@ -11,7 +11,7 @@ target_link_libraries(test-support PUBLIC harness GTest::gmock)
 add_executable(
   test-solver
   backends/backends.cpp interface/options.cpp interface/reports.cpp operators/changes.cpp operators/forms.cpp operators/memory.cpp
-  solver/conjugacy.cpp solver/contract.cpp solver/counts.cpp solver/differential.cpp solver/hard_cases.cpp solver/life_cycle.cpp
+  solver/bits.cpp solver/conjugacy.cpp solver/contract.cpp solver/counts.cpp solver/differential.cpp solver/hard_cases.cpp solver/life_cycle.cpp
   solver/matrices.cpp solver/presumptions.cpp solver/series.cpp solver/steps.cpp support/allocations.cpp)
 target_compile_definitions(test-solver PRIVATE SSTEPCG_SOURCE_DIR="${PROJECT_SOURCE_DIR}")
 target_link_libraries(test-solver PRIVATE test-support harness sstepcg_dense sstepcg_operators sstepcg_baseline)

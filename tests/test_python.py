@@ -35,7 +35,7 @@ import dataclasses, pytest, sstepcg
 {SOLVE}
 done = sstepcg.statistics(ksp)
 assert done.matmults >= ksp.its > 2 * done.reductions > 0 and done.interval[0] < 2 and done.interval[1] > 49, done
-other = sstepcg.Settings(6, True, False, False, "cholesky", 30, 1e-9, "power", "vec", "baseline", "off", (1.0, 50.0), 1.5)
+other = sstepcg.Settings(6, True, False, False, "cholesky", 30, 1e-9, "power", "vec", "baseline", "off", (1.0, 50.0), 1.5, 7.0, True)
 sstepcg.configure(ksp, **dataclasses.asdict(other))
 assert sstepcg.settings(ksp) == other
 pytest.raises(PETSc.Error, sstepcg.configure, ksp, s=17)

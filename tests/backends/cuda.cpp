@@ -167,11 +167,40 @@ TEST_F(Cuda, ASeriesWithTheCycleMovesNoVector)
   EXPECT_EQ(result.steps, expected.steps);
 }
 
-// The matrix is sliced after 1500 steps.
+// The matrix is sliced after 1500 steps. On every rank but the first the forms are timed the other way round, and count for less.
 TEST_F(Cuda, AutoTakesTheFasterPath)
 {
   const Problem problem = onDevice(laplace(12));
-  expectTheFasterPath(problem.A, problem.b, "", 1500 / solve(KSPCG, problem.A, problem.b).steps + 1);
+  const Result  cg      = solve(KSPCG, problem.A, problem.b);
+  for (const bool faster : {true, false}) {
+    const Solver     solver(KSPSSTEPCG, problem.A);
+    const double     weight = rank() ? 1 : 100 * ranks();
+    const bool       here   = faster == !rank();
+    const FalseClock clock(blockTimes(solver, weight * (here ? 1 : 3), weight * (here ? 3 : 1)));
+    int              served = 0, dropped = 0;
+    for (int k = 0; k < 1500 / cg.steps + 5; ++k) {
+      expectLike(solver.solve(problem.b), cg);
+      served += solver.count(KSP_SSTEPCG_COUNT_FUSED_BLOCKS) > 0;
+      dropped += solver.view().find("timed slower") != std::string::npos;
+    }
+    EXPECT_EQ(served, faster ? 4 : 1);
+    EXPECT_EQ(dropped > 0, !faster);
+  }
+}
+
+// The series outlasts the 1500 steps after which the matrix would be sliced, and then timed.
+TEST_F(Cuda, AReproducibleSolveIsANewKSPs)
+{
+  const Problem problem = onDevice(laplace(12));
+  for (const std::string fused : {"auto", "on"}) {
+    const Solver     solver(KSPSSTEPCG, problem.A, "-ksp_sstepcg_reproducible -ksp_sstepcg_fused " + fused);
+    const FalseClock clock(blockTimes(solver, 3, 1));
+    const Result     first = solver.solve(problem.b);
+    for (PetscInt steps = 0; steps < (fused == "auto" ? 1500 : 1); steps += first.steps) {
+      EXPECT_EQ(distance(solver.solve(problem.b).x, first.x), 0) << fused;
+      EXPECT_EQ(solver.count(KSP_SSTEPCG_COUNT_ANALYSES), fused == "on");
+    }
+  }
 }
 
 TEST_F(Cuda, WorkVectorsHaveTheLayoutAndTheDM)

@@ -41,6 +41,7 @@ TEST_F(Option, SettersAndGettersAgreeWithTheDatabase)
 {
   expectRoundTrip<PetscInt>(A, "-ksp_sstepcg_s 7", KSPSStepCGSetS, KSPSStepCGGetS, 4, 7);
   expectRoundTrip(A, "-ksp_sstepcg_auto_s", KSPSStepCGSetAutoS, KSPSStepCGGetAutoS, PETSC_FALSE, PETSC_TRUE);
+  expectRoundTrip(A, "-ksp_sstepcg_reproducible", KSPSStepCGSetReproducible, KSPSStepCGGetReproducible, PETSC_FALSE, PETSC_TRUE);
   expectRoundTrip(A, "-ksp_sstepcg_adaptive 0", KSPSStepCGSetAdaptive, KSPSStepCGGetAdaptive, PETSC_TRUE, PETSC_FALSE);
   expectRoundTrip(A, "-ksp_sstepcg_residual_replacement 0", KSPSStepCGSetResidualReplacement, KSPSStepCGGetResidualReplacement, PETSC_TRUE,
                   PETSC_FALSE);

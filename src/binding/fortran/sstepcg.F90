@@ -46,6 +46,7 @@ module sstepcg
   public :: KSPSStepCGSetGramSweeps, KSPSStepCGSetGramTolerance, KSPSStepCGSetEstimator
   public :: KSPSStepCGSetBackend, KSPSStepCGSetSIMD, KSPSStepCGSetFused, KSPSStepCGSetCacheSize
   public :: KSPSStepCGSetEigenvalues, KSPSStepCGSetGramMonitor, KSPSStepCGGetCount, KSPSStepCGSetMaxMemory
+  public :: KSPSStepCGSetReproducible, KSPSStepCGGetReproducible
 
   abstract interface
     integer(c_int) function set_integer(ksp, value) bind(C)
@@ -78,6 +79,7 @@ module sstepcg
   procedure(set_choice), bind(C, name='KSPSStepCGSetFused') :: c_SetFused
   procedure(set_real), bind(C, name='KSPSStepCGSetCacheSize') :: c_SetCacheSize
   procedure(set_real), bind(C, name='KSPSStepCGSetMaxMemory') :: c_SetMaxMemory
+  procedure(set_choice), bind(C, name='KSPSStepCGSetReproducible') :: c_SetReproducible
 
   interface
     integer(c_int) function c_Register() bind(C, name='KSPSStepCGRegister')
@@ -98,6 +100,11 @@ module sstepcg
       integer(c_intptr_t), value :: ksp
       integer(c_int), value :: which
       PetscInt, intent(out) :: count
+    end function
+    integer(c_int) function c_GetReproducible(ksp, flag) bind(C, name='KSPSStepCGGetReproducible')
+      import
+      integer(c_intptr_t), value :: ksp
+      integer(c_int), intent(inout) :: flag
     end function
   end interface
 
@@ -169,6 +176,24 @@ contains
     PetscReal, intent(in) :: megabytes
     PetscErrorCode, intent(out) :: ierr
     ierr = c_SetMaxMemory(ksp%v, megabytes)
+  end subroutine
+
+  subroutine KSPSStepCGSetReproducible(ksp, flag, ierr)
+    KSP, intent(in) :: ksp
+    PetscBool, intent(in) :: flag
+    PetscErrorCode, intent(out) :: ierr
+    ierr = c_SetReproducible(ksp%v, merge(1_c_int, 0_c_int, logical(flag)))
+  end subroutine
+
+  ! C's PetscBool is an int or a single byte, by PETSc's version. A zeroed int has room for either.
+  subroutine KSPSStepCGGetReproducible(ksp, flag, ierr)
+    KSP, intent(in) :: ksp
+    PetscBool, intent(out) :: flag
+    PetscErrorCode, intent(out) :: ierr
+    integer(c_int) :: room
+    room = 0
+    ierr = c_GetReproducible(ksp%v, room)
+    flag = room /= 0
   end subroutine
 
   subroutine KSPSStepCGSetEstimator(ksp, estimator, ierr)

@@ -37,6 +37,7 @@ class Settings:
     eigenvalues: tuple[float, float]
     cache_size: float = 0.0
     max_memory: float = -1.0
+    reproducible: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,6 +72,7 @@ _SETTINGS: dict[str, tuple[str, Any]] = {
     "fused": ("Fused", Fused),
     "cache_size": ("CacheSize", float),
     "max_memory": ("MaxMemory", float),
+    "reproducible": ("Reproducible", bool),
 }
 
 
@@ -134,6 +136,7 @@ def configure(
     eigenvalues: tuple[float, float] | None = None,
     cache_size: float | None = None,
     max_memory: float | None = None,
+    reproducible: bool | None = None,
 ) -> None:
     """Changes the settings that are given. All ranks must give the same."""
     given = locals()

@@ -25,8 +25,9 @@ struct Settings {
   KSPSStepCGFused     fused     = KSP_SSTEPCG_FUSED_AUTO;
   Real                cacheSize = 0; // megabytes a rank, or 0 to ask the machine
 
-  Real maxMemory  = -1; // megabytes a rank for the fast forms, or negative for what the machine has free
-  bool checkRanks = PetscDefined(USE_DEBUG);
+  Real maxMemory    = -1; // megabytes a rank for the fast forms, or negative for what the machine has free
+  bool checkRanks   = PetscDefined(USE_DEBUG);
+  bool reproducible = false; // a solve depends on no earlier one, and on no clock
 
   // What the functions of KSPCG set
   bool complexSymmetric = false; // a solve refuses it
@@ -41,8 +42,10 @@ struct Settings {
     sGiven = true;
   }
 
+  bool timesS() const { return autoS && !reproducible; }
+
   // The widest block that a solve may build
-  int  capacity() const { return autoS && !sGiven ? kMaxS : s; }
+  int  capacity() const { return timesS() && !sGiven ? kMaxS : s; }
   bool boundsGiven() const { return emin != emax; }
 };
 

@@ -116,7 +116,7 @@ PetscErrorCode KSPSStepCGGetS(KSP ksp, PetscInt *s)
 
   Note:
   The choice is the same on all ranks, but may differ from run to run. An s from `KSPSStepCGSetS()` is its upper limit;
-  without one the limit is `KSP_SSTEPCG_MAX_S`, with the work vectors of that s.
+  without one the limit is `KSP_SSTEPCG_MAX_S`, with the work vectors of that s. `KSPSStepCGSetReproducible()` overrules it.
 
 .seealso: `KSPSSTEPCG`, `KSPSStepCGGetAutoS()`
 @*/
@@ -786,6 +786,59 @@ PetscErrorCode KSPSStepCGSetMaxMemory(KSP ksp, PetscReal megabytes)
 PetscErrorCode KSPSStepCGGetMaxMemory(KSP ksp, PetscReal *megabytes)
 {
   return get(ksp, megabytes, [](const Context &data) { return data.settings.maxMemory; });
+}
+
+/*@
+  KSPSStepCGSetReproducible - Sets whether each solve gives the bits that the first solve of a new `KSP` would
+
+  Logically Collective
+
+  Input Parameters:
++ ksp  - the solver
+- flag - `PETSC_FALSE` by default
+
+  Options Database Key:
+. -ksp_sstepcg_reproducible <bool> - whether a solve is independent of the solves before it
+
+  Level: intermediate
+
+  Notes:
+  On the host, a program that is run twice gets the same bits without this. But a solve uses what earlier ones have learned, such
+  as the Chebyshev interval, so its rounding depends on them. With this flag it does not, as a restart from a checkpoint needs.
+
+  No clock is then obeyed either. `KSPSStepCGSetAutoS()` has no effect, and on a device the fast forms are not timed.
+
+  Each solve must repay the fast forms by itself, so short solves go without them unless `KSPSStepCGSetFused()` insists. On the
+  host the forms are built again only when the matrix or the preconditioner has changed.
+
+.seealso: `KSPSSTEPCG`, `KSPSStepCGGetReproducible()`
+@*/
+PetscErrorCode KSPSStepCGSetReproducible(KSP ksp, PetscBool flag)
+{
+  PetscFunctionBegin;
+  PetscCall(checkRange(ksp, "-ksp_sstepcg_reproducible", flag != PETSC_FALSE, 0, 1));
+  PetscCall(set(ksp, [&](Context &data) { data.settings.reproducible = flag; }));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/*@
+  KSPSStepCGGetReproducible - Gets whether each solve gives the bits that the first solve of a new `KSP` would
+
+  Not Collective
+
+  Input Parameter:
+. ksp - the solver
+
+  Output Parameter:
+. flag - as given to `KSPSStepCGSetReproducible()`
+
+  Level: intermediate
+
+.seealso: `KSPSSTEPCG`, `KSPSStepCGSetReproducible()`
+@*/
+PetscErrorCode KSPSStepCGGetReproducible(KSP ksp, PetscBool *flag)
+{
+  return get(ksp, flag, [](const Context &data) { return data.settings.reproducible; });
 }
 
 /*@

@@ -127,6 +127,8 @@ PetscErrorCode KSPSetFromOptions_SStepCG(KSP ksp, OptionItems PetscOptionsObject
                       "KSPSStepCGSetCacheSize", now.cacheSize, KSPSStepCGSetCacheSize));
   PetscCall(read.real("-ksp_sstepcg_max_memory", "Megabytes that each rank's fast forms may take, or negative for what is free",
                       "KSPSStepCGSetMaxMemory", now.maxMemory, KSPSStepCGSetMaxMemory));
+  PetscCall(read.flag("-ksp_sstepcg_reproducible", "Let no earlier solve and no clock change the bits of a solve",
+                      "KSPSStepCGSetReproducible", now.reproducible, KSPSStepCGSetReproducible));
   PetscCall(read.flag("-ksp_sstepcg_check_ranks", "Pad the reductions, so that ranks that part ways always get an error", "KSPSSTEPCG",
                       now.checkRanks, [](KSP self, PetscBool check) -> PetscErrorCode {
                         context(self).settings.checkRanks = check;

@@ -27,11 +27,7 @@ PetscErrorCode KSPReset_SStepCG(KSP ksp)
   PetscFunctionBegin;
   data.backend.reset();
   data.model.reset();
-  data.affordableS = kMaxS;
-  data.nullSpace   = {};
-  data.findings    = {};
-  data.history     = {};
-  data.tuner       = {};
+  data.forget();
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -155,6 +151,7 @@ PetscErrorCode KSPDestroy_SStepCG(KSP ksp)
 . -ksp_sstepcg_simd <auto,...>             - see `KSPSStepCGSetSIMD()`
 . -ksp_sstepcg_fused <auto,on,off>         - see `KSPSStepCGSetFused()`
 . -ksp_sstepcg_max_memory <-1>             - see `KSPSStepCGSetMaxMemory()`
+. -ksp_sstepcg_reproducible                - a solve's bits depend on no earlier solve, see `KSPSStepCGSetReproducible()`
 . -ksp_sstepcg_summary                     - print what all its solves came to, at the end of the `KSP`; with no prefix, of every one
 . -sstepcg_replace_cg                      - each `KSP` that asks for `KSPCG` gets this method
 . -ksp_sstepcg_check_ranks                 - ranks that part ways always get an error, as in a debug build

@@ -10,8 +10,11 @@ PetscErrorCode viewSettings(const Settings &settings, PetscViewer viewer)
 
   PetscFunctionBegin;
   PetscCall(PetscViewerASCIIPrintf(viewer, "  s = %d%s, %s blocks, residual replacement %s\n", settings.capacity(),
-                                   settings.autoS ? " at most, chosen by timing" : "", settings.adaptive ? "adaptive" : "fixed",
+                                   settings.timesS() ? " at most, chosen by timing" : "", settings.adaptive ? "adaptive" : "fixed",
                                    settings.replace ? "on" : "off"));
+  if (settings.reproducible)
+    PetscCall(PetscViewerASCIIPrintf(viewer, "  reproducible: a solve depends on no earlier one, and on no clock%s\n",
+                                     settings.autoS ? "; this overrules -ksp_sstepcg_auto_s" : ""));
   if (gram.solver == KSP_SSTEPCG_GRAM_CHOLESKY) PetscCall(PetscViewerASCIIPrintf(viewer, "  Gram solver: Cholesky\n"));
   else if (gram.sweeps)
     PetscCall(PetscViewerASCIIPrintf(viewer, "  Gram solver: %" PetscInt_FMT " sweeps of forward Gauss-Seidel\n", gram.sweeps));

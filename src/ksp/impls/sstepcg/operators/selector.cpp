@@ -27,8 +27,19 @@ PetscErrorCode Selector::enter(State state, const char *reason)
 void Selector::drop()
 {
   forms_->drop(true);
+  held_ = preconditionerHeld_ = shelved_ = false;
+  stopwatch_                             = {};
+  origin_.reset();
+}
+
+void Selector::forget()
+{
+  if (!forms_) return;
+  shelved_ = origin_ && forms_->noticesNewValues();
+  if (!shelved_) drop();
   held_ = preconditionerHeld_ = false;
-  stopwatch_                  = {};
+  failure_ = preconditionerFailure_ = nullptr;
+  policy_                           = {};
 }
 
 PetscErrorCode Selector::begin(const System &system, const Settings &settings)
@@ -40,6 +51,8 @@ PetscErrorCode Selector::begin(const System &system, const Settings &settings)
   votes_          = {};
   preconditioner_ = false;
   timedWidth_     = 0;
+  simd_           = settings.simd;
+  reproducible_   = settings.reproducible;
   policy_.beginSolve(settings.fused == KSP_SSTEPCG_FUSED_ON);
   if (std::exchange(dropAtNextSolve_, false)) drop();
   if (forms_) PetscCall(forms_->begin(system, settings, &obstacle));
@@ -54,16 +67,7 @@ PetscErrorCode Selector::choose(const Agreed<RemainingWork> &work)
 {
   PetscFunctionBegin;
   if (state_ == State::kRefused) PetscFunctionReturn(PETSC_SUCCESS);
-  if (state_ == State::kIdle && policy_.worthLook(*work, forms_->costs(true), held_)) {
-    Agreed<Votes> found;
-    PetscCall(clocked(setUpSeconds_, [&] { return forms_->inspect(votes_); }));
-    PetscCall(enter(State::kInspected, reason_));
-    // The votes ride on the solver's next reduction, unless the wait would cost more than one of their own: as a block of cycles does.
-    if (held_ || (work->trusted && (!work->width || system_->multilevel))) {
-      PetscCall(system_->reducer.agree(std::exchange(votes_, {}), found));
-      PetscCall(review(found));
-    }
-  }
+  if (state_ == State::kIdle && policy_.worthLook(*work, forms_->costs(true), held_)) PetscCall(look(work));
   if (state_ == State::kStale) PetscCall(loadIfWorthwhile(work));
 
   if (served() && keepsClock()) {
@@ -76,6 +80,43 @@ PetscErrorCode Selector::choose(const Agreed<RemainingWork> &work)
   }
   if (state_ != State::kRefused && (!served() || (!preconditioner_ && found_->unknownPreconditioner == 0)))
     policy_.wentWithout(*work, forms_->costs(true));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// Whether an inspection, made while the forms exist, shows the operators that they were built for
+bool Selector::matchesOrigin(const Votes &found) const
+{
+  if (!origin_ || origin_->simd != simd_ || found.unknownPreconditioner != origin_->found->unknownPreconditioner) return false;
+  if (found.changed + found.newPattern + found.newValues + found.ownProduct > 0) return false;
+  return !origin_->preconditioner || found.newPreconditioner + found.preconditionerValues + found.newPurpose == 0;
+}
+
+PetscErrorCode Selector::checkShelf()
+{
+  Votes         votes;
+  Agreed<Votes> found;
+
+  PetscFunctionBegin;
+  PetscCall(clocked(setUpSeconds_, [&] { return forms_->inspect(votes); }));
+  PetscCall(system_->reducer.agree(votes, found));
+  if (!matchesOrigin(*found)) drop();
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// For shelved forms the inspection that led to them stands in. It is reviewed at the step where a new one would be, since the step at
+// which the operators switch changes the rounding.
+PetscErrorCode Selector::look(const Agreed<RemainingWork> &work)
+{
+  Agreed<Votes> found;
+
+  PetscFunctionBegin;
+  if (shelved_) PetscCall(checkShelf());
+  if (!shelved_) PetscCall(clocked(setUpSeconds_, [&] { return forms_->inspect(votes_); }));
+  PetscCall(enter(State::kInspected, reason_));
+  // The votes ride on the solver's next reduction, unless the wait would cost more than one of their own: as a block of cycles does.
+  if (!held_ && !(work->trusted && (!work->width || system_->multilevel))) PetscFunctionReturn(PETSC_SUCCESS);
+  if (!shelved_) PetscCall(system_->reducer.agree(std::exchange(votes_, {}), found));
+  PetscCall(review(found));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -96,13 +137,15 @@ PetscErrorCode Selector::tally(const Agreed<Votes> &total)
 }
 
 // Takes in an inspection
-PetscErrorCode Selector::review(const Agreed<Votes> &found)
+PetscErrorCode Selector::review(const Agreed<Votes> &inspected)
 {
-  const bool known = found->unknownPreconditioner == 0;
+  const Agreed<Votes> &found = found_ = origin_ && shelved_ ? origin_->found : inspected;
+  const bool           known          = found->unknownPreconditioner == 0;
 
   PetscFunctionBegin;
-  found_ = found;
-  policy_.looked((held_ ? found->changed : found->newPattern) > 0, found->newPattern > 0, forms_->costs(known));
+  if (held_ && !matchesOrigin(*found)) origin_.reset();
+  // A change is one from the inspection before, which may belong to an earlier solve.
+  if (!reproducible_) policy_.looked((held_ ? found->changed : found->newPattern) > 0, found->newPattern > 0, forms_->costs(known));
   if (held_ && (found->newPattern > 0 || found->ownProduct > 0)) {
     PetscCall(PetscInfo(system_->ksp, "The fast forms' copy of the matrix is out of date\n"));
     drop();
@@ -158,6 +201,10 @@ PetscErrorCode Selector::load()
   const bool    alone = forms_->verifiesAlone(found_, preconditioner_);
 
   PetscFunctionBegin;
+  if (std::exchange(shelved_, false) && origin_) {
+    if (origin_->preconditioner == preconditioner_) PetscFunctionReturn(conclude(outcome = origin_->outcome));
+    drop();
+  }
   dropAtNextSolve_ = true; // in case an error ends the solve here
   PetscCall(forms_->load(found_, preconditioner_, votes));
   if (!alone) PetscCall(system_->reducer.agree(votes, outcome));
@@ -166,18 +213,18 @@ PetscErrorCode Selector::load()
     PetscCall(forms_->verify(found_, both, votes));
     PetscCall(system_->reducer.agree(votes, outcome));
   }
+  system_->counts[KSP_SSTEPCG_COUNT_ANALYSES] += outcome->analysed > 0;
   PetscCall(conclude(outcome));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 PetscErrorCode Selector::conclude(const Agreed<Votes> &outcome)
 {
-  const bool tried = preconditioner_;
+  const bool tried = preconditioner_, fromNothing = !held_;
 
   PetscFunctionBegin;
   dropAtNextSolve_ = false;
   if (held_ && tried && found_->newPurpose > 0) stopwatch_ = {};
-  system_->counts[KSP_SSTEPCG_COUNT_ANALYSES] += outcome->analysed > 0;
   failure_ = outcome->incomplete > 0                  ? kNoMemory
              : outcome->wrongProduct > 0              ? kOwnProduct
              : outcome->bulk > 0 && !policy_.forced() ? kUneven
@@ -190,6 +237,8 @@ PetscErrorCode Selector::conclude(const Agreed<Votes> &outcome)
   preconditionerHeld_ = preconditioner_ = held_ && tried && !preconditionerFailure_;
   if (failure_ || tried || found_->unknownPreconditioner > 0) policy_.attempted(held_ && preconditioner_ == tried);
   if (!preconditioner_) forms_->drop(!held_);
+  if (fromNothing && held_ && preconditioner_ == tried) origin_ = {found_, outcome, tried, simd_};
+  else origin_.reset();
   PetscCall(enter(held_ ? State::kInUse : State::kRefused, failure_ ? failure_ : policy_.forced() ? kForced : kRepaid));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

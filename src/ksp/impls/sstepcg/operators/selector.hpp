@@ -5,6 +5,7 @@
 #include "control/policy.hpp"
 #include "system.hpp"
 
+#include <optional>
 #include <string>
 
 namespace sstepcg {
@@ -45,6 +46,9 @@ public:
   // Whether their blocks are to be timed against PETSc's operators. The bits of a solve may then differ from run to run.
   virtual bool keepsClock() const { return false; }
 
+  // Whether an inspection reports new values. If it does not, nothing shows that forms from an earlier solve equal new ones.
+  virtual bool noticesNewValues() const { return true; }
+
   // These are collective. The last is called if every rank has loaded, or if it needs no other rank.
   virtual PetscErrorCode inspect(Votes &votes)                                                 = 0;
   virtual PetscErrorCode load(const Agreed<Votes> &found, bool preconditioner, Votes &votes)   = 0;
@@ -63,6 +67,10 @@ public:
 
   // Until choose() has found them current in this solve, no form is in use.
   PetscErrorCode begin(const System &system, const Settings &settings);
+
+  // Between solves. The next then takes the decisions of a new selector. Forms that were built from nothing, and have not been loaded
+  // since, are shelved: where that solve would build them, it takes them from the shelf if the operators are still the same.
+  void forget();
 
   // Collective. It reduces once to check forms that are held, and once or twice to load them.
   PetscErrorCode choose(const Agreed<RemainingWork> &work);
@@ -96,13 +104,23 @@ private:
     kRefused
   };
 
+  // How the forms were built from nothing
+  struct Origin {
+    Agreed<Votes>  found, outcome;
+    bool           preconditioner;
+    KSPSStepCGSIMD simd;
+  };
+
+  bool           keepsClock() const { return forms_ && !policy_.forced() && !reproducible_ && forms_->keepsClock(); }
+  bool           matchesOrigin(const Votes &found) const;
+  PetscErrorCode checkShelf();
+  PetscErrorCode look(const Agreed<RemainingWork> &work);
   PetscErrorCode review(const Agreed<Votes> &found);
   PetscErrorCode loadIfWorthwhile(const Agreed<RemainingWork> &work);
   PetscErrorCode load();
   PetscErrorCode conclude(const Agreed<Votes> &outcome);
   PetscErrorCode enter(State state, const char *reason);
   void           drop();
-  bool           keepsClock() const { return forms_ && !policy_.forced() && forms_->keepsClock(); }
 
   // What lasts from solve to solve
   Forms      *forms_; // null for a back end that has none
@@ -112,14 +130,19 @@ private:
   const char *failure_ = nullptr, *preconditionerFailure_ = nullptr; // of the latest attempt
   Real        setUpSeconds_ = 0;
 
+  std::optional<Origin> origin_;          // while the forms are as they were built, and no inspection has seen a change
+  bool                  shelved_ = false; // they exist, and do not count as held
+
   // The state of a solve
-  const System *system_ = nullptr;
-  State         state_  = State::kRefused;
-  Votes         votes_;
-  Agreed<Votes> found_;
-  bool          preconditioner_ = false; // its form is wanted, and then in use
-  int           timedWidth_     = 0;
-  const char   *reason_ = "nothing has been solved", *preconditionerReason_ = "";
+  const System  *system_       = nullptr;
+  KSPSStepCGSIMD simd_         = KSP_SSTEPCG_SIMD_AUTO;
+  bool           reproducible_ = false;
+  State          state_        = State::kRefused;
+  Votes          votes_;
+  Agreed<Votes>  found_;
+  bool           preconditioner_ = false; // its form is wanted, and then in use
+  int            timedWidth_     = 0;
+  const char    *reason_ = "nothing has been solved", *preconditionerReason_ = "";
 };
 
 } // namespace sstepcg

@@ -74,6 +74,17 @@ struct Context {
 
   SolveRecord record;
   Summary     summary;
+
+  // After this, the next solve takes the decisions of a new KSP's first. Whatever a solve learns must be cleared here.
+  void forget()
+  {
+    affordableS = kMaxS;
+    nullSpace   = {};
+    findings    = {};
+    history     = {};
+    tuner       = {};
+    if (backend) backend->selector().forget();
+  }
 };
 
 inline Context &context(KSP ksp)

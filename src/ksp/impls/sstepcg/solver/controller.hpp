@@ -51,7 +51,7 @@ public:
   NextAction next();
 
   // The block size in force; 0 for plain CG
-  int widest() const { return state_.indefinite() ? 0 : std::min(limiter_.limit(), settings_.autoS ? tuner_.s() : settings_.s); }
+  int widest() const { return state_.indefinite() ? 0 : std::min(limiter_.limit(), settings_.timesS() ? tuner_.s() : settings_.s); }
 
   // Whether a residual is mostly rounding, by the products of a block or of a measure; or by its r'z
   bool misaligned(Shape shape, const Scalar *products) const;

@@ -24,7 +24,7 @@ PetscErrorCode Solver::reduce(Shape shape, bool hasZ, bool *valid)
   PetscCall(PetscTime(&built));
   PetscCall(reducer_.sum(buffer_.data(), static_cast<int>(buffer_.size()), votes, total));
   PetscCall(selector.tally(total));
-  if (settings_.autoS && shape.width) {
+  if (settings_.timesS() && shape.width) {
     PetscCall(PetscTime(&reduced));
     context_.tuner.observe(timedWidth_, {total->cycleSeconds, total->reducingSeconds});
     timedWidth_    = lastReduction_ > 0 && shape.history == shape.width ? shape.width : 0;

@@ -225,6 +225,7 @@ PetscErrorCode KSPSolve_SStepCG(KSP ksp)
     Real     seconds = 0;
 
     PetscFunctionBegin;
+    if (settings.reproducible) data.forget();
     PetscCall(clocked(seconds, [&] { return Solver(system, settings, data).run(); }));
     PetscCall(data.summary.add(ksp, seconds));
     PetscFunctionReturn(PETSC_SUCCESS);

@@ -35,7 +35,7 @@ PetscErrorCode DeviceForms::begin(const System &system, const Settings &settings
     wait_  = fresh ? kStepsToSlice : Policy::kBackoff * wait_;
   }
   sliced_           = matrix_ != nullptr;
-  const bool repaid = static_cast<Real>(system.ksp->totalits - since_) >= wait_;
+  const bool repaid = !settings.reproducible && static_cast<Real>(system.ksp->totalits - since_) >= wait_;
   slicesWanted_     = DeviceMatrix::serves(system.A) && (forced || !blockSize_ || repaid);
   *obstacle         = blockSize_ || slicesWanted_ ? nullptr : "the matrix is not of the type aijcusparse, on the device";
   PetscFunctionReturn(PETSC_SUCCESS);

@@ -21,6 +21,7 @@ public:
   PetscErrorCode begin(const System &system, const Settings &settings, const char **obstacle) override;
   Costs          costs(bool preconditioner) const override;
   bool           keepsClock() const override { return slicesWanted_; }
+  bool           noticesNewValues() const override { return false; }
   PetscErrorCode inspect(Votes &votes) override;
   PetscErrorCode load(const Agreed<Votes> &found, bool preconditioner, Votes &votes) override;
   bool           verifiesAlone(const Agreed<Votes> &, bool preconditioner) const override { return !preconditioner || blockSize_; }
