@@ -16,6 +16,10 @@ add_executable(
 target_compile_definitions(test-solver PRIVATE SSTEPCG_SOURCE_DIR="${PROJECT_SOURCE_DIR}")
 target_link_libraries(test-solver PRIVATE test-support harness sstepcg_dense sstepcg_operators sstepcg_baseline)
 
+add_executable(test-surroundings operators/free_memory.cpp) # on folders that it makes, without MPI
+target_sources(test-surroundings PRIVATE ${PROJECT_SOURCE_DIR}/src/ksp/impls/sstepcg/sparse/free_memory.cpp)
+target_link_libraries(test-surroundings PRIVATE sstepcg_dense GTest::gtest_main)
+
 add_executable(test-lives solver/lives.cpp) # it uses the public interface alone, and so runs on any release
 target_link_libraries(test-lives PRIVATE test-support harness)
 
@@ -47,6 +51,7 @@ endfunction()
 
 set(errors *Errors*:*BadValues*) # after an error PETSc does not free everything
 launch(dense 1 core $<TARGET_FILE:test-dense> --gtest_brief=1)
+launch(surroundings 1 core $<TARGET_FILE:test-surroundings> --gtest_brief=1)
 solver_test(solver-1 1 core -*Real*:${errors} -malloc_dump)
 solver_test(solver-2 2 core -*Real*:${errors} -malloc_dump)
 solver_test(solver-3 3 core Backends*:Fused*:Contract.*/sstepcg:HardCase*/fused:Presumption.*/fused:Seeds*:UnlikeRanks.*)

@@ -19,6 +19,7 @@ add_library(
   reducer.cpp system.cpp backends/host/forms.cpp
   operators/operator.cpp operators/selector.cpp operators/verify.cpp operators/matrix/matrix.cpp ${preconditioners}
   operators/multigrid/cycle.cpp operators/multigrid/hybrid.cpp operators/multigrid/polynomial.cpp operators/multigrid/sliced_sweeps.cpp
+  sparse/free_memory.cpp
   sparse/band.cpp sparse/block_triangle.cpp sparse/blocks.cpp sparse/boundary.cpp sparse/distributed.cpp sparse/halo.cpp sparse/local.cpp sparse/machine.cpp
   sparse/ordering.cpp sparse/rows.cpp sparse/schedule.cpp sparse/sliced.cpp sparse/tall.cpp sparse/triangular.cpp)
 target_link_libraries(sstepcg_operators PUBLIC sstepcg_dense)

@@ -1,11 +1,12 @@
 #include "machine.hpp"
 
+#include "free_memory.hpp"
+
 #include <algorithm>
 #include <bitset>
 #include <cctype>
 #include <chrono>
 #include <fstream>
-#include <limits>
 #include <string>
 #include <thread>
 
@@ -62,39 +63,6 @@ Index measureShare(Index ranks)
   return share > 0 ? std::min(share, kLargestShare) : kUsualShare;
 }
 
-constexpr Index kUnlimited = std::numeric_limits<Index>::max() / 2048;
-
-// The number after a key in a file, or the first if there is no key
-Index numberIn(const std::string &path, const std::string &key, Index otherwise)
-{
-  std::ifstream file(path);
-  std::string   word;
-  Index         number;
-  while (!key.empty() && file >> word && word != key) {
-  }
-  return file >> number ? std::min(number, kUnlimited) : otherwise;
-}
-
-// What the control groups around this process have left, of either version. Files' pages that are not in use count as free.
-Index freeInGroups()
-{
-  std::ifstream groups("/proc/self/cgroup");
-  Index         least = kUnlimited;
-  for (std::string line; std::getline(groups, line);) {
-    const bool unified = line.rfind("0::", 0) == 0;
-    if (!unified && line.find(":memory:") == std::string::npos) continue;
-    for (std::string group = line.substr(line.rfind(':') + 1) + '/'; !group.empty(); group.resize(group.rfind('/'))) {
-      const std::string files = (unified ? "/sys/fs/cgroup" : "/sys/fs/cgroup/memory") + group + "/memory.";
-      const Index       limit = numberIn(files + (unified ? "max" : "limit_in_bytes"), "", kUnlimited);
-      if (limit < kUnlimited)
-        least = std::min(least, limit - numberIn(files + (unified ? "current" : "usage_in_bytes"), "", 0) +
-                                    numberIn(files + "stat", unified ? "inactive_file" : "total_inactive_file", 0));
-      if (group.find('/') == std::string::npos) break;
-    }
-  }
-  return least;
-}
-
 // As the launcher says; or else one for each processor, as far as the job has that many
 Index ranksOnNode()
 {
@@ -110,9 +78,11 @@ Index ranksOnNode()
 Index memoryShare()
 {
   rlimit limit{};
-  Index  share = std::min(1024 * numberIn("/proc/meminfo", "MemAvailable:", kUnlimited), freeInGroups()) / ranksOnNode();
-  if (!getrlimit(RLIMIT_AS, &limit) && limit.rlim_cur < static_cast<rlim_t>(kUnlimited))
-    share = std::min(share, static_cast<Index>(limit.rlim_cur) - numberIn("/proc/self/statm", "", 0) * sysconf(_SC_PAGESIZE));
+  Index  share = freeMemory() / ranksOnNode(), pages = 0;
+  if (!getrlimit(RLIMIT_AS, &limit) && limit.rlim_cur < static_cast<rlim_t>(kUnlimited)) {
+    std::ifstream("/proc/self/statm") >> pages;
+    share = std::min(share, static_cast<Index>(limit.rlim_cur) - pages * sysconf(_SC_PAGESIZE));
+  }
   return std::max<Index>(share, 0);
 }
 
