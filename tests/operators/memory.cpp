@@ -80,6 +80,21 @@ TEST(Memory, ACapLeavesOutWhatDoesNotFit)
   }
 }
 
+// A program may hold thousands of small KSPs. The work vectors are the one allocation of their size.
+TEST(Memory, ShortColumnsHaveLittlePadding)
+{
+  constexpr std::size_t kColumns = 4 * 4 + 3, kPadding = 40;
+  for (const PetscInt rows : {100, 600}) {
+    const OwnedMat    A = diagonal(std::vector<PetscReal>(static_cast<std::size_t>(rows) * ranks(), 2));
+    const OwnedVec    b = noise(A);
+    const Solver      solver(KSPSSTEPCG, A, "-ksp_sstepcg_s 4 -ksp_sstepcg_fused off -ksp_sstepcg_check_ranks 0");
+    const Allocations allocations(kColumns * rows * sizeof(PetscScalar));
+    EXPECT_LT(solver.solve(b).residual, 1e-8);
+    EXPECT_GT(Allocations::count, 0);
+    EXPECT_LT(Allocations::bytes, kColumns * (rows + kPadding) * sizeof(PetscScalar)) << rows;
+  }
+}
+
 // The last rank's address space has room for 22 vectors more, and s = 8 needs 35.
 TEST(Memory, LittleFreeMakesSSmaller)
 {

@@ -39,11 +39,12 @@ PetscErrorCode giveCopy(Vec vector, const Scalar *array, Index length)
 
 void Storage::reserve(Index length, int count)
 {
-  // Columns a multiple of this apart would compete for one set of the first-level cache.
-  constexpr Index kCacheWay = 4096 / sizeof(Scalar), kStagger = Index{3} * kSliceRows;
+  // Columns a multiple of kCacheWay apart would compete for one set of the first-level cache. Long ones start kStagger after such a multiple.
+  // For short ones that padding would be most of their memory, and an odd number of slices spreads them over the sets too.
+  constexpr Index kCacheWay = 4096 / sizeof(Scalar), kLong = 4 * kCacheWay, kStagger = Index{3} * kSliceRows;
 
   length_ = length;
-  stride_ = roundUp(length, kCacheWay) + kStagger;
+  stride_ = roundUp(length, length > kLong ? kCacheWay : Index{2} * kSliceRows) + kStagger;
   entries_.reserve(stride_ * count);
   used_.assign(count, false);
 }
