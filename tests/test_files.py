@@ -5,10 +5,13 @@ import gzip
 import io
 import lzma
 import tarfile
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pytest
 import scipy.io
+import scipy.linalg
 import scipy.sparse as sp
 
 from sstepcg._files import read_system
@@ -36,6 +39,19 @@ def binary(integer=">i4", scalar=">f8", rhs=None, matrix=MATRIX):
     csr = sp.csr_matrix(matrix)
     data = np.array([1211216, *csr.shape, csr.nnz, *np.diff(csr.indptr), *csr.indices], integer).tobytes() + scalars(csr.data, scalar)
     return data + (np.array([1211214, len(rhs)], integer).tobytes() + scalars(rhs, scalar) if rhs else b"")
+
+
+def unassembled(subdomains: list[tuple[list[int], Any]], size: int = 1, integer: str = ">i4", maps: int = 1) -> bytes:
+    """A MATIS of 3 nodes with `size` unknowns each, from each subdomain's nodes and matrix."""
+    count, lengths = len(subdomains), [len(nodes) for nodes, _ in subdomains]
+    local_to_global = [1211217, size, count, *lengths, *(node for nodes, _ in subdomains for node in nodes)]
+    sizes = [1211218, count, *(size * length for length in lengths)]
+    head = np.array([1211216, 3 * size, 3 * size, -count, maps == 1, 0], integer).tobytes() + b"aij".ljust(64, b"\0")
+    local = np.kron(scipy.linalg.block_diag(*(matrix for _, matrix in subdomains)), np.eye(size))
+    return head + np.array(maps * local_to_global + 2 * sizes, integer).tobytes() + binary(integer, matrix=local)
+
+
+HALVES = [([0, 1], [[4, -1], [-1, 15]]), ([2, -1, 1], [[5, 7, -2], [7, 7, 7], [-2, 7, 25]])]
 
 
 def saved(save, *arguments, **keywords):
@@ -96,6 +112,9 @@ SAME = {
     "petsc single": binary(scalar=">f4"),
     "petsc sbaij": binary(matrix=np.triu(MATRIX)),
     "petsc dense": np.array([1211216, 3, 3, -1], ">i4").tobytes() + scalars(MATRIX, ">f8"),
+    "petsc matis": unassembled(HALVES),
+    "petsc matis of one rank": unassembled([([0, 1, 2], MATRIX)]),
+    "petsc matis, 64-bit, with two maps": unassembled(HALVES, integer=">i8", maps=2),
     "xz": lzma.compress(CLEAN.encode()),
     "suitesparse archive": archive(grid_coord=written(np.ones((3, 2))), grid=CLEAN.encode()),
     "suitesparse mat": saved(scipy.io.savemat, {"Problem": {"name": "grid", "A": sp.csc_matrix(MATRIX)}}),
@@ -121,6 +140,7 @@ RIGHT_HAND_SIDES = {
     "vector header": (CLEAN, "%%MatrixMarket vector array real general\n3\n1.0\n0\n3\n"),
     "sparse vector header": (CLEAN, "%%MatrixMarket vector coordinate real general\n3 2\n1 1.0\n3 3\n"),
     "plain": (CLEAN, saved(np.savetxt, COLUMN, header="b")),
+    "plain with comments": (CLEAN, "% 3 rows\n%\n1 % the first\n0 # 2nd\n#####\n3\n"),
     "plain from windows": (CLEAN, "\ufeff1\r\n0\r\n0.3D1\r\n\r\n"),
     "npy": (CLEAN, saved(np.save, COLUMN.ravel())),
     "petsc": (CLEAN, binary(rhs=[1, 0, 3])[len(binary()) :]),
@@ -168,6 +188,26 @@ def test_blocks_of_sbaij(read):
     np.testing.assert_array_equal(read(binary(matrix=whole * (nodes[:, None] <= nodes))).matrix.toarray(), whole)
 
 
+@pytest.mark.parametrize(
+    ("name", "matrices", "sizes", "expected"),
+    [("A.bin", 1, [3], 3), ("A.bin.gz", 1, ["3,3"], 3), ("A.bin", 2, [1, 2, 4], 2), ("A.bin", 1, [3, 2], 3), ("A.bin", 1, [], 1)],
+)
+def test_block_size_beside_a_petsc_file(tmp_path: Path, name: str, matrices: int, sizes: list[object], expected: int) -> None:
+    content = matrices * binary(matrix=grid())
+    (tmp_path / name).write_bytes(gzip.compress(content) if name.endswith(".gz") else content)
+    (tmp_path / "A.bin.info").write_text("-vecload_block_size 6\n" + "".join(f"-matload_block_size {size}\n" for size in sizes))
+    np.savetxt(tmp_path / "b", np.ones(36))
+    assert read_system(tmp_path / name, tmp_path / "b", False).block_size == expected
+
+
+def test_block_size_inside_a_file(read: Any) -> None:
+    whole = np.kron(MATRIX, np.eye(2))
+    for content in (unassembled(HALVES, size=2), saved(sp.save_npz, sp.bsr_matrix(whole, blocksize=(2, 2)))):
+        system = read(content)
+        np.testing.assert_array_equal(system.matrix.toarray(), whole)
+        assert system.block_size == 2
+
+
 def test_dirichlet_rows_keep_their_columns(read):
     rows = grid()
     rows[:6] = np.eye(36)[:6]
@@ -192,6 +232,9 @@ def test_hermitian(read):
         (CLEAN + "3 1 1\n", "declares 5 entries but holds 6"),
         (gzip.compress(CLEAN.encode())[:-9], "cut short"),
         (binary()[:-1], "cut short"),
+        (unassembled(HALVES)[:-1], "cut short"),
+        (unassembled([([0, 1, 3], MATRIX)]), "MATIS is damaged"),
+        (unassembled([([0, 1], MATRIX)]), "MATIS is damaged"),
         (GENERAL.replace("3 3 5\n1", "3 4 5\n1"), "3 by 4, not square"),
         (GENERAL, "one triangle only.*must say 'symmetric'"),
         (written(MATRIX + np.eye(3, k=1) / 2), r"not symmetric: \(1,2\) is -0.5 but \(2,1\) is -1"),
@@ -254,6 +297,11 @@ def test_columns_from_spreadsheets(read, text):
     [
         ("1.5\n2.25-\n3\n", "minus sign goes in front"),
         (" ", "empty"),
+        ("50%\n25%\n3%\n", "'50%'"),
+        ("50 %\n25 %\n3 %", "'50 %'"),
+        ("1\n#DIV/0!\n2\n3\n", "'#DIV/0!'"),
+        ("1,#N/A\n2,#N/A\n3,#N/A\n", "'1,#N/A'"),
+        ("1\nundefined\n3\n", "'undefined'"),
         ('"1,5"\n"2"\n"3"', "commas"),
         ("1,5;2;3", "commas"),
         ("y,x\n1,2", "order x, y, z"),
@@ -277,6 +325,33 @@ def test_hypres_files(tmp_path, base):
     (tmp_path / "IJ.A.00002").unlink()
     with pytest.raises(InputError, match="missing"):
         read_system(tmp_path / "IJ.A", None, False)
+
+
+def write_pieces(stem: Path, spans: list[range], past: int, matrix: bool = False) -> None:
+    """MATRIX or (1, 2, 3), under ranges that end at the last row, or one `past` it."""
+    for rank, rows in enumerate(spans):
+        span = f"{rows.start} {rows.stop - 1 + past}"
+        entries = [f"{i} {j} {MATRIX[i, j]}" for i in rows for j in range(3) if MATRIX[i, j]] if matrix else [f"{i} {i + 1}" for i in rows]
+        stem.with_suffix(f".{rank:05}").write_text("\n".join([f"{span} {span}" if matrix else span, *entries, ""]))
+
+
+@pytest.mark.parametrize("spans", [[range(3)], [range(2), range(2, 2), range(2, 3)]])
+def test_hypres_ranges_may_end_past_the_last_row(tmp_path: Path, spans: list[range]) -> None:
+    write_pieces(tmp_path / "A", spans, int(len(spans) > 1), matrix=True)
+    write_pieces(tmp_path / "b", spans, 1)
+    system = read_system(tmp_path / "A", tmp_path / "b", False)
+    np.testing.assert_array_equal(system.matrix.toarray(), MATRIX)
+    assert system.rhs.tolist() == [1, 2, 3]
+
+
+@pytest.mark.parametrize("past", [0, 1])
+@pytest.mark.parametrize(("name", "lines"), [("b.00000", 1), ("b.00001", 1), ("A.00000", 3), ("A.00001", 2)])
+def test_hypres_file_that_lost_its_last_row_is_refused(tmp_path: Path, name: str, lines: int, past: int) -> None:
+    for stem in "Ab":
+        write_pieces(tmp_path / stem, [range(2), range(2, 3)], past, matrix=stem == "A")
+    (tmp_path / name).write_text("".join((tmp_path / name).read_text().splitlines(keepends=True)[:-lines]))
+    with pytest.raises(InputError, match=r"cut short|has 2 entries"):
+        read_system(tmp_path / "A", tmp_path / "b", False)
 
 
 def test_archives_of_zeros_are_refused(read):

@@ -59,7 +59,7 @@ def _parser() -> argparse.ArgumentParser:
     modes.add_argument("--coordinates", type=Path, help="a row for each node, for multigrid's rigid body modes")
     modes.add_argument("--near-null-space", type=Path, help="a column for each vector, for multigrid")
     command.add_argument("--null-space", type=Path, help="'constant', or a file with a column for each vector")
-    command.add_argument("--block-size", type=_count, help="unknowns a node (default: as the coordinates say, or 1)")
+    command.add_argument("--block-size", type=_count, help="unknowns a node (default: as the matrix's file or the coordinates say, or 1)")
     command.add_argument("--solves", type=_count, default=1, help="solves that share one set-up (default: 1)")
     command.add_argument("--s", type=_sizes, help="steps in a block (default: 2,4,8)")
     command.add_argument("--plot", type=Path, help="draw the convergence to this .png, .pdf or .svg file")

@@ -1,5 +1,6 @@
 """Reads PETSc's binary files, which say neither how wide their integers are nor what their scalars are."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,9 @@ from numpy.typing import NDArray
 
 from ._input import Contents, InputError, check_size, mirror
 
-MAT_CLASSID, VEC_CLASSID = 1211216, 1211214
+MAT_CLASSID, VEC_CLASSID, MAP_CLASSID, IS_CLASSID = 1211216, 1211214, 1211217, 1211218
+# A MATIS names the type of its subdomains' matrices in this many bytes.
+TYPE_NAME_BYTES = 64
 CLASSIDS = range(1211211, 1211230)
 # The bytes of each scalar type, the likelier ones first
 SCALARS = {"double": 8, "complex": 16, "single": 4, "complex-single": 8, "quad": 16, "complex-quad": 32}
@@ -66,10 +69,16 @@ def _is_upper_triangle(matrix: sp.csr_matrix) -> bool:
     return bool(matrix.shape[0] % size == 0 and inside.all() and (upper.row // size != upper.col // size).any())
 
 
+def saved_block_size(info: bytes, matrices: int) -> int:
+    """PETSc adds a line to NAME.info for each matrix in NAME. Of the first system's `matrices`, the last is the preconditioner's."""
+    sizes = re.findall(rb"(?m)^[ \t]*-matload_block_size[ \t]+(\d{1,9})\b", info)[:matrices]
+    return int(sizes[-1]) if sizes else 1
+
+
 class Binary:
     def __init__(self, data: bytes, integer: str, scalar: str | None) -> None:
         self.data, self.integer, self.position = data, integer, 0
-        self.scalar = scalar
+        self.scalar, self.block_size = scalar, 1
 
     @classmethod
     def open(cls, data: bytes, scalar: str | None) -> "Binary | None":
@@ -102,17 +111,54 @@ class Binary:
         data = self.take(count * SCALARS[str(names[0])])
         return {str(name): _decode(data, str(name)) for name in names}
 
+    def header(self, classid: int, count: int) -> list[int]:
+        found, *numbers = map(int, self.integers(1 + count))
+        if found != classid:
+            raise InputError("its MATIS is damaged")
+        return numbers
+
+    def sparse(self, rows: int, columns: int, entries: int) -> dict[str, sp.csr_matrix]:
+        lengths, indices = self.integers(rows), self.integers(entries)
+        if lengths.min(initial=0) < 0 or lengths.sum() != entries or indices.min(initial=0) < 0 or indices.max(initial=0) >= columns:
+            raise InputError("its row lengths or column numbers are damaged")
+        pattern = indices, np.append(0, lengths.cumsum())
+        return {name: sp.csr_matrix((values, *pattern), shape=(rows, columns)) for name, values in self.readings(entries).items()}
+
+    def local_to_global(self) -> NDArray[np.int64]:
+        """The number of each node of each subdomain in turn. That of a node which is left out is negative."""
+        self.block_size, subdomains = self.header(MAP_CLASSID, 2)
+        return self.integers(int(self.integers(subdomains).sum()))
+
+    def unassembled(self, rows: int) -> dict[str, sp.csr_matrix]:
+        """A MATIS, as BDDC needs it: the sum of its subdomains' matrices, which are saved along the diagonal of a larger one."""
+        one_map, _ = self.integers(2)
+        self.take(TYPE_NAME_BYTES)
+        row_nodes = self.local_to_global()
+        column_nodes = row_nodes if one_map else self.local_to_global()
+        for _ in range(2):  # the subdomains' rows and columns, which the maps have told
+            self.integers(*self.header(IS_CLASSID, 1))
+        local_rows, local_columns, entries = self.header(MAT_CLASSID, 3)
+        check_size(rows, rows, entries, square=True)
+        readings, size = self.sparse(local_rows, local_columns, entries), self.block_size
+
+        def restriction(nodes: NDArray[np.int64], unknowns: int) -> sp.csr_matrix:
+            if size < 1 or rows % size or len(nodes) * size != unknowns or nodes.max(initial=0) >= rows // size:
+                raise InputError("its MATIS is damaged")
+            kept = np.flatnonzero(nodes >= 0)
+            return sp.kron(sp.csr_matrix((np.ones(len(kept)), (kept, nodes[kept])), shape=(len(nodes), rows // size)), sp.eye(size), "csr")
+
+        left, right = restriction(row_nodes, local_rows), restriction(column_nodes, local_columns)
+        return {name: sp.csr_matrix(left.T @ local @ right) for name, local in readings.items()}
+
     def matrix(self) -> sp.csr_matrix:
         _, rows, columns, entries = map(int, self.integers(4))
-        check_size(rows, columns, rows * columns if entries == -1 else entries, square=True)
-        if entries == -1:  # dense
+        check_size(rows, columns, entries if entries >= 0 else rows, square=True)
+        if entries < 0 and self.classid(2 * np.dtype(self.integer).itemsize + TYPE_NAME_BYTES) == MAP_CLASSID:
+            readings = self.unassembled(rows)
+        elif entries == -1:  # dense
             readings = {name: sp.csr_matrix(values.reshape(rows, columns)) for name, values in self.readings(rows * columns).items()}
         else:
-            lengths, indices = self.integers(rows), self.integers(entries)
-            if lengths.min() < 0 or lengths.sum() != entries or indices.min() < 0 or indices.max() >= columns:
-                raise InputError("its row lengths or column numbers are damaged")
-            pattern = indices, np.append(0, lengths.cumsum())
-            readings = {name: sp.csr_matrix((values, *pattern), shape=(rows, columns)) for name, values in self.readings(entries).items()}
+            readings = self.sparse(rows, columns, entries)
         self.scalar = _choose(readings)
         matrix = readings[self.scalar]
         return mirror(matrix, "hermitian") if _is_upper_triangle(matrix) else matrix
@@ -120,7 +166,7 @@ class Binary:
     def vector(self) -> NDArray[Any]:
         return next(iter(self.readings(int(self.integers(2)[1])).values()))
 
-    def contents(self) -> Contents:
+    def contents(self, info: bytes) -> Contents:
         """The first system, as -ksp_view_mat, -ksp_view_pmat and -ksp_view_rhs write it. Anything after that is left."""
         found = Contents()
         while found.matrix is None or found.rhs is None:
@@ -130,6 +176,7 @@ class Binary:
             elif self.classid() == MAT_CLASSID and found.matrix is None:
                 found.matrix = self.matrix()
                 found.pmat = self.matrix() if self.classid() == MAT_CLASSID else None
+                found.block_size = max(self.block_size, saved_block_size(info, 1 + (found.pmat is not None)))
             elif self.classid() == MAT_CLASSID:
                 self.matrix()
             else:

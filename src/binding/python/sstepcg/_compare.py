@@ -26,6 +26,8 @@ NO_SOLUTION_SHARE = 0.1
 NO_SOLUTION = "NO_SOLUTION"
 # A smaller gain is within the noise of one timed solve.
 WORTHWHILE = 1.1
+# Two solves that pass one test differ in b - Ax by up to this factor. Shares of b below the second number are all rounding.
+FAR_WORSE, ROUNDING = 5, 1e-15
 
 
 @dataclasses.dataclass
@@ -122,7 +124,7 @@ class Comparison:
     def load(self, arguments: argparse.Namespace) -> None:
         is_complex = np.dtype(self.petsc.ScalarType).kind == "c"
         system = self.together(lambda: read_system(arguments.matrix, arguments.rhs, is_complex, arguments.scalar))
-        structure = self.together(lambda: read_structure(arguments, system.matrix, is_complex))
+        structure = self.together(lambda: read_structure(arguments, system, is_complex))
         self.matrix = self.distribute(system.matrix, structure.block_size)
         self.pmat = self.matrix if system.pmat is None else self.distribute(system.pmat, structure.block_size)
         self.attach(structure)
@@ -237,10 +239,14 @@ def recommend(runs: list[Run], options: list[str], default_rhs: bool) -> list[st
     if default_rhs and not cg.solved:
         lines.append("If A is singular, the default b of ones may be inconsistent: give a b of your own.")
     ours = [run for run in runs if run.s is not None and run.solved]
-    best = min(ours, key=lambda run: run.seconds, default=None)
-    if best is None and not cg.solved:
+    if not ours and not cg.solved:
         return [*lines, "Recommendation: none of them solved this system, so stay with cg, and try another preconditioner."]
-    if best is None or (cg.solved and cg.seconds < WORTHWHILE * best.seconds):
+    gains = [run for run in ours if not cg.solved or cg.seconds >= WORTHWHILE * run.seconds]
+    worse = [run for run in gains if run.true_residual > FAR_WORSE * max(cg.true_residual, ROUNDING)]
+    if worse:
+        lines.append(f"Not recommended, as b - Ax is over {FAR_WORSE} times cg's: {', '.join(run.label for run in worse)}.")
+    best = min((run for run in gains if run not in worse), key=lambda run: run.seconds, default=None)
+    if best is None:
         return [*lines, "Recommendation: stay with cg."]
     words = [*([] if "-pc_type" in options else ["-pc_type", "jacobi"]), *options, "-ksp_type", "sstepcg", "-ksp_sstepcg_s", str(best.s)]
     return [*lines, f"Recommendation: use {shlex.join(words)}"]
@@ -262,6 +268,8 @@ def compare(arguments: argparse.Namespace, options: list[str]) -> None:
         say("Its part in the null space is removed")
     if arguments.solves > 1:
         say(f"Reductions and seconds are those of {arguments.solves} solves with one set-up")
+    if (block_size := comparison.pmat.getBlockSize()) > 1:
+        say(f"The block size is {block_size}")
     if comparison.pmat is not comparison.matrix:
         say("The preconditioner is built from the file's second matrix")
     say(f"{'solver':<13}{'steps':>7}{'reductions':>12}{'seconds':>11}{'speed/cg':>10}{'true residual':>15}  reason")

@@ -6,6 +6,7 @@ import gzip
 import inspect
 import io
 import lzma
+import math
 import tarfile
 import zipfile
 import zlib
@@ -37,6 +38,7 @@ class System:
     rhs: NDArray[Any]
     rhs_file: Path | None
     """Where b is from; None for the default of ones."""
+    block_size: int = 1
 
 
 def _check_unpacked(unpacked: int, packed: int) -> None:
@@ -67,6 +69,13 @@ def _read_bytes(path: Path) -> bytes:
         raise InputError(error.strerror or "the compressed file is damaged") from error
 
 
+def _read_info(path: Path) -> bytes:
+    """The options that PETSc saves beside a binary file, which may have been compressed since."""
+    unpacked = path.with_suffix("") if path.suffix in (".gz", ".bz2", ".xz") else path
+    info = unpacked.with_name(f"{unpacked.name}.info")
+    return _read_bytes(info) if info.is_file() else b""
+
+
 def _read_archive(data: bytes) -> Contents:
     """As the SuiteSparse collection ships a matrix: NAME/NAME.mtx, perhaps with NAME_b.mtx."""
     with tarfile.open(fileobj=io.BytesIO(data), mode="r:") as archive:
@@ -91,7 +100,8 @@ def _pick(arrays: dict[str, Any]) -> Contents:
         raise InputError(f"it holds several matrices, and none is called A: {', '.join(map(repr, numeric))}")
     matrix = numeric.get("A", square[0] if square else None)
     lone = next(iter(numeric.values())) if len(numeric) == 1 and matrix is None else None
-    return Contents(None if matrix is None else sp.csr_matrix(matrix), numeric.get("b", numeric.get("rhs", lone)))
+    rhs, block_size = numeric.get("b", numeric.get("rhs", lone)), math.gcd(*getattr(matrix, "blocksize", [1]))
+    return Contents(None if matrix is None else sp.csr_matrix(matrix), rhs, block_size=block_size)
 
 
 def _read_matlab(data: bytes) -> Contents:
@@ -118,7 +128,7 @@ def _read(path: Path, square: bool, scalar: str | None) -> Contents:
         return read_ij(paths, _read_bytes)
     data = _read_bytes(path)
     if binary := Binary.open(data, scalar):
-        return binary.contents()
+        return binary.contents(_read_info(path))
     for kind, matches, reader in (
         ("tar", data[257:262] == b"ustar", _read_archive),
         ("MATLAB", data.startswith(b"MATLAB"), _read_matlab),
@@ -218,11 +228,12 @@ def read_system(matrix_path: Path, rhs_path: Path | None, allow_complex: bool, s
         pmat = None if contents.pmat is None else _as_matrix(contents.pmat, allow_complex)
         if pmat is not None and pmat.shape != matrix.shape:
             raise InputError("its second matrix, which would be the preconditioner's, has another size")
+        block_size = contents.block_size
         if rhs_path:
             path = rhs_path
             contents = _read(path, False, scalar)
         elif contents.rhs is None:
-            return System(matrix, pmat, np.ones(matrix.shape[0]), None)
-        return System(matrix, pmat, _as_vector(contents.rhs, matrix.shape[0], allow_complex), path)
+            return System(matrix, pmat, np.ones(matrix.shape[0]), None, block_size)
+        return System(matrix, pmat, _as_vector(contents.rhs, matrix.shape[0], allow_complex), path, block_size)
     except (InputError, MemoryError) as error:
         raise InputError(f"{str(path)!r}: {str(error) or 'there is not enough memory for it'}") from error

@@ -4,9 +4,11 @@ import glob
 import re
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import NDArray
 
 from ._input import Contents, InputError, check_size
 from ._text import read_table, tidy_text
@@ -24,7 +26,9 @@ def is_piece(data: bytes) -> bool:
 
 
 def read_ij(paths: list[Path], read_bytes: Callable[[Path], bytes]) -> Contents:
-    ranges, tables = [], []
+    """A range ends at its last row; in some files, one past it. The rows that a file holds tell which."""
+    tables: list[NDArray[Any]] = []
+    ranges, end, half_open = [], 0, False
     for path in paths:
         data = read_bytes(path)
         if not is_piece(data) or not data.rstrip(b" \0\x1a").endswith((b"\n", b"\r")):
@@ -35,13 +39,18 @@ def read_ij(paths: list[Path], read_bytes: Callable[[Path], bytes]) -> Contents:
         table = read_table(body) if body else np.empty((0, width))
         if len(ranges[-1]) != len(ranges[0]) or table.shape[1] != width:
             raise InputError(f"the lines of {path.name!r} do not have {width} numbers")
-        if (table[:, :-1] % 1).any() or len(np.unique(table[:, 0])) != ranges[-1][1] - ranges[-1][0] + 1:
+        first, last = ranges[-1][:2]
+        if tables and first != end:
+            raise InputError(f"the file before {path.name!r} is missing, or cut short")
+        held = np.unique(table[:, 0])
+        end = first + len(held)
+        # A file that lost its last row looks half open too. The next file shows that, or the matrix's size does for a vector.
+        half_open = end == last and (half_open or path != paths[-1] or width == 2)
+        if (table[:, :-1] % 1).any() or end != last + (not half_open) or not np.array_equal(held, range(first, end)):
             raise InputError(f"{path.name!r} does not hold each row that it declares: is it cut short?")
-        if len(ranges) > 1 and ranges[-1][0] != ranges[-2][1] + 1:
-            raise InputError(f"the file before {path.name!r} is missing")
         tables.append(table)
 
-    table, rows = np.concatenate(tables), ranges[-1][1] - ranges[0][0] + 1
+    table, rows = np.concatenate(tables), end - ranges[0][0]
     check_size(rows, rows, len(table), square=True)
     indices = table[:, :-1] - ranges[0][0]
     if indices.min() < 0 or indices.max() >= rows:

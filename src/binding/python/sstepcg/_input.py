@@ -19,6 +19,8 @@ class Contents:
     rhs: NDArray[Any] | sp.csr_matrix | None = None
     pmat: sp.csr_matrix | None = None
     """The matrix that the preconditioner is built from, if that is another."""
+    block_size: int = 1
+    """The unknowns of a node, where the file tells."""
 
 
 def check_size(rows: int, columns: int, entries: int, square: bool) -> None:

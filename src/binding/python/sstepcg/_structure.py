@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ._files import read_columns
+from ._files import System, read_columns
 from ._input import InputError
 
 # A vector of which less than this share is outside the span of those before it depends on them.
@@ -51,12 +51,15 @@ def _nodes(path: Path, table: NDArray[Any], rows: int, block_size: int | None) -
     return table
 
 
-def read_structure(arguments: argparse.Namespace, matrix: Any, allow_complex: bool) -> Structure:
-    rows, result = matrix.shape[0], Structure(arguments.block_size or 1)
+def read_structure(arguments: argparse.Namespace, system: System, allow_complex: bool) -> Structure:
+    """A block size of 1 in the matrix's file says only that the program set none, so the coordinates may still tell it."""
+    matrix, block_size = system.matrix, arguments.block_size or (system.block_size if system.block_size > 1 else None)
+    rows, result = matrix.shape[0], Structure(block_size or 1)
     if rows % result.block_size:
-        raise InputError(f"the block size {result.block_size} does not divide the {rows} rows")
+        source = "" if arguments.block_size else ", which was saved with the matrix,"
+        raise InputError(f"the block size {result.block_size}{source} does not divide the {rows} rows")
     if path := arguments.coordinates:
-        result.coordinates = _nodes(path, read_columns(path, False, arguments.scalar), rows, arguments.block_size)
+        result.coordinates = _nodes(path, read_columns(path, False, arguments.scalar), rows, block_size)
         result.block_size = rows // len(result.coordinates)
     if path := arguments.near_null_space:
         result.near_null = _basis(path, read_columns(path, allow_complex, arguments.scalar), rows)

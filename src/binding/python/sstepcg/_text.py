@@ -14,7 +14,9 @@ from numpy.typing import NDArray
 from ._input import InputError, check_size, mirror
 
 _NUMBER = rb"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
-_DATA_TABLE = bytes.maketrans(b"dD\t\f\v", b"ee   ")
+_BLANKS = bytes.maketrans(b"\t\f\v", b"   ")
+# These start with the sign of a comment, and are none: a spreadsheet's error, such as #N/A or #DIV/0!, and a number's percent sign.
+_NO_COMMENT = re.compile(rb'#N/A|#[A-Z/0]+[!?]|(?:(?<=[\d.])|(?<=[\d.] ))%(?= *(?:[-+.,;"\d\n]|$))')
 # Newer releases of SciPy warn unless they are told which class to return.
 _AS_ARRAY = {"spmatrix": False} if "spmatrix" in inspect.signature(scipy.io.mmread).parameters else {}
 
@@ -27,7 +29,9 @@ def _decode(data: bytes) -> bytes:
 
 def _tidy(lines: bytes) -> bytes:
     """Without comments, blank lines or odd spelling."""
-    return re.sub(rb" *\n[ \n]*", b"\n", re.sub(rb"[%#][^\n]*", b"", lines).translate(_DATA_TABLE)).strip()
+    lines = re.sub(rb"[dD](?<=[\d.].)(?=[-+\d])", b"e", lines.translate(_BLANKS))  # Fortran's exponents
+    bare = re.sub(rb"[%#][^\n]*", lambda rest: rest[0] if _NO_COMMENT.match(lines, rest.start()) else b"", lines)
+    return re.sub(rb" *\n[ \n]*", b"\n", bare).strip()
 
 
 def _check_body(body: bytes, entries: int, width: int) -> None:
@@ -40,7 +44,7 @@ def _check_body(body: bytes, entries: int, width: int) -> None:
     if fault:
         entry = body.count(b"\n", 0, fault.start()) + 1
         hint = " (is the file cut short?)" if entry == entries else ""
-        raise InputError(f"entry {entry} is not {width} finite numbers: {fault[0][:60].decode('latin-1')!r}{hint}")
+        raise InputError(f"entry {entry} is not {width} finite numbers: {fault[0][:60].decode(errors='replace')!r}{hint}")
 
 
 def _read_matrix_market(words: list[str], text: bytes, square: bool) -> sp.csr_matrix:
@@ -54,7 +58,7 @@ def _read_matrix_market(words: list[str], text: bytes, square: bool) -> sp.csr_m
     sparse = layout == "coordinate"
     size_line, _, body = text.partition(b"\n")
     if not re.fullmatch(rb"\d{1,30}(?: +\d{1,30}){%d}" % (1 + sparse), size_line):
-        raise InputError(f"the line of sizes is missing or wrong: {size_line[:60].decode('latin-1')!r}")
+        raise InputError(f"the line of sizes is missing or wrong: {size_line[:60].decode(errors='replace')!r}")
     rows, columns, *count = map(int, size_line.split())
     dense_entries = rows * columns if symmetry == "general" else rows * (rows + 1) // 2
     entries = count[0] if sparse else dense_entries
@@ -93,7 +97,7 @@ def read_table(text: bytes) -> NDArray[Any]:
         hint = " (a minus sign goes in front)" if re.search(rb"\d-(?!\d)|\(\d", fault[0]) else ""
         if re.search(rb"(?i)nan|inf", fault[0]):
             raise InputError("it holds a NaN or an infinity")
-        line = (fault[0] if re.search(rb"[^-+.\deE]", fault[0]) or width == 1 else text.partition(b"\n")[0])[:60].decode("latin-1")
+        line = (fault[0] if re.search(rb"[^-+.\deE]", fault[0]) or width == 1 else text.partition(b"\n")[0])[:60].decode(errors="replace")
         raise InputError(f"it is in no known format, and not a column of numbers: {line!r}{hint}")
     return np.loadtxt(io.BytesIO(re.sub(rb"[,;]", b" ", text)), ndmin=2)
 
