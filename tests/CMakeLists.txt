@@ -31,8 +31,8 @@ if(TARGET sstepcg_device)
   target_link_libraries(test-device PRIVATE sstepcg_device GTest::gtest_main)
 endif()
 
-add_library(test-sets-cg OBJECT EXCLUDE_FROM_ALL interface/sets_cg.c) # for the linter; its test builds it as a user would
-target_link_libraries(test-sets-cg PRIVATE PETSc::PETSc)
+add_library(test-sets-cg OBJECT EXCLUDE_FROM_ALL interface/sets_cg.c interface/uses_server.c) # for the linter; their tests build them as a user would
+target_link_libraries(test-sets-cg PRIVATE sstepcg)
 
 set(environment OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 OMPI_MCA_rmaps_base_oversubscribe=1 OMPI_MCA_mpi_yield_when_idle=1
                 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe OMPI_MCA_hwloc_base_binding_policy=none OPENBLAS_NUM_THREADS=1
@@ -71,9 +71,10 @@ set_tests_properties(matrices PROPERTIES SKIP_REGULAR_EXPRESSION "SSTEPCG_MATRIC
 
 list(APPEND environment SSTEPCG_BUILD=${PROJECT_BINARY_DIR} SSTEPCG_PETSC_DIR=${PETSc_PREFIX} SSTEPCG_MPIEXEC=${SSTEPCG_MPIEXEC} PYTHONDONTWRITEBYTECODE=1)
 set(pytest ${PROJECT_SOURCE_DIR}/scripts/python-with pytest,scipy -m pytest -q)
-launch(python 2 python ${pytest} ${CMAKE_CURRENT_SOURCE_DIR}/test_files.py ${CMAKE_CURRENT_SOURCE_DIR}/test_python.py)
+launch(python 2 python ${pytest} ${CMAKE_CURRENT_SOURCE_DIR}/test_files.py ${CMAKE_CURRENT_SOURCE_DIR}/test_compare.py
+       ${CMAKE_CURRENT_SOURCE_DIR}/test_python.py)
 launch(programs 2 programs ${pytest} -s ${CMAKE_CURRENT_SOURCE_DIR}/test_programs.py ${CMAKE_CURRENT_SOURCE_DIR}/test_released.py
-       ${CMAKE_CURRENT_SOURCE_DIR}/test_switch.py)
+       ${CMAKE_CURRENT_SOURCE_DIR}/test_server.py ${CMAKE_CURRENT_SOURCE_DIR}/test_switch.py)
 
 if(TARGET sstepcg_device)
   list(APPEND environment HOSTCUDA_RACES=sstepcg) # the emulator checks our kernels for races

@@ -32,14 +32,20 @@ def petsc_has(feature):
     return f"#define PETSC_{feature} 1" in (PETSC_DIR / "include/petscconf.h").read_text()
 
 
-def run(*command, options="", ranks=1, check=True, cwd=None, **environment):
+def run(*command, options="", ranks=1, check=True, cwd=None, timeout=600, **environment):
     """Runs a program with the built Python package in view. The timeout turns a hang into a failure."""
     launcher = [os.environ["SSTEPCG_MPIEXEC"], "-n", str(ranks)] if ranks > 1 else []
     path = os.pathsep.join(filter(None, [str(BUILD / "python"), os.environ.get("PYTHONPATH")]))
     environment = {**os.environ, "PYTHONPATH": path, "PETSC_DIR": str(PETSC_DIR), **environment}
     environment = {name: value for name, value in environment.items() if value is not None}
     words = [*launcher, *map(str, command), *shlex.split(options)]
-    result = subprocess.run(words, capture_output=True, text=True, timeout=600, env=environment, cwd=cwd)
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen(words, text=True, env=environment, cwd=cwd, **pipes) as process:
+        try:
+            output = process.communicate(timeout=timeout)
+        finally:
+            process.terminate()  # a launcher that is killed leaves its ranks running
+    result = subprocess.CompletedProcess(words, process.returncode, *output)
     assert not check or result.returncode == 0, result.stdout + result.stderr
     return result
 
@@ -51,6 +57,13 @@ def python(*arguments, **keywords):
 def ask(*flags):
     """What pkg-config says of this PETSc."""
     return shlex.split(run("pkg-config", *flags, next(PETSC_DIR.glob("lib/pkgconfig/[Pp][Ee]*.pc"))).stdout)
+
+
+def compile_program(source: Path, program: Path, *flags: str) -> Path:
+    """Builds a C program as a user of this PETSc would."""
+    link = ["-lm", f"-Wl,-rpath,{ask('--variable=libdir')[0]}", "-Wl,--allow-shlib-undefined"]
+    run(*ask("--variable=ccompiler"), source, "-o", program, *flags, *ask("--cflags", "--libs"), *link)
+    return program
 
 
 def number(pattern, text):

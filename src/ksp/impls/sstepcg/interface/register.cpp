@@ -109,6 +109,37 @@ PetscErrorCode create(KSP ksp)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+// For a type that the server's other ranks do not know. They are by now in calls that this rank would never match, even in
+// PetscFinalize(), so returning an error would hang the job.
+PetscErrorCode createOnFirstRank(KSP ksp)
+{
+  PetscMPIInt ranks;
+
+  PetscFunctionBegin;
+  PetscCallMPI(MPI_Comm_size(PetscObjectComm(object(ksp)), &ranks));
+  if (ranks > 1) {
+    PetscCall(PetscPushErrorHandler(PetscTraceBackErrorHandler, nullptr)); // petsc4py's would keep the message for an exception
+    SETERRABORT(PETSC_COMM_SELF, PETSC_ERR_ORDER,
+                "With -mpi_linear_solver_server only the first rank runs the program, so only it has registered KSPSSTEPCG. "
+                "Add -dll_append /path/to/libsstepcg.so, which registers it on every rank");
+  }
+  PetscCall(create(ksp));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// PETSc's linear solver server keeps all ranks but the first inside PetscInitialize(). They know only the types that were registered there.
+PetscErrorCode registerType()
+{
+  PetscErrorCode (*present)(KSP) = nullptr;
+  PetscBool server               = PETSC_FALSE;
+
+  PetscFunctionBegin;
+  if (PetscInitializeCalled) PetscCall(PetscOptionsHasName(nullptr, nullptr, "-mpi_linear_solver_server", &server));
+  if (server) PetscCall(PetscFunctionListFind(KSPList, KSPSSTEPCG, &present));
+  if (!present) PetscCall(KSPRegister(KSPSSTEPCG, server ? createOnFirstRank : create));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 } // namespace
 } // namespace sstepcg
 
@@ -126,7 +157,7 @@ SSTEPCG_EXTERN PetscErrorCode PetscDLLibraryRegister_sstepcg(void)
 
   PetscFunctionBegin;
   PetscCall(sstepcg::checkConfiguration());
-  PetscCall(KSPRegister(KSPSSTEPCG, sstepcg::create));
+  PetscCall(sstepcg::registerType());
   PetscCall(sstepcg::registerReplacement());
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -138,9 +169,11 @@ SSTEPCG_EXTERN PetscErrorCode PetscDLLibraryRegister_sstepcg(void)
 
   Level: beginner
 
-  Note:
+  Notes:
   Call it after `PetscInitialize()`; calling it again does no harm. The option `-dll_append path/libsstepcg.so`
   does the same for a program that was not linked with the library.
+
+  With `-mpi_linear_solver_server` only the first rank makes this call, so a solve on several ranks needs that option too.
 
 .seealso: `KSPSSTEPCG`, `KSPRegister()`
 @*/
