@@ -47,18 +47,18 @@ bool covers(const Offsets &diagonals, const Csr &matrix, Index row)
   return k == length;
 }
 
-// Whether each row has that length, and is the one before it moved by a column, as most of a grid's are
+// Whether each row has that length, and is the one before it moved by a column, as most of a grid's are. The rows may be stored in
+// descending order, as those of PETSc's upper factors are.
 bool repeats(const Csr &matrix, const Span &span, Index length)
 {
   const PetscInt first = matrix.start[span.first], stride = span.end - span.first > 1 ? matrix.start[span.first + 1] - first : 0;
   PetscInt       difference = 0;
   for (Index row = span.first; row < span.end; ++row)
     difference |= (matrix.length(row) != length) | (matrix.start[row] != first + (row - span.first) * stride);
-  if (difference) return false;
-  const PetscInt *column = matrix.column + first;
-  for (Index k = 0, count = (span.end - span.first - 1) * stride + length - stride; k < count; ++k)
-    difference |= column[k + stride] - column[k] - 1;
-  return stride && !difference;
+  if (difference || !stride) return false;
+  const PetscInt *column = matrix.column + std::min(first, matrix.start[span.end - 1]), step = std::abs(stride), move = stride / step;
+  for (Index k = 0, count = (span.end - span.first - 2) * step + length; k < count; ++k) difference |= column[k + step] - column[k] - move;
+  return !difference;
 }
 
 // Finds the diagonals of a slice, starting from those of an earlier one, and says whether they will do.
