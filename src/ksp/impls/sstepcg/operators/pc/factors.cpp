@@ -7,21 +7,31 @@
 namespace sstepcg {
 namespace {
 
-// PETSc has no getter for the ordering, but writes it to a string viewer.
-PetscErrorCode readNumbering(PC pc, Ordering &numbering)
+// The name of the factors' ordering, which is empty for the natural one. PETSc has no getter for it, but writes it to a string viewer.
+PetscErrorCode readOrderingType(PC pc, std::string &type)
 {
-  char                 text[256] = "";
-  OwnedViewer          viewer;
-  Owned<IS, ISDestroy> rows, columns;
-  const PetscInt      *order;
+  char        text[256] = "";
+  OwnedViewer viewer;
 
   PetscFunctionBegin;
   PetscCall(PetscViewerStringOpen(PETSC_COMM_SELF, text, sizeof text, viewer.put()));
   PetscCall(pc->ops->view(pc, viewer));
-  const char *type = std::strstr(text, "order=");
-  if (type) type += std::strlen("order=");
-  if (!type || !std::strcmp(type, MATORDERINGNATURAL) || !pc->pmat->rmap->n) PetscFunctionReturn(PETSC_SUCCESS);
-  PetscCall(MatGetOrdering(pc->pmat, type, rows.put(), columns.put()));
+  const char *const found = std::strstr(text, "order=");
+  type                    = found ? found + std::strlen("order=") : "";
+  if (type == MATORDERINGNATURAL) type.clear();
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode readNumbering(PC pc, Ordering &numbering)
+{
+  std::string          type;
+  Owned<IS, ISDestroy> rows, columns;
+  const PetscInt      *order;
+
+  PetscFunctionBegin;
+  PetscCall(readOrderingType(pc, type));
+  if (type.empty() || !pc->pmat->rmap->n) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(MatGetOrdering(pc->pmat, type.c_str(), rows.put(), columns.put()));
   std::vector<std::int32_t> originals(rows ? pc->pmat->rmap->n : 0);
   if (!rows) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(ISGetIndices(rows, &order));
@@ -132,6 +142,7 @@ PetscErrorCode create(PC pc, Inspection &inspection, std::unique_ptr<Operator> &
   PetscInt       levels;
   Rows::Format   format;
   PCFailedReason failure;
+  std::string    ordering;
 
   PetscFunctionBegin;
   PetscCall(PCFactorGetUseInPlace(pc, &inPlace));
@@ -146,10 +157,13 @@ PetscErrorCode create(PC pc, Inspection &inspection, std::unique_ptr<Operator> &
 
   inspection.addStructure(object(factor)->id, levels);
   inspection.addValues(object(pc->pmat)->id, pc->matstate, object(factor)->state);
-  if (own && !readable) PetscCall(inspection.addMatrix(pc->pmat));
-  *obstacle = "its fast form does not know its options: it needs PETSc's own factors, and in blocks no fill";
-  if (readable || (own && !levels && format != Rows::Format::kUnknown))
-    form = std::make_unique<IncompleteFactors>(pc, readable ? factor : nullptr);
+  if (own && !readable) {
+    PetscCall(inspection.addMatrix(pc->pmat));
+    PetscCall(readOrderingType(pc, ordering));
+  }
+  const bool repeatable = own && !levels && ordering.empty() && format != Rows::Format::kUnknown && pc->matstate == object(pc->pmat)->state;
+  *obstacle = "its fast form does not know its options: it needs PETSc's own factors, and in blocks no fill, no reordering and no reuse";
+  if (readable || repeatable) form = std::make_unique<IncompleteFactors>(pc, readable ? factor : nullptr);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
