@@ -26,7 +26,12 @@ target_link_libraries(sstepcg_operators PUBLIC sstepcg_dense)
 
 # BoomerAMG's form needs the private headers of the hypre that PETSc has.
 find_path(SSTEPCG_HYPRE_HEADERS _hypre_parcsr_ls.h HINTS ${PETSc_HYPRE_INCLUDE} ${PETSc_PREFIX}/include NO_DEFAULT_PATH)
-if(PETSc_HAVE_HYPRE AND SSTEPCG_HYPRE AND SSTEPCG_HYPRE_HEADERS)
+if(PETSc_HAVE_HYPRE AND SSTEPCG_HYPRE AND NOT PETSc_USE_COMPLEX)
+  include(${PROJECT_SOURCE_DIR}/cmake/CheckHypre.cmake)
+endif()
+if(SSTEPCG_HYPRE_OBSTACLE)
+  set_property(SOURCE operators/pc/boomeramg.cpp PROPERTY COMPILE_DEFINITIONS "SSTEPCG_HYPRE_OBSTACLE=\"${SSTEPCG_HYPRE_OBSTACLE}\"")
+elseif(DEFINED SSTEPCG_HYPRE_OBSTACLE)
   target_compile_definitions(sstepcg_operators PRIVATE SSTEPCG_HAVE_HYPRE)
   target_include_directories(sstepcg_operators SYSTEM PRIVATE ${SSTEPCG_HYPRE_HEADERS})
   set(hypre ${PETSc_HYPRE_LIB})

@@ -3,6 +3,7 @@
 //   forward:   y = b - G x - O x - L x',   x' = (y - U x + E x) / (D + E)
 //   backward:  x" = (y - U x" + E x') / (D + E)
 //   residual:  r = L (x' - x") - E (x' - x") - (O + G) (what has changed since the forward sweep)
+// As in hypre, a sweep replaces each entry of x. A correction added to it would leave its rounding in rows whose result is far smaller.
 #include "hybrid.hpp"
 
 #include "sparse/grouped.hpp"
@@ -69,12 +70,15 @@ private:
     AlignedArray<Scalar> inverse{}, excess{}; // 1 / (D + E), and E unless that is 0
   };
 
+  // A row of b - Ax, with `diagonal` in the place of its own entry
   template <int Direction = 1>
-  Scalar wholeResidual(Index k, const Scalar *b, const Scalar *x) const
+  Scalar rowResidual(Index k, const Scalar *b, const Scalar *x, Scalar diagonal) const
   {
-    return b[place_[k]] - share_[k] - diagonal_[k] * x[place_[k]] - other_.template dot<Direction>(k, x) -
+    return b[place_[k]] - share_[k] - diagonal * x[place_[k]] - other_.template dot<Direction>(k, x) -
            lower_.template dot<Direction>(k, x) - upper_.template dot<Direction>(k, x);
   }
+
+  Scalar wholeResidual(Index k, const Scalar *b, const Scalar *x) const { return rowResidual(k, b, x, diagonal_[k]); }
 
   // share = G x, on those rows
   PetscErrorCode exchange(const Scalar *x, Index begin, Index end)
@@ -105,10 +109,10 @@ private:
       for (const std::int32_t k : boundary_) share_[k] = 0;
 
     if (phase.kind == Relaxation::kJacobi) {
-      for (Index k = begin; k < end; ++k) y_[k] = first ? b[place[k]] : wholeResidual(k, b, x);
-      for (Index k = begin; k < end; ++k) x[place[k]] += phase.weight * inverse[k] * y_[k];
+      for (Index k = begin; k < end; ++k) y_[k] = first ? b[place[k]] : rowResidual(k, b, x, excess ? -excess[k] : Scalar(0));
+      for (Index k = begin; k < end; ++k) x[place[k]] = (1 - phase.weight) * x[place[k]] + phase.weight * inverse[k] * y_[k];
     } else if (phase.kind == Relaxation::kBackward)
-      for (Index k = end - 1; k >= begin; --k) x[place[k]] += inverse[k] * wholeResidual<-1>(k, b, x);
+      for (Index k = end - 1; k >= begin; --k) x[place[k]] = inverse[k] * rowResidual<-1>(k, b, x, excess ? -excess[k] : Scalar(0));
     else
       for (Index k = begin; k < end; ++k) {
         const Scalar rest = zero ? Scalar(0) : upper_.dot(k, x) - (excess ? excess[k] * x[place[k]] : Scalar(0));
@@ -270,14 +274,15 @@ std::vector<std::uint8_t> Colouring::of(const Csr &local, const Relaxation &down
   return colour;
 }
 
-// Slices cost three times the set-up, and read the matrix half as often again. Longer rows, or fewer, do not repay that.
+// Slices cost three times the set-up, and read the matrix half as often again. Longer rows, or fewer, do not repay that. They form
+// a residual from what the latest sweep left, and so need a sweep on each way.
 std::unique_ptr<Smoother> createHybridSmoother(std::unique_ptr<ForeignMatrix> A, Index rows, Index entries, Colouring colouring,
                                                Relaxation down, Relaxation up)
 {
   constexpr Index kShortRow = 32, kManyRows = 512;
 
-  if (down.kind == Relaxation::kSymmetric && up.kind == down.kind && up.divisors == down.divisors && rows >= kManyRows &&
-      entries <= kShortRow * rows)
+  if (down.kind == Relaxation::kSymmetric && up.kind == down.kind && up.divisors == down.divisors && down.sweeps > 0 && up.sweeps > 0 &&
+      rows >= kManyRows && entries <= kShortRow * rows)
     return createSlicedSweeps(std::move(A), std::move(colouring), down, up);
   if (rows <= std::numeric_limits<std::uint16_t>::max())
     return std::make_unique<HybridSmoother<std::uint16_t>>(std::move(A), std::move(colouring), down, up);

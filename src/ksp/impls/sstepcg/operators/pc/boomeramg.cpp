@@ -1,19 +1,13 @@
 // BoomerAMG's cycle, on the hierarchy that hypre has built. This is the only file that knows hypre. No promise covers the layout of its
-// structures, so the form serves the releases that it has been read against, and is compared with PCApply() like any other.
+// structures, so the form serves the releases that it has been read against, which cmake/CheckHypre.cmake lists.
 #include "operators/multigrid/hybrid.hpp"
 
 #include <petsc/private/pcimpl.h>
 
 #if defined(SSTEPCG_HAVE_HYPRE)
   #include <_hypre_parcsr_ls.h>
-#endif
-
-#if !defined(SSTEPCG_HAVE_HYPRE) || defined(PETSC_USE_COMPLEX)
-  #define SSTEPCG_HYPRE_OBSTACLE "sstepcg was built without hypre's private headers, or for complex scalars"
-#elif HYPRE_RELEASE_NUMBER < 22600 || HYPRE_RELEASE_NUMBER >= 30200
-  #define SSTEPCG_HYPRE_OBSTACLE "its fast form knows hypre 2.26 to 3.1 only"
-#elif defined(HYPRE_USING_OPENMP) || defined(HYPRE_USING_GPU) || defined(HYPRE_SINGLE) || defined(HYPRE_LONG_DOUBLE)
-  #define SSTEPCG_HYPRE_OBSTACLE "this hypre has OpenMP threads, a device or another precision, with which its sweeps differ"
+#elif !defined(SSTEPCG_HYPRE_OBSTACLE) // which the build defines for a hypre that it has refused
+  #define SSTEPCG_HYPRE_OBSTACLE "sstepcg was built without hypre, or for complex scalars"
 #endif
 
 namespace sstepcg {
@@ -162,6 +156,9 @@ bool hasPlainCycle(const hypre_ParAMGData &data)
 {
   #if defined(HYPRE_USING_DSUPERLU)
   if (data.dslu_solver) return false;
+  #endif
+  #if HYPRE_RELEASE_NUMBER >= 30200
+  if (data.num_levels_flexible > 0) return false;
   #endif
   return data.num_levels > 1 && data.tol == 0 && data.max_iter > 0 && data.print_level < 2 && data.smooth_num_levels <= 0 &&
          !data.block_mode && !data.restr_par && !data.fcycle && !data.grid_relax_points && data.seq_threshold <= 0 && data.additive < 0 &&

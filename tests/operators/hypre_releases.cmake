@@ -1,0 +1,21 @@
+# The build warns of each hypre that BoomerAMG's fast form cannot serve, and of no other. FOLDER is where this may write.
+function(expect warns config)
+  file(WRITE ${FOLDER}/HYPRE_config.h "${config}")
+  execute_process(COMMAND ${CMAKE_COMMAND} -DSSTEPCG_HYPRE_HEADERS=${FOLDER} -P ${CMAKE_CURRENT_LIST_DIR}/../../cmake/CheckHypre.cmake
+                  RESULT_VARIABLE status ERROR_VARIABLE said)
+  if(NOT status EQUAL 0 OR (warns AND NOT said MATCHES "CMake Warning") OR (NOT warns AND NOT said STREQUAL ""))
+    message(SEND_ERROR "A warning was expected: ${warns}, for\n${config}\nThe build said: ${said}")
+  endif()
+endfunction()
+
+foreach(release 22600 23200 30100 30200)
+  expect(NO "#define HYPRE_RELEASE_NUMBER  ${release}\n/* #undef HYPRE_USING_OPENMP */\n#define HYPRE_USING_GPU_AWARE_MPI 1\n")
+endforeach()
+foreach(release 22500 30300 40000)
+  expect(YES "#define HYPRE_RELEASE_NUMBER ${release}\n")
+endforeach()
+foreach(feature USING_OPENMP USING_GPU SINGLE)
+  expect(YES "#define HYPRE_RELEASE_NUMBER 30200\n#define HYPRE_${feature} 1\n")
+endforeach()
+expect(YES "#define HYPRE_RELEASE_VERSION \"2.18.2\"\n")
+expect(YES "")
