@@ -1,5 +1,6 @@
-// With D for A's diagonal, the scaled system has inv(sqrt(D)) A inv(sqrt(D)) and sqrt(D) inv(M) sqrt(D), in any units. Both are given
-// noise, and each short run of the result is judged by its own size, so that no part of a system hides behind another.
+// With D for the diagonal of the matrix that each is made from, inv(sqrt(D)) A inv(sqrt(D)) and sqrt(D) inv(M) sqrt(D) are the same in any
+// units. Both are given noise, and each short run of the result is judged by its own size, so that no part of a system hides behind another.
+// A form is judged by its second application, which finds in its vectors what an earlier one left, as all of a solve's do.
 #include "verify.hpp"
 
 #include <petsc/private/matimpl.h>
@@ -11,14 +12,30 @@ namespace {
 constexpr Real kProductTolerance = 1e3 * kEpsilon, kFormTolerance = 1e6 * kEpsilon;
 // Enough rows that noise leaves none of their runs small
 constexpr Index kRunRows = 32;
+// The input of a form's first application, over that of the second
+constexpr Real kFirstInput = -2;
+
+// The matrix that an operator is made from. A stands in for a Pmat of a type that may not give its diagonal.
+PetscErrorCode sourceOf(const System &system, bool product, Mat *source)
+{
+  Rows::Format format;
+
+  PetscFunctionBegin;
+  PetscCall(PCGetOperators(system.ksp->pc, nullptr, source));
+  PetscCall(Rows::formatOf(*source, &format));
+  if (product || format == Rows::Format::kUnknown || (*source)->factortype) *source = system.A;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
 
 // Leaves weighted noise in `probe`, and the weights in their array unless that is null
-PetscErrorCode makeProbe(Mat A, bool product, Vec probe, Vec work, Real *weights)
+PetscErrorCode makeProbe(const System &system, bool product, Vec probe, Vec work, Real *weights)
 {
+  Mat           A;
   Scalar       *noise;
   const Scalar *diagonal;
 
   PetscFunctionBegin;
+  PetscCall(sourceOf(system, product, &A));
   PetscCall(MatGetDiagonal(A, work));
   PetscCall(fillWithNoise(probe, 3));
   PetscCall(VecGetArrayRead(work, &diagonal));
@@ -43,7 +60,7 @@ bool within(Real tolerance, Index rows, const Real *weight, const Scalar *differ
       error += weight[row] * PetscAbsScalar(difference[row]);
       size += weight[row] * PetscAbsScalar(expected[row]);
     }
-    if (!(error <= tolerance * std::max<Real>(size, 1) && size < PETSC_MAX_REAL)) return false;
+    if (!(error <= tolerance * size && size < PETSC_MAX_REAL)) return false;
   }
   return true;
 }
@@ -68,9 +85,12 @@ PetscErrorCode verify(Compared what, const System &system, Vec model, const std:
   PetscFunctionBegin;
   *agrees = fitsInMemory([&] { weights.allocate(A->rmap->n); });
   for (OwnedVec *vector : {&probe, &ours, &theirs}) PetscCall(VecDuplicate(model, vector->put()));
-  PetscCall(makeProbe(A, product, probe, ours, weights.data()));
+  PetscCall(makeProbe(system, product, probe, ours, weights.data()));
   PetscCall(product ? MatMult(A, probe, theirs) : PCApply(system.ksp->pc, probe, theirs));
-  PetscCall(form(probe, ours));
+  for (const Real factor : {kFirstInput, 1 / kFirstInput}) {
+    PetscCall(VecScale(probe, factor));
+    PetscCall(form(probe, ours));
+  }
   PetscCall(VecAXPY(ours, -1.0, theirs));
   PetscCall(VecGetArrayRead(ours, &difference));
   PetscCall(VecGetArrayRead(theirs, &expected));
@@ -91,11 +111,14 @@ PetscErrorCode verify(Compared what, Operator *form, const Space &space, const V
 
   PetscFunctionBegin;
   if (!product && system.hasNullSpace) PetscCall(MatGetNullSpace(system.A, &nullSpace));
-  PetscCall(makeProbe(system.A, product, space.in, space.out, arrays.weight.data()));
+  PetscCall(makeProbe(system, product, space.in, space.out, arrays.weight.data()));
   if (nullSpace) PetscCall(MatNullSpaceRemove(nullSpace, space.in));
   if (form) {
     PetscCall(space.ordering->read(space.in, arrays.in.data()));
-    PetscCall(form->apply(arrays.in.data(), arrays.out.data(), {}));
+    for (const Real factor : {kFirstInput, 1 / kFirstInput}) {
+      space.work->kernels->combine(0, space.rows, {arrays.in.data(), nullptr, arrays.in.data(), factor});
+      PetscCall(form->apply(arrays.in.data(), arrays.out.data(), {}));
+    }
     PetscCall(space.ordering->write(arrays.in.data(), space.in)); // which the form may have used
   }
   PetscCall(PetscObjectStateIncrease(object(space.in)));

@@ -1,4 +1,4 @@
-// The comparison of a fast form with PETSc's own operator. No scaling of the rows and columns changes its verdict.
+// The comparison of a fast form with PETSc's own operator. No scaling of the rows and columns, of A or of Pmat, changes its verdict.
 #pragma once
 
 #include "operator.hpp"
