@@ -69,6 +69,17 @@ PetscErrorCode createOperator(PC pc, Inspection &inspection, std::unique_ptr<Ope
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+PetscErrorCode NullSpaces::read(KSP solver)
+{
+  Mat A;
+
+  PetscFunctionBegin;
+  PetscCall(KSPGetOperators(solver, &A, nullptr));
+  PetscCall(MatGetNullSpace(A, &right));
+  PetscCall(MatGetTransposeNullSpace(A, &left));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 PetscErrorCode Operator::reorder(const Rows &A, Ordering &ordering)
 {
   if (!SlicedMatrix::mostlyDiagonal(A.local)) ordering = bandOrdering(A, plan(1).blockSize);
@@ -84,8 +95,14 @@ PetscErrorCode Operator::smooth(const Polynomial &polynomial, const SmoothingPas
   PetscFunctionBegin;
   if (pass.guess) PetscCall(A.residual(pass.b, pass.guess, spare));
   PetscCall(apply(pass.guess ? spare : pass.b, power, {}));
-  if (polynomial.terms == 1) kernels().combine(0, padded(), {power, nullptr, pass.x, polynomial.c[0], {{1, pass.guess}}});
-  for (int k = 1; k < polynomial.terms; ++k, std::swap(power, next)) {
+  if (polynomial.terms == 1 || polynomial.undamped)
+    kernels().combine(0, padded(), {power, nullptr, pass.x, polynomial.undamped ? 1 : polynomial.c[0], {{1, pass.guess}}});
+  for (int k = 1; k < polynomial.terms && polynomial.undamped; ++k) {
+    PetscCall(A.residual(pass.b, pass.x, spare));
+    PetscCall(apply(spare, power, {}));
+    kernels().combine(0, padded(), {power, nullptr, pass.x, 1, {{1, pass.x}}});
+  }
+  for (int k = 1; k < polynomial.terms && !polynomial.undamped; ++k, std::swap(power, next)) {
     PetscCall(A.apply(power, spare, {}));
     PetscCall(apply(spare, next, {}));
     kernels().combine(0, padded(), {next, nullptr, next, 1, {{-polynomial.centre, power}}});

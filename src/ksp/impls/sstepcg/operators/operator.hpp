@@ -29,6 +29,7 @@ struct Space {
   Vec              in = nullptr, out = nullptr; // of that layout, for anybody's use within one call
   MatrixOperator  *matrix   = nullptr;          // the copy of a matrix on them, if there is one
   MatrixOperator  *smoothed = nullptr;          // the A of smooth(), if that is to be called
+  bool             inPlace  = false;            // and whether that may be with a polynomial that is in place
 };
 
 // A product with the result of an operator, which that may join to its own last pass
@@ -41,10 +42,15 @@ struct Continuation {
 };
 
 // From x, a smoother goes to x + sum of c(k) (inv(M) A - centre)^k w, where w = inv(M) (b - Ax).
+//
+// Undamped steps, each of which adds w to x, leave nothing of the old x in a Dirichlet row. CG can depend on those exact zeros, which the
+// rounding of a sum of powers would spoil. So such steps are taken one by one, as PETSc takes them.
 struct Polynomial {
   Real        centre = 1;
   Small<Real> c{};
-  int         terms = 0;
+  int         terms    = 0;
+  bool        undamped = false; // it stands for as many such steps as it has terms
+  bool        inPlace  = false; // and each is a sweep of the preconditioner's own, which replaces x
 };
 
 // The vectors of one such pass. A null guess is zero, and any other may be x. Unless r is null it becomes b - Ax, which `after` visits.
@@ -168,6 +174,14 @@ inline bool isWatched(KSP solver)
 {
   return solver->numbermonitors || solver->numberreasonviews || solver->view || solver->res_hist || solver->presolve || solver->postsolve;
 }
+
+// The null spaces of an inner solver's matrix and of its transpose, which that solver removes
+struct NullSpaces {
+  MatNullSpace right = nullptr, left = nullptr;
+
+  PetscErrorCode read(KSP solver);
+  bool           any() const { return right || left; }
+};
 
 // A constant of this type, in the file of a fast form, is all that makes it known. Its function gives either the form or, for options
 // that the form does not know, an obstacle; it is collective, but may answer differently on each rank if the form does not communicate.

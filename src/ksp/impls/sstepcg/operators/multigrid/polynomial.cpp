@@ -127,6 +127,7 @@ private:
     matrix_ = space_.matrix && space_.matrix->source() == own_.source() ? space_.matrix : &own_;
     if (matrix_ == &own_) PetscCall(own_.load(space_, loaded));
     inner.smoothed = matrix_;
+    inner.inPlace  = down_.polynomial.inPlace || up_.polynomial.inPlace;
     PetscCall(down_.inverse->load(inner, loaded));
     if (up_.inverse) PetscCall(up_.inverse->load(inner, loaded));
     *loaded = *loaded && fitsInMemory([&] {
@@ -136,9 +137,25 @@ private:
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
+  // Each stage is a step. From a guess of zero, the first step gives w.
+  Series undampedSteps(int steps, const Scalar *guess, Scalar *x) const
+  {
+    const Scalar *from = guess ? guess : work(kScaled);
+    Series        series;
+
+    for (int left = guess ? steps : steps - 1; left > 0; --left) {
+      Scalar *const to              = left > 1 ? work(kChange + left - 2) : x;
+      series.stages[series.count++] = {from, nullptr, to, -1, {{1, work(kScaled)}, {1, from}}};
+      from                          = to;
+    }
+    series.scaled = series.count;
+    return series;
+  }
+
   // Horner's rule. From a guess of zero, w stands for u.
   Series smoothing(const Polynomial &polynomial, const Scalar *guess, Scalar *x) const
   {
+    if (polynomial.undamped) return undampedSteps(polynomial.terms, guess, x);
     const Scalar *const w    = work(kScaled);
     const int           last = polynomial.terms - 1;
     Series              series;

@@ -15,7 +15,7 @@ PetscErrorCode readPolynomials(SmootherModel &model, Inspection &inspection, Lev
     if (up && smoother == level.smoother(false)) polynomial = level.polynomials[0];
     else if (smoother->pc->mat == level.A && level.source->residual == PCMGResidualDefault)
       PetscCall(model.read(smoother, hasType(smoother->pc, PCJACOBI, PCPBJACOBI) ? 1 : 0.5, &polynomial));
-    inspection.addStructure(polynomial.terms);
+    inspection.addStructure(polynomial.terms, polynomial.undamped, polynomial.inPlace);
     inspection.addValues(polynomial.centre, polynomial.c);
   }
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -56,14 +56,11 @@ PetscErrorCode Hierarchy::read(PC pc, Inspection &inspection)
 
 PetscErrorCode isBarePreconditioner(KSP solver, bool *bare)
 {
-  MatNullSpace right, left;
-  Mat          A;
+  NullSpaces spaces;
 
   PetscFunctionBegin;
-  PetscCall(KSPGetOperators(solver, &A, nullptr));
-  PetscCall(MatGetNullSpace(A, &right));
-  PetscCall(MatGetTransposeNullSpace(A, &left));
-  *bare = !right && !left && hasType(solver, KSPPREONLY);
+  PetscCall(spaces.read(solver));
+  *bare = !spaces.any() && hasType(solver, KSPPREONLY);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

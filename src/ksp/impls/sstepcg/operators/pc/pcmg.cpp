@@ -12,7 +12,11 @@ public:
   PetscSmoother(PC outer, const PC_MG_Levels &level, Mat A) : outer_(outer), level_(level), A_(A) {}
 
   std::string describe() const override { return std::string("PETSc's own, as ") + obstacle(); }
-  const char *obstacle() const override { return "it is not Chebyshev or Richardson of a fixed degree, on a matrix that can be copied"; }
+  const char *obstacle() const override
+  {
+    return "it is not Chebyshev or Richardson of a fixed degree, on a matrix that can be copied, or makes sweeps of its own that have no "
+           "fast form";
+  }
 
   PetscErrorCode descend(const Scalar *b, const Scalar *guess, Scalar *x, Scalar *r, const RowVisitor &after) override
   {
@@ -145,10 +149,13 @@ PetscErrorCode createSmoother(PC pc, const LevelDescription &given, Inspection &
 
   PetscFunctionBegin;
   if (given.polynomial()) PetscCall(canCopy(given.A, inspection, &copied));
+  for (const bool up : {false, true}) {
+    const PC inner = given.smoother(up)->pc;
+    if (copied && (!up || inner != given.smoother(false)->pc)) PetscCall(createOperator(inner, inspection, halves[up].inverse));
+    if (copied && given.polynomials[up].inPlace) // which only the form of SOR does; and PETSc then sweeps with Pmat alone
+      copied = hasType(inner, PCSOR) && inner->pmat == given.A && !halves[up && halves[1].inverse].inverse->obstacle();
+  }
   inspection.addStructure(copied);
-  for (const bool up : {false, true})
-    if (copied && (!up || given.smoother(true)->pc != given.smoother(false)->pc))
-      PetscCall(createOperator(given.smoother(up)->pc, inspection, halves[up].inverse));
   if (copied) smoother = createPolynomialSmoother(given.A, std::move(halves[0]), std::move(halves[1]));
   else smoother = std::make_unique<PetscSmoother>(pc, *given.source, given.A);
   PetscFunctionReturn(PETSC_SUCCESS);

@@ -31,6 +31,7 @@ PetscErrorCode SmootherModel::read(KSP smoother, Real centre, Polynomial *polyno
 {
   const bool    fixed = smoother->normtype == KSP_NORM_NONE || smoother->converged == KSPConvergedSkip;
   const Scalar *terms;
+  PetscBool     sweeps;
 
   PetscFunctionBegin;
   *polynomial = {centre};
@@ -59,6 +60,11 @@ PetscErrorCode SmootherModel::read(KSP smoother, Real centre, Polynomial *polyno
   polynomial->terms = static_cast<int>(smoother->max_it);
   for (int k = 0; k < polynomial->terms; ++k) polynomial->c[k] = PetscRealPart(terms[k]);
   PetscCall(VecRestoreArrayRead(x_, &terms));
+
+  // The last coefficient of Richardson is a power of its scale. With a scale of 1, it leaves its steps to a preconditioner that can take them.
+  PetscCall(PCApplyRichardsonExists(smoother->pc, &sweeps));
+  polynomial->undamped = hasType(smoother, KSPRICHARDSON) && polynomial->terms && std::abs(polynomial->c[polynomial->terms - 1]) == 1;
+  polynomial->inPlace  = polynomial->undamped && sweeps;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

@@ -42,6 +42,7 @@ public:
     Real scale = polynomial.c[polynomial.terms - 1]; // of sum and y
 
     PetscFunctionBegin;
+    if (polynomial.inPlace) PetscFunctionReturn(sweepInPlace(polynomial.terms, pass));
     if (!divisors_.bytes()) PetscFunctionReturn(Operator::smooth(polynomial, pass));
     if (pass.guess) PetscCall(halves() ? subtractUpper(pass, t) : space_.smoothed->residual(pass.b, pass.guess, t));
     PetscCall(logged([&] {
@@ -71,13 +72,58 @@ public:
 
 private:
   // A triangle is half of the matrix, unless the copy of that is too.
-  bool multiplies() const override { return admitsTrick_ && !space_.smoothed->copy().halved(); }
-  bool halves() const { return multiplies() && !direct()->blockSize(); }
+  bool multiplies() const override { return admitsTrick_ && (space_.inPlace || !space_.smoothed->copy().halved()); }
+  bool halves() const { return !space_.smoothed->copy().halved() && !direct()->blockSize(); }
   void combine(const Product &product) const { kernels().combine(0, padded(), product); }
 
   PetscErrorCode subtractOutside(const Scalar *in, Scalar *sum, const std::function<void()> &meanwhile) const
   {
     return space_.smoothed->copy().subtractOutside(kernels(), in, sum, meanwhile);
+  }
+
+  // Each sweep replaces x. With v = ((1 - omega) F - U) x, which after a sweep is (2 - omega) (F x - y),
+  //   (F + L) x' = b - G x + v,   y = F x' - v / (2 - omega),   (F + U) x" = (2 - omega) y.
+  PetscErrorCode sweepInPlace(int sweeps, const SmoothingPass &pass)
+  {
+    Scalar *const v = pass.work[0], *const t = pass.work[1], *const y = first_.data();
+    const bool    native = divisors_.bytes() && !direct()->blockSize();
+    const Scalar *x      = pass.guess;
+
+    PetscFunctionBegin;
+    for (int sweep = 0; sweep < sweeps; ++sweep, x = pass.x) {
+      if (!native) {
+        PetscCall(x ? sweepByPetsc(pass, x) : apply(pass.b, pass.x, {}));
+        continue;
+      }
+      if (x)
+        PetscCall(subtractOutside(x, t, [&] {
+          if (!sweep) direct()->multiply(kernels(), true, {x, nullptr, v, 1, {{1 - omega_, x}}});
+          combine({sweep ? x : v, nullptr, v, sweep ? 2 - omega_ : 1, {{omega_ - 2, sweep ? y : nullptr}}, divisors_.data()});
+          combine({v, nullptr, t, 1, {{1, pass.b}}});
+        }));
+      PetscCall(logged([&] {
+        direct()->forward(kernels(), x ? t : pass.b, y);
+        if (x) combine({v, nullptr, y, 1 / (omega_ - 2), {{1, y}}});
+        direct()->backward(kernels(), y, pass.x);
+      }));
+    }
+    if (pass.r)
+      PetscCall(native && halves() ? subtractLower(pass, {omega_ - 2, y}) : space_.smoothed->residual(pass.b, pass.x, pass.r, pass.after));
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+
+  // Sweeps by blocks keep no triangle of A itself. This makes the same exchange as the other ranks' sweeps, and then PETSc's local one.
+  PetscErrorCode sweepByPetsc(const SmoothingPass &pass, const Scalar *guess) const
+  {
+    Scalar *const t = pass.work[1];
+    Mat           local;
+
+    PetscFunctionBegin;
+    PetscCall(MatGetDiagonalBlock(pc_->pmat, &local));
+    PetscCall(subtractOutside(guess, t, [&] { std::copy_n(pass.b, padded(), t); }));
+    PetscCall(ordering().write(guess, space_.out));
+    PetscCall(throughPetsc(t, pass.x, [&](Vec b, Vec x) { return local->ops->sor(local, b, omega_, SOR_SYMMETRIC_SWEEP, 0, 1, 1, x); }));
+    PetscFunctionReturn(PETSC_SUCCESS);
   }
 
   // t = b - A guess, but for (F + L) guess, which a forward sweep turns into F guess. The stored triangle is -inv(F) U.

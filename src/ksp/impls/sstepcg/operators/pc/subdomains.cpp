@@ -40,6 +40,7 @@ struct Subdomain {
   IS                        rows = nullptr, kept = nullptr; // of Schwarz: all of them, and those whose results count unless that is null
   PetscInt                  first = 0;                      // of block Jacobi, among the local rows
   OwnedVec                  in, out;
+  KSP                       projecting = nullptr; // PETSc's solver, if it removes a null space and has a fast form
 
   Ordering                  ordering;
   std::vector<std::int32_t> places;    // of its rows: in the space, or beyond that among the ghosts
@@ -95,8 +96,8 @@ public:
   PetscErrorCode apply(const Scalar *in, Scalar *out, const Continuation &then) override
   {
     PetscFunctionBegin;
-    if (direct()) PetscFunctionReturn(parts_[0].solver->apply(in, out, then));
-    PetscCall(schwarz_ ? applySchwarz(in, out) : solveEach(in, out));
+    if (direct() && !parts_[0].projecting) PetscFunctionReturn(parts_[0].solver->apply(in, out, then));
+    PetscCall(direct() ? solve(parts_[0], in, out) : schwarz_ ? applySchwarz(in, out) : solveEach(in, out));
     PetscCall(then.run(kernels()));
     PetscFunctionReturn(PETSC_SUCCESS);
   }
@@ -105,6 +106,31 @@ private:
   // A rank's one block acts on the space itself, unless it needs its rows in whole blocks.
   bool direct() const { return !schwarz_ && parts_.size() == 1 && parts_[0].solver->plan(1).blockSize == 1; }
 
+  PetscErrorCode project(const Subdomain &part, MatNullSpace nullSpace, const Scalar *in, Scalar *out) const
+  {
+    const Ordering &order = direct() ? ordering() : part.ordering;
+
+    PetscFunctionBegin;
+    PetscCall(order.write(in, part.in));
+    PetscCall(space_.work->system->traps.lend([&] { return MatNullSpaceRemove(nullSpace, part.in); }));
+    PetscCall(order.read(part.in, out));
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+
+  // KSPSolve() removes the null space of the transpose from its right-hand side, and that of the matrix from its result. A block has them
+  // if it is the whole matrix, as on one rank, or if the program gives it some.
+  PetscErrorCode solve(const Subdomain &part, const Scalar *in, Scalar *out)
+  {
+    NullSpaces spaces;
+
+    PetscFunctionBegin;
+    if (part.projecting) PetscCall(spaces.read(part.projecting));
+    if (spaces.left) PetscCall(project(part, spaces.left, in, in_.data()));
+    PetscCall(part.solver->apply(spaces.left ? in_.data() : in, out, {}));
+    if (spaces.right) PetscCall(project(part, spaces.right, out, out));
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+
   PetscErrorCode solveEach(const Scalar *in, Scalar *out)
   {
     PetscFunctionBegin;
@@ -112,7 +138,7 @@ private:
       const auto count = static_cast<Index>(part.places.size());
       gatherEntries(part.places, in, in_.data());
       std::fill(in_.data() + count, in_.data() + roundUpToSlices(count), Scalar(0));
-      PetscCall(part.solver->apply(in_.data(), out_.data(), {}));
+      PetscCall(solve(part, in_.data(), out_.data()));
       for (Index k = 0; k < count && !schwarz_; ++k) out[part.places[k]] = out_[k];
       for (Index k = 0; k < count && schwarz_; ++k)
         out[part.places[k]] += !part.discarded.empty() && part.discarded[k] ? Scalar(0) : out_[k];
@@ -222,9 +248,10 @@ private:
   {
     PetscFunctionBegin;
     if (!direct() && !std::exchange(laidOut_, true)) PetscCall(layOut(loaded));
+    if (direct() && parts_[0].projecting) *loaded = *loaded && fitsInMemory([this] { in_.allocateZeros(padded()); });
     for (Subdomain &part : parts_) {
       if (!*loaded) break;
-      if (!part.in && part.solver->borrows()) PetscCall(MatCreateVecs(part.matrix, part.out.put(), part.in.put()));
+      if (!part.in && (part.projecting || part.solver->borrows())) PetscCall(MatCreateVecs(part.matrix, part.out.put(), part.in.put()));
       PetscCall(part.solver->load({space_.work, direct() ? &ordering() : &part.ordering, part.matrix->rmap->n, part.in, part.out}, loaded));
     }
     PetscFunctionReturn(PETSC_SUCCESS);
@@ -242,18 +269,20 @@ private:
 
 PetscErrorCode createPart(PC outer, KSP solver, Inspection &inspection, Subdomain &part)
 {
-  const char  *obstacle = "a block's solver is more than one application of its preconditioner";
-  MatNullSpace nullSpace;
+  const char *obstacle = hasType(solver, KSPPREONLY) ? "the program watches a block's solver, by a monitor, a viewer or a history"
+                                                     : "a block's solver is more than one application of its preconditioner";
+  NullSpaces  spaces;
 
   PetscFunctionBegin;
   PetscCall(KSPSetUp(solver));
   PetscCall(KSPGetOperators(solver, nullptr, &part.matrix));
-  PetscCall(MatGetNullSpace(part.matrix, &nullSpace));
-  if (hasType(solver, KSPPREONLY) && !isWatched(solver) && !nullSpace) {
+  PetscCall(spaces.read(solver));
+  if (hasType(solver, KSPPREONLY) && !isWatched(solver)) {
     PetscCall(createOperator(solver->pc, inspection, part.solver));
     obstacle = part.solver->obstacle();
   }
-  inspection.addStructure(object(solver)->id, object(part.matrix)->id, obstacle);
+  if (!obstacle && spaces.any()) part.projecting = solver;
+  inspection.addStructure(object(solver)->id, object(part.matrix)->id, obstacle, part.projecting);
   if (obstacle) part.solver = std::make_unique<PetscSolver>(solver, outer, obstacle);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
