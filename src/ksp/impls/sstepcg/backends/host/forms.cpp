@@ -35,6 +35,27 @@ Real padding(const Csr &matrix, Index window)
 
 } // namespace
 
+int petscKernelThreads()
+{
+#if defined(PETSC_USE_OPENMP_KERNELS)
+  return std::max(1, static_cast<int>(PetscNumOMPThreads));
+#else
+  return 0;
+#endif
+}
+
+// The forms run on one thread, and would lose to kernels that have several. PETSc fixes their number at its start, so the ranks agree once.
+PetscErrorCode HostForms::findThreads(const System &system)
+{
+  Agreed<Real> ranks;
+
+  PetscFunctionBegin;
+  if (threaded_ || !petscThreads_) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(system.reducer.agree(vote(petscThreads_ > 1), ranks));
+  threaded_ = *ranks > 0;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 PetscErrorCode HostForms::begin(const System &system, const Settings &settings, const char **obstacle)
 {
   PetscMPIInt sameRanks;
@@ -56,6 +77,9 @@ PetscErrorCode HostForms::begin(const System &system, const Settings &settings, 
   else if (PetscDefined(USE_COMPLEX) && !forced_) *obstacle = "it has no SIMD form for complex scalars; -ksp_sstepcg_fused on insists";
   else if (format_ != Rows::Format::kAij && !costsOf(system.ksp->pc) && !forced_)
     *obstacle = "the preconditioner has no fast form, and this type's own product is as fast";
+  if (*obstacle || settings.fused != KSP_SSTEPCG_FUSED_AUTO) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(findThreads(system));
+  if (threaded_.value_or(false)) *obstacle = "PETSc's own kernels run on several threads; -ksp_sstepcg_fused on insists";
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

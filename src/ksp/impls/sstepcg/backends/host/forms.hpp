@@ -5,10 +5,17 @@
 #include "operators/selector.hpp"
 #include "operators/verify.hpp"
 
+#include <optional>
+
 namespace sstepcg {
+
+// The threads of PETSc's own MatMult() on this rank; 0 on all ranks if this PETSc has no threaded kernels
+int petscKernelThreads();
 
 class HostForms final : public Forms {
 public:
+  explicit HostForms(int petscThreads = petscKernelThreads()) : petscThreads_(petscThreads) {}
+
   void useKernels(const SparseKernels &kernels) { work_.kernels = &kernels; }
 
   PetscErrorCode begin(const System &system, const Settings &settings, const char **obstacle) override;
@@ -46,6 +53,7 @@ private:
     std::uint64_t                     purpose = 0; // that the order and the schedule were made for
   };
 
+  PetscErrorCode findThreads(const System &system);
   PetscErrorCode survey(Votes &votes) const;
   PetscErrorCode signMatrix(Inspection &inspection, Signature *signature) const;
   PetscErrorCode buildMatrix(bool preconditioner, bool *complete);
@@ -57,6 +65,10 @@ private:
   int                   capacity_  = 1;
   Real                  maxMemory_ = -1;
   bool                  forced_    = false;
+
+  // As petscKernelThreads() gives them; and, once the ranks have agreed, whether any has several
+  int                 petscThreads_;
+  std::optional<bool> threaded_;
 
   // What the latest inspection found
   std::unique_ptr<Operator> found_;
