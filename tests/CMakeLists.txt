@@ -20,6 +20,13 @@ add_executable(test-surroundings operators/free_memory.cpp) # on folders that it
 target_sources(test-surroundings PRIVATE ${PROJECT_SOURCE_DIR}/src/ksp/impls/sstepcg/sparse/free_memory.cpp)
 target_link_libraries(test-surroundings PRIVATE sstepcg_dense GTest::gtest_main)
 
+add_executable(test-operators operators/drawn.cpp operators/loaded.cpp operators/safeguards.cpp)
+target_link_libraries(test-operators PRIVATE test-support harness sstepcg_dense sstepcg_operators sstepcg_baseline)
+if(TARGET sstepcg_avx2)
+  target_link_libraries(test-operators PRIVATE sstepcg_avx2 sstepcg_avx512)
+  target_compile_definitions(test-operators PRIVATE SSTEPCG_HAVE_X86_KERNELS)
+endif()
+
 add_executable(test-lives solver/lives.cpp) # it uses the public interface alone, and so runs on any release
 target_link_libraries(test-lives PRIVATE test-support harness)
 
@@ -64,7 +71,9 @@ endforeach()
 solver_test(traps 1 core Steps*:Series*:Counts*:*/Counts*:Differential*:Changes*:*Negative*:*Nothing*:*NearlyExact*:*Tiny* -fp_trap)
 foreach(ranks 1 2 3)
   launch(lives-${ranks} ${ranks} core ${SSTEPCG_MPIEXEC} -n ${ranks} $<TARGET_FILE:test-lives> --gtest_brief=1)
+  launch(operators-${ranks} ${ranks} core ${SSTEPCG_MPIEXEC} -n ${ranks} $<TARGET_FILE:test-operators> --gtest_brief=1)
 endforeach()
+launch(hypre-releases 1 core ${CMAKE_COMMAND} -DFOLDER=${CMAKE_CURRENT_BINARY_DIR}/hypre -P ${CMAKE_CURRENT_SOURCE_DIR}/operators/hypre_releases.cmake)
 solver_test(errors 2 core ${errors})
 solver_test(matrices 1 matrices *Real*)
 set_tests_properties(matrices PROPERTIES SKIP_REGULAR_EXPRESSION "SSTEPCG_MATRICES names no folder")

@@ -38,7 +38,7 @@ TEST(Changes, OptionsThatAFormDoesNotKnow)
     const OwnedMat blocks = converted(withBlocks(256, laplaceEntries(16), 2), MATBAIJ);
     const Pair     pair(shuffled ? blocks : A, shuffled ? "-pc_type bjacobi -sub_pc_factor_mat_ordering_type nd"
                                                         : "-pc_type bjacobi -sub_ksp_type richardson -sub_ksp_max_it 1");
-    for (int solve = 0; solve < 2; ++solve) pair.expectSame(shuffled ? "disagreed" : "more than one application");
+    for (int solve = 0; solve < 2; ++solve) pair.expectSame(shuffled ? "no reordering" : "more than one application");
     OK(harness::shuffle(A.address()));
   }
 }
@@ -153,6 +153,32 @@ TEST(Changes, APenaltyInRowsWhoseColumnsStay)
     EXPECT_LT(distance(solver.solve(b).x, x), 1e-5) << size;
     EXPECT_THAT(solver.view(), testing::Not(HasSubstr("upper half")));
   }
+}
+
+// The rows of the wall are decoupled, and zero in b. Undamped steps leave them zero in z too, so that cg never meets the eigenvalue
+// that they gained when their diagonal grew behind the preconditioner's back.
+TEST(Changes, DirichletRowsThatGrowUnderAnOldPreconditioner)
+{
+  for (const PetscInt size : {1, 3})
+    for (const std::string smoother : {"sor", "sor -mg_levels_pc_sor_its 2", "sor -mg_levels_ksp_max_it 1", "jacobi", "bjacobi"}) {
+      SCOPED_TRACE(std::to_string(size) + smoother);
+      const auto withWall = [&](PetscReal diagonal) {
+        std::vector<Entry> entries = laplaceEntries(24);
+        for (Entry &entry : entries) entry.value = entry.row < 24 || entry.column < 24 ? 0 : PetscRealPart(entry.value);
+        for (PetscInt row = 0; row < 576; ++row) entries.push_back({row, row, row < 24 ? diagonal : 0.5});
+        return withBlocks(576, entries, size, smoother[0] == 's' ? 0.5 : 0);
+      };
+      const OwnedMat P = withWall(smoother[0] == 's' ? 1e20 : 1), A = withWall(1e22);
+      const Pair     pair(P, "-pc_type gamg -mg_levels_ksp_type richardson -ksp_rtol 1e-10 -mg_levels_pc_type " + smoother);
+      const OwnedVec b = image(withWall(0), noise(A));
+      pair.cg.solve(b);
+      OK(KSPSetReusePreconditioner(pair.cg, PETSC_TRUE));
+      OK(KSPSetOperators(pair.cg, A, A));
+      const Result expected = pair.cg.solve(b), result = pair.ours.solve(b);
+      expectLike(result, expected);
+      EXPECT_EQ(distance(image(A, result.x), image(P, result.x)), 0); // as x is zero on the wall
+      EXPECT_THAT(pair.ours.view(), HasSubstr("multigrid cycle"));
+    }
 }
 
 // With the ranks in a 3D grid

@@ -178,6 +178,23 @@ TEST_P(RandomForms, EqualPETScsOperatorsOnRandomMatrices)
 
 INSTANTIATE_TEST_SUITE_P(Seeds, RandomForms, testing::Range(0, PetscDefined(USE_DEBUG) ? 4 : 16));
 
+// PETSc stores the rows of U from the last one up.
+TEST(SweepForm, ReadsFactorsWhoseDiagonalsShift)
+{
+  expectForm(laplace(64), "-pc_type bjacobi -sub_pc_factor_mat_ordering_type rcm", "incomplete factors");
+}
+
+// On one rank, the block is the matrix itself, whose null space its solver removes.
+TEST(SweepForm, ServesBlocksWithANullSpace)
+{
+  OwnedMat A;
+  OK(harness::createPoisson(PETSC_COMM_WORLD, 7, 9, true, A.put(), harness::Boundary::kNeumann));
+  for (const PetscBool symmetric : {PETSC_FALSE, PETSC_TRUE}) { // which gives the transpose the same null space
+    OK(MatSetOption(A, MAT_SYMMETRIC, symmetric));
+    expectForm(A, std::string("-pc_type ") + kIncomplete, "incomplete factors");
+  }
+}
+
 TEST(SweepForm, FindsDenseBlocksInAnyOrder)
 {
   if (PetscDefined(USE_COMPLEX)) GTEST_SKIP() << "blocks have kernels for real scalars only";
@@ -271,7 +288,8 @@ TEST(MultigridForm, EqualsBoomerAMGsCycles)
     for (const char *words : {"", "+no_CF", "+strong_threshold 0.7 +agg_nl 4 +agg_num_paths 2",
                               "+strong_threshold 0.5 +coarsen_type HMIS +interp_type ext+i +P_max 4",
                               "+coarsen_type PMIS +interp_type standard +grid_sweeps_all 2", "+cycle_type W", "+max_iter 2",
-                              "+relax_type_all l1scaled-SOR/Jacobi", "+relax_type_down SOR/Jacobi +relax_type_up backward-SOR/Jacobi",
+                              "+grid_sweeps_down 0", "+grid_sweeps_up 0 +cycle_type W", "+relax_type_all l1scaled-SOR/Jacobi",
+                              "+relax_type_down SOR/Jacobi +relax_type_up backward-SOR/Jacobi",
                               "+relax_type_down l1-Gauss-Seidel +relax_type_up backward-l1-Gauss-Seidel +no_CF",
                               "+relax_type_down l1-Gauss-Seidel +relax_type_up backward-l1-Gauss-Seidel", "+relax_type_all l1scaled-Jacobi",
                               "+relax_type_all l1scaled-Jacobi +no_CF", "+relax_type_all Jacobi +relax_weight_all 0.6",

@@ -2,6 +2,8 @@
 // SSTEPCG_LIVES=first,count chooses others.
 #include "fixture.hpp"
 
+#include <petsc/private/pcimpl.h>
+
 #include <numeric>
 #include <random>
 #include <sstream>
@@ -9,6 +11,12 @@
 namespace {
 
 using namespace test;
+
+// Whether the comparison with PETSc's preconditioner has refused a fast form, which only the solver's view tells
+bool refusedAForm(KSP ksp)
+{
+  return captured([&](PetscViewer viewer) { OK(ksp->ops->view(ksp, viewer)); }).find("disagreed") != std::string::npos;
+}
 
 class Life {
 public:
@@ -91,6 +99,8 @@ public:
     OK(KSPSStepCGGetCount(solvers_[1], KSP_SSTEPCG_COUNT_FUSED_BLOCKS, &blocks));
     return blocks > 0;
   }
+
+  bool refused() const { return refusedAForm(solvers_[1]); }
 
   const std::string &options() const { return options_; }
   std::string        story;
@@ -315,6 +325,22 @@ private:
   Owned<KSP, KSPDestroy> solvers_[2];
 };
 
+// No form can know that a program has replaced the application of its preconditioner.
+TEST(Lives, ShowARefusal)
+{
+  static decltype(_PCOps::apply) usual;
+  const OwnedMat                 A = laplace(16);
+  const OwnedVec                 b = noise(A);
+  const Solver                   solver(KSPSSTEPCG, A, "-pc_type bjacobi -ksp_sstepcg_fused on");
+  OK(KSPSetUp(solver));
+  usual = std::exchange(solver.pc()->ops->apply, [](PC pc, Vec in, Vec out) {
+    OK(usual(pc, in, out));
+    return VecScale(out, 2);
+  });
+  expectLike(solver.solve(b), solve(KSPCG, A, b, "-pc_type bjacobi"));
+  EXPECT_TRUE(refusedAForm(solver));
+}
+
 TEST(Lives, EndAsCGsDo)
 {
   constexpr int kSolves = 8;
@@ -339,7 +365,9 @@ TEST(Lives, EndAsCGsDo)
       if (cg.reason < 0) continue;
       ++solves;
       slow += ours.steps > 1.25 * cg.steps + 4;
+      const bool refused = life.refused();
       if (rank()) continue;
+      EXPECT_FALSE(refused) << "refused: " << text.str();
       // Near the limit on steps, rounding decides which of the two is within it.
       EXPECT_TRUE(ours.reason > 0 || (ours.reason == KSP_DIVERGED_ITS && cg.steps > 0.8 * ours.steps)) << "failed: " << text.str();
       EXPECT_TRUE(ours.reason < 0 || ours.residual <= 100 * std::max<PetscReal>(cg.residual, 1e-6)) << "false success: " << text.str();

@@ -1,0 +1,78 @@
+#include "loaded.hpp"
+
+sstepcg::Events sstepcg::events{}; // for this program's own copy of the forms
+
+namespace test {
+
+using namespace sstepcg;
+
+Surroundings::Surroundings(KSP ksp) : reducer(ksp, PETSC_COMM_WORLD, counts, true), system(ksp, reducer, counts)
+{
+  MatNullSpace nullSpace;
+  OK(KSPGetOperators(ksp, &system.A, nullptr));
+  OK(MatGetNullSpace(system.A, &nullSpace));
+  model               = constant(system.A, 0);
+  system.model        = model;
+  system.hasNullSpace = nullSpace;
+  system.nullVectors.resize(system.hasNullSpace);
+  OK(KSPSolve(ksp, noise(system.A), model)); // which leaves x in the KSP
+}
+
+LoadedForms::LoadedForms(KSP ksp, PetscReal cacheSize) : Surroundings(ksp)
+{
+  settings.fused     = KSP_SSTEPCG_FUSED_ON;
+  settings.cacheSize = cacheSize;
+  forms.useKernels(baselineSparseKernels);
+}
+
+bool LoadedForms::load()
+{
+  const char   *obstacle;
+  Votes         seen, loaded;
+  Agreed<Votes> outcome;
+
+  OK(forms.begin(system, settings, &obstacle));
+  if (obstacle) return false;
+  OK(forms.inspect(seen));
+  OK(reducer.agree(seen, found_));
+  if (found_->unknownPreconditioner > 0) return false;
+  if (found_->newPattern > 0 || found_->newPreconditioner > 0) forms.drop(found_->newPattern > 0);
+  OK(forms.load(found_, true, loaded));
+  OK(reducer.agree(loaded, outcome));
+  EXPECT_EQ(outcome->incomplete + outcome->unloaded, 0);
+  return outcome->incomplete + outcome->unloaded == 0;
+}
+
+void LoadedForms::apply(Vec in, Vec z, Vec image)
+{
+  AlignedArray<Scalar> input, output, product;
+  PetscInt             rows;
+  OK(VecGetLocalSize(in, &rows));
+  for (auto *vector : {&input, &output, &product}) vector->allocateZeros(roundUpToSlices(rows));
+  OK(forms.ordering().read(in, input.data()));
+  OK(forms.preconditioner().apply(input.data(), output.data(), {&forms.matrix(), {output.data(), product.data()}}));
+  OK(forms.ordering().write(output.data(), z));
+  OK(forms.ordering().write(product.data(), image));
+}
+
+bool LoadedForms::passesComparison()
+{
+  Votes         votes;
+  Agreed<Votes> outcome;
+  OK(forms.verify(found_, true, votes));
+  OK(reducer.agree(votes, outcome));
+  return outcome->wrongProduct + outcome->wrongPreconditioner == 0;
+}
+
+std::vector<std::pair<const char *, const SparseKernels *>> instructionSets()
+{
+  std::vector<std::pair<const char *, const SparseKernels *>> sets{{"baseline", &baselineSparseKernels}};
+#if defined(SSTEPCG_HAVE_X86_KERNELS)
+  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return sets;
+  sets.emplace_back("avx2", &avx2SparseKernels);
+  if (__builtin_cpu_supports("avx512f")) sets.emplace_back("avx512", &avx512SparseKernels);
+#endif
+  return sets;
+}
+
+} // namespace test

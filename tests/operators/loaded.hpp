@@ -1,0 +1,42 @@
+// The host's fast forms of a solver's operators, loaded without the selector, and so without its comparison with PETSc's.
+#pragma once
+
+#include "backends/host/forms.hpp"
+#include "fixture.hpp"
+
+namespace test {
+
+// What a solve of that KSP would give to the forms
+struct Surroundings {
+  explicit Surroundings(KSP ksp);
+
+  OwnedVec          model;
+  sstepcg::Counts   counts{};
+  sstepcg::Reducer  reducer;
+  sstepcg::System   system;
+  sstepcg::Settings settings;
+};
+
+class LoadedForms : public Surroundings {
+public:
+  explicit LoadedForms(KSP ksp, PetscReal cacheSize = 0.02);
+
+  // Follows the operators as they are now. Says whether the preconditioner has a form on all ranks; only then is anything loaded.
+  bool load();
+
+  // z = inv(M) in, and image = A z
+  void apply(Vec in, Vec z, Vec image);
+
+  // The verdict of all ranks in the comparison that a solve would make
+  bool passesComparison();
+
+  sstepcg::HostForms forms;
+
+private:
+  sstepcg::Agreed<sstepcg::Votes> found_;
+};
+
+// The kernels of each instruction set that this processor has
+std::vector<std::pair<const char *, const sstepcg::SparseKernels *>> instructionSets();
+
+} // namespace test

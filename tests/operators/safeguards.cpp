@@ -1,0 +1,106 @@
+// What stands between a wrong or a useless fast form and a solve: the comparison at run time, and the reasons to give way.
+#include "loaded.hpp"
+
+namespace {
+
+using namespace test;
+using namespace sstepcg;
+
+// Jacobi, which from a given application on is wrong by a millionth in one row of each rank
+class FaultyJacobi final : public Operator {
+public:
+  FaultyJacobi(PC pc, int firstWrong) : pc_(pc), firstWrong_(firstWrong) {}
+
+  std::string describe() const override { return "faulty"; }
+
+  PetscErrorCode apply(const Scalar *in, Scalar *out, const Continuation &) override
+  {
+    OK(throughPetsc(in, out, [this](Vec x, Vec y) { return PCApply(pc_, x, y); }));
+    if (++applications_ >= firstWrong_) out[5] *= 1 + 1e-6;
+    return PETSC_SUCCESS;
+  }
+
+private:
+  PetscErrorCode load(bool *) override { return PETSC_SUCCESS; }
+
+  PC  pc_;
+  int firstWrong_, applications_ = 0;
+};
+
+// The verdicts of the comparison on the host's arrays, and of that on PETSc's vectors, which devices use
+std::pair<bool, bool> verdicts(Mat A, Mat P, int firstWrong)
+{
+  const Solver       solver(KSPCG, A, "-ksp_max_it 1", P);
+  const Surroundings around(solver);
+  const OwnedVec     in = constant(A, 0), out = constant(A, 0);
+  const Workspace    work{&around.system, &baselineSparseKernels};
+  const Ordering     natural;
+  VerificationSpace  arrays;
+  PetscInt           rows;
+  bool               loaded = true, onArrays, onVectors;
+  Real               seconds;
+
+  OK(MatGetLocalSize(A, &rows, nullptr));
+  const Space  space{&work, &natural, rows, in, out};
+  FaultyJacobi first(solver.pc(), firstWrong), second(solver.pc(), firstWrong);
+  for (Operator *form : {&first, &second}) OK(form->load(space, &loaded));
+  arrays.allocate(rows);
+  OK(verify(Compared::kPreconditioner, &first, space, arrays, &onArrays, &seconds));
+  const auto apply = [&](Vec x, Vec y) {
+    OK(natural.read(x, arrays.in.data()));
+    OK(second.apply(arrays.in.data(), arrays.out.data(), {}));
+    return natural.write(arrays.out.data(), y);
+  };
+  OK(verify(Compared::kPreconditioner, around.system, in, apply, &onVectors));
+  return {onArrays, onVectors};
+}
+
+constexpr int kNever = 100;
+
+TEST(Comparison, SeesAWrongFormInAnyScalingOfAAgainstPmat)
+{
+  const OwnedMat plain = laplace(16);
+  for (const PetscReal unit : {1e-30, 1.0, 1e30})
+    for (const PetscReal spread : {1.0, 1e20})
+      for (const bool inPmat : {false, true}) {
+        const OwnedMat scaled = converted(plain, MATAIJ);
+        const OwnedVec scale  = constant(plain, std::sqrt(unit));
+        PetscInt       begin;
+        OK(VecGetOwnershipRange(scale, &begin, nullptr));
+        OK(VecSetValue(scale, begin + 6, std::sqrt(unit) * spread, INSERT_VALUES)); // beside the wrong row
+        OK(VecAssemblyBegin(scale));
+        OK(VecAssemblyEnd(scale));
+        OK(MatDiagonalScale(scaled, scale, scale));
+        SCOPED_TRACE(testing::Message() << unit << ' ' << spread << ' ' << inPmat);
+        const Mat A = inPmat ? plain : scaled, P = inPmat ? scaled : plain;
+        EXPECT_EQ(verdicts(A, P, kNever), std::pair(true, true));
+        EXPECT_EQ(verdicts(A, P, 1), std::pair(false, false));
+      }
+}
+
+TEST(Comparison, SeesAFormThatIsWrongFromItsSecondApplicationOn)
+{
+  const OwnedMat A = laplace(16);
+  EXPECT_EQ(verdicts(A, A, 2), std::pair(false, false));
+}
+
+// The last rank alone has threads, as where a launcher has bound the others to one core each.
+TEST(Threads, MakeAllRanksGiveWayUnlessTheUserInsists)
+{
+  const OwnedMat A = poisson(7, 6);
+  const Solver   solver(KSPCG, A, "-ksp_max_it 1");
+  Surroundings   around(solver);
+  for (const int threads : {1, 4}) {
+    HostForms forms(rank() + 1 == ranks() ? threads : 1);
+    around.counts = {};
+    for (const auto fused : {KSP_SSTEPCG_FUSED_AUTO, KSP_SSTEPCG_FUSED_ON, KSP_SSTEPCG_FUSED_AUTO}) {
+      const char *obstacle;
+      around.settings.fused = fused;
+      OK(forms.begin(around.system, around.settings, &obstacle));
+      EXPECT_EQ(obstacle != nullptr, (threads > 1 || PetscDefined(USE_COMPLEX)) && fused == KSP_SSTEPCG_FUSED_AUTO);
+    }
+    EXPECT_LE(around.counts[KSP_SSTEPCG_COUNT_REDUCTIONS], 1);
+  }
+}
+
+} // namespace
