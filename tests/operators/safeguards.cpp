@@ -38,14 +38,13 @@ std::pair<bool, bool> verdicts(Mat A, Mat P, int firstWrong)
   VerificationSpace  arrays;
   PetscInt           rows;
   bool               loaded = true, onArrays, onVectors;
-  Real               seconds;
 
   OK(MatGetLocalSize(A, &rows, nullptr));
   const Space  space{&work, &natural, rows, in, out};
   FaultyJacobi first(solver.pc(), firstWrong), second(solver.pc(), firstWrong);
   for (Operator *form : {&first, &second}) OK(form->load(space, &loaded));
   arrays.allocate(rows);
-  OK(verify(Compared::kPreconditioner, &first, space, arrays, &onArrays, &seconds));
+  OK(verify(Compared::kPreconditioner, &first, space, arrays, &onArrays));
   const auto apply = [&](Vec x, Vec y) {
     OK(natural.read(x, arrays.in.data()));
     OK(second.apply(arrays.in.data(), arrays.out.data(), {}));

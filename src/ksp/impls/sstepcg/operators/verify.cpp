@@ -101,7 +101,7 @@ PetscErrorCode verify(Compared what, const System &system, Vec model, const std:
 }
 
 // PETSc's smoothers remove a null space at every step, and ours leave it to the solver. They agree, but for it, on a consistent system.
-PetscErrorCode verify(Compared what, Operator *form, const Space &space, const VerificationSpace &arrays, bool *agrees, Real *seconds)
+PetscErrorCode verify(Compared what, Operator *form, const Space &space, const VerificationSpace &arrays, bool *agrees)
 {
   const System &system    = *space.work->system;
   const bool    product   = what == Compared::kProduct;
@@ -123,7 +123,7 @@ PetscErrorCode verify(Compared what, Operator *form, const Space &space, const V
   }
   PetscCall(PetscObjectStateIncrease(object(space.in)));
   const auto petsc = [&] { return product ? MatMult(system.A, space.in, space.out) : PCApply(system.ksp->pc, space.in, space.out); };
-  PetscCall(clocked(*seconds = 0, [&] { return system.traps.lend(petsc); }));
+  PetscCall(system.traps.lend(petsc));
 
   PetscCall(VecGetArrayRead(space.out, &expected));
   PetscCall(VecGetArray(space.in, &difference));

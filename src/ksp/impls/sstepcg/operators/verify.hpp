@@ -19,8 +19,7 @@ struct VerificationSpace {
 };
 
 // Collective. Says whether this rank's rows agree. A rank may give a null form, if that does not communicate, and then they do not.
-// The seconds are those of PETSc's operator.
-PetscErrorCode verify(Compared what, Operator *form, const Space &space, const VerificationSpace &arrays, bool *agrees, Real *seconds);
+PetscErrorCode verify(Compared what, Operator *form, const Space &space, const VerificationSpace &arrays, bool *agrees);
 
 // The same for a form on PETSc's vectors like `model`, of any type, and with no null space
 PetscErrorCode verify(Compared what, const System &system, Vec model, const std::function<PetscErrorCode(Vec, Vec)> &form, bool *agrees);

@@ -259,17 +259,15 @@ PetscErrorCode HostForms::verify(const Agreed<Votes> &found, bool preconditioner
 {
   const bool runs = votes.incomplete == 0 && votes.unloaded == 0;
   bool       agrees;
-  Real       productSeconds;
 
   PetscFunctionBegin;
   PetscCall(PetscLogEventBegin(events.formSetUp, work_.system->ksp, 0, 0, 0));
   if (rebuilt_ && format_ != Rows::Format::kAij) {
-    PetscCall(sstepcg::verify(Compared::kProduct, held_->matrix.get(), held_->space, arrays_, &agrees, &productSeconds));
+    PetscCall(sstepcg::verify(Compared::kProduct, held_->matrix.get(), held_->space, arrays_, &agrees));
     votes.wrongProduct = vote(!agrees);
   }
   if (preconditioner && reloaded_ && found->presumes > 0) {
-    PetscCall(sstepcg::verify(Compared::kPreconditioner, runs ? held_->preconditioner.get() : nullptr, held_->space, arrays_, &agrees,
-                              &votes.applySeconds));
+    PetscCall(sstepcg::verify(Compared::kPreconditioner, runs ? held_->preconditioner.get() : nullptr, held_->space, arrays_, &agrees));
     votes.wrongPreconditioner = vote(!agrees);
   }
   arrays_ = {};
