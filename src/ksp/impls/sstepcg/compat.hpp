@@ -91,6 +91,17 @@ inline PetscErrorCode hasDiagonalScale([[maybe_unused]] PC pc, PetscBool *scaled
 #endif
 }
 
+// A matrix's state, from the record of it that a preconditioner makes in its set-up
+template <class Record>
+PetscObjectState recordedState(const Record &record)
+{
+#if PETSC_VERSION_GE(3, 26, 0)
+  return record.state;
+#else
+  return record;
+#endif
+}
+
 // The factor of Jacobi's l1 variant
 inline PetscErrorCode getJacobiScale([[maybe_unused]] PC pc, PetscReal *scale)
 {

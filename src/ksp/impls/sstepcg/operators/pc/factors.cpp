@@ -161,7 +161,8 @@ PetscErrorCode create(PC pc, Inspection &inspection, std::unique_ptr<Operator> &
     PetscCall(inspection.addMatrix(pc->pmat));
     PetscCall(readOrderingType(pc, ordering));
   }
-  const bool repeatable = own && !levels && ordering.empty() && format != Rows::Format::kUnknown && pc->matstate == object(pc->pmat)->state;
+  const bool reused     = recordedState(pc->matstate) != object(pc->pmat)->state;
+  const bool repeatable = own && !levels && ordering.empty() && !reused && format != Rows::Format::kUnknown;
   *obstacle = "its fast form does not know its options: it needs PETSc's own factors, and in blocks no fill, no reordering and no reuse";
   if (readable || repeatable) form = std::make_unique<IncompleteFactors>(pc, readable ? factor : nullptr);
   PetscFunctionReturn(PETSC_SUCCESS);
