@@ -10,6 +10,9 @@ RANKS       ?= 2
 CMAKE_FLAGS ?=
 CTEST_FLAGS ?= -LE many
 BENCH_FLAGS ?=
+# For make test: a regular expression for the whole names of the tests to run, and the CMake targets that those need
+TESTS       ?= .*
+TARGETS     ?= all
 
 export SSTEPCG_MATRICES ?= $(abspath ../shared/matrices)
 export MPIEXEC
@@ -48,8 +51,8 @@ demo: programs
 
 test:
 	@$(call configure,programs test plots) -DSSTEPCG_BUILD_TESTS=ON
-	@$(compile)
-	ctest --test-dir "$(BUILD)" --output-on-failure --no-tests=error -j $(JOBS) $(CTEST_FLAGS)
+	@$(compile) --target $(TARGETS)
+	ctest --test-dir "$(BUILD)" --output-on-failure --no-tests=error -j $(JOBS) -R '^($(TESTS))$$' $(CTEST_FLAGS)
 
 install: all
 	cmake --install "$(BUILD)" --prefix "$(PREFIX)"
