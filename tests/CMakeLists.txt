@@ -61,7 +61,7 @@ launch(dense 1 core $<TARGET_FILE:test-dense> --gtest_brief=1)
 launch(surroundings 1 core $<TARGET_FILE:test-surroundings> --gtest_brief=1)
 solver_test(solver-1 1 core -*Real*:${errors} -malloc_dump)
 solver_test(solver-2 2 core -*Real*:${errors} -malloc_dump)
-solver_test(solver-3 3 core Backends*:Fused*:Contract.*/sstepcg:HardCase*/fused:Presumption.*/fused:Seeds*:UnlikeRanks.*)
+solver_test(solver-3 3 core Backends*:Fused*:Contract.*/sstepcg:HardCase*/fused:Presumption.*/fused:Seeds*:UnlikeRanks.*:Equal/Bits.D*)
 solver_test(solver-4 4 core Backends*:Fused*:Contract.*/fused:HardCase*/sstepcg:Changes*:Seeds*)
 solver_test(solver-5 5 core *NoRows*:*TinyKrylov*:Multigrid*)
 solver_test(solver-8 8 core Multigrid*:ManyRanks*)
@@ -78,9 +78,16 @@ solver_test(errors 2 core ${errors})
 solver_test(matrices 1 matrices *Real*)
 set_tests_properties(matrices PROPERTIES SKIP_REGULAR_EXPRESSION "SSTEPCG_MATRICES names no folder")
 
+if(TARGET sstepcg::fortran)
+  add_executable(test-fortran interface/flags.F90)
+  target_link_libraries(test-fortran PRIVATE sstepcg::fortran)
+  target_compile_options(test-fortran PRIVATE $<$<Fortran_COMPILER_ID:GNU>:-ffree-line-length-none>)
+  launch(fortran 1 core $<TARGET_FILE:test-fortran>)
+endif()
+
 list(APPEND environment SSTEPCG_BUILD=${PROJECT_BINARY_DIR} SSTEPCG_PETSC_DIR=${PETSc_PREFIX} SSTEPCG_MPIEXEC=${SSTEPCG_MPIEXEC} PYTHONDONTWRITEBYTECODE=1)
 set(pytest ${PROJECT_SOURCE_DIR}/scripts/python-with pytest,scipy -m pytest -q)
-launch(python 2 python ${pytest} ${CMAKE_CURRENT_SOURCE_DIR}/test_files.py ${CMAKE_CURRENT_SOURCE_DIR}/test_compare.py
+launch(python 1 python ${pytest} ${CMAKE_CURRENT_SOURCE_DIR}/test_files.py ${CMAKE_CURRENT_SOURCE_DIR}/test_compare.py
        ${CMAKE_CURRENT_SOURCE_DIR}/test_python.py)
 launch(programs 2 programs ${pytest} -s ${CMAKE_CURRENT_SOURCE_DIR}/test_programs.py ${CMAKE_CURRENT_SOURCE_DIR}/test_released.py
        ${CMAKE_CURRENT_SOURCE_DIR}/test_server.py ${CMAKE_CURRENT_SOURCE_DIR}/test_switch.py)
