@@ -25,7 +25,7 @@ struct Votes {
 
   // Of a load, and of the comparison with PETSc's operators
   Real analysed = 0, incomplete = 0, unloaded = 0, bulk = 0;
-  Real wrongProduct = 0, wrongPreconditioner = 0, applySeconds = 0;
+  Real wrongProduct = 0, wrongPreconditioner = 0;
 
   // Of the latest block; and for the tuner, of the block before and of its reduction
   Real buildSeconds = 0, cycleSeconds = 0, reducingSeconds = 0;
