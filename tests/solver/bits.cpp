@@ -16,7 +16,7 @@ bool sameBits(const Result &one, const Result &other)
   OK(VecGetLocalSize(one.x, &rows));
   OK(VecGetArrayRead(one.x, &first));
   OK(VecGetArrayRead(other.x, &second));
-  int same = one.steps == other.steps && one.reason == other.reason && !(rows && std::memcmp(first, second, rows * sizeof *first));
+  int same = one.steps == other.steps && one.reason == other.reason && (!rows || std::memcmp(first, second, rows * sizeof *first) == 0);
   OK(VecRestoreArrayRead(other.x, &second));
   OK(VecRestoreArrayRead(one.x, &first));
   MPI_Allreduce(MPI_IN_PLACE, &same, 1, MPI_INT, MPI_LAND, PETSC_COMM_WORLD);
