@@ -50,10 +50,11 @@ public:
     spread_  = wall == kFree || dice.below(2) ? 1 : std::pow(10, 8 * dice.uniform());
     side_    = 4 + dice.below(unknowns > 1 ? 16 : PetscDefined(USE_DEBUG) ? 30 : 60);
     nodes_   = side_ * (4 + dice.below(unknowns > 1 ? 20 : 50));
-    steps_   = {1, side_};
+    if (unknowns == 1 && !PetscDefined(USE_DEBUG) && !dice.below(100)) nodes_ = side_ * (kManyRows / side_);
+    steps_ = {1, side_};
     if (!dice.below(3)) steps_.insert(steps_.end(), {side_ - 1, side_ + 1});
     if (!dice.below(3)) steps_.push_back(side_ * (2 + dice.below(6)));
-    reach_ = dice.below(4) ? 0 : 1 + dice.below(nodes_);
+    reach_ = dice.below(4) || isLarge() ? 0 : 1 + dice.below(nodes_);
     drawOrder(dice);
   }
 
@@ -96,6 +97,7 @@ public:
     OK(VecAssemblyEnd(vector));
   }
 
+  bool isLarge() const { return 2 * nodes_ > kManyRows; }
   bool hasWallOfOnes() const { return penalty_ == 1 && spread_ == 1; }
 
   bool isZeroOnWall(Vec vector) const
@@ -121,6 +123,8 @@ public:
   bool     smallRank = false; // some rank has too few rows to be cut into blocks
 
 private:
+  static constexpr PetscInt kManyRows = 70000; // more than indices of 16 bits, or one tile of the sweeps, can hold
+
   // Ranks of unlike sizes, some empty. Each numbers its nodes as they come, backwards, the even ones first, or at random.
   void drawOrder(Dice &dice)
   {
@@ -174,7 +178,7 @@ private:
 
   void pointwise(const std::string &prefix)
   {
-    set(prefix + "pc_type", dice_.oneOf({"jacobi", "jacobi", "pbjacobi"}));
+    set(prefix + "pc_type", dice_.oneOf({"jacobi", "jacobi", "pbjacobi", prefix == "-" ? "none" : "pbjacobi"}));
     maybe(prefix + "pc_jacobi_abs", {""});
   }
 
@@ -184,7 +188,7 @@ private:
     if (aij_) maybe(prefix + "pc_sor_omega", {"0.7", "1.3"});
   }
 
-  // With its usual shift, ICC may never finish on rows that differ much in scale.
+  // With its usual shift, ICC may never finish on rows that differ much in scale. Nor may the ordering qmd on a large problem.
   void factors(const std::string &prefix)
   {
     set(prefix + "pc_type", PetscDefined(USE_COMPLEX) || !aij_ ? "ilu" : dice_.oneOf({"ilu", "icc"}));
@@ -192,7 +196,7 @@ private:
     set(prefix + "pc_factor_zeropivot", "1e-100");
     maybe(prefix + "pc_factor_levels", {"1", "2"});
     if (!problem_.smallRank && dice_.below(2))
-      set(prefix + "pc_factor_mat_ordering_type", dice_.oneOf({"rcm", "rcm", "nd", "qmd", "1wd", "rowlength"}));
+      set(prefix + "pc_factor_mat_ordering_type", dice_.oneOf({"rcm", "rcm", "nd", problem_.isLarge() ? "nd" : "qmd", "1wd", "rowlength"}));
   }
 
   void subdomains(const std::string &prefix, int depth)
@@ -360,7 +364,10 @@ int draw(unsigned seed)
   const Problem   problem(dice);
   const PetscReal unit = dice.below(2) ? 1 : std::pow(10, 30 * dice.uniform() - 15), otherUnit = std::pow(10, 30 * dice.uniform() - 15);
   const bool apart = !dice.below(4), aij = problem.unknowns == 1 || problem.smallRank || problem.wall == Problem::kFree || dice.below(4);
-  const std::string type  = !aij ? MATBAIJ : !apart || problem.smallRank ? MATAIJ : dice.oneOf({MATAIJ, MATAIJ, MATBAIJ, MATSELL});
+  const std::string type  = !aij ? MATBAIJ
+                            : !apart || problem.smallRank
+                                ? MATAIJ
+                                : dice.oneOf({MATAIJ, MATBAIJ, MATSELL, problem.wall == Problem::kRows ? MATAIJ : MATSBAIJ});
   const OwnedMat    A     = converted(problem.assemble(dice, unit), type.c_str());
   const OwnedMat    other = apart ? converted(problem.assemble(dice, otherUnit), aij ? MATAIJ : MATBAIJ) : OwnedMat();
   const Mat         P     = apart ? other : A;
@@ -394,7 +401,7 @@ int draw(unsigned seed)
 
 TEST(DrawnForms, EqualPETScsOperatorsThreeTimesInARow)
 {
-  unsigned    first = 1000 * ranks(), count = PetscDefined(USE_DEBUG) ? 20 : 150, compared = 0;
+  unsigned    first = 1000 * ranks(), count = PetscDefined(USE_DEBUG) ? 20 : 300 / ranks(), compared = 0;
   const char *chosen = std::getenv("SSTEPCG_DRAWS");
   char        comma;
   if (chosen) std::istringstream(chosen) >> first >> comma >> count;
