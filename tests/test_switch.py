@@ -2,10 +2,9 @@
 
 import re
 import sys
-from pathlib import Path
 
 import pytest
-from conftest import PLUGIN, SMALL_SYSTEM, SOURCE, compile_program, number, petsc_has, python, run, solves
+from conftest import PLUGIN, SMALL_SYSTEM, SOURCE, ask, number, petsc_has, python, run, solves
 
 from sstepcg._run import petsc_options
 
@@ -15,7 +14,10 @@ SUMMARY = r"sstepcg summary of KSP ?(\w*) with \w+\n  (\d+) solves \(0 failed\),
 
 @pytest.fixture(scope="module")
 def program(tmp_path_factory):
-    return compile_program(SOURCE / "tests/interface/sets_cg.c", tmp_path_factory.mktemp("switch") / "sets_cg")
+    path = tmp_path_factory.mktemp("switch") / "sets_cg"
+    link = ["-lm", f"-Wl,-rpath,{ask('--variable=libdir')[0]}", "-Wl,--allow-shlib-undefined"]
+    run(*ask("--variable=ccompiler"), SOURCE / "tests/interface/sets_cg.c", "-o", path, *ask("--cflags", "--libs"), *link)
+    return path
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
@@ -44,15 +46,6 @@ def test_cg_inside_a_field_split(program):
     cg, ours = (run(*start, program, options=options, ranks=2).stdout for start in ([], SWITCH))
     assert solves(ours) == solves(cg)
     assert sorted(found[0] for found in re.findall(SUMMARY, ours)) == ["app_fieldsplit_0_", "app_fieldsplit_1_"]
-
-
-@pytest.mark.parametrize(("side", "blocks", "replaced"), [(30, 90, 0), (50, 2, 2)])
-def test_small_subdomains_stay_with_cg(program: Path, side: int, blocks: int, replaced: int) -> None:
-    options = f"-side {side} -app_ksp_type fcg -app_pc_type bjacobi -app_pc_bjacobi_blocks {blocks} -app_sub_ksp_type cg"
-    options += " -app_sub_pc_type jacobi -app_ksp_monitor -ksp_sstepcg_summary -options_left 0"
-    ours = run(*SWITCH, program, options=options).stdout
-    assert len(re.findall(SUMMARY, ours)) == replaced
-    assert replaced or ours == run(program, options=options).stdout
 
 
 def test_a_ksp_that_is_never_destroyed_has_a_summary(program):

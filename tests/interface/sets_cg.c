@@ -3,15 +3,15 @@
 
 int main(int argc, char **argv)
 {
-  PetscInt  side = 30, first, last;
-  PetscBool leak;
-  KSPType   type;
-  KSP       ksp;
-  Mat       A;
-  Vec       x, b;
+  const PetscInt side = 30;
+  PetscInt       first, last;
+  PetscBool      leak;
+  KSPType        type;
+  KSP            ksp;
+  Mat            A;
+  Vec            x, b;
 
   PetscCall(PetscInitialize(&argc, &argv, NULL, NULL));
-  PetscCall(PetscOptionsGetInt(NULL, NULL, "-side", &side, NULL));
   PetscCall(MatCreateAIJ(PETSC_COMM_WORLD, PETSC_DECIDE, PETSC_DECIDE, side * side, side * side, 5, NULL, 5, NULL, &A));
   PetscCall(MatGetOwnershipRange(A, &first, &last));
   for (PetscInt row = first; row < last; ++row) {

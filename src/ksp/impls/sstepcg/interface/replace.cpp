@@ -10,33 +10,12 @@ using Creator = PetscErrorCode (*)(KSP);
 
 Creator createCG = nullptr, createOurs = nullptr;
 
-bool prefixHas(KSP ksp, const char *part)
-{
-  return object(ksp)->prefix && std::strstr(object(ksp)->prefix, part);
-}
-
 // PETSc's own estimates of eigenvalues take a few steps, and the preconditioner depends on their last digits.
-bool estimatesEigenvalues(KSP ksp)
-{
-  return ksp->calc_sings && (prefixHas(ksp, "esteig_") || prefixHas(ksp, "pc_bddc_"));
-}
-
-// Block Jacobi, Schwarz methods and patch smoothers may hold thousands of solvers, all with the prefix sub_. On one rank those have no
-// reductions to save. Below this many rows, planning the blocks costs more than cg's steps, and the work vectors more than the matrix.
-bool solvesSmallSubdomain(KSP ksp)
-{
-  constexpr PetscInt kSmallRows = 1000;
-  PetscMPIInt        ranks      = 1;
-  PetscInt           rows       = 0;
-
-  (void)MPI_Comm_size(PetscObjectComm(object(ksp)), &ranks);
-  (void)VecGetSize(ksp->vec_sol, &rows);
-  return ranks == 1 && rows < kSmallRows && prefixHas(ksp, "sub_");
-}
-
 bool isServed(KSP ksp)
 {
-  return !estimatesEigenvalues(ksp) && !solvesSmallSubdomain(ksp) && !context(ksp).settings.complexSymmetric;
+  const char *prefix    = object(ksp)->prefix ? object(ksp)->prefix : "";
+  const bool  estimates = ksp->calc_sings && (std::strstr(prefix, "esteig_") || std::strstr(prefix, "pc_bddc_"));
+  return !estimates && !context(ksp).settings.complexSymmetric;
 }
 
 // For good, with what cg's functions have set
