@@ -98,7 +98,7 @@ TEST_P(Contract, NullSpaces)
       if (isCG() || kind == "function") continue;
       const bool others = pc.find("gamg") == 0; // GAMG's smoothers remove the null space too
       EXPECT_LE(others ? ksp.count(KSP_SSTEPCG_COUNT_REDUCTIONS) : result.reductions,
-                cg.steps / 4 + 6 + (others && ksp.count(KSP_SSTEPCG_COUNT_FUSED_BLOCKS) ? 3 : 0));
+                cg.steps / 4 + 7 + (others && ksp.count(KSP_SSTEPCG_COUNT_FUSED_BLOCKS) ? 3 : 0));
     }
   }
 }

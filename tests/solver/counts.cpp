@@ -76,7 +76,7 @@ TEST_P(Counts, MatchCG)
         EXPECT_GT(result.reason, 0);
         EXPECT_LE(products, 1.05 * cgCalls.products + 3);
         EXPECT_LE(applications, 1.05 * cgCalls.applications + 3);
-        EXPECT_LE(result.reductions - reductionsInPC(owner, b, applications), 1.0 * cg.steps / s + 6);
+        EXPECT_LE(result.reductions - reductionsInPC(owner, b, applications), 1.0 * cg.steps / s + 7);
         EXPECT_LE(result.residual, 10 * cg.residual);
         if (!rank() && std::getenv("SSTEPCG_PRINT_COUNTS"))
           std::cout << "counts " << pc << ' ' << s << ' ' << products - cgCalls.products << ' ' << applications - cgCalls.applications

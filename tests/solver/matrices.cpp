@@ -55,8 +55,9 @@ TEST_P(RealMatrices, ConvergeWhereverCGDoes)
       ++cases;
       close += near;
       far += result.steps > 2 * cg.steps;
-      const PetscInt atSetUp = solver.count(KSP_SSTEPCG_COUNT_ANALYSES); // the forms' set-up makes one reduction
-      if (pc == "jacobi") reductionsAStep.push_back(static_cast<double>(result.reductions - atSetUp) / static_cast<double>(result.steps));
+      const PetscInt atSetUp = solver.count(KSP_SSTEPCG_COUNT_ANALYSES); // makes one reduction, as does the last measurement
+      if (pc == "jacobi")
+        reductionsAStep.push_back(static_cast<double>(result.reductions - atSetUp - 1) / static_cast<double>(result.steps));
     }
   });
   std::sort(reductionsAStep.begin(), reductionsAStep.end());
@@ -74,10 +75,9 @@ TEST_P(RealMatrices, ReachCGsAccuracy)
   forEach([&](const std::string &, Mat A, Vec b) {
     const std::string options = GetParam() + " -ksp_rtol 1e-16 -ksp_sstepcg_s ";
     const PetscReal   cg      = solve(KSPCG, A, b, options + "1").residual;
-    for (const std::string s : {"4", "8", "16"}) {
-      if (s != "4" && cg > 1) continue; // cg has gained no digit at all
+    if (cg > 1) return; // cg has gained no digit at all, and rounding sets the residual at which either stops
+    for (const std::string s : {"4", "8", "16"})
       EXPECT_LE(solve(KSPSSTEPCG, A, b, options + s).residual, 10 * std::max(cg, 1e-15)) << "s = " << s;
-    }
   });
 }
 

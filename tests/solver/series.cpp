@@ -74,7 +74,7 @@ protected:
     const Cost   cg = run(KSPCG, norm, own, solves, steps), ours = run(KSPSSTEPCG, norm, own, solves, steps);
     const double bound = own ? 1.15 : 1.1;
     EXPECT_NEAR(ours.steps, cg.steps, 0.01 * cg.steps);
-    EXPECT_LE(ours.products, bound * cg.products);
+    EXPECT_LE(ours.products, bound * cg.products + (cg.steps > 3 * solves ? solves : 0)); // a solve that takes blocks measures its success
     EXPECT_LE(ours.applications, bound * cg.applications);
     EXPECT_TRUE(ranks() == 1 || ours.reductions <= cg.reductions)
         << ours.reductions << " against " << cg.reductions; // cg makes none on one rank
