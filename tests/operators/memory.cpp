@@ -83,7 +83,7 @@ TEST(Memory, ACapLeavesOutWhatDoesNotFit)
 // A program may hold thousands of small KSPs. The work vectors are the one allocation of their size.
 TEST(Memory, ShortColumnsHaveLittlePadding)
 {
-  constexpr std::size_t kColumns = 4 * 4 + 3, kPadding = 40;
+  constexpr std::size_t kColumns = 4 * 4 + 3, kPadding = 40, kPage = 4096; // an array starts anywhere within a page
   for (const PetscInt rows : {100, 600}) {
     const OwnedMat    A = diagonal(std::vector<PetscReal>(static_cast<std::size_t>(rows) * ranks(), 2));
     const OwnedVec    b = noise(A);
@@ -91,7 +91,7 @@ TEST(Memory, ShortColumnsHaveLittlePadding)
     const Allocations allocations(kColumns * rows * sizeof(PetscScalar));
     EXPECT_LT(solver.solve(b).residual, 1e-8);
     EXPECT_GT(Allocations::count, 0);
-    EXPECT_LT(Allocations::bytes, kColumns * (rows + kPadding) * sizeof(PetscScalar)) << rows;
+    EXPECT_LT(Allocations::bytes, kColumns * (rows + kPadding) * sizeof(PetscScalar) + kPage) << rows;
   }
 }
 
