@@ -1,6 +1,6 @@
 find_package(GTest CONFIG REQUIRED)
 
-add_executable(test-dense dense/control.cpp dense/dense.cpp dense/policy.cpp)
+add_executable(test-dense dense/control.cpp dense/dense.cpp dense/policy.cpp dense/safeguards.cpp)
 target_link_libraries(test-dense PRIVATE sstepcg_dense GTest::gtest_main)
 
 add_library(test-support OBJECT support/main.cpp support/clock.cpp support/fixture.cpp)
@@ -11,8 +11,8 @@ target_link_libraries(test-support PUBLIC harness GTest::gmock)
 add_executable(
   test-solver
   backends/backends.cpp interface/options.cpp interface/reports.cpp operators/changes.cpp operators/forms.cpp operators/memory.cpp
-  solver/bits.cpp solver/conjugacy.cpp solver/contract.cpp solver/counts.cpp solver/differential.cpp solver/hard_cases.cpp solver/life_cycle.cpp
-  solver/matrices.cpp solver/presumptions.cpp solver/series.cpp solver/steps.cpp support/allocations.cpp)
+  solver/bits.cpp solver/conjugacy.cpp solver/contract.cpp solver/counts.cpp solver/differential.cpp solver/gap.cpp solver/hard_cases.cpp solver/lessons.cpp solver/life_cycle.cpp
+  solver/matrices.cpp solver/media.cpp solver/presumptions.cpp solver/series.cpp solver/steps.cpp support/allocations.cpp)
 target_compile_definitions(test-solver PRIVATE SSTEPCG_SOURCE_DIR="${PROJECT_SOURCE_DIR}")
 target_link_libraries(test-solver PRIVATE test-support harness sstepcg_dense sstepcg_operators sstepcg_baseline)
 

@@ -1,7 +1,5 @@
 // The rules that control a solve, each with given signs.
-#include "control/drift.hpp"
 #include "control/interval.hpp"
-#include "control/limiter.hpp"
 #include "control/planner.hpp"
 #include "control/state.hpp"
 #include "control/tuner.hpp"
@@ -11,154 +9,6 @@
 namespace {
 
 using namespace sstepcg;
-
-constexpr int kPlain = BlockSizeLimiter::kPlain;
-
-// After two old directions. Its first column has `lost` that much conjugacy, and its last has that cancellation.
-Block blockWith(int width, Real cancellation, Real lost = 0)
-{
-  const Shape         shape{2, width};
-  const int           last = shape.columns() - 1;
-  const Real          sine = std::sqrt(2 / (1 + cancellation * cancellation)), cosine = std::sqrt(1 - sine * sine);
-  std::vector<Scalar> products(shape.size());
-  Block               block;
-
-  for (int j = 0; j <= last; ++j) products[Shape::gram(j, j)] = 1;
-  for (int j = 2; j <= last; ++j) products[shape.rhs(j)] = j % 2 ? -1 : 1;
-  products[Shape::gram(0, 2)]           = lost;
-  products[Shape::gram(last - 1, last)] = cosine;
-  products[shape.rhs(last)] *= sine * sine - cosine;
-  block.analyse({}, shape, width, products.data(), 1, {0, 2});
-  return block;
-}
-
-class Limiter : public testing::Test {
-protected:
-  Limiter()
-  {
-    lanczos.start(false, 0);
-    limiter.start(4, true);
-  }
-
-  // Those of a spectrum that fills [0, 1], with lengths that vary by that share; under the basis of [0, upper]
-  void takeSteps(int count, Real upper = 1, Real variation = 0)
-  {
-    for (int step = 0; step < count; ++step) {
-      lanczos.append({1, 4 * (1 + variation * std::sin(step))});
-      limiter.follow(lanczos, {0, upper}, false);
-    }
-  }
-
-  // The limit after a block of the present one
-  int review(Real cancellation, Real lost = 0, bool delayed = false)
-  {
-    const Block block = blockWith(limiter.limit(), cancellation, lost);
-    limiter.inspect(block, delayed);
-    limiter.review(block, limiter.limit(), limiter.usable(block, limiter.limit(), false));
-    return limiter.limit();
-  }
-
-  Lanczos          lanczos;
-  BlockSizeLimiter limiter;
-};
-
-TEST_F(Limiter, GrowsOnlyAfterBlocksThatWereWellWithinTheBound)
-{
-  limiter.start(8, true);
-  takeSteps(20);
-  EXPECT_EQ(review(300), 7);
-  for (int block = 0; block < 10; ++block) EXPECT_EQ(review(40), 7);
-  EXPECT_EQ(review(2), 7);
-  EXPECT_EQ(review(2), 8);
-}
-
-TEST_F(Limiter, FindsABasisStrainedBeforeItLosesRank)
-{
-  for (const auto &[cancellation, condition] :
-       {std::pair(10, BasisCondition::kSound), {30, BasisCondition::kStrained}, {100, BasisCondition::kRankLost}}) {
-    const Block block = blockWith(4, cancellation);
-    EXPECT_EQ(BlockSizeLimiter::condition(block, 4, limiter.usable(block, 4, false)), condition);
-  }
-}
-
-TEST_F(Limiter, WithoutAdaptationRefusesOnlyColumnsWithNoDigitsLeft)
-{
-  limiter.start(4, false);
-  EXPECT_EQ(limiter.usable(blockWith(4, 1e5), 4, false), 4);
-  EXPECT_EQ(limiter.usable(blockWith(4, 1e7), 4, false), 3);
-}
-
-TEST_F(Limiter, LetsAWiderBlockCancelMoreUnlessRoundingDelaysTheSolve)
-{
-  for (const bool delayed : {false, true}) {
-    limiter.start(8, true);
-    takeSteps(20);
-    EXPECT_EQ(review(150, 0, delayed), delayed ? 7 : 8);
-    EXPECT_EQ(limiter.recurs(), delayed);
-  }
-}
-
-TEST_F(Limiter, MeetsACreepingLossWithRecurrencesUntilItIsGross)
-{
-  for (const Real lost : {1e-13, 1e-11, 1e-9, 1e-6, 1e-4}) {
-    EXPECT_EQ(review(2, lost), 4);
-    EXPECT_EQ(limiter.recurs(), lost > 1e-10);
-  }
-  EXPECT_EQ(review(2, 1e-2), kPlain);
-}
-
-TEST_F(Limiter, BearsLessOfInexactOperators)
-{
-  limiter.start(8, true);
-  limiter.noteInexactness(1e-13);
-  EXPECT_EQ(review(2, 1e-9), 8);
-  limiter.noteInexactness(1e-9);
-  for (int block = 0; block < 5; ++block) EXPECT_EQ(review(2, 1e-9), 4);
-  EXPECT_EQ(review(2, 1e-6), kPlain);
-}
-
-TEST_F(Limiter, MeetsASuddenLossWithPlainSteps)
-{
-  EXPECT_EQ(review(2, 1e-13), 4);
-  EXPECT_EQ(review(2, 1e-6), kPlain);
-}
-
-TEST_F(Limiter, WaitsLongerAfterEachRelapse)
-{
-  takeSteps(1);
-  for (const int wait : {16, 32, 64}) {
-    limiter.interrupt();
-    takeSteps(wait - 1);
-    EXPECT_EQ(limiter.limit(), kPlain);
-    takeSteps(1);
-    EXPECT_EQ(limiter.limit(), 4);
-  }
-}
-
-TEST_F(Limiter, ReturnsBesideAnIsolatedEigenvalueIfTheRestIsEvenAndItIsNotTooFarOut)
-{
-  for (const auto &[upper, variation, returns] : {std::tuple(3., 0., true), {3, 0.3, false}, {30, 0, false}}) {
-    limiter.start(4, true);
-    limiter.interrupt();
-    takeSteps(100, upper, variation);
-    EXPECT_EQ(limiter.isolated(), returns);
-    EXPECT_EQ(limiter.limit(), returns ? 4 : kPlain);
-  }
-}
-
-TEST(Control, AnImageIsFormedAfreshSoonerNearTheToleranceAndLaterNearTheEnd)
-{
-  for (const Real cancellation : {2., 50., 1e3, 1e5})
-    for (const Real target : {1e-14, 1e-8}) {
-      Block block = blockWith(4, cancellation);
-      Drift drift;
-      for (int j = 0; j < 4; ++j) drift.follow(block.scalars(j));
-      drift.follow(block, block.step({}, 4, 0, true), 1);
-      drift.remedy(1, target, 1);
-      EXPECT_EQ(drift.needsFreshImage(4, false), cancellation > (target < 1e-10 ? 10 : 100)) << cancellation << ' ' << target;
-      EXPECT_EQ(drift.needsFreshImage(4, true), cancellation > 1e4) << cancellation << ' ' << target;
-    }
-}
 
 TEST(Control, TwoPlainStepsAfterABlockMeasureTheirFactors)
 {
@@ -232,6 +82,17 @@ TEST_F(Planning, AFirstStepOfLengthOneIsTestedAlone)
 {
   for (const Real length : {1.0, 0.7})
     EXPECT_EQ(plannerAfter(1, 0.5, length).next({1e-12, 0, false, false, 0, 100}, {1, false, 2, 4}).test, length == 1);
+}
+
+TEST_F(Planning, ABriefSolveIsTestedAloneIfItsNormDippedInsideABlock)
+{
+  for (const Real dip : {1e-6, 1e-3}) {
+    Planner planner(history, progress, true);
+    progress.observe(0, 1);
+    planner.measured(0, 1, true);
+    for (PetscInt step = 0; step < 8; ++step) planner.record(step, {step == 5 ? dip * dip : 1, 0.7});
+    EXPECT_EQ(planner.next({1e-6, 0, false, false, 0, 100}, {8, false, 4, 4}).test, dip < 1e-5);
+  }
 }
 
 TEST_F(Planning, AnEarlyStallDoesNotPromiseALongSolve)

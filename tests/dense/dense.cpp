@@ -96,8 +96,8 @@ protected:
       for (int i = 0; i <= j; ++i) products[Shape::gram(i, j)] = dot(V[i], times(A, V[j]));
     }
     block.analyse({}, shape, width, products.data(), 1, interval);
-    if (recurs) block.recur(products.data(), shape, steps.data(), interval);
-    ASSERT_EQ(block.rank(1e6), width);
+    if (recurs) block.useCGRecurrences(products.data(), shape, steps.data(), interval);
+    ASSERT_EQ(block.rank(), width);
     steps.insert(steps.end(), &block.scalars(0), &block.scalars(0) + width);
     const Update &update = block.step({}, width, shape.history, true);
     for (int j = 0; j < width; ++j) {

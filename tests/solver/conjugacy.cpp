@@ -109,35 +109,6 @@ TEST(Conjugacy, ASignThatTurnsInRoundingEndsNoSolve)
   }
 }
 
-// A few eigenvalues below a tight cluster make r drift. A block may follow only a replacement that restarts CG, which is rare.
-TEST(Conjugacy, APlainStepFollowsAReplacedResidual)
-{
-  int replaced = 0, blocksNext = 0;
-  for (const PetscReal width : {1e-4, 3e-4, 1e-3, 3e-3})
-    for (const PetscReal ratio : {0.05, 0.1, 0.2, 0.3, 0.5})
-      for (const int below : {2, 3, 4, 5}) {
-        std::vector<PetscReal> values(400);
-        for (int i = 0; i < 400; ++i) values[i] = i < below ? (1 + width) * std::pow(ratio, i + 1) : 1 + width * i / 400;
-        const OwnedMat A = diagonal(values);
-        const Solver   solver(KSPSSTEPCG, A, "-ksp_rtol 1e-16");
-        PetscInt       blocks = -1, plain = -1; // when the residual was first replaced
-        bool           followed = false;
-        Apply          apply    = [&](Vec in, Vec out) {
-          OK(VecCopy(in, out));
-          if (followed || !solver.count(KSP_SSTEPCG_COUNT_REPLACEMENTS)) return;
-          const PetscInt blocksNow = solver.count(KSP_SSTEPCG_COUNT_BLOCKS), plainNow = solver.count(KSP_SSTEPCG_COUNT_PLAIN_STEPS);
-          if (blocks < 0) blocks = blocksNow, plain = plainNow;
-          followed = blocksNow > blocks || plainNow > plain;
-          replaced += followed;
-          blocksNext += blocksNow > blocks;
-        };
-        useShellPC(solver, apply);
-        EXPECT_LT(solver.solve(noise(A)).residual, 1e-12);
-      }
-  EXPECT_GE(replaced, 10);
-  EXPECT_LE(blocksNext, replaced / 8);
-}
-
 // Fourth differences, which take CG more steps than they have rows
 TEST(Conjugacy, ADelayedSolveIsDelayedLittleMore)
 {

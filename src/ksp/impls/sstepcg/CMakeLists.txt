@@ -7,8 +7,8 @@ include_directories(.)
 add_library(
   sstepcg_dense OBJECT
   dense/block.cpp dense/fit.cpp dense/gram.cpp dense/lanczos.cpp dense/recurrence.cpp dense/symmetry.cpp
-  control/drift.cpp control/forecast.cpp control/history.cpp control/interval.cpp control/limiter.cpp control/planner.cpp
-  control/policy.cpp control/state.cpp control/tuner.cpp)
+  control/forecast.cpp control/gap.cpp control/history.cpp control/images.cpp control/interval.cpp control/limit.cpp
+  control/planner.cpp control/policy.cpp control/safeguards.cpp control/state.cpp control/tuner.cpp)
 target_include_directories(sstepcg_dense PUBLIC ${PROJECT_SOURCE_DIR}/include INTERFACE .)
 target_link_libraries(sstepcg_dense PUBLIC PETSc::PETSc ${PETSc_LAPACK_LIBRARIES})
 
@@ -42,7 +42,7 @@ add_library(
   sstepcg SHARED
   $<TARGET_OBJECTS:sstepcg_dense> $<TARGET_OBJECTS:sstepcg_operators>
   interface/functions.cpp interface/options.cpp interface/register.cpp interface/replace.cpp interface/sstepcg.cpp interface/view.cpp
-  solver/controller.cpp solver/dirichlet.cpp solver/estimate.cpp solver/gram_monitor.cpp solver/monitor.cpp solver/nullspace.cpp
+  solver/audit.cpp solver/controller.cpp solver/dirichlet.cpp solver/estimate.cpp solver/gram_monitor.cpp solver/monitor.cpp solver/nullspace.cpp
   solver/reduce.cpp solver/region.cpp solver/solver.cpp solver/start.cpp solver/summary.cpp
   backends/backend.cpp backends/select.cpp backends/vec/lean.cpp backends/vec/vec.cpp
   backends/host/host.cpp backends/host/passes.cpp backends/host/storage.cpp)

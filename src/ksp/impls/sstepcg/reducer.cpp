@@ -12,6 +12,15 @@ constexpr int kHashBits = 14;
 
 } // namespace
 
+bool Reducer::knownDown(Flag flag) const
+{
+  PetscMPIInt ranks = 0;
+
+  if (!buffer_.empty()) return !global_[flag];
+  (void)MPI_Comm_size(comm_, &ranks);
+  return ranks == 1 && !local_[flag];
+}
+
 // The hashes are all equal if, and only if, their mean and their mean square are this rank's own: so every rank judges alike.
 PetscErrorCode Reducer::reduce(Scalar *values, int count, void *votes, int voteCount)
 {

@@ -37,6 +37,7 @@ public:
     kOperatorsChanged,
     kSolutionWatched, // by a callback
     kShortOfMemory,   // for the work vectors
+    kHasLoad,         // b is not zero
     kFlags
   };
 
@@ -46,6 +47,9 @@ public:
   void raise(Flag flag, bool up = true) { local_[flag] = up; }
   bool raised(Flag flag) const { return global_[flag]; }
   void lower(Flag flag) { local_[flag] = global_[flag] = false; }
+
+  // Whether the flag is known to be down on every rank, with no further reduction. It must have been set before the first.
+  bool knownDown(Flag flag) const;
 
   void note(std::uint64_t decision) { hash_ = mix(hash_, decision); }
 

@@ -22,7 +22,7 @@ struct System {
   bool     hasNullSpace   = false;
   bool     deferNullSpace = false; // the block loop removes the null space, not precondition()
 
-  std::vector<Vec>      nullVectors;        // orthonormal; none if a function of the user's removes the null space
+  std::vector<Vec>      nullVectors;        // orthonormal; none if only PETSc can remove the null space
   std::vector<PetscInt> solvedRows;         // local Dirichlet rows, whose residual is zero unless x has left them
   bool                  rowsSolved = false; // on some rank
   HeldTraps             traps;

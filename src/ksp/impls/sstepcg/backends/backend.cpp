@@ -130,6 +130,35 @@ PetscErrorCode Backend::stopDeferringNullSpace()
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+// Between an update and the next block, AZ and the scratch columns hold nothing.
+PetscErrorCode Backend::measureGap(GapSquares *squares)
+{
+  const int work = layout_.scratch(), gap = layout_.image();
+
+  PetscFunctionBegin;
+  PetscCall(VecCopy(system_->x(), column(work)));
+  PetscCall(multiply(work, gap));
+  PetscCall(copyResidual(column(work)));
+  PetscCall(VecAYPX(column(gap), -1.0, system_->b()));
+  PetscCall(VecAXPY(column(gap), -1.0, column(work)));
+  PetscCall(dot(work, work, &squares->residual));
+  PetscCall(dot(gap, gap, &squares->gap));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Backend::measureRounding(Scalar *square)
+{
+  const int work = layout_.scratch(), image = layout_.image();
+
+  PetscFunctionBegin;
+  PetscCall(release());
+  PetscCall(fillWithNoise(column(image), 6));
+  PetscCall(VecPointwiseMult(column(work), column(image), system_->x()));
+  PetscCall(multiply(work, image));
+  PetscCall(dot(image, image, square));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 PetscErrorCode Backend::replaceResidual()
 {
   Vec end = column(layout_.scratch());

@@ -65,6 +65,13 @@ struct Sums {
   Scalar *nullSpace;    // for each of Layout's null columns, those with each vector of N
 };
 
+// The squared 2-norms of the solver's residual r, and of the gap b - Ax - r
+struct GapSquares {
+  static constexpr int kCount = 2;
+
+  Scalar residual, gap;
+};
+
 // A column of Algorithm 2, by the work vectors that it uses: z = inv(M) source, unless that is -1; image = A z; and unless `next` is -1,
 //   next = scale * image - shift * current - back * previous,   where `previous` may be `next`.
 // Where inv(M) joins the recurrence, it multiplies the image there, and the recurrence runs on z itself.
@@ -89,7 +96,8 @@ public:
   // Starts from the program's x, and with r = b - Ax. The system must live until the solve ends.
   PetscErrorCode begin(const System &system, const Settings &settings, bool zeroSolution);
 
-  // Takes note of a change in how the system treats its null space, and removes that from z(0)
+  // Before the system begins to defer the removal of its null space; and after it has stopped, which removes that from z(0)
+  PetscErrorCode startDeferringNullSpace() { return release(); }
   PetscErrorCode stopDeferringNullSpace();
 
   // Collective. Lets the selector choose the operators for what comes next.
@@ -121,6 +129,13 @@ public:
   // Then r -= alpha Ap, and alpha p is pending for x. Now p is all of Q.
   PetscErrorCode updateDirection(int from, Scalar beta, Scalar *curvature);
   PetscErrorCode step(Real alpha);
+
+  // This rank's shares of the squares that tell how far the residual of the program's x, as it stands, is from b - Ax. It costs one product.
+  virtual PetscErrorCode measureGap(GapSquares *squares);
+
+  // This rank's share of the squared norm of A times x with random signs. No terms cancel in that product, so epsilon times its norm is what
+  // rounding x alone leaves in b - Ax.
+  PetscErrorCode measureRounding(Scalar *square);
 
   // r = b - Ax, for x with all its pending steps
   PetscErrorCode replaceResidual();

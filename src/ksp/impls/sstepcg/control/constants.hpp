@@ -17,12 +17,6 @@ constexpr Real kBearable = 3e-11;
 // An error of this size takes longer to do harm than a solve that is closing has left. No sound block makes a larger one at once.
 constexpr Real kClosingError = 1e-7;
 
-// The growth of rounding errors in the vectors that gives it in the inner products
-inline Real closingGrowth()
-{
-  return PetscSqrtReal(kClosingError / kEpsilon);
-}
-
 // A block keeps what holds in exact arithmetic to a few digits. No rounding explains an error of this share.
 constexpr Real kGross = 1e-3;
 

@@ -16,6 +16,9 @@ constexpr Real kAgreement = 2;
 constexpr PetscInt kOvershootShare = 30;
 // A first step this close to length 1 suggests a preconditioner that is nearly the inverse.
 constexpr Real kNearlyExact = 1e-3;
+// r'z tells the tested norm of a step to about this factor. If that of any step inside a block may have passed, a brief solve tests it
+// before it builds the next, even though the norm has risen since.
+constexpr Real kDip = 3;
 // An early rate says little: a solve is not expected to last more than this many times its steps so far.
 constexpr Real kHorizon = 12;
 
@@ -24,6 +27,7 @@ constexpr Real kHorizon = 12;
 void Planner::record(PetscInt index, const Step &step)
 {
   forecast_.record(index, step.rho);
+  if (index > measuredAt_) lowestRho_ = std::min(lowestRho_, PetscAbsReal(step.rho));
   if (!index) first_ = step;
   if (index == 1) ritzPace_ = ritzPace(first_, step);
 }
@@ -36,6 +40,8 @@ bool Planner::nearlyExact() const
 void Planner::measured(PetscInt steps, Real rho, bool tested)
 {
   forecast_.record(steps, rho);
+  measuredAt_ = steps;
+  lowestRho_  = PETSC_MAX_REAL;
   if (tested) forecast_.calibrate(progress_.norm(), rho);
 }
 
@@ -110,7 +116,8 @@ BlockPlan Planner::next(const Goal &goal, const SolveStatus &now)
   const Real left = steps < kBriefSolve ? briefRest(goal, steps) : remaining(goal, steps);
   if (!now.tested && steps && goal.tolerance > 0) {
     const bool affordable = steps < kBriefSolve || tests_ < 2 + steps / (kOvershootShare * now.widest);
-    if ((steps == 1 && nearlyExact()) || (affordable && (std::round(left) <= 0 || steps == end_))) {
+    const bool dipped     = steps < kBriefSolve && forecast_.norm(lowestRho_) < kDip * goal.tolerance;
+    if ((steps == 1 && nearlyExact()) || dipped || (affordable && (std::round(left) <= 0 || steps == end_))) {
       ++tests_;
       return {true, width};
     }

@@ -65,6 +65,8 @@ private:
   const Progress     &progress_;
   bool                adaptive_;
   Forecast            forecast_;
+  Real                lowestRho_  = PETSC_MAX_REAL; // of the steps since the latest one that was measured
+  PetscInt            measuredAt_ = 0;
   Step                first_{};
   Real                ritzPace_ = PETSC_MAX_REAL;
   int                 tests_    = 0;  // of the norm alone, after a block

@@ -104,10 +104,10 @@ void Block::recoverScalars(const Polynomials &basis)
   }
 }
 
-int Block::rank(Real maxCancellation) const
+int Block::rank() const
 {
   int j = 0;
-  while (j < positive_ && cancellation_[j] <= maxCancellation && (scalars_[j].rho < 0) == (scalars_[0].rho < 0)) ++j;
+  while (j < positive_ && (scalars_[j].rho < 0) == (scalars_[0].rho < 0)) ++j;
   return j;
 }
 

@@ -24,11 +24,10 @@ public:
   void analyse(const GramSettings &settings, Shape shape, int width, const Scalar *products, Real sign, const Polynomials &basis);
 
   // After that: puts CG's own recurrences in the place of both Gram solves. `old` holds the steps along the columns of Q.
-  void recur(const Scalar *products, Shape shape, const Step *old, const Polynomials &basis);
+  void useCGRecurrences(const Scalar *products, Shape shape, const Step *old, const Polynomials &basis);
 
-  // The number of leading columns whose pivot is positive, whose cancellation is within the bound,
-  // and whose r'z has kept its sign
-  int rank(Real maxCancellation) const;
+  // The number of leading columns whose pivot is positive and whose r'z has kept its sign
+  int rank() const;
 
   // Solves for the step over the first `width` columns (line 6), and returns the whole update. With
   // `conjugate`, the new directions are CG's own, of unit A-norm; without, they are the paper's.

@@ -53,7 +53,7 @@ Coordinates image(const Coordinates &q, int j, int history, const Step *old, con
 
 } // namespace
 
-void Block::recur(const Scalar *products, Shape shape, const Step *old, const Polynomials &basis)
+void Block::useCGRecurrences(const Scalar *products, Shape shape, const Step *old, const Polynomials &basis)
 {
   const int  m = shape.history, columns = m + positive_;
   const auto timesGram = [&](const Coordinates &v) {

@@ -197,7 +197,7 @@ PetscErrorCode KSPSStepCGGetAdaptive(KSP ksp, PetscBool *flag)
 }
 
 /*@
-  KSPSStepCGSetResidualReplacement - Sets whether a residual that drifts further than that of `KSPCG` is replaced by b - Ax
+  KSPSStepCGSetResidualReplacement - Sets whether a residual that drifts further than that of `KSPCG` is replaced by b - Ax during a solve
 
   Logically Collective
 
@@ -206,9 +206,12 @@ PetscErrorCode KSPSStepCGGetAdaptive(KSP ksp, PetscBool *flag)
 - flag - `PETSC_TRUE` by default
 
   Options Database Key:
-. -ksp_sstepcg_residual_replacement <bool> - whether a residual that drifts further than that of `KSPCG` is replaced by b - Ax
+. -ksp_sstepcg_residual_replacement <bool> - whether a residual that drifts further than that of `KSPCG` is replaced by b - Ax during a solve
 
   Level: advanced
+
+  Note:
+  A success is checked against b - Ax either way, and the solve goes on from b - Ax if that contradicts it.
 
 .seealso: `KSPSSTEPCG`, `KSPSStepCGGetResidualReplacement()`
 @*/
@@ -221,7 +224,7 @@ PetscErrorCode KSPSStepCGSetResidualReplacement(KSP ksp, PetscBool flag)
 }
 
 /*@
-  KSPSStepCGGetResidualReplacement - Gets whether a residual that drifts further than that of `KSPCG` is replaced by b - Ax
+  KSPSStepCGGetResidualReplacement - Gets whether a residual that drifts further than that of `KSPCG` is replaced by b - Ax during a solve
 
   Not Collective
 

@@ -55,8 +55,9 @@ PetscErrorCode viewLatestSolve(const Context &data, PetscViewer viewer)
     PetscCall(PetscViewerASCIIPrintf(
         viewer, "    Dirichlet rows were solved first, since only their columns make the matrix unsymmetric; the iterates are not cg's\n"));
   if (counts[KSP_SSTEPCG_COUNT_REPLACEMENTS])
-    PetscCall(PetscViewerASCIIPrintf(viewer, "    residual replaced %" PetscInt_FMT " times, because it may have drifted from b - Ax\n",
-                                     counts[KSP_SSTEPCG_COUNT_REPLACEMENTS]));
+    PetscCall(PetscViewerASCIIPrintf(
+        viewer, "    residual replaced %" PetscInt_FMT " times, because it had drifted from b - Ax or was mostly rounding\n",
+        counts[KSP_SSTEPCG_COUNT_REPLACEMENTS]));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

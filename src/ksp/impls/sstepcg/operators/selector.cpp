@@ -57,7 +57,8 @@ PetscErrorCode Selector::begin(const System &system, const Settings &settings)
   if (std::exchange(dropAtNextSolve_, false)) drop();
   if (forms_) PetscCall(forms_->begin(system, settings, &obstacle));
   if (settings.fused == KSP_SSTEPCG_FUSED_OFF) obstacle = "it is switched off by -ksp_sstepcg_fused off";
-  else if (system.hasNullSpace && system.nullVectors.empty()) obstacle = "a function of the program's removes the null space";
+  else if (system.hasNullSpace && system.nullVectors.empty())
+    obstacle = "the null space has a function of the program's, or vectors that are not orthonormal";
   else if (system.ksp->transpose_solve) obstacle = "the solve is transposed";
   PetscCall(enter(obstacle ? State::kRefused : State::kIdle, obstacle ? obstacle : failure_ ? failure_ : kTooShort));
   PetscFunctionReturn(PETSC_SUCCESS);

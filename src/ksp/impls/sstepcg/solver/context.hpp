@@ -33,8 +33,10 @@ struct Findings {
   OperatorKey                                 key;
   std::tuple<KSPSStepCGEstimator, Real, Real> source{}; // the settings that the interval came from
   Interval                                    interval;
-  bool                                        unsymmetric = false; // until a block shows otherwise
-  Dirichlet                                   dirichlet   = Dirichlet::kUnknown;
+  bool                                        unsymmetric = false; // until blocks show otherwise
+  bool      inexactMatrix = false; // its products leave a gap between r and b - Ax that rounding does not explain
+  int       plainSolves   = 0;     // to pass before either of those is put to the test again
+  Dirichlet dirichlet     = Dirichlet::kUnknown;
 };
 
 // What the latest solve reports

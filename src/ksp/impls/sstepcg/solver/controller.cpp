@@ -12,22 +12,48 @@ namespace {
 
 // A basis that grows by this factor comes from a wrong interval, and may overflow.
 constexpr Real kRunaway = 1e10;
-// A success is checked after a replacement, once lost conjugacy has led to plain CG, or if the model of the drift comes within this
-// share of the first residual. The model may be far too low, in a norm that is not the 2-norm.
-constexpr Real kDoubtfulDrift = 1e-6;
 // Rounding in a null space can turn r'z, and not at the step where it does for cg. That is no sign of an indefinite preconditioner
 // until the solve has started afresh this many times.
 constexpr int kSecondChances = 2;
+// Operators that have refused blocks are left to plain CG for this many solves, and then tried again, since they may have changed.
+constexpr int kPlainSolves = 8;
+// An inexact preconditioner can pass for symmetric in a few steps. Once it has been caught, so many narrow blocks must pass before wide ones.
+constexpr int kProbation = 8;
 
 } // namespace
 
 PetscErrorCode Controller::start()
 {
-  shownLimit_ = settings_.hasRegion() ? BlockSizeLimiter::kPlain : settings_.capacity();
-  limiter_.start(shownLimit_, settings_.adaptive);
-  drift_  = {};
-  origin_ = monitor_.steps();
-  return settings_.hasRegion() ? noteShortening("there is a trust region or an objective target") : PETSC_SUCCESS;
+  shownLimit_ = settings_.capacity();
+  limit_      = WidthLimit(shownLimit_);
+  mode_       = settings_.adaptive ? Mode::kProjection : Mode::kFixed;
+  images_     = {};
+  origin_     = monitor_.steps();
+  restarted_  = origin_ || system_.rowsSolved;
+  if (settings_.hasRegion()) return giveUpBlocks("there is a trust region or an objective target");
+  return findings_.inexactMatrix && findings_.plainSolves && settings_.adaptive ? giveUpBlocks("the matrix is inexact") : PETSC_SUCCESS;
+}
+
+void Controller::finish()
+{
+  history_.learn(system_.ksp->its, monitor_.progress());
+  record_.counts[KSP_SSTEPCG_COUNT_FINAL_S] = std::max(1, widest());
+  if (findings_.plainSolves) --findings_.plainSolves;
+  else if (symmetricBlocks_) findings_.unsymmetric = findings_.inexactMatrix = false;
+}
+
+// The widest block that is safe to build now
+int Controller::safeWidth() const
+{
+  const PetscInt steps = monitor_.steps();
+  const int      width = std::min({widest(), findings_.interval.trustedWidth(steps - origin_), state_.widestBlock()});
+
+  if (!settings_.adaptive) return width;
+  if (state_.detached()) return kPlain; // the old directions did not lead to this residual
+  // A block of one step shows an asymmetry and wastes one product, which a solve that is no longer brief can afford.
+  if (findings_.unsymmetric) return findings_.plainSolves && steps < kBriefSolve ? kPlain : std::min(width, 1);
+  // The second step shows an asymmetry. A longer block would then be refused, and one cycle costs more than the reduction it may save.
+  return steps < 2 && system_.multilevel && history_.empty() ? std::min(width, 1) : width;
 }
 
 NextAction Controller::next()
@@ -44,15 +70,12 @@ NextAction Controller::next()
 
   goal.testFirst     = goal.testFirst || hadRows;
   const bool closing = planner_.closing(goal, steps);
-  int        allowed = std::min({widest(), findings_.interval.trustedWidth(steps - origin_), state_.widestBlock()});
-  if (settings_.adaptive && state_.detached()) allowed = 0; // the old directions did not lead to this residual
-  if (settings_.adaptive && allowed && state_.history() && drift_.needsFreshImage(limiter_.limit(), closing)) {
+  int        allowed = safeWidth();
+  if (settings_.adaptive && allowed && state_.history() && imageIsStale(images_.excess(), limit_.width(), closing)) {
     // A plain step forms the image afresh for two reductions. A product saves those, and is spent on them once in many steps.
     if (steps >= refreshedAt_ + kBriefSolve) return {NextAction::kRefresh};
     if (!closing) allowed = 0;
   }
-  // The second step shows an asymmetry. A longer block would then be refused, and one cycle costs more than the reduction it may save.
-  if (findings_.unsymmetric || (steps < 2 && system_.multilevel && history_.empty() && settings_.adaptive)) allowed = std::min(allowed, 1);
   const SolveStatus   status{steps, tested, allowed, widest()};
   const BlockPlan     plan     = planner_.next(goal, status);
   const bool          measures = !tested && (plan.test || !plan.width);
@@ -60,32 +83,21 @@ NextAction Controller::next()
 
   if (measures) return {NextAction::kMeasure, work, needsZ || !plan.test};
   if (plan.width) return {hadRows && tested ? NextAction::kDirichlet : NextAction::kBlock, work, true, closing};
-  return {state_.measured() ? NextAction::kPlainStep : NextAction::kMeasure, work};
+  return {state_.measured() ? NextAction::kPlainStep : NextAction::kMeasure, work, true, closing};
 }
 
 // A first step alone leaves the residual that CG would.
-bool Controller::mayMisalign() const
+bool Controller::mayBeRoundoff() const
 {
-  return settings_.adaptive && monitor_.steps() > 1 && state_.directions() == CGState::Directions::kConjugate;
-}
-
-// Whether r has a part along the old directions, against that along z
-bool Controller::misaligned(Shape shape, const Scalar *products) const
-{
-  const int m       = shape.history;
-  Real      overlap = 0;
-  if (!mayMisalign()) return false;
-  for (int i = 0; i < m; ++i) overlap = std::max(overlap, PetscAbsScalar(products[shape.rhs(i)]));
-  return BlockSizeLimiter::misaligned(overlap * PetscSqrtReal(PetscAbsScalar(products[Shape::gram(m, m)])), products[shape.rhs(m)],
-                                      m ? state_.lastStep().rho : 0);
+  return settings_.adaptive && monitor_.steps() > origin_ + 1 && state_.directions() == CGState::Directions::kConjugate;
 }
 
 // In CG p'r = rho, where p = z - coupling q.
-bool Controller::misaligned(const Scalar *answers) const
+bool Controller::residualIsRoundoff(const Scalar *answers) const
 {
-  return mayMisalign() && state_.history() &&
-         BlockSizeLimiter::misaligned(PetscAbsScalar(answers[Query::kCoupling] * answers[Query::kOverlap]), answers[Query::kRho],
-                                      state_.lastStep().rho);
+  return mayBeRoundoff() && state_.history() &&
+         sstepcg::residualIsRoundoff(PetscAbsScalar(answers[Query::kCoupling] * answers[Query::kOverlap]), answers[Query::kRho],
+                                     state_.lastStep().rho);
 }
 
 bool Controller::doubtsSign(Scalar rho) const
@@ -93,19 +105,41 @@ bool Controller::doubtsSign(Scalar rho) const
   return settings_.adaptive && settings_.replace && freshStarts_ < kSecondChances && state_.flipsInRounding(rho);
 }
 
-Screening Controller::screen(Shape shape, int finite, const Scalar *products)
+Diagnostics Controller::diagnose(const Block &block, Shape shape, int finite, const Scalar *products, bool closing)
 {
-  nonFinitePending_ = !finite;
-  if (!finite) return Screening::kNonFinite;
+  const int          m       = shape.history;
+  const Scalar       rho     = products[shape.rhs(m)];
+  const Polynomials &basis   = findings_.interval.basis();
+  Real               overlap = 0; // of r with the old directions
+  Diagnostics        found{shape.width, finite};
+
+  for (int i = 0; i < m; ++i) overlap = std::max(overlap, PetscAbsScalar(products[shape.rhs(i)]));
+  const Real share         = overlap * PetscSqrtReal(PetscAbsScalar(products[Shape::gram(m, m)]));
+  found.residualIsRoundoff = mayBeRoundoff() && sstepcg::residualIsRoundoff(share, rho, m ? state_.lastStep().rho : 0);
+  if (!finite) return found;
+
   // Against a residual that has fallen far, the rounding of its first steps is large.
-  const bool fallen = PetscAbsReal(state_.rho()) < PETSC_SQRT_MACHINE_EPSILON * PetscAbsReal(state_.firstRho());
-  const Real skew   = asymmetry(shape, finite, products, findings_.interval.basis(), state_.lastStep(), state_.widestBlock() == kMaxS,
-                                provedSymmetric_ || fallen ? kGross : 1);
+  const bool fallen = PetscAbsScalar(rho) < PETSC_SQRT_MACHINE_EPSILON * PetscAbsReal(state_.firstRho());
+  found.asymmetry =
+      asymmetry(shape, finite, products, basis, state_.lastStep(), state_.widestBlock() == kMaxS, provedSymmetric_ || fallen ? kGross : 1);
+  found.inexactness = asymmetry(shape, finite, products, basis, state_.lastStep(), false, 0);
   provedSymmetric_  = provedSymmetric_ || finite > 2; // two columns have no identity among themselves that shows it
-  limiter_.noteInexactness(asymmetry(shape, finite, products, findings_.interval.basis(), state_.lastStep(), false, 0));
-  if (limiter_.refuses(skew)) return skew > kGross && widened_ ? Screening::kStrayed : Screening::kUnsymmetric;
-  if (shape.history) findings_.unsymmetric = false;
-  return Screening::kSound;
+
+  found.positive = block.rank();
+  for (int j = 0; j < found.positive; ++j) found.cancellation[j] = block.cancellation(j);
+  found.lostConjugacy      = std::max(block.lostConjugacy(), block.lostOrthogonality());
+  found.limit              = limit_.width();
+  found.closing            = closing;
+  found.exceedsMatrixOrder = exceedsMatrixOrder();
+  found.multilevel         = system_.multilevel;
+  found.intervalIsRough    = limit_.intervalIsRough();
+  found.isolated           = limit_.isolated();
+  return found;
+}
+
+bool Controller::leftCGsSteps(const Diagnostics &diagnostics) const
+{
+  return widened_ && diagnostics.asymmetry > kGross;
 }
 
 // Whether a wrong interval explains that the basis is finite in its first columns only
@@ -118,41 +152,32 @@ bool Controller::overflowed(Shape shape, int finite, const Scalar *products) con
 }
 
 // Only rounding can make a solve take more steps than there are rows. An early rate says little about that.
-bool Controller::delayed() const
+bool Controller::exceedsMatrixOrder() const
 {
   return monitor_.steps() >= kBriefSolve && planner_.length(monitor_.goal(), monitor_.steps()) > static_cast<Real>(system_.x()->map->N);
 }
 
-PetscErrorCode Controller::inspect(const Block &block, bool *recurs)
+PetscErrorCode Controller::adopt(Decision &decision, const Block &block, Shape shape, int finite, const Scalar *products)
 {
-  const bool recurred = limiter_.recurs();
-
-  PetscFunctionBegin;
-  limiter_.inspect(block, delayed());
-  *recurs = limiter_.recurs() || state_.fresh();
-  if (limiter_.recurs() != recurred)
-    PetscCall(PetscInfo(system_.ksp, "Step %" PetscInt_FMT ": %s; blocks now follow CG's recurrences\n", monitor_.steps(),
-                        strayed() ? "the directions are losing conjugacy" : "the solve may take more steps than there are rows"));
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-PetscErrorCode Controller::review(const Block &block, Shape shape, int finite, const Scalar *products, bool closing, int *usable)
-{
-  const int used = *usable = state_.indefinite() ? 0 : limiter_.usable(block, shape.width, closing);
+  const int used = decision.columns = state_.indefinite() ? 0 : std::min(decision.columns, block.rank()); // CG's recurrences may end sooner
   bool      replaced;
 
   PetscFunctionBegin;
+  if (followsCGRecurrences(decision.mode) && !followsCGRecurrences(mode_))
+    PetscCall(PetscInfo(system_.ksp, "Step %" PetscInt_FMT ": %s; blocks now follow CG's recurrences\n", monitor_.steps(),
+                        decision.mode == Mode::kStrayed ? "the directions are losing conjugacy"
+                                                        : "the solve may take more steps than there are rows"));
+  mode_ = decision.mode;
+  if (shape.history && ++symmetricBlocks_ == kProbation) findings_.unsymmetric = false;
   nonFinitePending_ = used == finite && finite < shape.width && !overflowed(shape, finite, products);
-  PetscCall(follow(&block.scalars(0), used, BlockSizeLimiter::condition(block, shape.width, used), &replaced));
-  // A first residual may lie in a small part of the spectrum. That says nothing of the later ones.
+  PetscCall(recordSteps(&block.scalars(0), used, decision.basis, &replaced));
+
+  // A wrong interval, or a first residual that lies in a small part of the spectrum, says nothing of later blocks.
   const bool opening = settings_.adaptive && !monitor_.steps() && used > (history_.empty() ? 1 : 0) && used < shape.width;
   if (opening) history_.narrowStart(used);
-  if (const char *cause = replaced || opening ? nullptr : limiter_.review(block, shape.width, used)) PetscCall(noteShortening(cause));
-  // Even small errors lengthen a delay. With multigrid the cycles that they add cost more than the reductions that blocks save.
-  if (settings_.adaptive && system_.multilevel && delayed()) {
-    limiter_.giveUp();
-    PetscCall(noteShortening("the solve may take more cycles than there are rows"));
-  }
+  if ((replaced || opening) && decision.outlook != Decision::kNoMore) PetscFunctionReturn(PETSC_SUCCESS);
+  limit_.apply(decision);
+  if (decision.cause) PetscCall(noteShortening(decision.cause));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -165,28 +190,28 @@ const Update &Controller::update(Block &block, int width, CGState::Directions *d
       state_.directions() == CGState::Directions::kRaw ? 0 : std::clamp(room - width, 0, std::min(state_.history(), state_.widestBlock()));
 
   const Update &update = block.step(settings_.gram, width, keep, !raw, monitor_.intermediateKind());
-  drift_.follow(block, update, state_.rho());
+  images_.recordBlock(block, update, state_.rho());
   widened_    = widened_ || width > 1;
   *directions = raw ? CGState::Directions::kRaw : CGState::Directions::kConjugate;
   return update;
 }
 
-PetscErrorCode Controller::followPlainStep(const Step &step)
+PetscErrorCode Controller::recordPlainStep(const Step &step)
 {
   bool replaced;
 
   refreshed();
-  return follow(&step, 1, BasisCondition::kSound, &replaced);
+  return recordSteps(&step, 1, BasisCondition::kSound, &replaced);
 }
 
 void Controller::refreshed()
 {
-  drift_.forgetDirections();
+  images_.forget();
   refreshedAt_ = monitor_.steps();
 }
 
 // Notes steps that are about to be taken. `replaced` says that the interval was to blame for the condition of their basis.
-PetscErrorCode Controller::follow(const Step *steps, int count, BasisCondition condition, bool *replaced)
+PetscErrorCode Controller::recordSteps(const Step *steps, int count, BasisCondition condition, bool *replaced)
 {
   Interval          &interval = findings_.interval;
   const Polynomials &basis    = interval.basis();
@@ -198,10 +223,10 @@ PetscErrorCode Controller::follow(const Step *steps, int count, BasisCondition c
   for (int j = 0; j < count; ++j) {
     record_.lanczos.append(steps[j]);
     planner_.record(monitor_.steps() + j, steps[j]);
-    drift_.follow(steps[j]);
-    limiter_.follow(record_.lanczos, basis, delayed());
+    images_.recordStep(steps[j]);
+    limit_.recordStep(record_.lanczos, basis, exceedsMatrixOrder());
   }
-  if (limiter_.limit() > std::exchange(shownLimit_, limiter_.limit()))
+  if (limit_.width() > std::exchange(shownLimit_, limit_.width()))
     PetscCall(PetscInfo(system_.ksp, "Step %" PetscInt_FMT ": no trouble of late; blocks are now %d steps at most\n", system_.ksp->its,
                         shownLimit_));
 
@@ -214,7 +239,7 @@ PetscErrorCode Controller::follow(const Step *steps, int count, BasisCondition c
     PetscCall(record_.lanczos.recentValues(taken, ritz_));
     *replaced = interval.observe(taken, ritz_.empty() ? 0 : ritz_.front(), ritz_.empty() ? 0 : ritz_.back(), rankLost);
   }
-  if (limiter_.isolated()) interval.fit(record_.lanczos);
+  if (limit_.isolated()) interval.fit(record_.lanczos);
   else if (looks && !*replaced && settings_.adaptive && interval.wantsFit(taken, uneven)) interval.fit(ritz_);
   if (!*replaced) PetscFunctionReturn(PETSC_SUCCESS);
   record_.intervalReplaced = record_.intervalReplaced || given;
@@ -227,30 +252,16 @@ PetscErrorCode Controller::noteShortening(const char *cause)
 {
   PetscFunctionBegin;
   record_.shortenedBecause = cause;
-  shownLimit_              = limiter_.limit();
+  shownLimit_              = limit_.width();
   ++record_.counts[KSP_SSTEPCG_COUNT_SHORTENINGS];
   PetscCall(PetscInfo(system_.ksp, "Step %" PetscInt_FMT ": %s; blocks are now %d steps at most (0 is plain CG)\n", system_.ksp->its, cause,
                       shownLimit_));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-Drift::Remedy Controller::remedy()
-{
-  const Real rho = state_.lastStep().rho, size = PetscSqrtReal(PetscAbsReal(rho));
-
-  if (!settings_.replace || system_.ksp->normtype == KSP_NORM_NONE) return Drift::Remedy::kNone;
-  return drift_.remedy(size, monitor_.goal().tolerance * size / planner_.norm(rho), largestEigenvalue());
-}
-
-void Controller::replaced()
-{
-  drift_.replaced();
-  ++record_.counts[KSP_SSTEPCG_COUNT_REPLACEMENTS];
-}
-
 PetscErrorCode Controller::startedAfresh()
 {
-  limiter_.interrupt();
+  limit_.pause();
   ++freshStarts_;
   history_.exhaustedAt(monitor_.steps());
   return noteShortening("the steps left little but rounding in the residual");
@@ -277,15 +288,20 @@ PetscErrorCode Controller::acceptAsymmetry()
 {
   if (record_.rowsSolved) findings_.dirichlet = Findings::Dirichlet::kUnknown;
   findings_.unsymmetric = true;
-  return noteShortening("the matrix or the preconditioner is not symmetric");
+  findings_.plainSolves = kPlainSolves;
+  return giveUpBlocks("the matrix or the preconditioner is not symmetric");
 }
 
-bool Controller::doubtsSuccess() const
+void Controller::blameMatrix()
 {
-  const Counts &counts = record_.counts;
-  if (system_.ksp->reason <= 0 || system_.ksp->normtype == KSP_NORM_NONE || settings_.radius != 0) return false;
-  return counts[KSP_SSTEPCG_COUNT_REPLACEMENTS] || (limiter_.broke() && counts[KSP_SSTEPCG_COUNT_PLAIN_STEPS] && !findings_.unsymmetric) ||
-         !(drift_.bound(largestEigenvalue()) <= kDoubtfulDrift * PetscSqrtReal(PetscAbsReal(state_.firstRho())));
+  findings_.inexactMatrix = true;
+  findings_.plainSolves   = kPlainSolves;
+}
+
+PetscErrorCode Controller::giveUpBlocks(const char *cause)
+{
+  limit_.giveUp();
+  return noteShortening(cause);
 }
 
 } // namespace sstepcg

@@ -1,9 +1,9 @@
 // Decides, from reduced values alone, what a solve does next: how wide a block is, how much of it is taken, and when the
-// interval or the residual is replaced. It touches no vector, and asks the models in control/.
+// interval is replaced. It touches no vector, and asks the models in control/.
 #pragma once
 
-#include "control/drift.hpp"
-#include "control/limiter.hpp"
+#include "control/images.hpp"
+#include "control/limit.hpp"
 #include "monitor.hpp"
 
 namespace sstepcg {
@@ -28,14 +28,6 @@ struct NextAction {
   std::uint64_t digest() const { return mix(work.digest(), kind << 2 | precondition << 1 | int{closing}); }
 };
 
-// What a block's products show before it is analysed
-enum class Screening {
-  kSound,
-  kNonFinite,
-  kUnsymmetric,
-  kStrayed // the same, but earlier blocks have left KSPCG's steps, and their directions are of no use
-};
-
 class Controller {
 public:
   Controller(const System &system, const Settings &settings, const CGState &state, const Monitor &monitor, Context &context)
@@ -51,49 +43,54 @@ public:
   NextAction next();
 
   // The block size in force; 0 for plain CG
-  int widest() const { return state_.indefinite() ? 0 : std::min(limiter_.limit(), settings_.timesS() ? tuner_.s() : settings_.s); }
+  int widest() const { return state_.indefinite() ? 0 : std::min(limit_.width(), settings_.timesS() ? tuner_.s() : settings_.s); }
 
-  // Whether a residual is mostly rounding, by the products of a block or of a measure; or by its r'z
-  bool misaligned(Shape shape, const Scalar *products) const;
-  bool misaligned(const Scalar *answers) const;
+  // Whether a residual is mostly rounding, by the answers of a measure; or by its r'z
+  bool residualIsRoundoff(const Scalar *answers) const;
   bool doubtsSign(Scalar rho) const;
 
-  // Notes that the state has accepted r'z
-  void measured() { planner_.measured(monitor_.steps(), state_.rho(), !system_.rowsSolved || monitor_.steps() > origin_); }
+  // Notes that the state has accepted r'z. After a restart, the norm that was last tested belongs to another residual.
+  void measured() { planner_.measured(monitor_.steps(), state_.rho(), !restarted_ || monitor_.steps() > origin_); }
 
-  // A block's course: the screening of its `finite` columns, whether CG's recurrences are to give its steps, the number
-  // of its columns that are `usable`, and their update
-  Screening      screen(Shape shape, int finite, const Scalar *products);
-  PetscErrorCode inspect(const Block &block, bool *recurs);
-  PetscErrorCode review(const Block &block, Shape shape, int finite, const Scalar *products, bool closing, int *usable);
+  // A block's course. Its diagnostics go to the safeguards. Their decision is then adopted, which may leave fewer columns, and those are updated.
+  Diagnostics    diagnose(const Block &block, Shape shape, int finite, const Scalar *products, bool closing);
+  Mode           mode() const { return mode_; }
+  PetscErrorCode adopt(Decision &decision, const Block &block, Shape shape, int finite, const Scalar *products);
   const Update  &update(Block &block, int width, CGState::Directions *directions);
 
-  // Whether a block of this solve has lost conjugacy
-  bool strayed() const { return limiter_.strayed(); }
+  // Whether the operators' asymmetry showed only after earlier blocks had left KSPCG's steps, so that their directions are of no use
+  bool leftCGsSteps(const Diagnostics &diagnostics) const;
 
-  PetscErrorCode followPlainStep(const Step &step);
+  // A sum of the rounding errors that blocks have made since the latest start, as the model has them
+  Real blockErrors() const { return images_.passedOn(); }
+
+  // These note what the solver has done.
+  PetscErrorCode recordPlainStep(const Step &step);
   void           refreshed();
-
-  // After steps: what their drift calls for. The solver does it, and says so.
-  Drift::Remedy  remedy();
-  void           replaced();
   PetscErrorCode startedAfresh();
+  void           foundNonFinite() { nonFinitePending_ = true; }
 
   // Whether it is worth looking for Dirichlet rows after that many steps; what that found; and that the operators stay unsymmetric
   bool           suspectsRows(PetscInt steps) const;
   void           triedRows(bool solved);
   PetscErrorCode acceptAsymmetry();
 
-  // Whether a success should be checked against b - Ax
-  bool doubtsSuccess() const;
+  // Leaves the rest of the solve to plain CG
+  PetscErrorCode giveUpBlocks(const char *cause);
+
+  // Notes that plain steps too left a gap that rounding does not explain
+  void blameMatrix();
+
+  // Leaves the next solve what this one has shown
+  void finish();
 
 private:
-  PetscErrorCode follow(const Step *steps, int count, BasisCondition condition, bool *replaced);
+  PetscErrorCode recordSteps(const Step *steps, int count, BasisCondition condition, bool *replaced);
   PetscErrorCode noteShortening(const char *cause);
-  bool           mayMisalign() const;
-  bool           delayed() const;
+  int            safeWidth() const;
+  bool           mayBeRoundoff() const;
+  bool           exceedsMatrixOrder() const;
   bool           overflowed(Shape shape, int finite, const Scalar *products) const;
-  Real           largestEigenvalue() const { return std::max(findings_.interval.basis().upper, -findings_.interval.basis().lower); }
 
   const System   &system_;
   const Settings &settings_;
@@ -105,13 +102,16 @@ private:
   SolveRecord    &record_;
 
   Planner           planner_;
-  BlockSizeLimiter  limiter_;
-  Drift             drift_;
+  Mode              mode_ = Mode::kProjection;
+  WidthLimit        limit_;
+  ImageErrors       images_;
   std::vector<Real> ritz_;                     // the latest Ritz values
   PetscInt          origin_           = 0;     // the step of the latest start
   PetscInt          refreshedAt_      = 0;     // the step at which an image was last formed afresh
   int               shownLimit_       = 0;     // as -info last gave it
   int               freshStarts_      = 0;     // from a residual that was mostly rounding
+  int               symmetricBlocks_  = 0;     // with old directions, in this solve
+  bool              restarted_        = false; // from another residual than was last tested
   bool              widened_          = false; // some block had several steps
   bool              provedSymmetric_  = false; // by the columns of one block
   bool              rowsTried_        = false; // this one has looked for Dirichlet rows

@@ -66,6 +66,32 @@ void Monitor::retract()
   tested_         = true;
 }
 
+bool Monitor::claimsAccuracy() const
+{
+  return ksp_->reason > 0 && ksp_->reason != KSP_CONVERGED_ITS && (ownTest() || !skipsTest());
+}
+
+void Monitor::withdrawSuccess()
+{
+  ksp_->reason = ksp_->its < ksp_->max_it ? KSP_CONVERGED_ITERATING : KSP_DIVERGED_ITS;
+}
+
+// A test of the program's own that has passed has shown only that it takes this norm, whatever the KSP's tolerances are.
+Real Monitor::headroom() const
+{
+  return skipsTest() || (ownTest() && done()) || !(progress_.norm() > 0) ? 0 : tolerance() / progress_.norm();
+}
+
+bool Monitor::skipsTest() const
+{
+  return ksp_->normtype == KSP_NORM_NONE || ksp_->converged == KSPConvergedSkip;
+}
+
+Real Monitor::tolerance() const
+{
+  return ownTest() ? std::max(ksp_->rtol * progress_.firstNorm(), ksp_->abstol) : ksp_->ttol;
+}
+
 IntermediateNorms::Kind Monitor::intermediateKind() const
 {
   if (ksp_->normtype == KSP_NORM_NONE || ksp_->normtype == KSP_NORM_NATURAL || system_.identityPC || !settings_.gram.exact())
@@ -175,16 +201,15 @@ PetscErrorCode Monitor::test(const Scalar *intermediate, Scalar squaredNorm, boo
 // The program's own test may well follow the tolerances; once it has let a smaller norm pass, it does not.
 Goal Monitor::goal() const
 {
-  const bool skips = ksp_->normtype == KSP_NORM_NONE || ksp_->converged == KSPConvergedSkip;
+  const bool skips = skipsTest();
   Goal       goal;
   goal.ownTest   = ownTest();
   goal.least     = minimumIterations(ksp_);
   goal.most      = ksp_->max_it;
   goal.testFirst = !ksp_->guess_zero || (system_.opaque && !skips); // a first block can be built again only from x = 0
   if (skips) return goal;
-  const Real tolerance = goal.ownTest ? std::max(ksp_->rtol * progress_.firstNorm(), ksp_->abstol) : ksp_->ttol;
-  goal.tolerance       = progress_.norm() > tolerance ? tolerance : 0;
-  goal.relative        = std::max(ksp_->rtol, kTiny);
+  goal.tolerance = progress_.norm() > tolerance() ? tolerance() : 0;
+  goal.relative  = std::max(ksp_->rtol, kTiny);
   return goal;
 }
 

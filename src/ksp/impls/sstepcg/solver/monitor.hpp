@@ -34,6 +34,16 @@ public:
   // Forgets them
   void retract();
 
+  // Whether the solve has ended with a reason that says that the residual is small, and not just that its steps are taken
+  bool claimsAccuracy() const;
+
+  // The solve goes on from the step that was last shown, if it may take another.
+  void withdrawSuccess();
+
+  // The norm that the KSP's tolerances ask for; and that over the norm that was last tested, or 0 if it is not known to apply
+  Real tolerance() const;
+  Real headroom() const;
+
   // Blocks that lost conjugacy can bring an isolated eigenvalue back far stronger than KSPCG would, and the next step removes it again.
   // So from now on, PETSc's usual test must find divergence at two steps in a row.
   void bearSpikes() { bearsSpikes_ = true; }
@@ -60,6 +70,7 @@ private:
   PetscErrorCode showInside(const Scalar *intermediate);
   Real           normOf(Scalar square) const;
   bool           ownTest() const;
+  bool           skipsTest() const;
   void           lookForWatchers() const;
 
   KSP                             ksp_;

@@ -4,6 +4,8 @@
 
 #include <petsc/private/matimpl.h>
 
+#include <algorithm>
+
 namespace sstepcg {
 namespace {
 
@@ -11,26 +13,81 @@ namespace {
 constexpr Real kMinRemainder = 1e-4;
 // N counts as A's null space if a column's part in it adds no more than this share to its product with Az.
 constexpr Real kAnnihilated = 1e6 * kEpsilon;
+// N's vectors count as orthonormal if their products are right to this, as they do for a debug build of PETSc.
+constexpr Real kOrthonormal = PETSC_SQRT_MACHINE_EPSILON;
+// A block that is tried in vain may be this small a share of the steps before it.
+constexpr PetscInt kStepsForARetry = 8;
 
 static_assert(Shape{}.norm() == Query::kNorm);
 
 } // namespace
 
+// PETSc removes the constant and then the other vectors, and an optimised build does not check that they are orthonormal. Only if they are
+// is that the one projection that the blocks make. Any other null space, like one with a function of the user's, is left to PETSc.
 PetscErrorCode NullSpace::begin(System &system)
 {
   MatNullSpace space;
-  PetscBool    hasConstant;
-  PetscInt     count, size;
-  const Vec   *vectors;
 
   PetscFunctionBegin;
-
   if (system.ksp->transpose_solve) PetscCall(MatGetTransposeNullSpace(system.A, &space));
   else PetscCall(MatGetNullSpace(system.A, &space));
-  system.hasNullSpace   = space != nullptr;
-  system.deferNullSpace = space && !space->remove; // a function of the user's has to be called
-  if (!system.deferNullSpace) PetscFunctionReturn(PETSC_SUCCESS);
+  system.hasNullSpace = space != nullptr;
+  failedInThisSolve_  = false;
+  if (!space || space->remove) PetscFunctionReturn(PETSC_SUCCESS);
 
+  PetscCall(collectVectors(system, space));
+  if (object(space)->id != space_) {
+    space_       = object(space)->id;
+    orthonormal_ = true;
+    if (space->n) PetscCall(checkOrthonormality(system));
+  }
+  if (!orthonormal_) system.nullVectors.clear();
+  system.deferNullSpace = orthonormal_ && !cannotWait_;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode NullSpace::checkOrthonormality(const System &system)
+{
+  const std::vector<Vec> &vectors = system.nullVectors;
+  const int               count   = static_cast<int>(vectors.size());
+  std::vector<Scalar>     products(Shape::gram(0, count));
+
+  PetscFunctionBegin;
+  for (int j = 0; j < count; ++j) PetscCall(localDots(vectors[j], j + 1, vectors.data(), &products[Shape::gram(0, j)]));
+  PetscCall(system.reducer.sum(products.data(), static_cast<int>(products.size())));
+  for (int j = 0; j < count; ++j) products[Shape::gram(j, j)] -= 1;
+  orthonormal_ = std::all_of(products.begin(), products.end(), [](Scalar error) { return PetscAbsScalar(error) <= kOrthonormal; });
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode NullSpace::stopDeferring(System &system, Backend &backend)
+{
+  PetscFunctionBegin;
+  PetscCall(PetscInfo(system.ksp, "Step %" PetscInt_FMT ": the null space must be removed at every step\n", system.ksp->its));
+  system.deferNullSpace = false;
+  cannotWait_ = failedInThisSolve_ = true;
+  PetscCall(backend.stopDeferringNullSpace());
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode NullSpace::reconsider(System &system, Backend &backend, PetscInt steps, int width)
+{
+  PetscFunctionBegin;
+  if (!cannotWait_ || failedInThisSolve_ || system.nullVectors.empty() || steps < kStepsForARetry * width)
+    PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(backend.startDeferringNullSpace());
+  cannotWait_           = false;
+  system.deferNullSpace = true;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode NullSpace::collectVectors(System &system, MatNullSpace space)
+{
+  PetscBool  hasConstant;
+  PetscInt   count, size;
+  const Vec *vectors;
+
+  PetscFunctionBegin;
   PetscCall(MatNullSpaceGetVecs(space, &hasConstant, &count, &vectors));
   PetscCall(VecGetSize(system.x(), &size));
   system.nullVectors.assign(vectors, vectors + count);

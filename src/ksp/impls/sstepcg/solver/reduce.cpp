@@ -8,6 +8,7 @@ const Sums &Solver::layOutSums(int products, int width)
   const int intermediate = backend_->intermediateCount();
 
   buffer_.assign(products + intermediate + Layout::nullColumns(width) * system_.nullCount(), 0);
+  if (audit_.stage == Audit::kRiding) buffer_.insert(buffer_.end(), {audit_.squares.residual, audit_.squares.gap});
   return sums_ = {buffer_.data(), buffer_.data() + products, buffer_.data() + products + intermediate};
 }
 
@@ -24,6 +25,10 @@ PetscErrorCode Solver::reduce(Shape shape, bool hasZ, bool *valid)
   PetscCall(PetscTime(&built));
   PetscCall(reducer_.sum(buffer_.data(), static_cast<int>(buffer_.size()), votes, total));
   PetscCall(selector.tally(total));
+  if (audit_.stage == Audit::kRiding) {
+    audit_.squares = {buffer_.end()[-2], buffer_.back()};
+    audit_.stage   = Audit::kArrived;
+  }
   if (settings_.timesS() && shape.width) {
     PetscCall(PetscTime(&reduced));
     context_.tuner.observe(timedWidth_, {total->cycleSeconds, total->reducingSeconds});
@@ -36,10 +41,7 @@ PetscErrorCode Solver::reduce(Shape shape, bool hasZ, bool *valid)
   if (reducer_.raised(Reducer::kShortOfMemory)) PetscCall(shrink());
   if (!*valid || !hasZ || !system_.deferNullSpace) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(NullSpace::remove(system_, *backend_, shape, sums_, valid));
-  if (*valid) PetscFunctionReturn(PETSC_SUCCESS);
-  PetscCall(PetscInfo(system_.ksp, "Step %" PetscInt_FMT ": the null space must be removed at every step\n", system_.ksp->its));
-  system_.deferNullSpace = false;
-  PetscCall(backend_->stopDeferringNullSpace());
+  if (!*valid) PetscCall(context_.nullSpace.stopDeferring(system_, *backend_));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

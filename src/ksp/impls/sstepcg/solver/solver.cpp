@@ -13,13 +13,14 @@ PetscErrorCode Solver::run()
     const Agreed<NextAction> next = reducer_.derive(control_.next());
     switch (next->kind) {
     case NextAction::kBlock:
+      PetscCall(context_.nullSpace.reconsider(system_, *backend_, monitor_.steps(), next->work.width));
       PetscCall(takeBlock(next));
       break;
     case NextAction::kMeasure:
       PetscCall(measure(next));
       break;
     case NextAction::kPlainStep:
-      PetscCall(takePlainStep());
+      PetscCall(takePlainStep(next->closing));
       break;
     case NextAction::kRefresh:
       PetscCall(backend_->refreshImage());
@@ -39,6 +40,7 @@ PetscErrorCode Solver::run()
       PetscCall(monitor_.failNonFinite());
       break;
     }
+    if (monitor_.done()) PetscCall(auditSuccess());
   }
   PetscCall(finish());
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -52,11 +54,12 @@ PetscErrorCode Solver::takeBlock(const Agreed<NextAction> &next)
   const Polynomials &basis    = context_.findings.interval.basis();
   const Sums        &sums     = layOutSums(shape.size(), shape.width);
   const Scalar      *products = sums.products;
-  bool               valid, recurs;
-  int                usable;
+  bool               valid;
 
   PetscFunctionBegin;
   PetscCall(backend_->chooseOperators(reducer_.derive(next->work)));
+  if (!monitor_.steps() && !monitor_.tested() && system_.ksp->guess_zero && reducer_.knownDown(Reducer::kHasLoad))
+    PetscFunctionReturn(measure(reducer_.derive(NextAction{NextAction::kMeasure})));
   PetscCall(backend_->buildBlock(shape, basis, sums)); // 11, 12: Z and AZ; with V = [Q Z], this rank's V'AV and V'r
   PetscCall(reduce(shape, true, &valid));
   if (!valid) PetscFunctionReturn(PETSC_SUCCESS);
@@ -65,26 +68,33 @@ PetscErrorCode Solver::takeBlock(const Agreed<NextAction> &next)
 
   PetscCall(monitor_.test(sums.intermediate, products[shape.norm()], true)); // 9: on each step of the block before
   if (monitor_.done()) PetscFunctionReturn(PETSC_SUCCESS);
-  PetscCall(control_.misaligned(shape, products) ? startAfresh() : acceptRho(products[shape.rhs(m)]));
-  if (monitor_.done() || !state_.measured()) PetscFunctionReturn(PETSC_SUCCESS);
-  if (m) state_.couple(products[Shape::gram(m - 1, m)], products[shape.rhs(m - 1)]);
-  const Screening screening = control_.screen(shape, finite, products);
-  if (screening != Screening::kSound) PetscFunctionReturn(screening == Screening::kNonFinite ? PETSC_SUCCESS : meetAsymmetry(screening));
 
   PetscCall(PetscLogEventBegin(events.gram, system_.ksp, 0, 0, 0));
-  const Real sign = state_.sign(PetscRealPart(products[Shape::gram(m, m)]));
-  block_.analyse(settings_.gram, shape, finite, products, sign, basis); // 13, 14: Q'AQ beta = -Q'AZ.  5: W = Y'AY, for Y = Z + Q beta
-  PetscCall(control_.inspect(block_, &recurs));
-  if (recurs) block_.recur(products, shape, state_.steps(), basis);
+  if (finite) { // 13, 14: Q'AQ beta = -Q'AZ.  5: W = Y'AY, for Y = Z + Q beta
+    block_.analyse(settings_.gram, shape, finite, products, state_.sign(PetscRealPart(products[Shape::gram(m, m)])), basis);
+  }
+  const Diagnostics diagnostics = control_.diagnose(block_, shape, finite, products, next->closing);
+  Decision          decision    = decide(diagnostics, control_.mode());
+  if (decision.action == Decision::kTakeColumns && (followsCGRecurrences(decision.mode) || state_.fresh()))
+    block_.useCGRecurrences(products, shape, state_.steps(), basis);
   PetscCall(PetscLogFlops(PetscPowRealInt(shape.columns(), 3)));
   PetscCall(PetscLogEventEnd(events.gram, system_.ksp, 0, 0, 0));
-  PetscCall(control_.review(block_, shape, finite, products, next->closing, &usable));
-  PetscCall(usable ? applyBlock(usable) : takePlainStep()); // which judges a doubtful pivot as KSPCG would
+
+  PetscCall(decision.action == Decision::kStartAfresh ? startAfresh() : acceptRho(products[shape.rhs(m)]));
+  if (monitor_.done() || !state_.measured()) PetscFunctionReturn(PETSC_SUCCESS);
+  if (m) state_.couple(products[Shape::gram(m - 1, m)], products[shape.rhs(m - 1)]);
+  if (decision.action == Decision::kFail) control_.foundNonFinite();
+  else if (decision.action == Decision::kRefuse) PetscCall(meetAsymmetry(control_.leftCGsSteps(diagnostics)));
+  else {
+    PetscCall(control_.adopt(decision, block_, shape, finite, products));
+    // A plain step judges a doubtful pivot as KSPCG would.
+    PetscCall(decision.columns ? applyBlock(decision.columns, next->closing) : takePlainStep(next->closing));
+  }
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 // Takes the first `width` columns of the block
-PetscErrorCode Solver::applyBlock(int width)
+PetscErrorCode Solver::applyBlock(int width, bool closing)
 {
   CGState::Directions directions;
 
@@ -97,9 +107,10 @@ PetscErrorCode Solver::applyBlock(int width)
 
   state_.addDirections(update.keep, width, directions, &block_.scalars(0));
   monitor_.queue(&block_.scalars(0), width, settings_.gram.exact());
-  if (control_.strayed()) monitor_.bearSpikes();
+  audit_.needed = audit_.needed || width > 1 || update.shape.history; // a first step alone is KSPCG's own
+  if (control_.mode() == Mode::kStrayed) monitor_.bearSpikes();
   ++system_.counts[KSP_SSTEPCG_COUNT_BLOCKS];
-  PetscCall(reviewResidual());
+  PetscCall(auditResidual(closing));
   PetscCall(monitor_.testIfConverged());
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -123,12 +134,12 @@ PetscErrorCode Solver::measure(const Agreed<NextAction> &next)
   PetscCall(monitor_.test(sums.intermediate, answers[Query::kNorm], false));
   if (monitor_.done() || !query.precondition) PetscFunctionReturn(PETSC_SUCCESS);
   state_.couple(answers[Query::kCoupling], answers[Query::kOverlap]);
-  PetscCall(control_.misaligned(answers) ? startAfresh() : acceptRho(answers[Query::kRho]));
+  PetscCall(control_.residualIsRoundoff(answers) ? startAfresh() : acceptRho(answers[Query::kRho]));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 // The second half, as Hestenes and Stiefel gave it
-PetscErrorCode Solver::takePlainStep()
+PetscErrorCode Solver::takePlainStep(bool closing)
 {
   const auto [from, beta] = state_.nextDirection();
   Scalar curvature;
@@ -145,12 +156,12 @@ PetscErrorCode Solver::takePlainStep()
   if (monitor_.done()) PetscFunctionReturn(PETSC_SUCCESS);
 
   const Step step{state_.rho(), state_.slope(beta) / PetscRealPart(curvature), 1};
-  PetscCall(control_.followPlainStep(step));
+  PetscCall(control_.recordPlainStep(step));
   PetscCall(backend_->step(step.alpha)); // r -= alpha Ap, and in time x += alpha p
   state_.addDirections(0, 1, CGState::Directions::kPlain, &step);
   monitor_.queue(&step, 1, true);
   ++system_.counts[KSP_SSTEPCG_COUNT_PLAIN_STEPS];
-  PetscCall(reviewResidual());
+  PetscCall(auditResidual(closing));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -163,16 +174,6 @@ PetscErrorCode Solver::acceptRho(Scalar rho)
   if (control_.doubtsSign(rho)) PetscFunctionReturn(startAfresh());
   PetscCall(monitor_.judge(state_.acceptRho(rho, mayVanish), "r'z", PetscRealPart(rho)));
   if (!monitor_.done()) control_.measured();
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-PetscErrorCode Solver::reviewResidual()
-{
-  const Drift::Remedy remedy = control_.remedy();
-
-  PetscFunctionBegin;
-  if (remedy != Drift::Remedy::kNone) PetscCall(replaceResidual());
-  if (remedy == Drift::Remedy::kReplaceAndRestart) state_.restart();
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

@@ -1,7 +1,10 @@
-// One solve. solver.cpp has the method; start.cpp its beginning and its end, and what starts it again.
+// One solve. solver.cpp has the method; start.cpp its beginning and its end, and what starts it again; audit.cpp the check of its residual.
 #pragma once
 
+#include "control/gap.hpp"
 #include "controller.hpp"
+
+#include <optional>
 
 namespace sstepcg {
 
@@ -19,11 +22,10 @@ public:
 private:
   // solver.cpp
   PetscErrorCode takeBlock(const Agreed<NextAction> &next);
-  PetscErrorCode applyBlock(int width);
+  PetscErrorCode applyBlock(int width, bool closing);
   PetscErrorCode measure(const Agreed<NextAction> &next);
-  PetscErrorCode takePlainStep();
+  PetscErrorCode takePlainStep(bool closing);
   PetscErrorCode acceptRho(Scalar rho);
-  PetscErrorCode reviewResidual();
 
   // reduce.cpp: the back end's products, and all that rides with them. If they are not `valid`, the loop plans again.
   const Sums    &layOutSums(int products, int width);
@@ -31,6 +33,7 @@ private:
 
   // start.cpp
   PetscErrorCode start();
+  PetscErrorCode measureLoad();
   PetscErrorCode startVectors(bool zeroSolution);
   PetscErrorCode restart(bool zeroSolution);
   PetscErrorCode followNewOperators();
@@ -38,9 +41,33 @@ private:
   PetscErrorCode replaceResidual();
   PetscErrorCode startAfresh();
   PetscErrorCode tryDirichletRows();
-  PetscErrorCode meetAsymmetry(Screening screening);
-  PetscErrorCode contradictsTest(bool *contradicts);
+  PetscErrorCode meetAsymmetry(bool dropDirections);
   PetscErrorCode finish();
+
+  // audit.cpp
+  PetscErrorCode auditResidual(bool closing);
+  PetscErrorCode auditSuccess();
+  PetscErrorCode measureRounding();
+  PetscErrorCode checkTestedNorm(bool *understated);
+  PetscErrorCode resumeFromTrueResidual(const Gap &gap);
+  PetscErrorCode contradictsInNaturalNorm(bool *contradicts);
+
+  struct Audit {
+    // Of a measurement on the way
+    enum Stage {
+      kIdle,
+      kRiding, // the squares are this rank's shares, and wait for a reduction
+      kArrived
+    };
+
+    bool        needed = false; // the solve has done something that KSPCG does not
+    Stage       stage  = kIdle;
+    GapSquares  squares{};
+    Real        headroom = 0; // of the residual that they belong to
+    Real        rounding = 0; // what rounding x leaves in b - Ax, as it was last measured
+    int         restarts = 0; // after a success that was withdrawn
+    GapSchedule schedule;
+  };
 
   System                   &system_;
   Reducer                  &reducer_;
@@ -52,10 +79,12 @@ private:
   Monitor    monitor_;
   Controller control_;
   Block      block_;
+  Audit      audit_;
 
-  std::vector<Scalar> buffer_;
-  Sums                sums_{};
-  Real                firstSquare_ = 0; // of the first residual's 2-norm, if that is not b
+  std::vector<Scalar>   buffer_;
+  Sums                  sums_{};
+  std::optional<Scalar> load_;            // this rank's share of b'b
+  Real                  firstSquare_ = 0; // of the first residual's 2-norm, if that is not b
 
   // For the tuner: the previous block's size, end and times
   int            timedWidth_    = 0;

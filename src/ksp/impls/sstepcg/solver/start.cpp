@@ -12,9 +12,6 @@
 namespace sstepcg {
 namespace {
 
-// A success is false if b - Ax, and its difference from the tested residual, are this share of b.
-constexpr Real kFalseShare = 0.1;
-
 // KSPCG's work vectors come from KSPCreateVecs() in the set-up. Ours must also suit the kernels, which work on x: if that has another
 // type, as on one rank it easily may, only the DM and the block size are kept.
 PetscErrorCode chooseModel(System &system, OwnedVec &kept)
@@ -64,6 +61,10 @@ PetscErrorCode Solver::start()
 
   PetscFunctionBegin;
   PetscCall(monitor_.start());
+  if (ksp->guess_zero) {
+    PetscCall(measureLoad());
+    reducer_.raise(Reducer::kHasLoad, *load_ != Scalar(0));
+  }
   PetscCall(describe(system_, settings_, context_));
   if (context_.record.nonFinite) backend_.reset();
   context_.record.start(ksp->calc_sings, ksp->max_it);
@@ -73,6 +74,12 @@ PetscErrorCode Solver::start()
   PetscCall(estimateInterval(system_, settings_, context_.findings));
   PetscCall(control_.start());
   PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Solver::measureLoad()
+{
+  const Vec b = system_.b();
+  return load_ ? PETSC_SUCCESS : localDots(b, 1, &b, &load_.emplace());
 }
 
 PetscErrorCode Solver::startVectors(bool zeroSolution)
@@ -103,7 +110,9 @@ PetscErrorCode Solver::restart(bool zeroSolution)
 {
   PetscFunctionBegin;
   monitor_.retract();
-  state_ = {};
+  state_          = {};
+  audit_.stage    = Audit::kIdle;
+  audit_.schedule = {};
   PetscCall(backend_->begin(system_, settings_, zeroSolution));
   PetscCall(estimateInterval(system_, settings_, context_.findings));
   PetscCall(control_.start());
@@ -126,11 +135,13 @@ PetscErrorCode Solver::followNewOperators()
 PetscErrorCode Solver::replaceResidual()
 {
   PetscFunctionBegin;
-  PetscCall(PetscInfo(system_.ksp, "Step %" PetscInt_FMT ": the residual may have drifted; replacing it by b - Ax\n", monitor_.steps()));
+  PetscCall(PetscInfo(system_.ksp, "Step %" PetscInt_FMT ": replacing the residual by b - Ax\n", monitor_.steps()));
   PetscCall(backend_->replaceResidual());
   PetscCall(backend_->cleanResidual());
   state_.residualReplaced(settings_.radius == 0);
-  control_.replaced();
+  ++system_.counts[KSP_SSTEPCG_COUNT_REPLACEMENTS];
+  audit_.needed = true;
+  audit_.stage  = Audit::kIdle;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -160,58 +171,26 @@ PetscErrorCode Solver::tryDirichletRows()
 }
 
 // Unless Dirichlet rows are to blame, the rest of the solve takes KSPCG's own steps.
-PetscErrorCode Solver::meetAsymmetry(Screening screening)
+PetscErrorCode Solver::meetAsymmetry(bool dropDirections)
 {
+  const bool solvedBefore = system_.rowsSolved;
+
   PetscFunctionBegin;
   if (control_.suspectsRows(monitor_.steps())) PetscCall(tryDirichletRows());
-  if (control_.widest()) PetscFunctionReturn(PETSC_SUCCESS);
-  if (screening == Screening::kStrayed) state_.restart();
+  if (system_.rowsSolved && !solvedBefore) PetscFunctionReturn(PETSC_SUCCESS);
+  if (dropDirections) state_.restart();
   state_.presumeNoSymmetry();
   PetscCall(control_.acceptAsymmetry());
-  PetscCall(takePlainStep());
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-// Whether b - Ax has nothing to do with the residual that was tested. In rows with a penalty, rounding alone makes it so. A test through
-// inv(M) is not misled by such rows, and is contradicted only in inv(M)'s norm.
-PetscErrorCode Solver::contradictsTest(bool *contradicts)
-{
-  OwnedVec actual, gap, weighted;
-
-  PetscFunctionBegin;
-  for (OwnedVec *vector : {&actual, &gap}) PetscCall(VecDuplicate(system_.model, vector->put()));
-  PetscCall(system_.residual(system_.x(), actual));
-  PetscCall(backend_->copyResidual(gap));
-  PetscCall(VecAXPY(gap, -1.0, actual));
-  for (const bool natural : {false, true}) {
-    const Vec vectors[] = {system_.b(), actual, gap};
-    Scalar    squares[3];
-    if (natural) PetscCall(VecDuplicate(system_.model, weighted.put()));
-    for (int k = 0; k < 3; ++k) {
-      if (natural) PetscCall(system_.precondition(vectors[k], weighted));
-      PetscCall(localDots(natural ? weighted : vectors[k], 1, &vectors[k], &squares[k]));
-    }
-    PetscCall(reducer_.sum(squares, 3));
-    const Real first = std::max(PetscAbsScalar(squares[0]), natural ? PetscAbsReal(state_.firstRho()) : firstSquare_);
-    *contradicts     = !(std::min(PetscAbsScalar(squares[1]), PetscAbsScalar(squares[2])) <= PetscSqr(kFalseShare) * first);
-    if (!*contradicts || system_.ksp->normtype == KSP_NORM_UNPRECONDITIONED) break;
-  }
+  PetscCall(takePlainStep(false));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 PetscErrorCode Solver::finish()
 {
-  auto &record = context_.record;
-
   PetscFunctionBegin;
   PetscCall(monitor_.showSolution());
-  context_.history.learn(system_.ksp->its, monitor_.progress());
-  system_.counts[KSP_SSTEPCG_COUNT_FINAL_S] = std::max(1, control_.widest());
-  if (record.nonFinite) context_.findings = {};
-  if (control_.doubtsSuccess()) PetscCall(contradictsTest(&record.residualCheckFailed));
-  if (!record.residualCheckFailed) PetscFunctionReturn(PETSC_SUCCESS);
-  PetscCall(PetscInfo(system_.ksp, "Step %" PetscInt_FMT ": the test passed, but b - Ax is as large as b\n", system_.ksp->its));
-  monitor_.stop(KSP_DIVERGED_BREAKDOWN);
+  control_.finish();
+  if (context_.record.nonFinite) context_.findings = {};
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

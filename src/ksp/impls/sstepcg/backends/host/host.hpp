@@ -27,6 +27,7 @@ public:
   PetscErrorCode clearBasis(int first) override;
   PetscErrorCode refreshImage() override;
   PetscErrorCode copyResidual(Vec r) override;
+  PetscErrorCode measureGap(GapSquares *squares) override;
 
 private:
   // What is held back

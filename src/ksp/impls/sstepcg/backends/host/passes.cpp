@@ -242,6 +242,39 @@ PetscErrorCode HostBackend::refreshImage()
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+// The vectors stay in the order of the fast forms, whose product is the cheaper one.
+PetscErrorCode HostBackend::measureGap(GapSquares *squares)
+{
+  const Columns columns = arrays();
+  Scalar *const work    = array(layout_.scratch());
+  const Product product{work, columns.image};
+  const Scalar *b;
+
+  PetscFunctionBegin;
+  PetscCall(permuteIn());
+  if (pending_ != Pending::kNothing) PetscCall(pass(false, {}));
+  for (const int index : {layout_.scratch(), layout_.image()}) storage_.use(index);
+  PetscCall(takeSolution());
+  std::copy_n(x_, rows_, work);
+  PetscCall(returnSolution());
+  PetscCall(applyOperators(-1, -1, &product, {}));
+
+  sums_.clear(GapSquares::kCount);
+  PetscCall(VecGetArrayRead(system_->b(), &b));
+  forRuns(0, rows_, kSliceRows, [&](Index begin, Index end) {
+    const std::int32_t *const original = permuted_ ? forms_.ordering().original.data() : nullptr;
+    for (Index row = begin; row < end; ++row) columns.image[row] = b[original ? original[row] : row] - columns.image[row];
+    kernels_->advance(begin, end, columns.directionImage, columns.stride, pendingX_, columns.residual, work);
+    kernels_->advance(begin, end, work, 0, {0, 0, 1, {{-1}}}, columns.image, columns.image);
+    kernels_->dot(begin, end, work, work, sums_.of(0));
+    kernels_->dot(begin, end, columns.image, columns.image, sums_.of(1));
+  });
+  PetscCall(VecRestoreArrayRead(system_->b(), &b));
+  sums_.collect(GapSquares::kCount, &squares->residual);
+  PetscCall(PetscLogFlops(6.0 * static_cast<PetscLogDouble>(rows_)));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 PetscErrorCode HostBackend::applyDirection(int from, Scalar beta, const PendingUpdate &behind, Scalar *curvature)
 {
   const Columns       columns = arrays();

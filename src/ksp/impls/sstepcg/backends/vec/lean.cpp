@@ -47,8 +47,9 @@ PetscErrorCode LeanBackend::formDots(std::vector<Dot> dots, const Sums &sums)
   }
   for (int j = 1; j < steps; ++j) {
     const Real own = intermediate_.own[j] * scale_[pendingX_.first + j], before = intermediate_.before[j] * scale_[pendingX_.first + j - 1];
-    intermediateSums_[j - 1] = own * (own * PetscRealPart(squares[j]) + 2 * before * PetscRealPart(neighbours[j])) +
-                               before * (before * PetscRealPart(squares[j - 1]));
+    const Real terms = own * (own * PetscRealPart(squares[j])) + before * (before * PetscRealPart(squares[j - 1]));
+    // Where the terms cancel, their rounding must not pass for a small norm.
+    intermediateSums_[j - 1] = std::max(terms + 2 * own * (before * PetscRealPart(neighbours[j])), kEpsilon * terms);
   }
   std::copy_n(intermediateSums_.entry, intermediateCount(), sums.intermediate);
   PetscFunctionReturn(PETSC_SUCCESS);

@@ -1,0 +1,148 @@
+// The measurement of the gap b - Ax - r: on the way, while a replacement of r does little harm, and before every success that rests on blocks.
+#include "solver.hpp"
+
+#include <algorithm>
+
+namespace sstepcg {
+namespace {
+
+// A solve that ends with too large a gap starts again from b - Ax: once in blocks, and once in plain steps, whose gap is KSPCG's own.
+constexpr int kRestarts = 2;
+// A success is false if the gap is still this share of b.
+constexpr Real kFalseShare = 0.1;
+// If the square of b is below this, that of a gap that matters may have underflowed.
+constexpr Real kLeastSquare = kTiny / (kEpsilon * kEpsilon);
+
+} // namespace
+
+PetscErrorCode Solver::measureRounding()
+{
+  Scalar square;
+
+  PetscFunctionBegin;
+  PetscCall(backend_->measureRounding(&square));
+  PetscCall(reducer_.sum(&square, 1));
+  audit_.rounding = kEpsilon * PetscSqrtReal(PetscAbsScalar(square));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// After a block or a plain step. A measurement rides on the next reduction, and is acted on after the steps that follow from that.
+PetscErrorCode Solver::auditResidual(bool closing)
+{
+  PetscFunctionBegin;
+  if (!settings_.replace || !audit_.needed || system_.ksp->normtype == KSP_NORM_NONE) PetscFunctionReturn(PETSC_SUCCESS);
+  audit_.schedule.recordStep(PetscSqrtReal(PetscAbsReal(state_.lastStep().rho)));
+  if (audit_.stage == Audit::kArrived) {
+    const Gap  gap       = Gap::of(audit_.squares.gap, audit_.squares.residual, audit_.headroom);
+    const auto explained = [&] { return gap.withinRounding(audit_.rounding, monitor_.steps()); };
+
+    audit_.stage = Audit::kIdle;
+    audit_.schedule.arrived(gap);
+    if (gap.withinTolerance() || !gap.smallBesideResidual() || explained()) PetscFunctionReturn(PETSC_SUCCESS);
+    PetscCall(measureRounding());
+    if (!explained()) PetscCall(replaceResidual());
+  } else if (audit_.stage == Audit::kIdle && audit_.schedule.due(monitor_.steps(), control_.blockErrors(), closing)) {
+    PetscCall(backend_->measureGap(&audit_.squares));
+    audit_.stage    = Audit::kRiding;
+    audit_.headroom = monitor_.headroom();
+    audit_.schedule.started(control_.blockErrors());
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// The solve is no longer done after this if it must go on from b - Ax.
+PetscErrorCode Solver::auditSuccess()
+{
+  struct {
+    GapSquares squares;
+    Scalar     load;
+  } sums{};
+
+  PetscFunctionBegin;
+  if (!audit_.needed || !monitor_.claimsAccuracy()) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(monitor_.showSolution());
+  PetscCall(backend_->measureGap(&sums.squares));
+  PetscCall(measureLoad());
+  sums.load = *load_;
+  PetscCall(reducer_.sum(&sums.squares.residual, GapSquares::kCount + 1));
+  const Gap  gap         = Gap::of(sums.squares.gap, sums.squares.residual, std::max<Real>(1, monitor_.headroom()));
+  const Real first       = std::max(PetscAbsScalar(sums.load), firstSquare_);
+  const bool known       = first > kLeastSquare;
+  bool       understated = false;
+  if (PetscSqr(gap.residual) > first) PetscCall(checkTestedNorm(&understated));
+  if (known && !understated && gap.withinTolerance()) PetscFunctionReturn(PETSC_SUCCESS);
+
+  PetscCall(measureRounding());
+  if (!known || understated || !gap.withinRounding(audit_.rounding, system_.ksp->its)) {
+    if (audit_.restarts < kRestarts) PetscFunctionReturn(resumeFromTrueResidual(gap));
+    control_.blameMatrix();
+  }
+  bool &contradicted = context_.record.residualCheckFailed;
+  contradicted       = !(PetscSqr(gap.size) <= PetscSqr(kFalseShare) * first) && gap.size > gap.tolerance;
+  if (contradicted && system_.ksp->normtype != KSP_NORM_UNPRECONDITIONED) PetscCall(contradictsInNaturalNorm(&contradicted));
+  if (!contradicted) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(PetscInfo(system_.ksp, "Step %" PetscInt_FMT ": the test passed, but b - Ax is as large as b\n", system_.ksp->its));
+  monitor_.stop(KSP_DIVERGED_BREAKDOWN);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// The norm of a step inside a block comes from a sum whose terms may cancel. If r is larger than b, that norm is formed again from r itself.
+PetscErrorCode Solver::checkTestedNorm(bool *understated)
+{
+  const KSPNormType type = system_.ksp->normtype;
+  OwnedVec          r, z;
+  Scalar            square;
+
+  PetscFunctionBegin;
+  if (type == KSP_NORM_NONE) PetscFunctionReturn(PETSC_SUCCESS);
+  for (OwnedVec *vector : {&r, &z}) PetscCall(VecDuplicate(system_.model, vector->put()));
+  PetscCall(backend_->copyResidual(r));
+  if (type != KSP_NORM_UNPRECONDITIONED) {
+    ++system_.counts[KSP_SSTEPCG_COUNT_PCAPPLIES];
+    PetscCall(system_.traps.lend([&] { return KSP_PCApply(system_.ksp, r, z); }));
+  }
+  PetscCall(localDots(type == KSP_NORM_UNPRECONDITIONED ? r : z, 1, (type == KSP_NORM_PRECONDITIONED ? z : r).address(), &square));
+  PetscCall(reducer_.sum(&square, 1));
+  *understated = !(PetscSqrtReal(PetscAbsScalar(square)) <= 2 * std::max(system_.ksp->rnorm, monitor_.tolerance()));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Solver::resumeFromTrueResidual(const Gap &gap)
+{
+  PetscFunctionBegin;
+  PetscCall(PetscInfo(system_.ksp,
+                      "Step %" PetscInt_FMT ": the test passed, but r is %g from b - Ax, where %g is tolerated; going on from b - Ax\n",
+                      system_.ksp->its, static_cast<double>(gap.size), static_cast<double>(gap.tolerance)));
+  monitor_.withdrawSuccess();
+  if (monitor_.done()) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(restart(false));
+  PetscCall(backend_->cleanResidual());
+  ++system_.counts[KSP_SSTEPCG_COUNT_REPLACEMENTS];
+  if (++audit_.restarts == kRestarts) PetscCall(control_.giveUpBlocks("b - Ax twice contradicted the test"));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// In rows with a penalty, rounding alone makes b - Ax as large as b. A test through inv(M) is not misled by such rows, and is contradicted only
+// in the natural norm.
+PetscErrorCode Solver::contradictsInNaturalNorm(bool *contradicts)
+{
+  OwnedVec actual, gap, weighted;
+  Scalar   squares[3];
+
+  PetscFunctionBegin;
+  for (OwnedVec *vector : {&actual, &gap, &weighted}) PetscCall(VecDuplicate(system_.model, vector->put()));
+  PetscCall(system_.residual(system_.x(), actual));
+  PetscCall(backend_->copyResidual(gap));
+  PetscCall(VecAXPY(gap, -1.0, actual));
+  const Vec vectors[] = {system_.b(), actual, gap};
+  for (int k = 0; k < 3; ++k) {
+    PetscCall(system_.precondition(vectors[k], weighted));
+    PetscCall(localDots(weighted, 1, &vectors[k], &squares[k]));
+  }
+  PetscCall(reducer_.sum(squares, 3));
+  const Real first = std::max(PetscAbsScalar(squares[0]), PetscAbsReal(state_.firstRho()));
+  *contradicts     = !(std::min(PetscAbsScalar(squares[1]), PetscAbsScalar(squares[2])) <= PetscSqr(kFalseShare) * first);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+} // namespace sstepcg
