@@ -5,8 +5,8 @@
 #include <petscksp.h>
 
 #define SSTEPCG_VERSION_MAJOR 1
-#define SSTEPCG_VERSION_MINOR 2
-#define SSTEPCG_VERSION_PATCH 4
+#define SSTEPCG_VERSION_MINOR 3
+#define SSTEPCG_VERSION_PATCH 0
 
 #if defined(__cplusplus)
   #define SSTEPCG_EXTERN extern "C" __attribute__((visibility("default")))

@@ -1,6 +1,6 @@
 # rattler-build build --recipe share/conda -c conda-forge
 context:
-  version: "1.2.4"
+  version: "1.3.0"
 
 package:
   name: sstepcg
