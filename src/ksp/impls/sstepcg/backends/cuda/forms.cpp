@@ -28,8 +28,9 @@ PetscErrorCode DeviceForms::begin(const System &system, const Settings &settings
   PetscCall(pointwiseBlockSize(system.ksp->pc, &blockSize_));
 
   // A pointwise preconditioner pays long before the slices do, and so goes without them at first; and for longer once they were in vain.
+  // A reproducible solve may not count the steps of earlier ones, and so never stops waiting.
   const std::uint64_t now   = mix(object(system.A)->id, system.A->nonzerostate);
-  const bool          fresh = std::exchange(seen_, now) != now, givenUp = sliced_ && !matrix_;
+  const bool          fresh = std::exchange(seen_, now) != now, givenUp = sliced_ && !matrix_ && !settings.reproducible;
   if (fresh || givenUp) {
     since_ = system.ksp->totalits;
     wait_  = fresh ? kStepsToSlice : Policy::kBackoff * wait_;
