@@ -110,7 +110,9 @@ PetscErrorCode localDots(Vec x, int count, const Vec y[], Scalar *result)
   if (!count) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(PetscObjectTypeCompare(object(x), VECNEST, &nest));
   if (nest) PetscCall(nestedDots(x, count, y, result));
-  else if (count == 1 && x->ops->dot_local) PetscCall(x->ops->dot_local(x, y[0], result));
+  else if (x->ops->dot_local && (count == 1 || hasType(x, VECSEQ, VECMPI)))
+    // From PETSc 3.21, their joint product calls GEMV wherever two arrays happen to be neighbours, so its bits depend on the heap.
+    for (int k = 0; k < count; ++k) PetscCall(x->ops->dot_local(x, y[k], result + k));
   else if (x->ops->mdot_local) PetscCall(x->ops->mdot_local(x, count, y, result));
   else { // a type with global products only: the first rank contributes the whole sum
     PetscMPIInt rank;
