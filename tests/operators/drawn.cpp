@@ -246,10 +246,10 @@ private:
     maybe(name + "max_iter", {"2"});
     maybe(name + "max_levels", {"3", "4"});
     const bool apart = !dice_.below(3);
-    for (const std::string way : {"down", "up"}) {
-      maybe(name + "grid_sweeps_" + way, {"0", "2"});
+    for (const bool up : {false, true}) {
+      maybe(name + (up ? "grid_sweeps_up" : "grid_sweeps_down"), {"0", "2"});
       if (apart)
-        set(name + "relax_type_" + way,
+        set(name + (up ? "relax_type_up" : "relax_type_down"),
             dice_.oneOf({"Jacobi", "SOR/Jacobi", "backward-SOR/Jacobi", "symmetric-SOR/Jacobi", "l1scaled-SOR/Jacobi", "l1-Gauss-Seidel",
                          "backward-l1-Gauss-Seidel", "l1scaled-Jacobi"}));
     }
