@@ -36,6 +36,11 @@ if(TARGET sstepcg_device)
   set_target_properties(test-cuda PROPERTIES ENABLE_EXPORTS ON) # its cudaMalloc() stands in front of CUDA's
   add_executable(test-device backends/device.cpp)
   target_link_libraries(test-device PRIVATE sstepcg_device GTest::gtest_main)
+  target_sources(test-device PRIVATE backends/sparse.cpp)
+  add_executable(test-cuda-forms backends/cuda_forms.cpp operators/loaded.cpp)
+  target_include_directories(test-cuda-forms PRIVATE operators)
+  target_link_libraries(test-cuda-forms PRIVATE test-support harness sstepcg_dense sstepcg_operators sstepcg_baseline sstepcg_device
+                                                sstepcg_device_forms)
 endif()
 
 add_library(test-sets-cg OBJECT EXCLUDE_FROM_ALL interface/sets_cg.c interface/uses_server.c) # for the linter; their tests build them as a user would
@@ -100,6 +105,8 @@ if(TARGET sstepcg_device)
   foreach(ranks 1 2 3)
     launch(cuda-${ranks} ${ranks} cuda --gpu ${SSTEPCG_MPIEXEC} -n ${ranks} $<TARGET_FILE:test-cuda> --gtest_brief=1 -use_gpu_aware_mpi 0
            ${filter_${ranks}})
+    launch(cuda-forms-${ranks} ${ranks} cuda --gpu ${SSTEPCG_MPIEXEC} -n ${ranks} $<TARGET_FILE:test-cuda-forms> --gtest_brief=1
+           -use_gpu_aware_mpi 0)
   endforeach()
 else()
   launch(cuda 1 cuda sh -c "echo skipped: this PETSc has no CUDA && exit 77")

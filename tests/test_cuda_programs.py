@@ -1,8 +1,10 @@
 """Whole programs on CUDA vectors, and what a block asks of the device."""
 
 import json
+import os
 import re
 import shutil
+import sys
 
 import pytest
 from conftest import BUILD, PETSC_DIR, PLUGIN, SOURCE, number, run, solves
@@ -30,36 +32,39 @@ def test_poisson_tutorial():
     assert products[-1] == "100", "all flops on the GPU"
 
 
+def metered(program, options):
+    """The emulator's counters after a run, and what the program printed."""
+    result = run(program, options=f"{PLUGIN} {CUDA} {options}", HOSTCUDA_STATS="1", HOSTCUDA_TRAFFIC="1", HOSTCUDA_RACES=None, timeout=3600)
+    if "d2h_calls=" not in result.stderr:
+        pytest.skip("only the emulator counts launches and synchronisations")
+    return {name: int(value) for name, value in re.findall(r"(\w+)=(\d+)", result.stderr)}, result.stdout
+
+
 def cost_of_steps(program, options, steps, pc="jacobi", lead=12):
     """What that many more steps add to the emulator's counters, on average over twice as many."""
-    totals = []
-    for max_it in (2 * steps + lead, 4 * steps + lead):
-        words = f"{PLUGIN} {CUDA} {options} -pc_type {pc} -ksp_rtol 1e-30 -ksp_max_it {max_it} -ksp_sstepcg_residual_replacement 0"
-        report = run(program, options=words, HOSTCUDA_STATS="1", HOSTCUDA_TRAFFIC="1", HOSTCUDA_RACES=None).stderr
-        if "d2h_calls=" not in report:
-            pytest.skip("only the emulator counts launches and synchronisations")
-        totals.append({name: int(value) for name, value in re.findall(r"(\w+)=(\d+)", report)})
+    words = f"{options} -pc_type {pc} -ksp_rtol 1e-30 -ksp_sstepcg_residual_replacement 0 -ksp_max_it"
+    totals = [metered(program, f"{words} {max_it}")[0] for max_it in (2 * steps + lead, 4 * steps + lead)]
     return {name: (totals[1][name] - totals[0][name]) / 2 for name in totals[0]}
 
 
 @pytest.mark.parametrize("s", [4, 8])
 def test_cost_of_a_block(example, s):
-    small, large = (cost_of_steps(example(EX2), f"-m {side} -n {side} -ksp_type sstepcg -ksp_sstepcg_s {s}", s) for side in (40, 50))
+    solver = f"-ksp_type sstepcg -ksp_sstepcg_s {s} -ksp_sstepcg_fused on"
+    small, large = (cost_of_steps(example(EX2), f"-m {side} -n {side} {solver}", s) for side in (40, 50))
     cg = cost_of_steps(example(EX2), "-m 40 -n 40 -ksp_type cg", s)
     for name, cost in (("sstepcg", small), ("cg", cg)):
         print(f"{s} steps of {name}:", *(f"{key}={value:g}" for key, value in cost.items()))
     assert {**small, "traffic": 0} == {**large, "traffic": 0}
     assert (small["d2h_calls"], small["h2d_calls"], small["d2d_calls"], small["mallocs"]) == (1, 0, 0, 0)
     assert small["syncs"] + small["implicit_syncs"] == 1
-    assert small["cusparse"] == cg["cusparse"]
-    assert small["kernels"] + small["cublas"] - s <= s + 3  # Jacobi launches one kernel a step
+    assert small["cusparse"] == 0
+    assert small["kernels"] + small["cublas"] <= s + 3
 
 
 # cg's metered bytes over ours, at least: on 5 points and on 27
 TRAFFIC = {
-    "-ksp_sstepcg_s 4": (1.15, 1.07),
-    "-ksp_sstepcg_s 12": (1.1, 1.05),
-    "-ksp_sstepcg_fused on": (1.4, 1.4),
+    "-ksp_sstepcg_fused on": (1.65, 2),
+    "-ksp_sstepcg_fused on -ksp_sstepcg_s 12": (1.7, 2.05),
     "-ksp_sstepcg_backend cublas": (0.6, 0.7),
     "-ksp_sstepcg_backend vec": (0.6, 0.75),
 }
@@ -86,16 +91,49 @@ def test_traffic(example, points):
 @pytest.mark.parametrize("points", [5, 27])
 def test_cost_of_the_cycle(example, points):
     def cost(solver, options=""):
-        grid = "-size 20 -varying -dm_vec_type cuda -dm_mat_type aijcusparse -pcs gamg -solvers"
-        program, words = (example(EX2), "-m 96 -n 96 -ksp_type") if points == 5 else (BUILD / "bin/sstepcg-bench", grid)
+        grid = "-size 16 -varying -dm_vec_type cuda -dm_mat_type aijcusparse -pcs gamg -solvers"
+        program, words = (example(EX2), "-m 64 -n 64 -ksp_type") if points == 5 else (BUILD / "bin/sstepcg-bench", grid)
         block = cost_of_steps(program, f"{words} {solver} {options}", 4, "gamg", 0)
         return block["traffic"], block["kernels"] + block["cublas"] + block["cusparse"], block["syncs"] + block["implicit_syncs"]
 
     cg, ours = cost("cg"), cost("sstepcg", "-ksp_sstepcg_fused on -ksp_sstepcg_adaptive 0 -ksp_sstepcg_eigenvalues 0,1")
     print(f"{points}-point, GAMG: cg's traffic over ours {cg[0] / ours[0]:.3f}; calls and waits in 4 steps {cg[1:]} / {ours[1:]}")
-    assert cg[0] >= 1.4 * ours[0]
+    assert cg[0] >= 2 * ours[0]
     assert cg[1] >= 2.5 * ours[1]
     assert ours[2] <= cg[2] - 3 * 4 + 1, "beside the coarse solve's, cg waits three times a step, and a block once"
+
+
+# A size for each case, with the least of cg's traffic over ours there: for CI, and for SSTEPCG_FULL_SIZE=1. Small solves are short, and so
+# have a larger share of set-up.
+ONLY_SOLVES = {
+    ("jacobi", "5-point"): ((48, 1.45), (160, 1.6)),
+    ("jacobi", "27-point"): ((12, 1.45), (32, 1.8)),
+    ("jacobi", "mesh"): ((10, 1.05), (25, 1.15)),
+    ("gamg", "5-point"): ((48, 1.7), (160, 1.6)),
+    ("gamg", "27-point"): ((12, 1.3), (32, 1.3)),
+}
+
+
+@pytest.mark.parametrize(("pc", "problem"), ONLY_SOLVES)
+def test_traffic_of_an_only_solve(example, tmp_path, pc, problem):
+    """At the default options, with all that KSPSolve() does. A run whose solve ends at once shows what the rest of the program moves."""
+    size, bound = ONLY_SOLVES[pc, problem][bool(os.environ.get("SSTEPCG_FULL_SIZE"))]
+    program, words = BUILD / "bin/sstepcg-bench", f"-pcs {pc} -size {size} -varying -dm_vec_type cuda -dm_mat_type aijcusparse -solvers"
+    if problem == "5-point":
+        program, words = example(EX2), f"-pc_type {pc} -m {size} -n {size} -ksp_type"
+    elif problem == "mesh":
+        pytest.importorskip("gmsh")
+        run(sys.executable, SOURCE / "src/benchmarks/mesh.py", tmp_path / "mesh.petsc", "--spacing", 1 / size, "--parts", 1)
+        words = f"-pcs {pc} -files {tmp_path / 'mesh.petsc'} -solvers"
+    tolerance = "-ksp_converged_reason" + (" -ksp_rtol 1e-10" if pc == "gamg" else "")
+    rest = metered(program, f"{words} cg -ksp_norm_type unpreconditioned -ksp_atol 1e300")[0]["traffic"]
+    (cg, cg_output), (ours, our_output) = (metered(program, f"{words} {solver} {tolerance}") for solver in ("cg", "sstepcg"))
+    ratio = (cg["traffic"] - rest) / (ours["traffic"] - rest)
+    steps = [int(number(r"(?:iterations| cg| sstepcg) +(\d+)", output)) for output in (cg_output, our_output)]
+    print(f"{problem} of size {size}, {pc}, an only solve of {steps[0]} / {steps[1]} steps: cg's traffic over ours {ratio:.3f}")
+    assert "CONVERGED_RTOL" in our_output
+    assert abs(steps[0] - steps[1]) <= 1
+    assert ratio >= bound
 
 
 def test_the_comparison_of_forms_ends_in_advice():

@@ -63,7 +63,8 @@ TEST_P(Cuda, TakesTheHostsSteps)
       EXPECT_THAT(solver.view(), HasSubstr(form == kForms[4]   ? "back end: vec"
                                            : form == kForms[3] ? "cuda, with cuBLAS"
                                                                : "cuda, with fused kernels"));
-      EXPECT_EQ(solver.count(KSP_SSTEPCG_COUNT_FUSED_BLOCKS) > 0, form == kForms[1]);
+      if (form == kForms[0] && GetParam() != "none") continue; // whose solves may be too short for the forms
+      EXPECT_EQ(solver.count(KSP_SSTEPCG_COUNT_FUSED_BLOCKS) > 0, form == kForms[0] || form == kForms[1]);
     }
   }
 }
@@ -91,7 +92,7 @@ TEST_F(Cuda, BlocksAnyPatternAnEmptyRankAndNewValues)
       expectHostsSteps(solver, problem.b, before);
       for (Mat changed : {static_cast<Mat>(problem.A), static_cast<Mat>(P)}) OK(MatShift(changed, 1));
       expectHostsSteps(solver, problem.b, after);
-      EXPECT_LE(solver.count(KSP_SSTEPCG_COUNT_ANALYSES), ranks() > 1); // there MatShift() marks the pattern as new
+      EXPECT_LE(solver.count(KSP_SSTEPCG_COUNT_ANALYSES), ranks() > 1 || form == kForms[0]); // there MatShift() marks the pattern as new
       EXPECT_TRUE(form != kForms[0] || solver.view().find("inside the recurrence") != std::string::npos);
     }
   }
@@ -167,7 +168,7 @@ TEST_F(Cuda, ASeriesWithTheCycleMovesNoVector)
   EXPECT_EQ(result.steps, expected.steps);
 }
 
-// The matrix is sliced after 1500 steps. On every rank but the first the forms are timed the other way round, and count for less.
+// The forms are timed after 128 blocks. On every rank but the first they are timed the other way round, and count for less.
 TEST_F(Cuda, AutoTakesTheFasterPath)
 {
   const Problem problem = onDevice(laplace(12));
@@ -177,18 +178,20 @@ TEST_F(Cuda, AutoTakesTheFasterPath)
     const double     weight = rank() ? 1 : 100 * ranks();
     const bool       here   = faster == !rank();
     const FalseClock clock(blockTimes(solver, weight * (here ? 1 : 3), weight * (here ? 3 : 1)));
-    int              served = 0, dropped = 0;
-    for (int k = 0; k < 1500 / cg.steps + 5; ++k) {
+    PetscInt         blocks = 0, served = 0;
+    while (blocks < 150) {
       expectLike(solver.solve(problem.b), cg);
-      served += solver.count(KSP_SSTEPCG_COUNT_FUSED_BLOCKS) > 0;
-      dropped += solver.view().find("timed slower") != std::string::npos;
+      blocks += solver.count(KSP_SSTEPCG_COUNT_BLOCKS);
+      served += solver.count(KSP_SSTEPCG_COUNT_FUSED_BLOCKS);
+      EXPECT_THAT(solver.view(), HasSubstr("inside the recurrence")) << "which is the alternative";
     }
-    EXPECT_EQ(served, faster ? 4 : 1);
-    EXPECT_EQ(dropped > 0, !faster);
+    EXPECT_EQ(served > 128, faster);
+    EXPECT_GE(served, 128);
+    EXPECT_EQ(solver.view().find("timed slower") == std::string::npos, faster);
   }
 }
 
-// The series outlasts the 1500 steps after which the matrix would be sliced, and then timed.
+// The series outlasts the blocks after which the forms would be timed, and found slower.
 TEST_F(Cuda, AReproducibleSolveIsANewKSPs)
 {
   const Problem problem = onDevice(laplace(12));
@@ -196,11 +199,112 @@ TEST_F(Cuda, AReproducibleSolveIsANewKSPs)
     const Solver     solver(KSPSSTEPCG, problem.A, "-ksp_sstepcg_reproducible -ksp_sstepcg_fused " + fused);
     const FalseClock clock(blockTimes(solver, 3, 1));
     const Result     first = solver.solve(problem.b);
-    for (PetscInt steps = 0; steps < (fused == "auto" ? 1500 : 1); steps += first.steps) {
+    for (PetscInt steps = 0; steps < (fused == "auto" ? 600 : 1); steps += first.steps) {
       EXPECT_EQ(distance(solver.solve(problem.b).x, first.x), 0) << fused;
-      EXPECT_EQ(solver.count(KSP_SSTEPCG_COUNT_ANALYSES), fused == "on");
+      EXPECT_EQ(solver.count(KSP_SSTEPCG_COUNT_ANALYSES), 1);
     }
   }
+}
+
+// All of a first solve moves less than one vector. PETSc's own set-up comes before it, with the first application.
+TEST_F(Cuda, AnOnlySolveMakesItsFormsOnTheDevice)
+{
+  if (ranks() > 1) GTEST_SKIP() << "halos cross to the host unless MPI is GPU-aware";
+  OwnedMat mesh;
+  OK(harness::createMesh(PETSC_COMM_WORLD, 14, 1, true, mesh.put()));
+  const OwnedMat grid = laplace(64);
+  for (const auto &[host, options] : {std::pair<Mat, std::string>(grid, "-pc_type gamg"), {mesh, "-ksp_max_it 40"}}) {
+    const Problem problem = onDevice(host);
+    const Solver  solver(KSPSSTEPCG, problem.A, options), cg(KSPCG, problem.A, options);
+    PetscInt      rows;
+    const Result  expected = cg.solve(problem.b);
+    OK(KSPSetPC(solver, cg.pc()));
+    OK(MatGetSize(host, &rows, nullptr));
+    const PetscLogDouble before = petsc_gtoc_sz + petsc_ctog_sz;
+    const Result         result = solver.solve(problem.b);
+    EXPECT_LT(petsc_gtoc_sz + petsc_ctog_sz - before, sizeof(PetscScalar) * rows);
+    EXPECT_GE(2 * solver.count(KSP_SSTEPCG_COUNT_FUSED_BLOCKS), solver.count(KSP_SSTEPCG_COUNT_BLOCKS));
+    EXPECT_THAT(solver.view(), HasSubstr(host == grid ? "preconditioner: the multigrid cycle" : "16-bit"));
+    EXPECT_LT(distance(result.x, expected.x), 1e-7);
+    EXPECT_EQ(result.steps, expected.steps);
+  }
+}
+
+TEST_F(Cuda, AShortSolveMakesNoForms)
+{
+  const Solver solver(KSPSSTEPCG, device.A, "-ksp_max_it 8");
+  solver.solve(device.b);
+  EXPECT_EQ(solver.count(KSP_SSTEPCG_COUNT_ANALYSES), 0);
+}
+
+// The first limit leaves room for nothing, and the second for inv(M) alone.
+TEST_F(Cuda, TheLimitOnMemoryHoldsAndCanBeRaised)
+{
+  const Solver solver(KSPSSTEPCG, device.A);
+  const Result cg = solve(KSPCG, A, b);
+  for (const int bytes : {0, 81 * int{sizeof(PetscScalar)}, 1 << 20}) {
+    OK(KSPSStepCGSetMaxMemory(solver, bytes * 0x1p-20));
+    OK(KSPSStepCGSetFused(solver, KSP_SSTEPCG_FUSED_ON));
+    expectLike(solver.solve(device.b), cg);
+    EXPECT_EQ(solver.view().find("inside the recurrence") != std::string::npos, bytes > 0);
+    EXPECT_EQ(solver.count(KSP_SSTEPCG_COUNT_FUSED_BLOCKS) > 0, bytes == 1 << 20);
+  }
+}
+
+// One row and column are full. Jacobi goes on without the matrix's form, unless the user insists on it.
+TEST_F(Cuda, ARowOfAnyLength)
+{
+  for (const auto &[size, options] :
+       {std::pair<PetscInt, std::string>(2000, "-ksp_max_it 24"), {33000, "-ksp_max_it 1 -ksp_sstepcg_fused on"}}) {
+    if (size > 2000 && ranks() > 1) continue;
+    std::vector<Entry> entries{{0, 0, 1.0 * size}};
+    for (PetscInt row = 1; row < size; ++row) entries.insert(entries.end(), {{0, row, 1e-3}, {row, 0, 1e-3}, {row, row, 2}});
+    for (PetscInt row = 2; row < size; ++row) entries.insert(entries.end(), {{row - 1, row, -1}, {row, row - 1, -1}});
+    const OwnedMat host    = matrix(size, entries);
+    const Problem  problem = onDevice(host);
+    const Solver   solver(KSPSSTEPCG, problem.A, options);
+    EXPECT_LT(distance(solver.solve(problem.b).x, solve(KSPCG, host, noise(host), options).x), 1e-8);
+    EXPECT_THAT(solver.view(), HasSubstr("inside the recurrence"));
+    EXPECT_THAT(solver.view(), HasSubstr(size > 2000 ? "by rows" : "differ too much"));
+  }
+}
+
+// The new entries are zeros, so the system stays the same, but PETSc's arrays do not.
+TEST_F(Cuda, APatternThatChangesWithinASolve)
+{
+  OwnedMat shuffled = laplace(10);
+  OK(harness::shuffle(shuffled.address()));
+  const Problem problem = onDevice(shuffled);
+  const Solver  solver(KSPSSTEPCG, problem.A, "-ksp_sstepcg_fused on");
+  const auto    widen = [](KSP, PetscInt step, PetscReal, void *context) -> PetscErrorCode {
+    const Mat changed = static_cast<Mat>(context);
+    if (step != 8) return PETSC_SUCCESS;
+    for (PetscInt column = 0; !rank() && column < 100; ++column) OK(MatSetValue(changed, 0, column, 0, ADD_VALUES));
+    OK(MatAssemblyBegin(changed, MAT_FINAL_ASSEMBLY));
+    return MatAssemblyEnd(changed, MAT_FINAL_ASSEMBLY);
+  };
+  OK(MatSetOption(problem.A, MAT_NEW_NONZERO_ALLOCATION_ERR, PETSC_FALSE));
+  OK(KSPMonitorSet(solver, widen, static_cast<Mat>(problem.A), nullptr));
+  expectLike(solver.solve(problem.b), solve(KSPCG, shuffled, noise(shuffled)));
+  EXPECT_GT(solver.count(KSP_SSTEPCG_COUNT_FUSED_BLOCKS), 0);
+  EXPECT_LT(solver.count(KSP_SSTEPCG_COUNT_FUSED_BLOCKS), solver.count(KSP_SSTEPCG_COUNT_BLOCKS));
+}
+
+// The program's product is twice the matrix's.
+TEST_F(Cuda, AProductOfTheProgramsIsLeftToIt)
+{
+  static PetscErrorCode (*usual)(Mat, Vec, Vec);
+  PetscErrorCode (*twice)(Mat, Vec, Vec) = [](Mat self, Vec in, Vec out) {
+    OK(usual(self, in, out));
+    return VecScale(out, 2);
+  };
+  OK(MatGetOperation(device.A, MATOP_MULT, reinterpret_cast<sstepcg::Operation *>(&usual)));
+  OK(MatSetOperation(device.A, MATOP_MULT, reinterpret_cast<sstepcg::Operation>(reinterpret_cast<void (*)()>(twice))));
+  const Solver solver(KSPSSTEPCG, device.A);
+  expectLike(solver.solve(device.b), solve(KSPCG, device.A, device.b));
+  EXPECT_EQ(solver.count(KSP_SSTEPCG_COUNT_ANALYSES), 1);
+  EXPECT_EQ(solver.count(KSP_SSTEPCG_COUNT_FUSED_BLOCKS), 0);
+  EXPECT_THAT(solver.view(), HasSubstr("inside the recurrence"));
 }
 
 TEST_F(Cuda, WorkVectorsHaveTheLayoutAndTheDM)
@@ -328,7 +432,8 @@ TEST_F(Cuda, ABlockMovesOnlyItsProducts)
     PetscLogDouble used[2][4] = {};
     for (const int longer : {0, 1}) {
       const Solver solver(KSPSSTEPCG, problem.A,
-                          "-ksp_sstepcg_residual_replacement 0 -ksp_rtol 1e-30 -ksp_max_it " + std::to_string(8 + 40 * longer));
+                          "-ksp_sstepcg_fused on -ksp_sstepcg_residual_replacement 0 -ksp_rtol 1e-30 -ksp_max_it " +
+                              std::to_string(8 + 40 * longer));
       solver.solve(problem.b);
       const PetscLogDouble before[] = {petsc_gtoc_ct, petsc_gtoc_sz, petsc_ctog_ct, petsc_gflops};
       solver.solve(problem.b);

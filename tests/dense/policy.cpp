@@ -8,15 +8,16 @@ namespace {
 using namespace sstepcg;
 using Verdict = Stopwatch::Verdict;
 
-// Runs blocks as the selector does, after a cold first one without the forms. Returns how many it compared, or -1 if it dropped them.
+// Runs blocks as the selector does, after a first one without the forms, whose time must not count. Returns how many it compared, or -1 if it dropped them.
 int comparisons(Real ours, Real theirs)
 {
   Stopwatch stopwatch;
   int       count = 0;
-  stopwatch.observe(false, 50 * theirs);
-  for (int block = 0; block < 40; ++block) {
+  stopwatch.observe(false, theirs / 50);
+  for (int block = 0; block < Stopwatch::kSamples + 40; ++block) {
     const Verdict verdict = stopwatch.verdict();
     if (verdict == Verdict::kDrop) return -1;
+    EXPECT_TRUE(block >= Stopwatch::kSamples || verdict == Verdict::kKeep);
     count += verdict == Verdict::kCompare;
     const Real noise = block % 3 ? 1 : 4;
     stopwatch.observe(verdict == Verdict::kKeep, noise * (verdict == Verdict::kKeep ? ours : theirs));
@@ -26,7 +27,7 @@ int comparisons(Real ours, Real theirs)
 
 TEST(Stopwatch, KeepsTheFaster)
 {
-  EXPECT_EQ(comparisons(1, 2), 1);
+  EXPECT_EQ(comparisons(1, 2), 2);
   EXPECT_EQ(comparisons(1, 1.05), 2);
   EXPECT_EQ(comparisons(1.05, 1), -1);
   EXPECT_EQ(comparisons(3, 1), -1);

@@ -27,8 +27,7 @@ private:
   int firstWrong_, applications_ = 0;
 };
 
-// The verdicts of the comparison on the host's arrays, and of that on PETSc's vectors, which devices use
-std::pair<bool, bool> verdicts(Mat A, Mat P, int firstWrong)
+bool agrees(Mat A, Mat P, int firstWrong)
 {
   const Solver       solver(KSPCG, A, "-ksp_max_it 1", P);
   const Surroundings around(solver);
@@ -37,21 +36,15 @@ std::pair<bool, bool> verdicts(Mat A, Mat P, int firstWrong)
   const Ordering     natural;
   VerificationSpace  arrays;
   PetscInt           rows;
-  bool               loaded = true, onArrays, onVectors;
+  bool               loaded = true, verdict;
 
   OK(MatGetLocalSize(A, &rows, nullptr));
   const Space  space{&work, &natural, rows, in, out};
-  FaultyJacobi first(solver.pc(), firstWrong), second(solver.pc(), firstWrong);
-  for (Operator *form : {&first, &second}) OK(form->load(space, &loaded));
+  FaultyJacobi form(solver.pc(), firstWrong);
+  OK(static_cast<Operator &>(form).load(space, &loaded));
   arrays.allocate(rows);
-  OK(verify(Compared::kPreconditioner, &first, space, arrays, &onArrays));
-  const auto apply = [&](Vec x, Vec y) {
-    OK(natural.read(x, arrays.in.data()));
-    OK(second.apply(arrays.in.data(), arrays.out.data(), {}));
-    return natural.write(arrays.out.data(), y);
-  };
-  OK(verify(Compared::kPreconditioner, around.system, in, apply, &onVectors));
-  return {onArrays, onVectors};
+  OK(verify(Compared::kPreconditioner, &form, space, arrays, &verdict));
+  return verdict;
 }
 
 constexpr int kNever = 100;
@@ -72,15 +65,15 @@ TEST(Comparison, SeesAWrongFormInAnyScalingOfAAgainstPmat)
         OK(MatDiagonalScale(scaled, scale, scale));
         SCOPED_TRACE(testing::Message() << unit << ' ' << spread << ' ' << inPmat);
         const Mat A = inPmat ? plain : scaled, P = inPmat ? scaled : plain;
-        EXPECT_EQ(verdicts(A, P, kNever), std::pair(true, true));
-        EXPECT_EQ(verdicts(A, P, 1), std::pair(false, false));
+        EXPECT_TRUE(agrees(A, P, kNever));
+        EXPECT_FALSE(agrees(A, P, 1));
       }
 }
 
 TEST(Comparison, SeesAFormThatIsWrongFromItsSecondApplicationOn)
 {
   const OwnedMat A = laplace(16);
-  EXPECT_EQ(verdicts(A, A, 2), std::pair(false, false));
+  EXPECT_FALSE(agrees(A, A, 2));
 }
 
 // The last rank alone has threads, as where a launcher has bound the others to one core each.

@@ -79,12 +79,16 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND SSTEPCG_HAVE_X86_FLAGS)
 endif()
 
 if(SSTEPCG_USES_CUDA)
-  add_library(sstepcg_device OBJECT backends/cuda/blas.cpp backends/cuda/products.cu backends/cuda/sliced.cu backends/cuda/update.cu
+  add_library(sstepcg_device OBJECT backends/cuda/blas.cpp backends/cuda/products.cu backends/cuda/update.cu
                                     backends/cuda/vectors.cu)
+  target_sources(sstepcg_device PRIVATE backends/cuda/layouts.cu backends/cuda/passes.cu backends/cuda/probes.cu)
   target_include_directories(sstepcg_device INTERFACE backends/cuda)
   target_compile_options(sstepcg_device PRIVATE $<$<AND:$<COMPILE_LANGUAGE:CUDA>,$<BOOL:${SSTEPCG_WERROR}>>:--Werror=all-warnings -Xptxas=--warn-on-spills,--warn-on-local-memory-usage>)
   target_link_libraries(sstepcg_device PUBLIC CUDA::cudart CUDA::cublas)
-  target_sources(sstepcg PRIVATE backends/cuda/common.cpp backends/cuda/cublas.cpp backends/cuda/cycle.cpp backends/cuda/forms.cpp backends/cuda/fused.cpp backends/cuda/matrix.cpp)
+  add_library(sstepcg_device_forms OBJECT backends/cuda/comparison.cpp backends/cuda/cycle.cpp backends/cuda/forms.cpp backends/cuda/matrix.cpp)
+  target_compile_definitions(sstepcg_device_forms PUBLIC SSTEPCG_HAVE_CUDA)
+  target_link_libraries(sstepcg_device_forms PUBLIC sstepcg_dense sstepcg_device)
+  target_sources(sstepcg PRIVATE backends/cuda/common.cpp backends/cuda/cublas.cpp backends/cuda/fused.cpp $<TARGET_OBJECTS:sstepcg_device_forms>)
   target_compile_definitions(sstepcg PRIVATE SSTEPCG_HAVE_CUDA)
   target_link_libraries(sstepcg PRIVATE $<BUILD_INTERFACE:sstepcg_device>)
 endif()

@@ -52,6 +52,13 @@ constexpr bool kCGHasRadius = PETSC_VERSION_GE(3, 19, 0);
 // Whether, with GPU-aware MPI, a scatter posts its receives before it has waited for the stream
 constexpr bool kScatterRacesTheStream = PETSC_VERSION_LT(3, 21, 3);
 
+// The integers of an aijcusparse matrix on the device
+#if PETSC_VERSION_GE(3, 26, 0)
+using CusparseIndex = PetscInt;
+#else
+using CusparseIndex = int;
+#endif
+
 // The reason that KSPCG gives for a direction of the wrong curvature
 inline KSPConvergedReason negativeCurvatureReason([[maybe_unused]] KSP ksp)
 {

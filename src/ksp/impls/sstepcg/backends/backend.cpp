@@ -152,7 +152,7 @@ PetscErrorCode Backend::measureRounding(Scalar *square)
 
   PetscFunctionBegin;
   PetscCall(release());
-  PetscCall(fillWithNoise(column(image), 6));
+  PetscCall(makeNoise(image, 6));
   PetscCall(VecPointwiseMult(column(work), column(image), system_->x()));
   PetscCall(multiply(work, image));
   PetscCall(dot(image, image, square));

@@ -166,6 +166,8 @@ protected:
   virtual PetscErrorCode precondition(int in, int out) { return system_->precondition(column(in), column(out)); }
   virtual PetscErrorCode computeResidual(Vec solution) { return system_->residual(solution, column(layout_.residual())); }
 
+  virtual PetscErrorCode makeNoise(int out, unsigned seed) { return fillWithNoise(column(out), seed); }
+
   // These two first take x along `behind`, before they overwrite its directions.
   virtual PetscErrorCode applyUpdate(const Update &update, const PendingUpdate &behind) = 0;
   virtual PetscErrorCode applyDirection(int from, Scalar beta, const PendingUpdate &behind, Scalar *curvature);

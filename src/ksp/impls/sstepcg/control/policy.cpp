@@ -1,19 +1,10 @@
 #include "policy.hpp"
 
-#include "constants.hpp"
 #include "history.hpp"
 
 #include <utility>
 
 namespace sstepcg {
-namespace {
-
-// The forms are judged after a cold block and those that count: by the blocks before them, if those were slower by this factor, and otherwise by as
-// many blocks with PETSc's operators as are still needed to tell.
-constexpr int  kSamples = 1 + kTimedBlocks, kComparisons = 2;
-constexpr Real kClearGain = 1.15;
-
-} // namespace
 
 void Policy::beginSolve(bool forced)
 {
@@ -58,26 +49,22 @@ void Policy::attempted(bool succeeded)
   distrust_         = succeeded ? 1 : kBackoff * distrust_;
 }
 
+// Blocks from before the forms were loaded say nothing of the alternative, which may keep a part of them.
 void Stopwatch::observe(bool forms, Real seconds)
 {
-  Real &least = forms ? ours_ : theirs_;
-  least       = std::min(least, seconds);
-  if (forms) samples_ = std::min(samples_ + 1, kSamples);
-  else {
-    others_      = std::min(others_ + 1, kComparisons);
-    comparisons_ = std::min(comparisons_ + (samples_ == kSamples), kComparisons);
+  if (forms) {
+    ours_    = std::min(ours_, seconds);
+    samples_ = std::min(samples_ + 1, kSamples);
+  } else if (samples_ == kSamples) {
+    theirs_      = std::min(theirs_, seconds);
+    comparisons_ = std::min(comparisons_ + 1, kComparisons);
   }
-}
-
-bool Stopwatch::settled() const
-{
-  return samples_ == kSamples && others_ == kComparisons;
 }
 
 Stopwatch::Verdict Stopwatch::verdict() const
 {
-  if (samples_ < kSamples || (settled() && gain() > kClearGain)) return Verdict::kKeep;
-  if (comparisons_ < kComparisons) return Verdict::kCompare;
+  if (samples_ < kSamples) return Verdict::kKeep;
+  if (!settled()) return Verdict::kCompare;
   return gain() < 1 ? Verdict::kDrop : Verdict::kKeep;
 }
 

@@ -53,6 +53,10 @@ private:
 // Compares the time of a step with the forms and without, which all ranks share. Noise only adds time, so the least counts.
 class Stopwatch {
 public:
+  // A block with PETSc's operators may take twice as long, and the first is cold. So two are timed, once the forms have served so many
+  // that this costs under 2%. Until then the forms are trusted, as they move fewer bytes in fewer launches.
+  static constexpr int kSamples = 128, kComparisons = 2;
+
   enum class Verdict {
     kKeep,
     kCompare, // the next block is to run with PETSc's operators
@@ -61,14 +65,14 @@ public:
 
   void    observe(bool forms, Real seconds);
   Verdict verdict() const;
-  bool    settled() const; // both have been timed more than once, as a first block is cold
+  bool    settled() const { return comparisons_ == kComparisons; }
 
   // PETSc's time over ours; 0 if either is unknown
   Real gain() const { return samples_ && theirs_ < PETSC_MAX_REAL ? theirs_ / ours_ : 0; }
 
 private:
   Real ours_ = PETSC_MAX_REAL, theirs_ = PETSC_MAX_REAL;
-  int  samples_ = 0, others_ = 0, comparisons_ = 0; // of ours; of PETSc's; and of PETSc's since ours were enough
+  int  samples_ = 0, comparisons_ = 0; // blocks of ours, and then of PETSc's
 };
 
 } // namespace sstepcg

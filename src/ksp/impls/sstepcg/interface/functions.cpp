@@ -757,7 +757,8 @@ PetscErrorCode KSPSStepCGGetCacheSize(KSP ksp, PetscReal *megabytes)
 
   Note:
   The forms always stay within this rank's share of what the node and its control group have free. One that does not fit on some
-  rank is left out on all, and `KSPView()` says so. The work vectors do not count.
+  rank is left out on all, and `KSPView()` says so. The work vectors do not count. The limit also holds for the forms on a device, where a
+  matrix first takes a layout that needs less memory.
 
 .seealso: `KSPSSTEPCG`, `KSPSStepCGGetMaxMemory()`, `KSPSStepCGSetFused()`
 @*/

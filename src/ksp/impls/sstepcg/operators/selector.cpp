@@ -10,6 +10,7 @@ constexpr const char *kTooShort = "the solve was too short to repay the set-up; 
 constexpr const char *kNoMemory = "there was no memory for it, within -ksp_sstepcg_max_memory and what the machine has free";
 constexpr const char *kForced = "it is switched on", *kRepaid = "the solve is long enough to repay it";
 constexpr const char *kOwnProduct = "the matrix has a product of its own";
+constexpr const char *kSlower     = "it was timed slower than PETSc's own operators; -ksp_sstepcg_fused on insists";
 constexpr const char *kUneven     = "the rows differ too much in length; -ksp_sstepcg_fused on insists";
 
 } // namespace
@@ -73,10 +74,11 @@ PetscErrorCode Selector::choose(const Agreed<RemainingWork> &work)
 
   if (served() && keepsClock()) {
     const Stopwatch::Verdict verdict = stopwatch_.verdict();
-    dropAtNextSolve_                 = verdict == Stopwatch::Verdict::kDrop; // they are freed once the back end has left their order
+    const bool               slower  = verdict == Stopwatch::Verdict::kDrop;
+    dropAtNextSolve_                 = slower && !forms_->dropMatrixAlone(kSlower); // they are freed once the back end has left their order
     if (dropAtNextSolve_) {
       policy_.attempted(false);
-      PetscCall(enter(State::kRefused, failure_ = "it was timed slower than PETSc's own operators; -ksp_sstepcg_fused on insists"));
+      PetscCall(enter(State::kRefused, failure_ = kSlower));
     } else PetscCall(enter(verdict == Stopwatch::Verdict::kCompare && work->width ? State::kCompared : State::kInUse, reason_));
   }
   if (state_ != State::kRefused && (!served() || (!preconditioner_ && found_->unknownPreconditioner == 0)))
@@ -230,6 +232,7 @@ PetscErrorCode Selector::conclude(const Agreed<Votes> &outcome)
              : outcome->wrongProduct > 0              ? kOwnProduct
              : outcome->bulk > 0 && !policy_.forced() ? kUneven
                                                       : nullptr;
+  if (failure_ && tried && outcome->unloaded == 0 && forms_->dropMatrixAlone(failure_)) failure_ = nullptr;
   if (tried)
     preconditionerReason_ = preconditionerFailure_ = outcome->unloaded > 0              ? kNoMemory
                                                      : outcome->wrongPreconditioner > 0 ? "its fast form disagreed with it"

@@ -59,6 +59,9 @@ public:
   virtual const char *unknownBecause() const = 0;
 
   virtual void drop(bool matrix) = 0;
+
+  // Gives up the matrix's form for that reason, if the preconditioner's can serve without it; and says whether it did
+  virtual bool dropMatrixAlone(const char * /* reason */) { return false; }
 };
 
 class Selector {

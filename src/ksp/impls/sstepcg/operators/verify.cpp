@@ -8,13 +8,6 @@
 namespace sstepcg {
 namespace {
 
-// A product differs by the order of its sums alone. Triangular solves and coarse solves magnify rounding.
-constexpr Real kProductTolerance = 1e3 * kEpsilon, kFormTolerance = 1e6 * kEpsilon;
-// Enough rows that noise leaves none of their runs small
-constexpr Index kRunRows = 32;
-// The input of a form's first application, over that of the second
-constexpr Real kFirstInput = -2;
-
 // The matrix that an operator is made from. A stands in for a Pmat of a type that may not give its diagonal.
 PetscErrorCode sourceOf(const System &system, bool product, Mat *source)
 {
@@ -27,7 +20,7 @@ PetscErrorCode sourceOf(const System &system, bool product, Mat *source)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// Leaves weighted noise in `probe`, and the weights in their array unless that is null
+// Leaves weighted noise in `probe`, and the weights in their array
 PetscErrorCode makeProbe(const System &system, bool product, Vec probe, Vec work, Real *weights)
 {
   Mat           A;
@@ -44,7 +37,7 @@ PetscErrorCode makeProbe(const System &system, bool product, Vec probe, Vec work
     const Real size = PetscAbsScalar(diagonal[row]), root = PetscIsNormalReal(size) ? PetscSqrtReal(size) : 1;
     const Real weight = product ? 1 / root : root;
     noise[row] *= weight;
-    if (weights) weights[row] = weight;
+    weights[row] = weight;
   }
   PetscCall(VecRestoreArray(probe, &noise));
   PetscCall(VecRestoreArrayRead(work, &diagonal));
@@ -72,32 +65,6 @@ void VerificationSpace::allocate(Index rows)
   weight.allocate(rows);
   in.allocateZeros(roundUpToSlices(rows));
   out.allocateZeros(roundUpToSlices(rows));
-}
-
-PetscErrorCode verify(Compared what, const System &system, Vec model, const std::function<PetscErrorCode(Vec, Vec)> &form, bool *agrees)
-{
-  const Mat          A       = system.A;
-  const bool         product = what == Compared::kProduct;
-  OwnedVec           probe, ours, theirs;
-  AlignedArray<Real> weights;
-  const Scalar      *difference, *expected;
-
-  PetscFunctionBegin;
-  *agrees = fitsInMemory([&] { weights.allocate(A->rmap->n); });
-  for (OwnedVec *vector : {&probe, &ours, &theirs}) PetscCall(VecDuplicate(model, vector->put()));
-  PetscCall(makeProbe(system, product, probe, ours, weights.data()));
-  PetscCall(product ? MatMult(A, probe, theirs) : PCApply(system.ksp->pc, probe, theirs));
-  for (const Real factor : {kFirstInput, 1 / kFirstInput}) {
-    PetscCall(VecScale(probe, factor));
-    PetscCall(form(probe, ours));
-  }
-  PetscCall(VecAXPY(ours, -1.0, theirs));
-  PetscCall(VecGetArrayRead(ours, &difference));
-  PetscCall(VecGetArrayRead(theirs, &expected));
-  *agrees = *agrees && within(product ? kProductTolerance : kFormTolerance, A->rmap->n, weights.data(), difference, expected);
-  PetscCall(VecRestoreArrayRead(theirs, &expected));
-  PetscCall(VecRestoreArrayRead(ours, &difference));
-  PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 // PETSc's smoothers remove a null space at every step, and ours leave it to the solver. They agree, but for it, on a consistent system.

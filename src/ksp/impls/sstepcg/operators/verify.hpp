@@ -5,6 +5,13 @@
 
 namespace sstepcg {
 
+// A product differs by the order of its sums alone. Triangular solves and coarse solves magnify rounding.
+constexpr Real kProductTolerance = 1e3 * kEpsilon, kFormTolerance = 1e6 * kEpsilon;
+// Enough rows that noise leaves none of their runs small
+constexpr Index kRunRows = 32;
+// The input of a form's first application, over that of the second
+constexpr Real kFirstInput = -2;
+
 enum class Compared {
   kProduct,       // with MatMult()
   kPreconditioner // with PCApply(), apart from a null space
@@ -20,8 +27,5 @@ struct VerificationSpace {
 
 // Collective. Says whether this rank's rows agree. A rank may give a null form, if that does not communicate, and then they do not.
 PetscErrorCode verify(Compared what, Operator *form, const Space &space, const VerificationSpace &arrays, bool *agrees);
-
-// The same for a form on PETSc's vectors like `model`, of any type, and with no null space
-PetscErrorCode verify(Compared what, const System &system, Vec model, const std::function<PetscErrorCode(Vec, Vec)> &form, bool *agrees);
 
 } // namespace sstepcg

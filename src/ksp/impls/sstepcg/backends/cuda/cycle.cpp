@@ -18,10 +18,10 @@ PetscErrorCode DeviceCycle::refusal(const Hierarchy &hierarchy, Inspection &insp
       if (!hasType(level.smoother(up)->pc, PCJACOBI)) PetscFunctionReturn(PETSC_SUCCESS);
       inspection.addStructure(object(level.smoother(up)->pc)->id);
     }
-    for (Mat matrix : {level.A, level.source->interpolate, level.source->restrct}) {
+    for (Mat matrix : {level.A, level.source->interpolate}) {
       if (!DeviceMatrix::serves(matrix) || matrix->rmap->N != level.A->rmap->N || (matrix != level.A && matrix->cmap->N == matrix->rmap->N))
         PetscFunctionReturn(PETSC_SUCCESS);
-      inspection.addStructure(matrix->nonzerostate, matrix->ops->mult, matrix->ops->multadd, matrix->ops->multtranspose);
+      inspection.addStructure(matrix->nonzerostate, matrix->ops->mult, matrix->ops->multadd);
     }
     for (Vec vector : {below.b, below.x})
       if (!hasType(vector, VECSEQCUDA, VECMPICUDA) || vector->boundtocpu) PetscFunctionReturn(PETSC_SUCCESS);
@@ -30,7 +30,8 @@ PetscErrorCode DeviceCycle::refusal(const Hierarchy &hierarchy, Inspection &insp
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode DeviceCycle::analyse(PC pc, const Hierarchy &hierarchy, Mat A, DeviceMatrix *finest, Vec model, bool *fits)
+PetscErrorCode DeviceCycle::analyse(PC pc, const Hierarchy &hierarchy, Mat A, DeviceMatrix *finest, Vec model, Allowance &allowance,
+                                    bool *fits)
 {
   PetscFunctionBegin;
   pc_                                = pc;
@@ -42,35 +43,40 @@ PetscErrorCode DeviceCycle::analyse(PC pc, const Hierarchy &hierarchy, Mat A, De
     const int               terms = std::max(given.polynomials[0].terms, given.polynomials[1].terms);
 
     if (given.A == A && finest) level.A = finest;
-    else PetscCall(level.own.analyse(given.A, fine, false));
-    PetscCall(level.interpolation.analyse(given.source->interpolate, coarse, false));
-    PetscCall(level.restriction.analyse(given.source->restrct, coarse, true));
-    *fits = *fits && level.A->fits() && level.interpolation.fits() && level.restriction.fits();
+    else PetscCall(level.own.analyse(given.A, fine, allowance, fits));
+    PetscCall(level.interpolation.analyse(given.source->interpolate, coarse, allowance, fits));
 
     std::vector<OwnedVec *> vectors{&level.w, &level.inverse[0]};
     if (given.smoother(true)->pc != given.smoother(false)->pc) vectors.push_back(&level.inverse[1]);
     for (int k = 0; k < std::min(terms - 2, 2); ++k) vectors.push_back(&level.horner[k]);
-    for (OwnedVec *vector : vectors) PetscCall(VecDuplicate(fine, vector->put())); // whose arrays come with their first use
+    const std::size_t bytes = vectors.size() * given.A->rmap->n * sizeof(Scalar);
+    *fits                   = *fits && allowance.spend(bytes) && DeviceArray<char>().allocate(bytes);
+    vectorBytes_ += bytes;
+    for (OwnedVec *vector : vectors) {
+      Native *array;
+      PetscCall(VecDuplicate(fine, vector->put()));
+      if (*fits) PetscCall(willWrite(*vector, false, &array)); // which allocates it, before the layouts take what is left
+    }
     if (!level.inverse[1]) level.inverse[1].share(level.inverse[0]);
-    vectorBytes_ += vectors.size() * given.A->rmap->n * sizeof(Scalar);
   }
-  *fits = *fits && DeviceArray<char>().allocate(vectorBytes_);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode DeviceCycle::fill(const Hierarchy &hierarchy)
+PetscErrorCode DeviceCycle::fill(const Hierarchy &hierarchy, Allowance &allowance)
 {
   PetscFunctionBegin;
   repeats_ = hierarchy.repeats;
-  for (std::size_t l = 1; l < levels_.size(); ++l) {
+  for (std::size_t l = levels_.size() - 1; l; --l) {
     Level                  &level = levels_[l];
     const LevelDescription &given = level.description = hierarchy.levels[l];
-    if (level.A == &level.own) PetscCall(level.own.fill(given.A));
-    PetscCall(level.interpolation.fill(given.source->interpolate));
-    PetscCall(level.restriction.fill(given.source->restrct));
+    if (level.A == &level.own) PetscCall(level.own.fill(allowance));
+    PetscCall(level.interpolation.fill(allowance));
     PetscCall(VecSet(level.w, 1.0));
     for (const bool up : {false, true})
       if (!up || level.inverse[1] != level.inverse[0]) PetscCall(PCApply(given.smoother(up)->pc, level.w, level.inverse[up]));
+    const Native *inverse = nullptr;
+    PetscCall(willRead(level.inverse[0], &inverse));
+    PetscCall(level.A->recognise(inverse));
   }
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -120,7 +126,9 @@ PetscErrorCode DeviceCycle::cycle(std::size_t l, Vec b, bool again, Vec x)
   const PC_MG_Levels &coarser = *levels_[l - 1].description.source;
   PetscCall(smooth(level, false, b, again, x));
   PetscCall(level.A->run(launcher_, {x, level.w, -1, b}));
-  PetscCall(level.restriction.run(launcher_, {level.w, coarser.b}));
+  PetscCall(launcher_.flush());
+  if (kScatterRacesTheStream && !hasType(b, VECSEQCUDA)) PetscCall(Stream().wait());
+  PetscCall(MatRestrict(level.description.source->restrct, level.w, coarser.b));
   for (int k = 0; k < level.description.visits; ++k) PetscCall(cycle(l - 1, coarser.b, k > 0, coarser.x));
   PetscCall(level.interpolation.run(launcher_, {coarser.x, x, 1, x}));
   PetscCall(smooth(level, true, b, true, x));
@@ -141,7 +149,7 @@ PetscErrorCode DeviceCycle::apply(Vec b, Vec x)
 std::size_t DeviceCycle::bytes() const
 {
   std::size_t sum = vectorBytes_;
-  for (const Level &level : levels_) sum += level.own.bytes() + level.interpolation.bytes() + level.restriction.bytes();
+  for (const Level &level : levels_) sum += level.own.bytes() + level.interpolation.bytes();
   return sum;
 }
 

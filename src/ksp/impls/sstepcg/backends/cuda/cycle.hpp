@@ -1,4 +1,5 @@
 // The V- and W-cycles of PCMG and PCGAMG on a device, with polynomials over Jacobi. The coarse solve stays PETSc's.
+// So do the restrictions, which no vector work could join, and whose transposes would cost more to make than a solve could win back.
 #pragma once
 
 #include "matrix.hpp"
@@ -14,18 +15,20 @@ public:
   static PetscErrorCode refusal(const Hierarchy &hierarchy, Inspection &inspection, const char **obstacle);
 
   // Collective, once. `finest` is the copy of A, which a level shares if that is its matrix too. Nothing else is called unless all fit.
-  PetscErrorCode analyse(PC pc, const Hierarchy &hierarchy, Mat A, DeviceMatrix *finest, Vec model, bool *fits);
+  PetscErrorCode analyse(PC pc, const Hierarchy &hierarchy, Mat A, DeviceMatrix *finest, Vec model, Allowance &allowance, bool *fits);
 
   // Follows the values of a hierarchy with the same signature, on the device.
-  PetscErrorCode fill(const Hierarchy &hierarchy);
+  PetscErrorCode fill(const Hierarchy &hierarchy, Allowance &allowance);
 
   PetscErrorCode apply(Vec b, Vec x);
   std::size_t    bytes() const;
 
+  const DeviceMatrix &finest() const { return *levels_.back().A; }
+
 private:
   struct Level {
     LevelDescription description{};
-    DeviceMatrix     own, *A = &own, interpolation, restriction;
+    DeviceMatrix     own, *A = &own, interpolation;
     OwnedVec         inverse[2]; // of M's diagonal, on the way down and up
     OwnedVec         w, horner[2];
   };

@@ -1,7 +1,8 @@
-// The fast forms on a device: a pointwise preconditioner, which joins the recurrence; the matrix in slices; and the multigrid cycle.
+// The fast forms on a device: a pointwise preconditioner, which joins the recurrence; the matrix; and the multigrid cycle.
 // Following new values costs one pass on the device, which is less than finding out whether they are new: so each inspection does it.
 #pragma once
 
+#include "comparison.hpp"
 #include "cycle.hpp"
 #include "operators/selector.hpp"
 
@@ -20,38 +21,46 @@ public:
 
   PetscErrorCode begin(const System &system, const Settings &settings, const char **obstacle) override;
   Costs          costs(bool preconditioner) const override;
-  bool           keepsClock() const override { return slicesWanted_; }
+  bool           keepsClock() const override { return matrixWanted_; }
   bool           noticesNewValues() const override { return false; }
   PetscErrorCode inspect(Votes &votes) override;
   PetscErrorCode load(const Agreed<Votes> &found, bool preconditioner, Votes &votes) override;
-  bool           verifiesAlone(const Agreed<Votes> &, bool preconditioner) const override { return !preconditioner || blockSize_; }
+  bool           verifiesAlone(const Agreed<Votes> &, bool) const override { return !matrixWanted_ && blockSize_; }
   PetscErrorCode verify(const Agreed<Votes> &found, bool preconditioner, Votes &votes) override;
   const char    *unknownBecause() const override { return unknownBecause_; }
   void           drop(bool matrix) override;
+  bool           dropMatrixAlone(const char *reason) override;
 
   // The rest is for forms that are in use.
   DeviceMatrix *matrix() const { return matrix_.get(); } // null if the product is PETSc's
+  const char   *noMatrixBecause() const { return matrixFailure_ ? matrixFailure_ : kNotCusparse; }
   DeviceCycle  *cycle() const { return cycle_.get(); }
   const Native *inverse() const { return inverse_.data(); }
   int           blockSize() const { return blockSize_; }
   std::size_t   bytes() const { return inverse_.bytes() + (matrix_ ? matrix_->bytes() : 0) + (cycle_ ? cycle_->bytes() : 0); }
 
 private:
-  PetscErrorCode readPreconditioner(bool *fits);
+  static constexpr const char *kNotCusparse = "the matrix is not of the type aijcusparse, on the device";
+
+  Allowance      allowance() const { return Allowance(mostBytes_ - static_cast<Real>(bytes())); }
+  PetscErrorCode readPreconditioner();
   PetscErrorCode inspectCycle(Votes &votes);
+  std::uint64_t  purpose() const;
   std::uint64_t  pattern() const;
+  bool           awaitsMatrix() const { return hasInverse_ && matrixWanted_ && !matrix_; }
 
   const System *system_ = nullptr;
   Vec           in_ = nullptr, out_ = nullptr;
   int           blockSize_    = 0;
-  bool          slicesWanted_ = false, multigrid_ = false;
+  bool          matrixWanted_ = false, multigrid_ = false;
   const char   *unknownBecause_ = nullptr;
+  Real          mostBytes_      = 0;
 
-  // The matrix's pattern in the solve before, and the KSP's steps when that came
-  std::uint64_t seen_   = 0;
-  PetscInt      since_  = 0;
-  Real          wait_   = 0;     // steps from then on, before it is sliced
-  bool          sliced_ = false; // in the latest solve
+  // Why a pointwise preconditioner goes without the matrix's form; and the KSP's steps when that began, and until the next try
+  const char   *matrixFailure_ = nullptr;
+  PetscInt      since_         = 0;
+  Real          wait_          = 0;
+  std::uint64_t seen_          = 0; // the matrix's pattern and the limit on memory, in the solve before
 
   // As the latest inspection found them, and as the cycle has them
   Hierarchy     hierarchy_;
@@ -60,7 +69,8 @@ private:
   std::unique_ptr<DeviceMatrix> matrix_;
   std::unique_ptr<DeviceCycle>  cycle_;
   DeviceArray<Native>           inverse_;
-  std::uint64_t                 pattern_    = 0; // of what is held
+  DeviceComparison              comparison_;
+  std::uint64_t                 purpose_ = 0, pattern_ = 0; // of what is held
   bool                          hasInverse_ = false, analysed_ = false;
 };
 

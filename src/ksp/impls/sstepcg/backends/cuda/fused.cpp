@@ -26,6 +26,7 @@ private:
   PetscErrorCode multiply(int in, int out) override;
   PetscErrorCode precondition(int in, int out) override;
   PetscErrorCode computeResidual(Vec solution) override;
+  PetscErrorCode makeNoise(int out, unsigned seed) override { return fillWithNoiseOnDevice(column(out), seed); }
   PetscErrorCode applyUpdate(const Update &update, const PendingUpdate &behind) override;
   PetscErrorCode applyDirection(int from, Scalar beta, const PendingUpdate &behind, Scalar *curvature) override;
 
@@ -38,11 +39,12 @@ private:
   PetscErrorCode describeVectors(const Update &update, device::UpdateVectors<Native, kMaxS> &vectors);
   void           countApplication() const;
 
-  // The matrix in slices, and the size of the pointwise preconditioner's blocks; or null and 0, for PETSc's own
-  DeviceMatrix *matrix() const { return selector_.inUse() ? forms_.matrix() : nullptr; }
+  // The matrix's form, and the size of the pointwise preconditioner's blocks; or null and 0, for PETSc's own. The latter stays in use
+  // while the stopwatch times PETSc's product, as it would if that won.
+  DeviceMatrix *matrix() const { return selector_.inUse() && forms_.matrix() && forms_.matrix()->current() ? forms_.matrix() : nullptr; }
   int           blockSize() const
   {
-    return selector_.preconditionerInUse() && system_->deferNullSpace == system_->hasNullSpace ? forms_.blockSize() : 0;
+    return selector_.preconditionerServed() && system_->deferNullSpace == system_->hasNullSpace ? forms_.blockSize() : 0;
   }
 
   DeviceForms         forms_;
@@ -56,12 +58,10 @@ PetscErrorCode FusedBackend::view(PetscViewer viewer) const
   PetscCall(PetscViewerASCIIPrintf(viewer, "  back end: cuda, with fused kernels\n"));
   PetscCall(viewForms(viewer));
   if (!selector_.served()) PetscFunctionReturn(PETSC_SUCCESS);
-  if (const DeviceMatrix *slices = forms_.matrix())
-    PetscCall(PetscViewerASCIIPrintf(viewer, "    matrix: in slices; on the first rank at %.1f bytes a nonzero\n",
-                                     static_cast<double>(slices->bytes()) / static_cast<double>(std::max<Index>(slices->entries(), 1))));
-  else
-    PetscCall(PetscViewerASCIIPrintf(
-        viewer, "    matrix: PETSc's own, as only aijcusparse is sliced, and only after many steps or with -ksp_sstepcg_fused on\n"));
+  if (const DeviceMatrix *form = forms_.matrix())
+    PetscCall(PetscViewerASCIIPrintf(viewer, "    matrix: on the first rank %s, at %.1f more bytes a nonzero\n", form->layoutName(),
+                                     static_cast<double>(form->bytes()) / static_cast<double>(std::max<Index>(form->entries(), 1))));
+  else PetscCall(PetscViewerASCIIPrintf(viewer, "    matrix: PETSc's own, as %s\n", forms_.noMatrixBecause()));
   if (selector_.preconditionerServed())
     PetscCall(PetscViewerASCIIPrintf(viewer, "    preconditioner: %s\n", forms_.cycle() ? "the multigrid cycle" : "inside the recurrence"));
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -97,7 +97,8 @@ PetscErrorCode FusedBackend::multiply(int in, int out)
 
 PetscErrorCode FusedBackend::precondition(int in, int out)
 {
-  DeviceCycle *const cycle = selector_.preconditionerInUse() && !system_->hasNullSpace ? forms_.cycle() : nullptr;
+  const bool         offered = selector_.preconditionerInUse() && !system_->hasNullSpace && forms_.cycle();
+  DeviceCycle *const cycle   = offered && forms_.cycle()->finest().current() ? forms_.cycle() : nullptr;
 
   if (!blockSize() && !cycle) return Backend::precondition(in, out);
   countApplication();

@@ -2,23 +2,26 @@
 #pragma once
 
 #include "memory.hpp"
-#include "sparse/kernels.hpp"
+#include "sparse.hpp"
+#include "sparse/csr.hpp"
 
 namespace sstepcg {
 
 class Launcher {
 public:
-  // One thread block gets through this many entries and rows in about the time of a launch.
-  static constexpr Index kSmall = 1 << 14;
+  // One thread block gets through this many turns of its threads in about the time of a launch.
+  static constexpr Index kSmall = 1 << 12;
 
-  // The pass may be held back until flush(), which must come before anything else touches its vectors.
-  PetscErrorCode add(const device::Pass<Native> &pass, Index entries)
+  explicit Launcher(bool joins = true) : joins_(joins) {}
+
+  // The pass may be held back until flush(), which must come before anything else touches its vectors. Its longest row takes that many turns.
+  PetscErrorCode add(const device::Pass<Native> &pass, Index entries, Index turns)
   {
-    const PetscLogDouble flops = 2.0 * static_cast<PetscLogDouble>(entries + 2 * pass.count * device::kSliceRows);
+    const PetscLogDouble flops = 2.0 * static_cast<PetscLogDouble>(entries + (pass.out ? 2 * Index{pass.A.pattern.rows} : 0));
 
     PetscFunctionBegin;
-    if (!pass.count) PetscFunctionReturn(PETSC_SUCCESS);
-    if (entries + pass.count * device::kSliceRows > kSmall) {
+    if (!pass.A.pattern.rows) PetscFunctionReturn(PETSC_SUCCESS);
+    if (!joins_ || pass.A.pattern.threads() * turns > kSmall) {
       PetscCall(flush());
       PetscFunctionReturn(onDevice(flops, [&](const device::Queue &queue) { return device::run(queue, pass); }));
     }
@@ -45,6 +48,7 @@ public:
 private:
   device::PassList<Native> held_;
   PetscLogDouble           flops_ = 0;
+  bool                     joins_;
 };
 
 } // namespace sstepcg

@@ -1,38 +1,30 @@
 #include "matrix.hpp"
 
+#include "sparse/rows.hpp"
+
 #include <petsc/private/matimpl.h>
 
-#include <numeric>
+#include <algorithm>
 
 namespace sstepcg {
 namespace {
 
-static_assert(sizeof(Slice) == sizeof(device::Slice) && offsetof(Slice, kind) == offsetof(device::Slice, kind));
+using device::Layout;
+
+// A row's turns follow one another, and each waits for memory about as long as the device takes to stream this many entries.
+constexpr Index kEntriesInATurn = 1 << 18;
+// And this many turns take no longer than the launches of a step
+constexpr Index kFreeTurns = 32;
 
 template <class T>
-PetscErrorCode send(const T *host, std::size_t count, DeviceArray<T> &array, bool *fits)
+PetscErrorCode send(const std::vector<T> &host, void *device)
 {
   Stream stream;
 
   PetscFunctionBegin;
-  *fits = *fits && array.allocate(count);
   PetscCall(stream.open());
-  if (*fits) PetscCall(stream.send(host, array.data(), array.bytes()));
+  PetscCall(stream.send(host.data(), device, host.size() * sizeof(T)));
   PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-// The pattern of the transpose, whose values say where each entry lies in the matrix
-OwnedCsr transposePlaces(const Csr &matrix)
-{
-  return collectEntries(matrix.columns, matrix.rows, [&](const auto &add) {
-    for (Index row = 0; row < matrix.rows; ++row)
-      for (Index k = matrix.start[row]; k < matrix.end[row]; ++k) add(matrix.column[k], row, static_cast<Real>(k));
-  });
-}
-
-Index slicesOf(Index rows)
-{
-  return (rows + device::kSliceRows - 1) / device::kSliceRows;
 }
 
 } // namespace
@@ -42,193 +34,272 @@ bool DeviceMatrix::serves(Mat A)
   return hasType(A, MATSEQAIJCUSPARSE, MATMPIAIJCUSPARSE) && !A->boundtocpu;
 }
 
-PetscErrorCode DeviceMatrix::Part::analyse(const Csr &given, bool transposed, Slices<device::kSliceRows> &pattern, bool *fits)
+Index DeviceMatrix::Sizes::turns() const
 {
-  std::vector<std::int32_t> sources;
+  return 1 + std::max<Index>(longest - 1, 0) / (device::kTurnEntries << laneBits());
+}
+
+bool DeviceMatrix::current() const
+{
+  return A_->nonzerostate == patternState_;
+}
+
+bool DeviceMatrix::uneven() const
+{
+  return std::max(own_.turns(), halo_.turns()) > kFreeTurns + entries() / kEntriesInATurn;
+}
+
+// PETSc's own arrays. It may keep the starts of only those rows that have entries, and would upload the others if they were asked for.
+PetscErrorCode DeviceMatrix::openBlock(bool halo, device::Matrix<Native> *block) const
+{
+  const Sizes         &sizes     = halo ? halo_ : own_;
+  const PetscBool      anyStarts = halo ? PETSC_TRUE : PETSC_FALSE;
+  Mat                  blocks[]  = {A_, nullptr};
+  const CusparseIndex *start, *columns;
+  const Scalar        *values;
 
   PetscFunctionBegin;
-  *fits = *fits && given.entries() <= std::numeric_limits<std::int32_t>::max() && fitsInMemory([&] {
-    const OwnedCsr transpose = transposed ? transposePlaces(given) : OwnedCsr{};
-    const Csr      matrix    = transposed ? transpose.view() : given;
-    if (!pattern.canHold(matrix)) throw std::bad_alloc();
-    pattern.analyse(matrix, {}, {}, matrix.columns);
-    sources.resize(pattern.valueCount());
-    pattern.forEachValue(matrix, {}, 0, matrix.rows, [&](Index place, Index, Index k) {
-      sources[place] = static_cast<std::int32_t>(transposed && k >= 0 ? static_cast<Index>(PetscRealPart(matrix.value[k])) : k);
-    });
-  }) && values.allocate(sources.size());
-  PetscCall(send(pattern.slices() ? &pattern.slice(0) : nullptr, pattern.slices(), slices, fits));
-  PetscCall(send(pattern.indices().data(), pattern.indices().size(), indices, fits));
-  PetscCall(send(sources.data(), sources.size(), places, fits));
+  *block              = {};
+  block->pattern.rows = static_cast<std::int32_t>(sizes.rows);
+  if (!sizes.entries) PetscFunctionReturn(PETSC_SUCCESS);
+  if (scatter_) PetscCall(MatMPIAIJGetSeqAIJ(A_, &blocks[0], &blocks[1], nullptr));
+  PetscCall(MatSeqAIJCUSPARSEGetIJ(blocks[halo], anyStarts, &start, &columns));
+  PetscCall(MatSeqAIJCUSPARSEGetArrayRead(blocks[halo], &values));
+  block->layout  = Layout::kRows;
+  block->pattern = {halo ? boundaryStart_.data() : start, columns, block->pattern.rows, sizes.laneBits(),
+                    sizeof *start == sizeof(std::int64_t)};
+  block->values  = native(values);
+  block->list    = halo ? boundary_.data() : nullptr;
+  PetscCall(MatSeqAIJCUSPARSERestoreArrayRead(blocks[halo], &values));
+  PetscCall(MatSeqAIJCUSPARSERestoreIJ(blocks[halo], anyStarts, &start, &columns));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode DeviceMatrix::Part::fill(Mat block) const
+PetscErrorCode DeviceMatrix::ownBlock(device::Matrix<Native> *block) const
 {
-  const Scalar *source;
-  const auto    count = static_cast<Index>(values.bytes() / sizeof(Scalar));
-
   PetscFunctionBegin;
-  if (!count) PetscFunctionReturn(PETSC_SUCCESS);
-  PetscCall(MatSeqAIJCUSPARSEGetArrayRead(block, &source));
-  PetscCall(onDevice(0, [&](const device::Queue &queue) {
-    return device::fillSlices<Native>(queue, count, places.data(), native(source), values.data());
-  }));
-  PetscCall(MatSeqAIJCUSPARSERestoreArrayRead(block, &source));
+  if (layout_ == Layout::kRows) {
+    PetscCall(openBlock(false, block));
+    block->shortColumns = {bases_.data(), near_.data()};
+  } else {
+    const int count = storedDiagonals();
+    *block          = {layout_,
+                       {nullptr, nullptr, static_cast<std::int32_t>(own_.rows)},
+                       values_.data(),
+                       {},
+                       {notes_.data()->survey.offsets + diagonals_ - count, count}};
+  }
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-device::Sliced<Native> DeviceMatrix::Part::view(const Native *input) const
+PetscErrorCode DeviceMatrix::listBoundary(const Csr &halo, Allowance &allowance, bool *fits)
 {
-  return {reinterpret_cast<const device::Slice *>(slices.data()), values.data(), indices.data(), input};
+  std::vector<std::int32_t>  rows;
+  std::vector<CusparseIndex> start{0};
+
+  PetscFunctionBegin;
+  for (PetscInt row = 0; row < halo.rows; ++row) {
+    if (halo.end[row] == halo.start[row]) continue;
+    rows.push_back(static_cast<std::int32_t>(row));
+    start.push_back(static_cast<CusparseIndex>(halo.end[row]));
+    halo_.longest = std::max<Index>(halo_.longest, halo.end[row] - halo.start[row]);
+  }
+  halo_.rows    = static_cast<Index>(rows.size());
+  halo_.entries = start.back();
+  if (rows.empty()) PetscFunctionReturn(PETSC_SUCCESS);
+  *fits = *fits && allowance.take(boundary_, rows.size()) && allowance.take(boundaryStart_, start.size());
+  if (*fits) PetscCall(send(rows, boundary_.data()));
+  if (*fits) PetscCall(send(start, boundaryStart_.data()));
+  PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode DeviceMatrix::analyse(Mat A, Vec model, bool transposed)
+// Sets the first layout that the pattern allows
+PetscErrorCode DeviceMatrix::findDiagonals()
 {
-  Rows                       rows;
-  Mat                        blocks[2];
-  Slices<device::kSliceRows> local, halo;
-  Owned<IS, ISDestroy>       wanted;
+  device::Survey *const  table = &notes_.data()->survey;
+  device::Matrix<Native> block;
+  device::Survey         found;
+
+  PetscFunctionBegin;
+  PetscCall(openBlock(false, &block));
+  PetscCall(onDevice(0, [&](const device::Queue &queue) { return device::survey(queue, block.pattern, table); }));
+  PetscCall(fetch(table, &found));
+  if (found.count > device::Diagonals::kMost) PetscFunctionReturn(PETSC_SUCCESS);
+
+  std::vector<std::int32_t> offsets(found.offsets, std::remove(std::begin(found.offsets), std::end(found.offsets), found.kEmpty));
+  std::sort(offsets.begin(), offsets.end());
+  PetscCall(send(offsets, table->offsets));
+  const bool mirrored = std::equal(offsets.begin(), offsets.end(), offsets.rbegin(), [](auto one, auto other) { return one == -other; });
+  diagonals_          = found.count;
+  layout_             = mirrored && diagonals_ % 2 ? Layout::kUpperDiagonals : Layout::kDiagonals;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode DeviceMatrix::analyse(Mat A, Vec model, Allowance &allowance, bool *fits)
+{
+  Rows                 rows;
+  Mat                  blocks[2];
+  Owned<IS, ISDestroy> wanted;
 
   PetscFunctionBegin;
   PetscCall(rows.openPattern(A, blocks));
-  transposed_ = transposed;
-  rows_       = transposed ? rows.local.columns : rows.local.rows;
-  ghostCount_ = rows.halo.columns;
-  entries_    = Index{rows.local.entries()} + rows.halo.entries();
-  fits_       = true;
-  PetscCall(local_.analyse(rows.local, transposed, local, &fits_));
-  PetscCall(halo_.analyse(rows.halo, transposed, halo, &fits_));
-
-  std::vector<std::int32_t> order(fits_ && !transposed && rows.halo.entries() ? local.slices() : 0);
-  std::iota(order.begin(), order.end(), 0);
-  inner_ = order.empty() ? local.slices()
-                         : std::stable_partition(order.begin(), order.end(), [&](Index i) { return !halo.slice(i).slots; }) - order.begin();
-  PetscCall(send(order.data(), order.size(), order_, &fits_));
-
+  A_            = A;
+  patternState_ = A->nonzerostate;
+  own_          = {rows.local.rows, rows.local.entries()};
+  *fits         = *fits && allowance.take(notes_, 1);
   if (hasType(A, MATMPIAIJCUSPARSE)) {
+    PetscCall(listBoundary(rows.halo, allowance, fits));
     PetscCall(VecCreateSeqCUDA(PETSC_COMM_SELF, rows.halo.columns, ghosts_.put()));
     PetscCall(ISCreateGeneral(PETSC_COMM_SELF, rows.halo.columns, rows.haloColumns, PETSC_COPY_VALUES, wanted.put()));
     PetscCall(VecScatterCreate(model, wanted, ghosts_, nullptr, scatter_.put()));
   }
-
+  if (*fits && own_.entries && rows.local.rows == rows.local.columns) PetscCall(findDiagonals());
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode DeviceMatrix::fill(Mat A) const
+// This fails if the diagonals with their zeros are more to read than rows, if they lack room, or if the lower are not the upper ones' images.
+PetscErrorCode DeviceMatrix::fillDiagonals(Allowance &allowance, bool *done)
 {
-  Rows rows;
-  Mat  blocks[2];
+  const std::size_t      count   = storedDiagonals() * device::diagonalStride(own_.rows);
+  const std::size_t      byRows  = own_.entries * (sizeof(Scalar) + sizeof(std::uint16_t)) + own_.rows * sizeof(CusparseIndex);
+  std::int32_t *const    verdict = layout_ == Layout::kUpperDiagonals ? &notes_.data()->answer : nullptr;
+  std::int32_t           unlike  = 0;
+  device::Matrix<Native> block;
 
   PetscFunctionBegin;
-  PetscCall(rows.openPattern(A, blocks));
-  if (fits_) PetscCall(local_.fill(blocks[0]));
-  if (fits_) PetscCall(halo_.fill(blocks[1]));
+  *done = storedDiagonals() * own_.rows * sizeof(Scalar) < byRows && allowance.take(values_, count);
+  if (!*done) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(openBlock(false, &block));
+  PetscCall(onDevice(0, [&](const device::Queue &queue) {
+    return device::fillDiagonals(queue, block.pattern, block.values, {notes_.data()->survey.offsets, diagonals_}, values_.data(), verdict);
+  }));
+  if (verdict) PetscCall(fetch(verdict, &unlike));
+  *done = !unlike;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode DeviceMatrix::shortenColumns(Allowance &allowance)
+{
+  device::Matrix<Native> block;
+  std::int32_t           longest;
+
+  PetscFunctionBegin;
+  allowance.giveBack(values_);
+  if (!allowance.take(near_, own_.entries) || !allowance.take(bases_, device::diagonalStride(own_.rows) / device::kWarp))
+    allowance.giveBack(near_);
+  PetscCall(ownBlock(&block));
+  PetscCall(onDevice(
+      0, [&](const device::Queue &queue) { return device::shorten(queue, block.pattern, block.shortColumns, &notes_.data()->answer); }));
+  PetscCall(fetch(&notes_.data()->answer, &longest));
+  own_.longest = longest;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode DeviceMatrix::fill(Allowance &allowance)
+{
+  bool done = false;
+
+  PetscFunctionBegin;
+  inverseOfDiagonal_ = nullptr;
+  while (layout_ != Layout::kRows) {
+    PetscCall(fillDiagonals(allowance, &done));
+    if (done) PetscFunctionReturn(PETSC_SUCCESS);
+    layout_ = layout_ == Layout::kUpperDiagonals ? Layout::kDiagonals : Layout::kRows;
+  }
+  if (own_.entries && !std::exchange(shortened_, true)) PetscCall(shortenColumns(allowance));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode DeviceMatrix::recognise(const Native *inverse)
+{
+  std::int32_t *const verdict = &notes_.data()->answer;
+  std::int32_t        unlike;
+
+  PetscFunctionBegin;
+  if (layout_ != Layout::kUpperDiagonals || !inverse) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(
+      onDevice(0, [&](const device::Queue &queue) { return device::compareInverse(queue, own_.rows, values_.data(), inverse, verdict); }));
+  PetscCall(fetch(verdict, &unlike));
+  inverseOfDiagonal_ = unlike ? nullptr : inverse;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode DeviceMatrix::beginExchange(Launcher &launcher, Vec in)
+{
+  PetscFunctionBegin;
+  if (!scatter_) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(launcher.flush());
+  if (kScatterRacesTheStream) PetscCall(Stream().wait()); // or it might overwrite the ghosts of the product before
+  PetscCall(VecScatterBegin(scatter_, in, ghosts_, INSERT_VALUES, SCATTER_FORWARD));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// Runs a pass with the rank's own block, while the ghosts are on their way. As a pass is linear in A, a second then adds their share.
+PetscErrorCode DeviceMatrix::finish(Launcher &launcher, Vec in, device::Pass<Native> pass)
+{
+  const Native *const inverse = pass.inverse;
+
+  PetscFunctionBegin;
+  pass.divides = inverse && inverse == inverseOfDiagonal_;
+  if (pass.divides) pass.inverse = nullptr;
+  PetscCall(willRead(in, &pass.input));
+  PetscCall(ownBlock(&pass.A));
+  PetscCall(launcher.add(pass, own_.entries, layout_ == Layout::kRows ? own_.turns() : 1 + storedDiagonals() / device::kTurnEntries));
+  if (!scatter_) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(launcher.flush());
+  PetscCall(VecScatterEnd(scatter_, in, ghosts_, INSERT_VALUES, SCATTER_FORWARD));
+  if (!halo_.entries) PetscFunctionReturn(PETSC_SUCCESS);
+  pass = {{}, nullptr, pass.image, pass.out, nullptr, inverse, {pass.out}, pass.scale, {1}, true};
+  PetscCall(willRead(ghosts_, &pass.input));
+  PetscCall(openBlock(true, &pass.A));
+  PetscCall(launcher.add(pass, halo_.entries, halo_.turns()));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 PetscErrorCode DeviceMatrix::multiply(Vec in, Vec out, const device::Recurrence<Native> &step)
 {
-  const Index   boundary = static_cast<Index>(order_.bytes() / sizeof(std::int32_t)) - inner_;
-  const Native *input = nullptr, *ghosts = nullptr;
-  Native       *image = nullptr;
+  Launcher             launcher(false);
+  device::Pass<Native> pass;
 
   PetscFunctionBegin;
-  if (scatter_ && kScatterRacesTheStream) PetscCall(Stream().wait()); // or it might overwrite the ghosts of the product before
-  if (scatter_) PetscCall(VecScatterBegin(scatter_, in, ghosts_, INSERT_VALUES, SCATTER_FORWARD));
-  PetscCall(willRead(in, &input));
-  PetscCall(willWrite(out, false, &image));
-  if (fits_)
-    PetscCall(onDevice(2.0 * static_cast<PetscLogDouble>(entries_), [&](const device::Queue &queue) {
-      return device::multiply(queue, rows_, order_.data(), inner_, local_.view(input), {}, image, step);
-    }));
-  if (scatter_) PetscCall(VecScatterEnd(scatter_, in, ghosts_, INSERT_VALUES, SCATTER_FORWARD));
-  if (!fits_ || boundary <= 0) PetscFunctionReturn(PETSC_SUCCESS);
-  PetscCall(willRead(ghosts_, &ghosts));
-  PetscCall(onDevice(0, [&](const device::Queue &queue) {
-    return device::multiply(queue, rows_, order_.data() + inner_, boundary, local_.view(input), halo_.view(ghosts), image, step);
-  }));
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-// For all rows, and the local columns
-PetscErrorCode DeviceMatrix::describe(const VectorPass &given, device::Pass<Native> *pass) const
-{
-  const Native *input = nullptr;
-  bool          read  = given.b == given.out;
-
-  PetscFunctionBegin;
-  *pass = {rows_, slicesOf(rows_), nullptr, {}, {}, nullptr, nullptr, nullptr, {}, given.scale, {}};
-  if (given.in) PetscCall(willRead(given.in, &input));
-  if (given.in) pass->local = local_.view(input);
-  if (given.b) PetscCall(willRead(given.b, &pass->b));
-  if (given.inverse) PetscCall(willRead(given.inverse, &pass->inverse));
-  for (int k = 0; k < pass->kTerms; ++k) {
-    if (given.terms[k].vector) PetscCall(willRead(given.terms[k].vector, &pass->terms[k]));
-    pass->factors[k] = given.terms[k].factor;
-    read             = read || given.terms[k].vector == given.out;
-  }
-  PetscCall(willWrite(given.out, read, &pass->out));
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-// The other ranks' shares go to them, and are added there.
-PetscErrorCode DeviceMatrix::runTransposed(Launcher &launcher, const VectorPass &given)
-{
-  device::Pass<Native> pass{};
-
-  PetscFunctionBegin;
-  PetscCall(describe(given, &pass));
-  PetscCall(launcher.add(pass, entries_));
-  if (!scatter_) PetscFunctionReturn(PETSC_SUCCESS);
-  pass.rows  = ghostCount_;
-  pass.count = slicesOf(ghostCount_);
-  pass.local = halo_.view(pass.local.input);
-  PetscCall(willWrite(ghosts_, false, &pass.out));
-  PetscCall(launcher.add(pass, static_cast<Index>(halo_.values.bytes() / sizeof(Scalar))));
-  PetscCall(launcher.flush());
-  PetscCall(VecScatterBegin(scatter_, ghosts_, given.out, ADD_VALUES, SCATTER_REVERSE));
-  PetscCall(VecScatterEnd(scatter_, ghosts_, given.out, ADD_VALUES, SCATTER_REVERSE));
+  if (step.next)
+    pass = {{}, nullptr, nullptr, step.next, nullptr, step.inverse, {step.current, step.previous}, step.scale, {-step.shift, -step.back}};
+  PetscCall(beginExchange(launcher, in));
+  PetscCall(willWrite(out, false, &pass.image));
+  PetscCall(finish(launcher, in, pass));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 PetscErrorCode DeviceMatrix::run(Launcher &launcher, const VectorPass &given)
 {
-  const Native        *ghosts = nullptr;
-  device::Pass<Native> pass{};
+  device::Pass<Native> pass;
+  bool                 read = given.b == given.out;
 
   PetscFunctionBegin;
-  if (scatter_ && given.in) PetscCall(launcher.flush());
-  if (scatter_ && given.in && kScatterRacesTheStream) PetscCall(Stream().wait());
-  if (transposed_) PetscFunctionReturn(runTransposed(launcher, given));
-  if (!scatter_ || !given.in) {
-    PetscCall(describe(given, &pass));
-    PetscFunctionReturn(launcher.add(pass, given.in ? entries_ : 0));
+  if (given.in) PetscCall(beginExchange(launcher, given.in));
+  pass.scale = given.scale;
+  if (given.b) PetscCall(willRead(given.b, &pass.b));
+  if (given.inverse) PetscCall(willRead(given.inverse, &pass.inverse));
+  for (int k = 0; k < pass.kTerms; ++k) {
+    if (given.terms[k].vector) PetscCall(willRead(given.terms[k].vector, &pass.terms[k]));
+    pass.factors[k] = given.terms[k].factor;
+    read            = read || given.terms[k].vector == given.out;
   }
-
-  PetscCall(VecScatterBegin(scatter_, given.in, ghosts_, INSERT_VALUES, SCATTER_FORWARD));
-  PetscCall(describe(given, &pass));
-  const Index boundary = pass.count - inner_;
-  pass.list            = order_.data();
-  pass.count           = inner_;
-  PetscCall(launcher.add(pass, entries_));
-  PetscCall(launcher.flush());
-  PetscCall(VecScatterEnd(scatter_, given.in, ghosts_, INSERT_VALUES, SCATTER_FORWARD));
-  if (!boundary) PetscFunctionReturn(PETSC_SUCCESS);
-  PetscCall(willRead(ghosts_, &ghosts));
-  pass.list += inner_;
-  pass.count = boundary;
-  pass.halo  = halo_.view(ghosts);
-  PetscCall(launcher.add(pass, boundary * entries_ / (boundary + inner_)));
+  PetscCall(willWrite(given.out, read, &pass.out));
+  pass.A.pattern.rows = static_cast<std::int32_t>(own_.rows);
+  PetscCall(given.in ? finish(launcher, given.in, pass) : launcher.add(pass, 0, 1));
   PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+const char *DeviceMatrix::layoutName() const
+{
+  if (layout_ == Layout::kRows) return near_.data() ? "by rows, with 16-bit columns" : "by rows, in PETSc's arrays";
+  return layout_ == Layout::kDiagonals ? "by all its diagonals" : "by its upper diagonals";
 }
 
 std::size_t DeviceMatrix::bytes() const
 {
-  std::size_t bytes = order_.bytes();
-  for (const Part *part : {&local_, &halo_})
-    bytes += part->slices.bytes() + part->indices.bytes() + part->places.bytes() + part->values.bytes();
-  return bytes;
+  return notes_.bytes() + values_.bytes() + bases_.bytes() + near_.bytes() + boundary_.bytes() + boundaryStart_.bytes();
 }
 
 } // namespace sstepcg

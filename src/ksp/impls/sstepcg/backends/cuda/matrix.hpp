@@ -1,8 +1,9 @@
-// The fast form of a MatAIJCUSPARSE: its pattern is sliced on the host, and its values never leave the device.
+// The fast form of a MatAIJCUSPARSE. A rank's own block of it takes the first of these layouts that applies, saves traffic and has room:
+// a copy of its upper diagonals, a copy of all its diagonals, PETSc's own values with 16-bit columns, and PETSc's own arrays as they are.
+// All of them are made on the device. The block of the other ranks' columns is read from PETSc's arrays.
 #pragma once
 
 #include "launcher.hpp"
-#include "sparse/sliced.hpp"
 #include "system.hpp"
 
 namespace sstepcg {
@@ -24,41 +25,78 @@ class DeviceMatrix {
 public:
   static bool serves(Mat A);
 
-  // Collective, once. It stands for A or for its transpose, and `model` is laid out as A's columns. A rank where it does not fit()
-  // still takes part in the exchanges of multiply().
-  PetscErrorCode analyse(Mat A, Vec model, bool transposed);
-  bool           fits() const { return fits_; }
+  // Collective, once. It takes the little memory that no layout can do without, and clears `fits` if that is lacking. Nothing else may
+  // be called unless it fits on all ranks. `model` is laid out as A's columns.
+  PetscErrorCode analyse(Mat A, Vec model, Allowance &allowance, bool *fits);
 
-  // Copies in the values of a matrix with that pattern
-  PetscErrorCode fill(Mat A) const;
+  // Follows the values of that matrix, which must keep its pattern, and live as long as it is used here. The first call settles the layout,
+  // and a later one moves on to the next if the matrix is no longer Hermitian.
+  PetscErrorCode fill(Allowance &allowance);
 
-  // Collective. out = A in, and the recurrence if it has a `next`. PETSc's scatter overlaps the rows that read no ghost.
+  // After each fill() and each change of that array, which passes will use as their inverse. If it is that of the main diagonal, as Jacobi's
+  // usually is, they divide by the diagonal and need not read it.
+  PetscErrorCode recognise(const Native *inverse);
+
+  // Collective. out = A in, and the recurrence if it has a `next`. Its inv(M) must be diagonal.
   PetscErrorCode multiply(Vec in, Vec out, const device::Recurrence<Native> &step);
 
-  // Collective, and likewise. The pass of a transpose has nothing but its input and its output.
+  // Collective
   PetscErrorCode run(Launcher &launcher, const VectorPass &pass);
 
+  // This rank's own block. The arrays are valid until PETSc next changes the matrix.
+  PetscErrorCode ownBlock(device::Matrix<Native> *block) const;
+
+  // Whether the matrix still has the pattern that was analysed. A callback may change it within a solve, and PETSc's arrays with it.
+  bool current() const;
+
+  // Whether the lanes of its longest row would keep the rest of the device waiting
+  bool uneven() const;
+
+  const char *layoutName() const;
   std::size_t bytes() const;
-  Index       entries() const { return entries_; }
+  Index       entries() const { return own_.entries + halo_.entries; }
 
 private:
-  struct Part {
-    DeviceArray<Slice>        slices;
-    DeviceArray<std::int32_t> indices, places; // the latter of the values, in the block's own array
-    DeviceArray<Native>       values;
+  // Of a block: its rows, which in the halo's are only those that have entries; its entries; and the most of them in a row
+  struct Sizes {
+    Index rows = 0, entries = 0, longest = 0;
 
-    PetscErrorCode         analyse(const Csr &given, bool transposed, Slices<device::kSliceRows> &pattern, bool *fits);
-    PetscErrorCode         fill(Mat block) const;
-    device::Sliced<Native> view(const Native *input) const;
+    std::uint8_t laneBits() const { return device::laneBitsFor(rows, entries); }
+    Index        turns() const;
   };
 
-  PetscErrorCode describe(const VectorPass &given, device::Pass<Native> *pass) const;
-  PetscErrorCode runTransposed(Launcher &launcher, const VectorPass &given);
+  // Where kernels leave their findings
+  struct Notes {
+    device::Survey survey; // whose offsets are then sorted
+    std::int32_t   answer;
+  };
 
-  Part                                 local_, halo_;
-  DeviceArray<std::int32_t>            order_; // the slices that read no ghost, then the others; none if no slice does
-  Index                                rows_ = 0, ghostCount_ = 0, inner_ = 0, entries_ = 0;
-  bool                                 fits_ = false, transposed_ = false;
+  PetscErrorCode openBlock(bool halo, device::Matrix<Native> *block) const;
+  PetscErrorCode listBoundary(const Csr &halo, Allowance &allowance, bool *fits);
+  PetscErrorCode findDiagonals();
+  PetscErrorCode fillDiagonals(Allowance &allowance, bool *done);
+  PetscErrorCode shortenColumns(Allowance &allowance);
+  int            storedDiagonals() const { return layout_ == device::Layout::kUpperDiagonals ? diagonals_ / 2 + 1 : diagonals_; }
+
+  PetscErrorCode beginExchange(Launcher &launcher, Vec in);
+  PetscErrorCode finish(Launcher &launcher, Vec in, device::Pass<Native> pass);
+
+  Mat              A_            = nullptr;
+  PetscObjectState patternState_ = 0;
+  Sizes            own_, halo_;
+  device::Layout   layout_            = device::Layout::kRows;
+  int              diagonals_         = 0;
+  bool             shortened_         = false;
+  const Native    *inverseOfDiagonal_ = nullptr;
+
+  DeviceArray<Notes>         notes_;
+  DeviceArray<Native>        values_;
+  DeviceArray<std::int32_t>  bases_;
+  DeviceArray<std::uint16_t> near_;
+
+  // The rows that read ghosts, and where their entries start
+  DeviceArray<std::int32_t>            boundary_;
+  DeviceArray<CusparseIndex>           boundaryStart_;
   Owned<VecScatter, VecScatterDestroy> scatter_;
   OwnedVec                             ghosts_;
 };

@@ -51,6 +51,49 @@ private:
   std::size_t size_ = 0;
 };
 
+// The bytes that the fast forms may still take
+class Allowance {
+public:
+  explicit Allowance(Real bytes) : left_(bytes) {}
+
+  // Both say whether there was room. The first is for memory that PETSc allocates. An array keeps its entries if it keeps its size.
+  bool spend(std::size_t bytes)
+  {
+    const bool fits = static_cast<Real>(bytes) <= left_;
+    if (fits) left_ -= static_cast<Real>(bytes);
+    return fits;
+  }
+  template <class T>
+  bool take(DeviceArray<T> &array, std::size_t count)
+  {
+    if (count * sizeof(T) == array.bytes()) return true;
+    giveBack(array);
+    return static_cast<Real>(count * sizeof(T)) <= left_ && array.allocate(count) && spend(array.bytes());
+  }
+
+  template <class T>
+  void giveBack(DeviceArray<T> &array)
+  {
+    left_ += static_cast<Real>(array.bytes());
+    array.release();
+  }
+
+private:
+  Real left_;
+};
+
+// For a set-up: waits for a small result of the kernels that are queued
+template <class T>
+PetscErrorCode fetch(const T *device, T *host)
+{
+  Stream stream;
+
+  PetscFunctionBegin;
+  PetscCall(stream.open());
+  PetscCall(stream.download(device, host, sizeof(T)));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 // These give a vector's array for the next kernel. The first brings to the device what a host preconditioner or product
 // left on the host. The second marks the host's copy and the cached norms as stale, and `keep` says that it is read too.
 template <class Pointer>

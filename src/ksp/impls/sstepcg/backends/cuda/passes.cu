@@ -1,0 +1,184 @@
+// Products with a sparse matrix, each joined to the vector work after it.
+//
+// A thread loads a batch of entries into registers before it uses any, so that their loads are in flight together. The launch bounds
+// leave it the registers for that: without them the compiler aims at full occupancy, and waits for each load before the next.
+#include "sparse.cuh"
+
+namespace sstepcg::device {
+namespace {
+
+constexpr int kBlocksEach = 4, kListThreads = 512;
+
+// A complex number takes twice the registers.
+template <class T>
+constexpr int kBlocksOf = sizeof(T) > sizeof(double) ? kBlocksEach / 2 : kBlocksEach;
+
+// The products of a row's entries from `next` to `end`, in steps of `lanes`
+template <class T, class Column>
+__device__ T addEntries(const T *values, const T *input, int next, int end, int lanes, const Column &columnAt)
+{
+  T sum{};
+#pragma unroll 1
+  for (; next < end; next += kTurnEntries * lanes) {
+    T   value[kTurnEntries], factor[kTurnEntries];
+    int column[kTurnEntries];
+#pragma unroll
+    for (int k = 0; k < kTurnEntries; ++k) {
+      const int entry = next + k * lanes;
+      column[k]       = entry < end ? columnAt(entry) : -1;
+      value[k]        = entry < end ? values[entry] : T{};
+    }
+#pragma unroll
+    for (int k = 0; k < kTurnEntries; ++k) factor[k] = column[k] < 0 ? T{} : input[column[k]];
+#pragma unroll
+    for (int k = 0; k < kTurnEntries; ++k) sum = multiplyAdd(value[k], factor[k], sum);
+  }
+  return sum;
+}
+
+template <class T>
+__device__ T shareOfRow(const Matrix<T> &A, const T *input, Rows row, int lane)
+{
+  const Rows         start  = startOf(A.pattern, row);
+  const int          length = static_cast<int>(startOf(A.pattern, row + 1) - start), lanes = 1 << A.pattern.laneBits;
+  const std::int32_t base = A.shortColumns.bases ? A.shortColumns.bases[row / kWarp] : -1;
+  if (base < 0) return addEntries(A.values + start, input, lane, length, lanes, [&](int k) { return columnOf(A.pattern, start + k); });
+  const std::uint16_t *near = A.shortColumns.near + start;
+  return addEntries(A.values + start, input + base, lane, length, lanes, [&](int k) { return static_cast<int>(near[k]); });
+}
+
+// With `Mirrored`, the row's entry on the main diagonal is given, and each diagonal above that also stands for its mirror image. The
+// threads of earlier rows have just read that part of it, so it comes from the cache.
+template <bool Mirrored, class T>
+__device__ T addDiagonals(const Matrix<T> &A, const T *input, unsigned row, T main)
+{
+  constexpr int  kBatch = Mirrored ? 4 : 8;
+  const unsigned rows   = A.pattern.rows;
+  const Rows     stride = diagonalStride(rows);
+  const T        own    = Mirrored ? input[row] : T{};
+  T              sum{};
+#pragma unroll 1
+  for (int first = Mirrored; first < A.diagonals.count; first += kBatch) {
+    T        value[kBatch][1 + Mirrored], factor[kBatch][1 + Mirrored];
+    unsigned offset[kBatch];
+#pragma unroll
+    for (int k = 0; k < kBatch; ++k) offset[k] = first + k < A.diagonals.count ? A.diagonals.offsets[first + k] : rows;
+#pragma unroll
+    for (int k = 0; k < kBatch; ++k) {
+      const T *diagonal = A.values + (first + k) * stride;
+#pragma unroll
+      for (int side = 0; side <= Mirrored; ++side) {
+        const unsigned column = side ? row - offset[k] : row + offset[k]; // which wraps round if it is negative
+        value[k][side]        = column < rows ? diagonal[side ? column : row] : T{};
+        factor[k][side]       = column < rows ? input[column] : T{};
+      }
+    }
+#pragma unroll
+    for (int k = 0; k < kBatch; ++k)
+#pragma unroll
+      for (int side = 0; side <= Mirrored; ++side)
+        sum = multiplyAdd(side ? conjugate(value[k][side]) : value[k][side], factor[k][side], sum);
+  }
+  return Mirrored ? multiplyAdd(main, own, sum) : sum;
+}
+
+// A row of a pass's vectors. They are loaded first, so that they arrive while the product is formed.
+template <class T>
+struct Operands {
+  T b{}, inverse{}, terms[Pass<T>::kTerms]{};
+
+  __device__ void load(const Pass<T> &pass, Rows row)
+  {
+    if (pass.b) b = pass.b[row];
+    if (pass.inverse) inverse = pass.inverse[row];
+#pragma unroll
+    for (int k = 0; k < Pass<T>::kTerms; ++k)
+      if (pass.terms[k]) terms[k] = pass.terms[k][row];
+  }
+
+  __device__ void store(const Pass<T> &pass, Rows row, T product) const
+  {
+    if (pass.image) pass.image[row] = pass.addsToImage ? pass.image[row] + product : product;
+    if (!pass.out) return;
+    T sum = pass.scale * product + b;
+    if (pass.inverse || pass.divides) sum = multiplyAdd(inverse, sum, T{});
+#pragma unroll
+    for (int k = 0; k < Pass<T>::kTerms; ++k) sum = sum + pass.factors[k] * terms[k];
+    pass.out[row] = sum;
+  }
+};
+
+// All threads of a warp must call it.
+template <Layout Kind, class T>
+__device__ void runThread(const Pass<T> &pass, Rows thread)
+{
+  const Matrix<T> &A    = pass.A;
+  const int        bits = Kind == Layout::kRows ? A.pattern.laneBits : 0, lane = static_cast<int>(thread) & ((1 << bits) - 1);
+  const Rows       row    = thread >> bits;
+  const bool       inside = row < A.pattern.rows, writes = inside && !lane;
+  const Rows       target = Kind == Layout::kRows && A.list && writes ? A.list[row] : row;
+  Operands<T>      operands;
+  T                product{};
+
+  if (writes) operands.load(pass, target);
+  if constexpr (Kind == Layout::kRows) product = sumOfLanes(inside ? shareOfRow(A, pass.input, row, lane) : T{}, 1 << bits);
+  else if (Kind != Layout::kNone && inside) {
+    constexpr bool kMirrored = Kind == Layout::kUpperDiagonals;
+    const T        main      = kMirrored ? A.values[row] : T{};
+    product                  = addDiagonals<kMirrored>(A, pass.input, static_cast<unsigned>(row), main);
+    if (kMirrored && pass.divides) operands.inverse = inverseOfRealPart(main);
+  }
+  if (writes) operands.store(pass, target, product);
+}
+
+template <Layout Kind, class T>
+__global__ void __launch_bounds__(kThreads, kBlocksOf<T>) passKernel(const Pass<T> pass)
+{
+  runThread<Kind>(pass, threadRow());
+}
+
+// A pass reads what earlier ones wrote, so no vector may be declared __restrict__ or go through __ldg().
+template <class T>
+__global__ void __launch_bounds__(kListThreads *kBlocksOf<T> / kBlocksEach, 1) passListKernel(const PassList<T> list)
+{
+  for (int k = 0; k < list.count; ++k) {
+    const Pass<T> pass    = list.passes[k];
+    const Rows    threads = diagonalStride(Rows{pass.A.pattern.rows} << pass.A.pattern.laneBits); // in whole warps
+    for (Rows thread = threadIdx.x; thread < threads; thread += blockDim.x) {
+      if (pass.A.layout == Layout::kRows) runThread<Layout::kRows>(pass, thread);
+      else if (pass.A.layout == Layout::kDiagonals) runThread<Layout::kDiagonals>(pass, thread);
+      else if (pass.A.layout == Layout::kUpperDiagonals) runThread<Layout::kUpperDiagonals>(pass, thread);
+      else runThread<Layout::kNone>(pass, thread);
+    }
+    __syncthreads();
+  }
+}
+
+} // namespace
+
+template <class T>
+cudaError_t run(const Queue &queue, const Pass<T> &pass)
+{
+  const Layout layout = pass.A.layout;
+  const auto   kernel = layout == Layout::kRows             ? passKernel<Layout::kRows, Native<T>>
+                        : layout == Layout::kDiagonals      ? passKernel<Layout::kDiagonals, Native<T>>
+                        : layout == Layout::kUpperDiagonals ? passKernel<Layout::kUpperDiagonals, Native<T>>
+                                                            : passKernel<Layout::kNone, Native<T>>;
+  if (pass.A.pattern.rows) kernel<<<blocksFor(pass.A.pattern.threads(), kThreads), kThreads, 0, queue.stream>>>(nativeCopy(pass));
+  return cudaGetLastError();
+}
+
+template <class T>
+cudaError_t run(const Queue &queue, const PassList<T> &list)
+{
+  passListKernel<Native<T>><<<1, kListThreads * kBlocksOf<T> / kBlocksEach, 0, queue.stream>>>(nativeCopy(list));
+  return cudaGetLastError();
+}
+
+using Z = std::complex<double>;
+template cudaError_t run(const Queue &, const Pass<double> &);
+template cudaError_t run(const Queue &, const Pass<Z> &);
+template cudaError_t run(const Queue &, const PassList<double> &);
+template cudaError_t run(const Queue &, const PassList<Z> &);
+
+} // namespace sstepcg::device
