@@ -93,25 +93,23 @@ bool findDiagonals(const Csr &matrix, const Span &span, Index longest, Index rea
 
 } // namespace
 
-template <int Height>
-bool Slices<Height>::mostlyDiagonal(const Csr &matrix)
+bool Slices::mostlyDiagonal(const Csr &matrix)
 {
   constexpr Index kSamples = 61; // a prime, so as not to fall into step with a grid
-  const Index     slices   = roundUp(matrix.rows, Height) / Height;
+  const Index     slices   = roundUp(matrix.rows, kSliceRows) / kSliceRows;
   Offsets         diagonals;
   Index           balance = 0;
   bool            changed;
 
   for (Index sample = 0; slices && sample < kSamples; ++sample) {
-    const Span  span(matrix, sample * slices / kSamples * Height, Height);
+    const Span  span(matrix, sample * slices / kSamples * kSliceRows, kSliceRows);
     const Index longest = longestRow(matrix, {}, span);
-    balance += findDiagonals(matrix, span, longest, roundUp(matrix.columns, Height), diagonals, &changed) ? longest : -longest;
+    balance += findDiagonals(matrix, span, longest, roundUp(matrix.columns, kSliceRows), diagonals, &changed) ? longest : -longest;
   }
   return balance >= 0;
 }
 
-template <int Height>
-bool Slices<Height>::canHold(const Csr &matrix)
+bool Slices::canHold(const Csr &matrix)
 {
   constexpr Index kMostEntries = std::numeric_limits<std::int32_t>::max(), kLongest = std::numeric_limits<std::uint16_t>::max() / 2;
   Index           longest = 0, entries = 0;
@@ -119,29 +117,28 @@ bool Slices<Height>::canHold(const Csr &matrix)
     longest = std::max<Index>(longest, matrix.length(row));
     entries += matrix.length(row);
   }
-  return longest <= kLongest && std::max(matrix.rows, matrix.columns) < kMostEntries - Height &&
-         std::min(Index{matrix.rows} * longest, entries * Height) <= 2 * kMostEntries;
+  return longest <= kLongest && std::max(matrix.rows, matrix.columns) < kMostEntries - kSliceRows &&
+         std::min(Index{matrix.rows} * longest, entries * kSliceRows) <= 2 * kMostEntries;
 }
 
 // A row shorter than the slice is padded with zeros in a column that the slice reads anyway.
-template <int Height>
-void Slices<Height>::appendGathered(const Csr &matrix, const Ordering &rows, const Ordering &columns, Index first, Slice &slice)
+void Slices::appendGathered(const Csr &matrix, const Ordering &rows, const Ordering &columns, Index first, Slice &slice)
 {
-  const Span                span(matrix, first, Height);
-  const Index               count = Index{Height} * slice.slots;
+  const Span                span(matrix, first, kSliceRows);
+  const Index               count = Index{kSliceRows} * slice.slots;
   std::int32_t              least = std::numeric_limits<std::int32_t>::max(), most = 0;
   const std::int32_t *const position = columns.natural() ? nullptr : columns.position.data();
 
-  fetchAhead(matrix, matrix.column, rows, first, Height);
+  fetchAhead(matrix, matrix.column, rows, first, kSliceRows);
   if (static_cast<Index>(work_.size()) < count) work_.resize(count);
   std::int32_t *const work = work_.data();
   std::fill_n(work, count, -1);
   for (Index row = first; row < span.end; ++row) {
-    std::int32_t *place = work + (row - first) - Height;
+    std::int32_t *place = work + (row - first) - kSliceRows;
     forEachEntry(matrix, rows.originalOf(row), [&](PetscInt column, const Scalar &) {
-      const std::int32_t at = *(place += Height) = position ? position[column] : static_cast<std::int32_t>(column);
-      least                                      = std::min(least, at);
-      most                                       = std::max(most, at);
+      const std::int32_t at = *(place += kSliceRows) = position ? position[column] : static_cast<std::int32_t>(column);
+      least                                          = std::min(least, at);
+      most                                           = std::max(most, at);
     });
   }
 
@@ -151,29 +148,28 @@ void Slices<Height>::appendGathered(const Csr &matrix, const Ordering &rows, con
   indices_.resize(indices_.size() + (slice.kind == Slice::kNear ? count / 2 : count));
   std::int32_t *const offsets = indices_.data() + slice.indices;
   for (Index k = 0; slice.kind == Slice::kFar && k < count; ++k) offsets[k] = std::max(work[k] - base, 0);
-  for (Index k = 0; slice.kind == Slice::kNear && k < count; k += Height) {
-    std::uint16_t near[Height];
-    for (Index lane = 0; lane < Height; ++lane) near[lane] = static_cast<std::uint16_t>(std::max(work[k + lane] - base, 0));
+  for (Index k = 0; slice.kind == Slice::kNear && k < count; k += kSliceRows) {
+    std::uint16_t near[kSliceRows];
+    for (Index lane = 0; lane < kSliceRows; ++lane) near[lane] = static_cast<std::uint16_t>(std::max(work[k + lane] - base, 0));
     std::memcpy(offsets + k / 2, near, sizeof near);
   }
 }
 
-template <int Height>
-void Slices<Height>::analyse(const Csr &matrix, const Ordering &rows, const Ordering &columns, Index readable)
+void Slices::analyse(const Csr &matrix, const Ordering &rows, const Ordering &columns, Index readable)
 {
   const bool    structured = rows.natural() && columns.natural() && mostlyDiagonal(matrix);
   Offsets       diagonals;
   std::uint32_t stored  = 0; // where `diagonals` stands in indices_, unless it has changed
   bool          changed = true;
 
-  slices_.assign(roundUp(matrix.rows, Height) / Height, Slice{0, 0, 0, 0, Slice::kDiagonal});
+  slices_.assign(roundUp(matrix.rows, kSliceRows) / kSliceRows, Slice{0, 0, 0, 0, Slice::kDiagonal});
   indices_.clear();
   Index entries = 0;
   for (Index row = 0; !structured && row < matrix.rows; ++row) entries += matrix.length(row);
   indices_.reserve(entries / 3 * 2); // for indices of 16 bits, and some padding
-  for (Index first = 0; first < matrix.rows; first += Height) {
-    Slice      &slice = slices_[first / Height];
-    const Span  span(matrix, first, Height);
+  for (Index first = 0; first < matrix.rows; first += kSliceRows) {
+    Slice      &slice = slices_[first / kSliceRows];
+    const Span  span(matrix, first, kSliceRows);
     const Index longest = longestRow(matrix, rows, span);
 
     if (!longest) continue;
@@ -194,8 +190,7 @@ void Slices<Height>::analyse(const Csr &matrix, const Ordering &rows, const Orde
 }
 
 // A processor fetches several streams faster than one, and ascending ones faster than descending.
-template <int Height>
-void Slices<Height>::placeValues(bool diagonals, int direction)
+void Slices::placeValues(bool diagonals, int direction)
 {
   const int streams = slices() > kFewSlices ? kStreams : 1;
   slots_            = 0;
@@ -208,8 +203,7 @@ void Slices<Height>::placeValues(bool diagonals, int direction)
 }
 
 // The middle of the outermost cluster of diagonals, in the fullest diagonal slice
-template <int Height>
-Index Slices<Height>::period() const
+Index Slices::period() const
 {
   const auto fullness = [](const Slice &slice) { return slice.kind == Slice::kDiagonal ? slice.slots : 0; };
   const auto fullest =
@@ -220,9 +214,6 @@ Index Slices<Height>::period() const
   const Index         outermost = end[-1];
   return outermost > 0 ? (*std::upper_bound(begin, end, outermost / 2) + outermost) / 2 : 0;
 }
-
-template class Slices<kSliceRows>;
-template class Slices<4 * kSliceRows>;
 
 void SlicedMatrix::layOut(const Csr &matrix, const Ordering &ordering, int direction)
 {

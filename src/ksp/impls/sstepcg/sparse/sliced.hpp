@@ -8,8 +8,7 @@
 
 namespace sstepcg {
 
-// The host's kernels take slices of kSliceRows rows, and a device's of a warp's.
-template <int Height>
+// The pattern of a matrix, in slices of kSliceRows rows
 class Slices {
 public:
   // Whether, by a sample, most slices of the matrix in its own order are diagonal ones
@@ -28,7 +27,7 @@ public:
   Index                            slices() const { return static_cast<Index>(slices_.size()); }
   const Slice                     &slice(Index index) const { return slices_[index]; }
   const std::vector<std::int32_t> &indices() const { return indices_; }
-  Index                            valueCount() const { return slots_ * Height; }
+  Index                            valueCount() const { return slots_ * kSliceRows; }
   std::size_t                      slicedBytes() const
   {
     return slices_.size() * sizeof(Slice) + indices_.size() * sizeof(std::int32_t) + valueCount() * sizeof(Scalar);
@@ -55,7 +54,7 @@ private:
   Index                     slots_ = 0;
 };
 
-class SlicedMatrix : public Slices<kSliceRows> {
+class SlicedMatrix : public Slices {
 public:
   // For a vector that is padded to whole slices
   void build(const Csr &matrix, const Ordering &rows = {}, const Ordering &columns = {});
@@ -91,34 +90,32 @@ private:
   std::vector<std::int32_t> places_;
 };
 
-template <int Height>
 template <class Place>
-void Slices<Height>::forEachValue(const Csr &matrix, const Ordering &rows, Index firstRow, Index endRow, const Place &place) const
+void Slices::forEachValue(const Csr &matrix, const Ordering &rows, Index firstRow, Index endRow, const Place &place) const
 {
-  for (Index first = firstRow; first < endRow; first += Height) {
-    const Slice slice = slices_[first / Height];
-    if (matrix.value) fetchAhead(matrix, matrix.value, rows, first, Height);
+  for (Index first = firstRow; first < endRow; first += kSliceRows) {
+    const Slice slice = slices_[first / kSliceRows];
+    if (matrix.value) fetchAhead(matrix, matrix.value, rows, first, kSliceRows);
     const std::int32_t *offsets = indices_.data() + slice.indices;
-    for (Index lane = 0; slice.slots && lane < Height; ++lane) {
+    for (Index lane = 0; slice.slots && lane < kSliceRows; ++lane) {
       const bool  real = first + lane < matrix.rows;
-      const Index row = real ? rows.originalOf(first + lane) : 0, to = Index{slice.values} * Height + lane;
+      const Index row = real ? rows.originalOf(first + lane) : 0, to = Index{slice.values} * kSliceRows + lane;
       const Index begin = matrix.start[row], end = real ? matrix.end[row] : begin;
       if (end - begin == slice.slots || slice.kind != Slice::kDiagonal) {
-        for (Index slot = 0; slot < end - begin; ++slot) place(to + slot * Height, row, begin + slot);
-        for (Index slot = end - begin; slot < slice.slots; ++slot) place(to + slot * Height, row, -1);
+        for (Index slot = 0; slot < end - begin; ++slot) place(to + slot * kSliceRows, row, begin + slot);
+        for (Index slot = end - begin; slot < slice.slots; ++slot) place(to + slot * kSliceRows, row, -1);
         continue;
       }
       for (Index slot = 0, k = begin; slot < slice.slots; ++slot) {
         const bool present = k < end && matrix.column[k] - row == offsets[slot];
-        place(to + slot * Height, row, present ? k++ : -1);
+        place(to + slot * kSliceRows, row, present ? k++ : -1);
       }
     }
   }
 }
 
-template <int Height>
 template <class Visit>
-void Slices<Height>::forEachColumn(Index index, const Visit &visit) const
+void Slices::forEachColumn(Index index, const Visit &visit) const
 {
   const Slice        &slice   = slices_[index];
   const std::int32_t *offsets = indices_.data() + slice.indices;
@@ -126,13 +123,13 @@ void Slices<Height>::forEachColumn(Index index, const Visit &visit) const
   for (Index slot = 0; slot < slice.slots; ++slot) {
     if (slice.kind == Slice::kDiagonal) {
       visit(base + offsets[slot]);
-      visit(base + offsets[slot] + Height - 1);
+      visit(base + offsets[slot] + kSliceRows - 1);
     } else if (slice.kind == Slice::kNear) {
-      std::uint16_t near[Height];
-      std::memcpy(near, offsets + slot * Height / 2, sizeof near);
+      std::uint16_t near[kSliceRows];
+      std::memcpy(near, offsets + slot * kSliceRows / 2, sizeof near);
       for (const Index offset : near) visit(base + offset);
     } else
-      for (Index lane = 0; lane < Height; ++lane) visit(base + offsets[slot * Height + lane]);
+      for (Index lane = 0; lane < kSliceRows; ++lane) visit(base + offsets[slot * kSliceRows + lane]);
   }
 }
 
