@@ -29,6 +29,7 @@ protected:
   void SetUp() override
   {
     if (GetParam() == "hypre" && (!PetscDefined(HAVE_HYPRE) || PetscDefined(USE_COMPLEX))) GTEST_SKIP() << "this PETSc has no hypre";
+    if (GetParam() == "gamg" && PetscDefined(USE_COMPLEX)) GTEST_SKIP() << "GAMG of a complex Hermitian matrix is not Hermitian";
     if (GetParam() == "gamg" && ranks() > 2) GTEST_SKIP() << "cg's bits differ from run to run too";
   }
 

@@ -72,9 +72,10 @@ protected:
   {
     SCOPED_TRACE(norm + (own ? ", own test" : ""));
     const Cost   cg = run(KSPCG, norm, own, solves, steps), ours = run(KSPSSTEPCG, norm, own, solves, steps);
-    const double bound = own ? 1.15 : 1.1;
+    const double bound        = own ? 1.15 : 1.1;
+    const int    measurements = solves * ((cg.steps > 3 * solves) + (cg.steps >= 20 * solves)); // at the end of blocks, and on the way
     EXPECT_NEAR(ours.steps, cg.steps, 0.01 * cg.steps);
-    EXPECT_LE(ours.products, bound * cg.products + (cg.steps > 3 * solves ? solves : 0)); // a solve that takes blocks measures its success
+    EXPECT_LE(ours.products, bound * cg.products + measurements);
     EXPECT_LE(ours.applications, bound * cg.applications);
     EXPECT_TRUE(ranks() == 1 || ours.reductions <= cg.reductions)
         << ours.reductions << " against " << cg.reductions; // cg makes none on one rank
