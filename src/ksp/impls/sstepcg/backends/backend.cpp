@@ -146,13 +146,13 @@ PetscErrorCode Backend::measureGap(GapSquares *squares)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode Backend::measureRounding(Scalar *square)
+PetscErrorCode Backend::measureRounding(unsigned probe, Scalar *square)
 {
   const int work = layout_.scratch(), image = layout_.image();
 
   PetscFunctionBegin;
   PetscCall(release());
-  PetscCall(makeNoise(image, 6));
+  PetscCall(makeNoise(image, 6 + probe));
   PetscCall(VecPointwiseMult(column(work), column(image), system_->x()));
   PetscCall(multiply(work, image));
   PetscCall(dot(image, image, square));
@@ -172,18 +172,22 @@ PetscErrorCode Backend::replaceResidual()
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// No step can reduce that part, and inv(M) turns it into a floor under z. A larger one belongs to b, and stays.
+// No step can reduce that part, and inv(M) turns it into a floor under z. One that the rounding of b and of Ax
+// does not explain belongs to b, and stays.
 PetscErrorCode Backend::cleanResidual()
 {
   constexpr Real      kRounding = 1e3 * kEpsilon;
   const int           count     = static_cast<int>(system_->nullVectors.size());
   const Vec           r = column(layout_.residual()), b = system_->b();
   std::vector<Scalar> sums(count + 1);
+  Scalar              ofProduct;
 
   PetscFunctionBegin;
   if (!count) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(localDots(r, count, system_->nullVectors.data(), sums.data()));
   PetscCall(localDots(b, 1, &b, &sums[count]));
+  PetscCall(measureRounding(0, &ofProduct));
+  sums[count] += ofProduct;
   PetscCall(system_->reducer.sum(sums.data(), count + 1));
   for (int k = 0; k < count; ++k)
     if (PetscAbsScalar(sums[k]) <= kRounding * PetscSqrtReal(PetscRealPart(sums[count])))

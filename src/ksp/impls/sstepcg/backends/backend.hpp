@@ -133,9 +133,9 @@ public:
   // This rank's shares of the squares that tell how far the residual of the program's x, as it stands, is from b - Ax. It costs one product.
   virtual PetscErrorCode measureGap(GapSquares *squares);
 
-  // This rank's share of the squared norm of A times x with random signs. No terms cancel in that product, so epsilon times its norm is what
-  // rounding x alone leaves in b - Ax.
-  PetscErrorCode measureRounding(Scalar *square);
+  // This rank's share of the squared norm of A times x with random signs, which each `probe` draws anew. Epsilon times that norm is about
+  // what rounding x alone leaves in b - Ax. Where a few entries of A outweigh the rest, it can be far less by chance.
+  PetscErrorCode measureRounding(unsigned probe, Scalar *square);
 
   // r = b - Ax, for x with all its pending steps
   PetscErrorCode replaceResidual();

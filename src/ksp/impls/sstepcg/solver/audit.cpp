@@ -2,12 +2,16 @@
 #include "solver.hpp"
 
 #include <algorithm>
+#include <array>
+#include <numeric>
 
 namespace sstepcg {
 namespace {
 
 // A solve that ends with too large a gap starts again from b - Ax: once in blocks, and once in plain steps, whose gap is KSPCG's own.
 constexpr int kRestarts = 2;
+// The mean of so many probes of the rounding is seldom far too low, even if one entry of A decides it.
+constexpr unsigned kProbes = 4;
 // A success is false if the gap is still this share of b.
 constexpr Real kFalseShare = 0.1;
 // If the square of b is below this, that of a gap that matters may have underflowed.
@@ -15,14 +19,20 @@ constexpr Real kLeastSquare = kTiny / (kEpsilon * kEpsilon);
 
 } // namespace
 
-PetscErrorCode Solver::measureRounding()
+// One probe will do if it explains the gap. Before the solve is disturbed, more must agree that rounding does not.
+PetscErrorCode Solver::measureRounding(const Gap &gap, PetscInt steps)
 {
-  Scalar square;
+  std::array<Scalar, kProbes> squares{};
+  unsigned                    done = 0;
 
   PetscFunctionBegin;
-  PetscCall(backend_->measureRounding(&square));
-  PetscCall(reducer_.sum(&square, 1));
-  audit_.rounding = kEpsilon * PetscSqrtReal(PetscAbsScalar(square));
+  for (const unsigned count : {1U, kProbes}) {
+    for (unsigned probe = done; probe < count; ++probe) PetscCall(backend_->measureRounding(probe, &squares[probe]));
+    PetscCall(reducer_.sum(&squares[done], static_cast<int>(count - done)));
+    done            = count;
+    audit_.rounding = kEpsilon * PetscSqrtReal(PetscAbsScalar(std::accumulate(squares.begin(), squares.end(), Scalar(0))) / count);
+    if (gap.withinRounding(audit_.rounding, steps)) break;
+  }
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -39,7 +49,7 @@ PetscErrorCode Solver::auditResidual(bool closing)
     audit_.stage = Audit::kIdle;
     audit_.schedule.arrived(gap);
     if (gap.withinTolerance() || !gap.smallBesideResidual() || explained()) PetscFunctionReturn(PETSC_SUCCESS);
-    PetscCall(measureRounding());
+    PetscCall(measureRounding(gap, monitor_.steps()));
     if (!explained()) PetscCall(replaceResidual());
   } else if (audit_.stage == Audit::kIdle && audit_.schedule.due(monitor_.steps(), control_.blockErrors(), closing)) {
     PetscCall(backend_->measureGap(&audit_.squares));
@@ -69,10 +79,10 @@ PetscErrorCode Solver::auditSuccess()
   const Real first       = std::max(PetscAbsScalar(sums.load), firstSquare_);
   const bool known       = first > kLeastSquare;
   bool       understated = false;
-  if (PetscSqr(gap.residual) > first) PetscCall(checkTestedNorm(&understated));
+  if (PetscSqr(gap.residual) > first || system_.counts[KSP_SSTEPCG_COUNT_REPLACEMENTS]) PetscCall(checkTestedNorm(&understated));
   if (known && !understated && gap.withinTolerance()) PetscFunctionReturn(PETSC_SUCCESS);
 
-  PetscCall(measureRounding());
+  PetscCall(measureRounding(gap, system_.ksp->its));
   if (!known || understated || !gap.withinRounding(audit_.rounding, system_.ksp->its)) {
     if (audit_.restarts < kRestarts) PetscFunctionReturn(resumeFromTrueResidual(gap));
     control_.blameMatrix();
@@ -86,7 +96,8 @@ PetscErrorCode Solver::auditSuccess()
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// The norm of a step inside a block comes from a sum whose terms may cancel. If r is larger than b, that norm is formed again from r itself.
+// The norm of a step inside a block comes from a sum whose terms may cancel, and belongs to the r before any replacement. So if r is
+// larger than b, or has been replaced, that norm is formed again from r itself.
 PetscErrorCode Solver::checkTestedNorm(bool *understated)
 {
   const KSPNormType type = system_.ksp->normtype;

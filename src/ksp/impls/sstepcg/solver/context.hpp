@@ -34,9 +34,9 @@ struct Findings {
   std::tuple<KSPSStepCGEstimator, Real, Real> source{}; // the settings that the interval came from
   Interval                                    interval;
   bool                                        unsymmetric = false; // until blocks show otherwise
-  bool      inexactMatrix = false; // its products leave a gap between r and b - Ax that rounding does not explain
-  int       plainSolves   = 0;     // to pass before either of those is put to the test again
-  Dirichlet dirichlet     = Dirichlet::kUnknown;
+  int       inexactWait = 0; // the latest wait in solves, if the products leave a gap that rounding does not explain
+  int       plainSolves = 0; // to pass before either of those is put to the test again
+  Dirichlet dirichlet   = Dirichlet::kUnknown;
 };
 
 // What the latest solve reports

@@ -31,7 +31,7 @@ PetscErrorCode Controller::start()
   origin_     = monitor_.steps();
   restarted_  = origin_ || system_.rowsSolved;
   if (settings_.hasRegion()) return giveUpBlocks("there is a trust region or an objective target");
-  return findings_.inexactMatrix && findings_.plainSolves && settings_.adaptive ? giveUpBlocks("the matrix is inexact") : PETSC_SUCCESS;
+  return findings_.inexactWait && findings_.plainSolves && settings_.adaptive ? giveUpBlocks("the matrix is inexact") : PETSC_SUCCESS;
 }
 
 void Controller::finish()
@@ -39,7 +39,10 @@ void Controller::finish()
   history_.learn(system_.ksp->its, monitor_.progress());
   record_.counts[KSP_SSTEPCG_COUNT_FINAL_S] = std::max(1, widest());
   if (findings_.plainSolves) --findings_.plainSolves;
-  else if (symmetricBlocks_) findings_.unsymmetric = findings_.inexactMatrix = false;
+  else if (symmetricBlocks_) {
+    findings_.unsymmetric = false;
+    findings_.inexactWait = 0;
+  }
 }
 
 // The widest block that is safe to build now
@@ -294,8 +297,8 @@ PetscErrorCode Controller::acceptAsymmetry()
 
 void Controller::blameMatrix()
 {
-  findings_.inexactMatrix = true;
-  findings_.plainSolves   = kPlainSolves;
+  findings_.inexactWait = findings_.inexactWait ? 2 * std::min(findings_.inexactWait, 1 << 20) : kPlainSolves; // each try costs restarts
+  findings_.plainSolves = findings_.inexactWait;
 }
 
 PetscErrorCode Controller::giveUpBlocks(const char *cause)

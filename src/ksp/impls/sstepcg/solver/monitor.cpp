@@ -74,6 +74,7 @@ bool Monitor::claimsAccuracy() const
 void Monitor::withdrawSuccess()
 {
   ksp_->reason = ksp_->its < ksp_->max_it ? KSP_CONVERGED_ITERATING : KSP_DIVERGED_ITS;
+  asksAgain_   = ownTest();
 }
 
 // A test of the program's own that has passed has shown only that it takes this norm, whatever the KSP's tolerances are.
@@ -189,6 +190,11 @@ PetscErrorCode Monitor::test(const Scalar *intermediate, Scalar squaredNorm, boo
 
   PetscFunctionBegin;
   if (system_.reducer.raised(Reducer::kSetUpFailed)) PetscFunctionReturn(failNonFinite());
+  if (std::exchange(asksAgain_, false) && !PetscIsInfOrNanScalar(squaredNorm)) {
+    ksp_->rnorm = normOf(squaredNorm);
+    progress_.observe(ksp_->its, ksp_->rnorm);
+    PetscCall(system_.traps.lend([&] { return askTest(ksp_->rnorm); }));
+  }
   if (std::exchange(tested_, true)) PetscFunctionReturn(PETSC_SUCCESS);
   if (watched) PetscCall(OperatorKey::of(ksp_->pc, &before));
   PetscCall(showInside(backend_->intermediateCount() ? intermediate : nullptr));

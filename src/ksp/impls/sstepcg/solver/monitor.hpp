@@ -37,7 +37,8 @@ public:
   // Whether the solve has ended with a reason that says that the residual is small, and not just that its steps are taken
   bool claimsAccuracy() const;
 
-  // The solve goes on from the step that was last shown, if it may take another.
+  // The solve goes on from the step that was last shown, if it may take another. A test of the program's own may pass at that step
+  // alone, so it is asked about it again, with the norm of b - Ax.
   void withdrawSuccess();
 
   // The norm that the KSP's tolerances ask for; and that over the norm that was last tested, or 0 if it is not known to apply
@@ -84,7 +85,8 @@ private:
   int         count_ = 0, shown_ = 0; // of the queued steps
   bool        exact_ = true, tested_ = false;
   bool        bearsSpikes_ = false, spiked_ = false;
-  PetscInt    steps_ = 0;
+  bool        asksAgain_ = false;
+  PetscInt    steps_     = 0;
 };
 
 // Prints a block's line of -ksp_sstepcg_gram_monitor, if that is on

@@ -47,7 +47,7 @@ private:
   // audit.cpp
   PetscErrorCode auditResidual(bool closing);
   PetscErrorCode auditSuccess();
-  PetscErrorCode measureRounding();
+  PetscErrorCode measureRounding(const Gap &gap, PetscInt steps);
   PetscErrorCode checkTestedNorm(bool *understated);
   PetscErrorCode resumeFromTrueResidual(const Gap &gap);
   PetscErrorCode contradictsInNaturalNorm(bool *contradicts);

@@ -24,6 +24,8 @@ void forRuns(Index begin, Index end, Index granule, const Body &body)
 
 PetscErrorCode HostBackend::applyUpdate(const Update &update, const PendingUpdate &behind)
 {
+  for (int j = 0; j < update.newHistory(); ++j) // a product reads the padding after the last row too
+    for (const int index : {layout_.direction(j), layout_.directionImage(j)}) storage_.use(index);
   update_  = update;
   behind_  = behind;
   pending_ = Pending::kUpdate;
