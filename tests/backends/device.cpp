@@ -3,6 +3,7 @@
 
 #include <gtest/gtest.h>
 
+#include <numeric>
 #include <random>
 #include <utility>
 #include <vector>
@@ -130,7 +131,7 @@ TYPED_TEST(Device, Recurrence)
 
 TYPED_TEST(Device, Products)
 {
-  for (const auto &[columns, count] : {std::pair(1, 1), {13, 31}, {30, 200}, {64, 512}}) {
+  for (const auto &[columns, count] : {std::pair(1, 1), {2, 9}, {3, 20}, {4, 300}, {5, 7}, {13, 31}, {30, 200}, {64, 512}}) {
     ProductList<TypeParam> list{{}, {}, {}, columns, count};
     this->fresh(0, 1);
     for (int j = 0; j < columns; ++j) list.columns[j] = this->column(j);
@@ -142,6 +143,49 @@ TYPED_TEST(Device, Products)
     ASSERT_EQ(sum(this->queue, {}, this->parts, this->column(this->kResult)), cudaSuccess);
     this->fetch();
     for (int k = 0; k < count; ++k) EXPECT_LT(std::abs(this->got(this->kResult, k) - this->dot(list.left[k], list.right[k])), 1e-11);
+  }
+}
+
+// The columns here are long, and overlap, so that several thread blocks each take several turns, of which the last is not whole.
+TYPED_TEST(Device, ProductsOfLongColumns)
+{
+  constexpr Rows kLong = 18 * 1024 + 77, kApart = 100;
+  const Queue    queue{nullptr, 2};
+  for (const int columns : {1, 2, 3, 4, 5}) {
+    ProductList<TypeParam> list{{}, {}, {}, columns, columns * columns};
+    this->fresh(0, 1);
+    for (int j = 0; j < columns; ++j) list.columns[j] = this->column(0) + j * kApart;
+    for (int k = 0; k < list.count; ++k) {
+      list.left[k]  = k % columns;
+      list.right[k] = k / columns;
+    }
+    ASSERT_EQ(products(queue, kLong, list, this->parts), cudaSuccess);
+    ASSERT_EQ(sum(queue, {}, this->parts, this->column(this->kResult)), cudaSuccess);
+    this->fetch();
+    EXPECT_GT(this->parts.blocks, 1);
+    for (int k = 0; k < list.count; ++k) {
+      TypeParam expected = 0;
+      for (Rows row = 0; row < kLong; ++row)
+        expected += conjugate(this->at(0, list.left[k] * kApart + row)) * this->at(0, list.right[k] * kApart + row);
+      EXPECT_LT(std::abs(this->got(this->kResult, k) - expected), 1e-8) << "product " << k << " of " << columns << " columns";
+    }
+  }
+}
+
+// An H100 leaves up to 1056 parts of each sum, where a warp has 32 threads.
+TYPED_TEST(Device, SumsOfManyParts)
+{
+  for (const auto &[early, late] : {std::pair(33, 1056), {528, 31}, {32, 396}, {0, 65}}) {
+    const Parts<TypeParam> first{this->column(0), 3, early}, second{this->column(16), 2, late};
+    this->fresh(0, 1);
+    ASSERT_EQ(sum(this->queue, first, second, this->column(this->kResult)), cudaSuccess);
+    this->fetch();
+    for (Rows k = 0; k < 5; ++k) {
+      const TypeParam *const parts = k < 3 ? &this->at(0, k * early) : &this->at(16, (k - 3) * late);
+      EXPECT_LT(std::abs(this->got(this->kResult, k) - std::accumulate(parts, parts + (k < 3 ? early : late), TypeParam{})), 1e-11)
+          << "sum " << k << " of " << early << " and " << late << " parts";
+    }
+    EXPECT_EQ(this->got(this->kResult, 5), this->at(this->kResult, 5));
   }
 }
 

@@ -3,8 +3,83 @@
 namespace sstepcg::device {
 namespace {
 
-template <class T>
-constexpr int kTileRows = 512 / sizeof(T);
+// The loads that a thread keeps in flight hold at least this much. An H100 reaches its bandwidth with about 24 kB in flight on each
+// processor, which two thread blocks then supply.
+constexpr int kBytesInFlight = 64;
+
+// Up to this many columns, a thread has the registers for the products of all pairs, and so needs no tile.
+constexpr int kFewColumns = 4;
+
+// The place of a pair of columns, with left <= right, in an upper triangle that is stored by columns
+__host__ __device__ constexpr int placeOfPair(int left, int right)
+{
+  return right * (right + 1) / 2 + left;
+}
+
+// The rows that a thread takes in a turn
+template <class T, int Columns>
+constexpr int kRowsEach = kBytesInFlight / (sizeof(T) * Columns);
+
+// For up to `Columns` columns. Each thread sums over its own rows, and the thread block adds up those sums once, in a fixed order.
+template <class T, int Columns>
+__global__ void __launch_bounds__(kThreads, 2) fewProductsKernel(Rows rows, const ProductList<T> list, T *parts)
+{
+  constexpr int kEach = kRowsEach<T, Columns>, kPairs = placeOfPair(0, Columns);
+  __shared__ T  shared[kPairs][kThreads];
+
+  const int  thread       = static_cast<int>(threadIdx.x);
+  const Rows stride       = static_cast<Rows>(gridDim.x) * kEach * kThreads;
+  T          sums[kPairs] = {};
+  for (Rows first = static_cast<Rows>(blockIdx.x) * kEach * kThreads + thread; first < rows; first += stride) {
+    T values[kEach][Columns];
+#pragma unroll
+    for (int k = 0; k < kEach * Columns; ++k) {
+      const int  j   = k % Columns;
+      const Rows row = first + k / Columns * kThreads;
+
+      values[k / Columns][j] = row < rows && j < list.columnCount ? list.columns[j][row] : T{};
+    }
+#pragma unroll
+    for (int k = 0; k < kEach * Columns * Columns; ++k) {
+      const int turn = k / (Columns * Columns), right = k / Columns % Columns, left = k % Columns;
+      if (left <= right)
+        sums[placeOfPair(left, right)] = multiplyAdd(conjugate(values[turn][left]), values[turn][right], sums[placeOfPair(left, right)]);
+    }
+  }
+
+#pragma unroll
+  for (int pair = 0; pair < kPairs; ++pair) shared[pair][thread] = sums[pair];
+  __syncthreads();
+  for (int half = kThreads / 2; half; half /= 2) {
+    for (int pair = 0; thread < half && pair < kPairs; ++pair) shared[pair][thread] = shared[pair][thread] + shared[pair][thread + half];
+    __syncthreads();
+  }
+  for (int product = thread; product < list.count; product += kThreads) {
+    const int left = list.left[product], right = list.right[product];
+    const T   sum = shared[placeOfPair(min(left, right), max(left, right))][0];
+
+    parts[static_cast<std::size_t>(product) * gridDim.x + blockIdx.x] = left <= right ? sum : conjugate(sum);
+  }
+}
+
+template <class T, int Columns>
+cudaError_t launchFewProducts(const Queue &queue, Rows rows, const ProductList<T> &list, T *entries, int *blocks)
+{
+  if constexpr (Columns > 1)
+    if (list.columnCount <= Columns / 2) return launchFewProducts<T, Columns / 2>(queue, rows, list, entries, blocks);
+  const unsigned    turns = blocksFor(rows, kRowsEach<T, Columns> * kThreads);
+  const cudaError_t error = blocksOfOneWave(queue, fewProductsKernel<T, Columns>, kThreads, turns, blocks);
+  if (error == cudaSuccess) fewProductsKernel<T, Columns><<<*blocks, kThreads, 0, queue.stream>>>(rows, list, entries);
+  return cudaGetLastError();
+}
+
+// More columns go through a tile in shared memory, of this many rows.
+template <class T, int Columns>
+constexpr int kTileRows = std::max(512, kThreads *kBytesInFlight / Columns) / sizeof(T);
+
+// The thread blocks that a processor must have the registers for
+template <class T, int Columns>
+constexpr int kBlocksEach = sizeof(T) == sizeof(double) && Columns <= 32 ? 3 : 1;
 
 // The products are cut into patches of this many left columns by as many right ones. A thread keeps a patch's sums in registers, and so
 // makes one load from shared memory for two multiply-adds.
@@ -41,9 +116,10 @@ Patches cutIntoPatches(const ProductList<T> &list)
 
 // For up to `Columns` columns. A thread has all its loads of the next tile in flight while it sums over its share of the present one's rows.
 template <class T, int Columns>
-__global__ void __launch_bounds__(kThreads, 1) productsKernel(Rows rows, const ProductList<T> list, const Patches patches, T *parts)
+__global__ void __launch_bounds__(kThreads, kBlocksEach<T, Columns>)
+    productsKernel(Rows rows, const ProductList<T> list, const Patches patches, T *parts)
 {
-  constexpr int kRows = kTileRows<T>, kGroups = kThreads / kRows, kLoads = Columns / kGroups;
+  constexpr int kRows = kTileRows<T, Columns>, kGroups = kThreads / kRows, kLoads = Columns / kGroups;
   __shared__ T  tile[Columns * (kRows + 1)]; // the odd length puts the columns in different banks
 
   const int  thread = static_cast<int>(threadIdx.x), lane = thread % kRows, group = thread / kRows;
@@ -98,7 +174,7 @@ cudaError_t launchProducts(const Queue &queue, Rows rows, const ProductList<T> &
 {
   if constexpr (Columns > 16)
     if (list.columnCount <= Columns / 2) return launchProducts<T, Columns / 2>(queue, rows, list, entries, blocks);
-  const cudaError_t error = blocksOfOneWave(queue, productsKernel<T, Columns>, kThreads, blocksFor(rows, kTileRows<T>), blocks);
+  const cudaError_t error = blocksOfOneWave(queue, productsKernel<T, Columns>, kThreads, blocksFor(rows, kTileRows<T, Columns>), blocks);
   if (error == cudaSuccess) productsKernel<T, Columns><<<*blocks, kThreads, 0, queue.stream>>>(rows, list, cutIntoPatches(list), entries);
   return cudaGetLastError();
 }
@@ -132,7 +208,9 @@ cudaError_t products(const Queue &queue, Rows rows, const ProductList<T> &list, 
   parts.count  = list.count;
   parts.blocks = 0;
   if (!rows || !list.count) return cudaSuccess;
-  return launchProducts<Native<T>, ProductList<T>::kColumns>(queue, rows, nativeCopy(list), native(parts.entries), &parts.blocks);
+  const auto launch =
+      list.columnCount <= kFewColumns ? launchFewProducts<Native<T>, kFewColumns> : launchProducts<Native<T>, ProductList<T>::kColumns>;
+  return launch(queue, rows, nativeCopy(list), native(parts.entries), &parts.blocks);
 }
 
 template <class T>
