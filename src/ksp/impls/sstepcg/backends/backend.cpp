@@ -1,6 +1,8 @@
 // What all back ends share, and each operation as Vec's own functions do it.
 #include "backend.hpp"
 
+#include <petscdevice.h>
+
 #include <algorithm>
 
 namespace sstepcg {
@@ -317,6 +319,20 @@ PetscErrorCode Backend::showSolution(int steps)
   part.steps         = std::min(steps, pendingX_.steps);
   pendingX_.done     = std::max(pendingX_.done, part.steps);
   return moveSolution(part);
+}
+
+// Every back end queues its work in PETSc's current device context, as do Vec's own functions.
+PetscErrorCode Backend::awaitSolution() const
+{
+  PetscOffloadMask   place;
+  PetscDeviceContext device;
+
+  PetscFunctionBegin;
+  PetscCall(VecGetOffloadMask(system_->x(), &place));
+  if (place == PETSC_OFFLOAD_CPU || place == PETSC_OFFLOAD_UNALLOCATED) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(PetscDeviceContextGetCurrentContext(&device));
+  PetscCall(PetscDeviceContextSynchronize(device));
+  PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 PetscErrorCode Backend::addSteps(const PendingUpdate &pendingX, int first, Vec sum) const

@@ -146,6 +146,9 @@ public:
   // Takes the program's x through that many of its pending steps. Taking them one by one gives the same x.
   PetscErrorCode showSolution(int steps);
 
+  // If a device holds x, waits until the work that is queued there has written it
+  PetscErrorCode awaitSolution() const;
+
   // The residual of that x
   virtual PetscErrorCode copyResidual(Vec r);
 

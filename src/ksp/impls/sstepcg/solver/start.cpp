@@ -189,6 +189,7 @@ PetscErrorCode Solver::finish()
 {
   PetscFunctionBegin;
   PetscCall(monitor_.showSolution());
+  PetscCall(backend_->awaitSolution());
   control_.finish();
   if (context_.record.nonFinite) context_.findings = {};
   PetscFunctionReturn(PETSC_SUCCESS);

@@ -5,8 +5,9 @@
 // copies behind VecCUDAGetArray(), so stream order alone orders our work against PETSc's.
 //
 // In a block the host waits in one place, download(), beside what PETSc's scatter does on several ranks. upload()
-// does not wait: its pinned buffer is safe to fill
-// again because every update follows the download() of its block's products.
+// does not wait: its pinned buffer is safe to fill again because every update follows the download() of its block's products.
+//
+// A solve ends with one more wait, in Backend::awaitSolution(), so that a program may use x on any stream.
 #pragma once
 
 #include "compat.hpp"
