@@ -17,3 +17,9 @@ if(PETSc_HAVE_HYPRE AND SSTEPCG_HYPRE AND SSTEPCG_HYPRE_HEADERS)
   # PETSc comes first, or hypre may bring it another BLAS.
   target_link_libraries(sstepcg-bench PRIVATE "$<TARGET_PROPERTY:PETSc::PETSc,INTERFACE_LINK_LIBRARIES>" ${PETSc_HYPRE_LIB})
 endif()
+
+if(TARGET sstepcg_device)
+  add_executable(sstepcg-kernels kernels.cpp)
+  target_compile_definitions(sstepcg-kernels PRIVATE SSTEPCG_HAVE_CUDA)
+  target_link_libraries(sstepcg-kernels PRIVATE harness sstepcg_device)
+endif()

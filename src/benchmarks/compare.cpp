@@ -12,7 +12,8 @@ static const char help[] =
     "  -pcs default,jacobi,gamg         PC types; icc is block Jacobi with it, and mg is geometric\n"
     "  -rounds N                        timed runs of each solver; one only of a peer that is far behind\n"
     "  -warm_up                         an untimed run of each first\n"
-    "  -solves N                        solves in a run, all with one set-up\n"
+    "  -solves N[,M]                    solves in a run, all with one set-up; with several counts, a table for each\n"
+    "  -same_pc                         the first run sets up the preconditioner, and each later one gives it to its new KSP\n"
     "  -new_values                      the diagonal grows before each later solve, and the set-up is done again\n"
     "  -series DIGITS                   each starts from the last x, and has up to that many digits to gain\n"
     "  -own_test                        the convergence test builds the residual, and takes its norm\n"
@@ -55,9 +56,11 @@ using namespace sstepcg;
 using Names = std::vector<std::string>;
 
 struct Plan : Series {
+  std::vector<PetscInt> solveCounts{1};
+
   Names     files, solvers{"cg", "sstepcg"}, pcs{PCJACOBI}, rhs{"ones"}, problem{"poisson"}, format{MATAIJ};
   PetscInt  points = 27, size = 48, rounds = 1, unknowns = 1;
-  PetscBool unordered = PETSC_FALSE;
+  PetscBool unordered = PETSC_FALSE, samePC = PETSC_FALSE;
   PetscBool varying = PETSC_FALSE, shuffle = PETSC_FALSE, bandwidth = PETSC_FALSE, warmUp = PETSC_FALSE, explain = PETSC_FALSE;
 };
 
@@ -76,6 +79,8 @@ PetscErrorCode readNames(const char *key, Names &names)
 
 PetscErrorCode readPlan(Plan &plan)
 {
+  PetscInt solves[16], count = 16;
+
   PetscFunctionBeginUser;
   PetscCall(readNames("-files", plan.files));
   PetscCall(readNames("-solvers", plan.solvers));
@@ -96,13 +101,18 @@ PetscErrorCode readPlan(Plan &plan)
   PetscCall(PetscOptionsGetInt(nullptr, nullptr, "-points", &plan.points, nullptr));
   PetscCall(PetscOptionsGetInt(nullptr, nullptr, "-size", &plan.size, nullptr));
   PetscCall(PetscOptionsGetInt(nullptr, nullptr, "-rounds", &plan.rounds, nullptr));
-  PetscCall(PetscOptionsGetInt(nullptr, nullptr, "-solves", &plan.solves, nullptr));
+  PetscCall(PetscOptionsGetIntArray(nullptr, nullptr, "-solves", solves, &count, nullptr));
+  if (count) plan.solveCounts.assign(solves, solves + count);
+  plan.solves = *std::min_element(plan.solveCounts.begin(), plan.solveCounts.end());
+  PetscCall(PetscOptionsGetBool(nullptr, nullptr, "-same_pc", &plan.samePC, nullptr));
   PetscCall(PetscOptionsGetReal(nullptr, nullptr, "-latency", &plan.latency, nullptr));
   PetscCall(PetscOptionsGetBool(nullptr, nullptr, "-varying", &plan.varying, nullptr));
   PetscCall(PetscOptionsGetBool(nullptr, nullptr, "-shuffle", &plan.shuffle, nullptr));
   PetscCall(PetscOptionsGetBool(nullptr, nullptr, "-bandwidth", &plan.bandwidth, nullptr));
   PetscCheck((plan.points == 7 || plan.points == 27) && plan.rounds > 0 && plan.solves > 0, PETSC_COMM_WORLD, PETSC_ERR_USER_INPUT,
              "-points must be 7 or 27, and -rounds and -solves positive");
+  PetscCheck(!plan.samePC || !(plan.newValues || plan.hidden), PETSC_COMM_WORLD, PETSC_ERR_USER_INPUT,
+             "-same_pc needs the same matrix in every run, and so goes with neither -new_values nor -format shell");
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -131,6 +141,33 @@ Run median(std::vector<Run> runs)
   return *middle;
 }
 
+PetscErrorCode compareSolvers(const Plan &plan, const std::string &name, const std::string &pc, Mat A, Vec b, OwnedPC *kept)
+{
+  std::vector<std::vector<Run>> runs(plan.solvers.size());
+  std::vector<double>           megabytes(runs.size()); // later runs reuse freed memory
+
+  PetscFunctionBeginUser;
+  for (PetscInt round = plan.warmUp ? -1 : 0, first = round; round < plan.rounds; ++round) {
+    for (std::size_t i = 0; i < runs.size(); ++i) {
+      Run run;
+      if (round == first) returnFreedMemory();
+      else if (round > 0 && outclassed(plan, runs, i)) continue;
+      PetscCall(timeRun(plan, plan.solvers[i], pc, A, b, kept, run));
+      if (round == first) megabytes[i] = run.megabytes;
+      if (round >= 0) runs[i].push_back(run);
+    }
+  }
+  for (std::size_t i = 0; i < runs.size(); ++i) {
+    const Run run = median(runs[i]), first = median(runs[0]);
+    PetscCall(PetscPrintf(PETSC_COMM_WORLD,
+                          "%-15s %-8s %-12s %6" PetscInt_FMT " %8" PetscInt_FMT " %10ld %9.6f %9.6f %5.2f %7.2f %9.2e %7.1f  %s\n",
+                          name.c_str(), pc.c_str(), plan.solvers[i].c_str(), run.steps, run.products, run.reductions, run.setUp, run.solve,
+                          first.solve / run.solve, first.seconds() / run.seconds(), static_cast<double>(run.residual), megabytes[i],
+                          KSPConvergedReasons[run.reason]));
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 PetscErrorCode compare(const Plan &plan, const std::string &name, OwnedMat &A)
 {
   OwnedVec     b, image;
@@ -152,25 +189,13 @@ PetscErrorCode compare(const Plan &plan, const std::string &name, OwnedMat &A)
       PetscCall(PetscFPrintf(PETSC_COMM_WORLD, stderr, "skipped: this PETSc has no hypre\n"));
       continue;
     }
-    std::vector<std::vector<Run>> runs(plan.solvers.size());
-    std::vector<double>           megabytes(runs.size()); // later runs reuse freed memory
-    for (PetscInt round = plan.warmUp ? -1 : 0, first = round; round < plan.rounds; ++round) {
-      for (std::size_t i = 0; i < runs.size(); ++i) {
-        Run run;
-        if (round == first) returnFreedMemory();
-        else if (round > 0 && outclassed(plan, runs, i)) continue;
-        PetscCall(timeRun(plan, plan.solvers[i], pc, A, b, run));
-        if (round == first) megabytes[i] = run.megabytes;
-        if (round >= 0) runs[i].push_back(run);
-      }
-    }
-    for (std::size_t i = 0; i < runs.size(); ++i) {
-      const Run run = median(runs[i]), first = median(runs[0]);
-      PetscCall(PetscPrintf(PETSC_COMM_WORLD,
-                            "%-15s %-8s %-12s %6" PetscInt_FMT " %8" PetscInt_FMT " %10ld %9.6f %9.6f %5.2f %7.2f %9.2e %7.1f  %s\n",
-                            name.c_str(), pc.c_str(), plan.solvers[i].c_str(), run.steps, run.products, run.reductions, run.setUp,
-                            run.solve, first.solve / run.solve, first.seconds() / run.seconds(), static_cast<double>(run.residual),
-                            megabytes[i], KSPConvergedReasons[run.reason]));
+    OwnedPC kept;
+    Plan    part = plan;
+    for (const PetscInt solves : plan.solveCounts) {
+      if (plan.solveCounts.size() > 1) PetscCall(PetscPrintf(PETSC_COMM_WORLD, "with -solves %" PetscInt_FMT ":\n", solves));
+      part.solves = solves;
+      PetscCall(compareSolvers(part, name, pc, A, b, plan.samePC ? &kept : nullptr));
+      part.warmUp = PETSC_FALSE;
     }
   }
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -227,7 +252,8 @@ PetscErrorCode run()
     else if (problem == "scattered") PetscCall(createMesh(PETSC_COMM_WORLD, plan.size, plan.unknowns, !plan.unordered, A.put()));
     else if (problem == "boxes") PetscCall(createBoxes(PETSC_COMM_WORLD, static_cast<int>(plan.points), plan.size, A.put()));
     else PetscCall(createPoisson(PETSC_COMM_WORLD, static_cast<int>(plan.points), plan.size, plan.varying, A.put(), boundary));
-    PetscCall(compare(plan, (elastic ? "elasticity-" : std::to_string(plan.points) + "-point-") + std::to_string(plan.size) + "^3", A));
+    const std::string kind = elastic || problem == "scattered" ? problem : std::to_string(plan.points) + "-point";
+    PetscCall(compare(plan, kind + "-" + std::to_string(plan.size) + "^3", A));
   }
   if (plan.explain) PetscCall(PetscPrintf(PETSC_COMM_WORLD, "%s", legend));
   PetscFunctionReturn(PETSC_SUCCESS);

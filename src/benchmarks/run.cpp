@@ -47,6 +47,20 @@ PetscErrorCode configure(KSP ksp, const std::string &text, Owned<PetscOptions, P
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+// Once the KSP has its options
+PetscErrorCode sharePreconditioner(KSP ksp, Mat A, OwnedPC &kept)
+{
+  PC own;
+
+  PetscFunctionBeginUser;
+  PetscCall(KSPGetPC(ksp, &own));
+  if (!kept) kept.share(own);
+  PetscCall(PetscObjectSetOptions(object(static_cast<PC>(kept)), nullptr)); // it outlives those of the run
+  PetscCall(KSPSetPC(ksp, kept));
+  PetscCall(KSPSetOperators(ksp, A, A));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 // Once block Jacobi is set up. Its blocks would not see an option among the solver's own.
 PetscErrorCode useOnBlocks(KSP ksp, PCType type)
 {
@@ -188,7 +202,7 @@ PetscErrorCode timeSolves(const Series &series, KSP ksp, Mat A, Vec b, Vec x, Ru
 
 } // namespace
 
-PetscErrorCode timeRun(const Series &series, const std::string &solver, const std::string &pc, Mat A, Vec given, Run &run)
+PetscErrorCode timeRun(const Series &series, const std::string &solver, const std::string &pc, Mat A, Vec given, OwnedPC *kept, Run &run)
 {
   Owned<PetscOptions, PetscOptionsDestroy> options;
   Owned<KSP, KSPDestroy>                   ksp;
@@ -216,6 +230,7 @@ PetscErrorCode timeRun(const Series &series, const std::string &solver, const st
     PetscCall(PCSetDM(multigrid, grid));
   }
   PetscCall(configure(ksp, optionsOf(solver, pc), options));
+  if (kept) PetscCall(sharePreconditioner(ksp, A, *kept));
   if (series.hidden) PetscCall(hide(ksp, A, inverse));
   PetscCall(PetscMemoryGetCurrentUsage(&before));
   PetscCallMPI(MPI_Barrier(PETSC_COMM_WORLD));

@@ -25,6 +25,9 @@ struct Run {
   double seconds() const { return setUp + solve; }
 };
 
-PetscErrorCode timeRun(const Series &series, const std::string &solver, const std::string &pc, Mat A, Vec b, Run &run);
+using OwnedPC = sstepcg::Owned<PC, PCDestroy>;
+
+// Unless `kept` is null, the run takes the preconditioner that it finds there, or leaves its own there.
+PetscErrorCode timeRun(const Series &series, const std::string &solver, const std::string &pc, Mat A, Vec b, OwnedPC *kept, Run &run);
 
 } // namespace harness
