@@ -31,7 +31,7 @@ bench   = $(abspath $(BUILD))/bin/sstepcg-bench
 demo    = $(MPIEXEC) -n $(RANKS) "$(bench)" -solvers cg,sstepcg -pcs default,gamg,hypre -warm_up -rounds 3 -solves 3 -explain
 script  = PYTHONPATH="$(abspath $(BUILD))/python" scripts/python-with matplotlib,scipy src/benchmarks/$(1).py "$(bench)" "$(BUILD)/$(1)"
 
-.PHONY: all programs demo test install deb plotting bench accuracy paper gpu gpu-times clean
+.PHONY: all programs demo test install deb plotting bench accuracy paper gpu gpu-times gpu-bundle clean
 .NOTPARALLEL:
 
 all:
@@ -81,6 +81,11 @@ gpu:
 gpu-times:
 	@tests/launch --gpu $(MPIEXEC) -n 1 "$(bench)" -size 2 -solvers cg -version | grep -i 'version' || true
 	@tests/launch --gpu scripts/compare-gpu $(MPIEXEC) -n $(RANKS) "$(bench)" $(BENCH_FLAGS)
+
+# One archive with all that a GPU host without a network needs for scripts/run-gpu-bundle. CUDA_ARCH=80 suits an A100.
+gpu-bundle:
+	@PETSC_DIR= scripts/install-packages build test
+	@scripts/pack-gpu-bundle
 
 clean:
 	rm -rf "$(BUILD)"

@@ -99,9 +99,15 @@ launch(programs 2 programs ${pytest} -s ${CMAKE_CURRENT_SOURCE_DIR}/test_program
        ${CMAKE_CURRENT_SOURCE_DIR}/test_server.py ${CMAKE_CURRENT_SOURCE_DIR}/test_switch.py)
 
 if(TARGET sstepcg_device)
+  get_directory_property(programs BUILDSYSTEM_TARGETS)
+  list(FILTER programs INCLUDE REGEX "^test-(cuda|device)")
+  add_custom_target(cuda-tests) # builds all that the tests with the label cuda run
+  add_dependencies(cuda-tests ${programs} poisson sstepcg-bench sstepcg-kernels)
   list(APPEND environment HOSTCUDA_RACES=sstepcg) # the emulator checks our kernels for races
   launch(cuda-kernels 1 cuda --gpu $<TARGET_FILE:test-device> --gtest_brief=1)
+  set(pytest ${PROJECT_SOURCE_DIR}/scripts/python-with pytest -m pytest -q) # a GPU host may have no SciPy
   launch(cuda-programs 1 cuda --gpu ${pytest} -s ${CMAKE_CURRENT_SOURCE_DIR}/test_cuda_programs.py)
+  launch(cuda-benchmarks 1 cuda --gpu ${pytest} ${CMAKE_CURRENT_SOURCE_DIR}/test_cuda_benchmarks.py)
   set(filter_3 --gtest_filter=*AnEmptyRank*:*TheDM*:*TheCycle*:*TheFaster*:*TakesTheHostsSteps/3) # the emulator is slow where ranks share a core
   foreach(ranks 1 2 3)
     launch(cuda-${ranks} ${ranks} cuda --gpu ${SSTEPCG_MPIEXEC} -n ${ranks} $<TARGET_FILE:test-cuda> --gtest_brief=1 -use_gpu_aware_mpi 0
