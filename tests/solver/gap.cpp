@@ -146,60 +146,41 @@ INSTANTIATE_TEST_SUITE_P(, Gap, testing::Values("", "-ksp_sstepcg_backend vec", 
 // Two entries of x decide what rounding leaves, and one probe of it can miss that by far.
 TEST(GapBesideASpring, CausesFewRestarts)
 {
-  double steps = 0, cgSteps = 0;
-  for (PetscInt i = 21; i < 379; i += 6) {
+  int               restarted = 0;
+  const std::string options   = "-ksp_norm_type unpreconditioned -ksp_divtol 1e30";
+  for (PetscInt i = 0; i < 399; i += 2) {
     std::vector<Entry> entries = laplaceEntries(20);
-    entries.insert(entries.end(), {{i, i, 1e9}, {i + 1, i + 1, 1e9}, {i, i + 1, -1e9}, {i + 1, i, -1e9}});
+    entries.insert(entries.end(), {{i, i, 1e10}, {i + 1, i + 1, 1e10}, {i, i + 1, -1e10}, {i + 1, i, -1e10}});
     const OwnedMat A = matrix(400, entries);
-    steps += solve(KSPSSTEPCG, A, constant(A, 1), "-ksp_norm_type unpreconditioned -ksp_rtol 1e-10").steps;
-    cgSteps += solve(KSPCG, A, constant(A, 1), "-ksp_norm_type unpreconditioned -ksp_rtol 1e-10").steps;
+    const Solver   solver(KSPSSTEPCG, A, options);
+    solver.solve(constant(A, 1));
+    restarted += solver.count(KSP_SSTEPCG_COUNT_REPLACEMENTS) > 0;
   }
-  EXPECT_LT(steps, 1.1 * cgSteps);
+  EXPECT_LT(restarted, 40) << "of 200; a single probe restarts a third";
 }
 
 // Beside stiff links, b - Ax has a part in the null space far above the rounding of b. No step could remove it from a replaced r.
 TEST(GapInASingularSystem, IsClosedOutsideTheNullSpace)
 {
   std::vector<Entry> entries = laplaceEntries(20, true);
-  for (PetscInt i = 45; i < 55; ++i) entries.insert(entries.end(), {{i, i, 1e7}, {i + 1, i + 1, 1e7}, {i, i + 1, -1e7}, {i + 1, i, -1e7}});
+  for (PetscInt i = 45; i < 55; ++i) entries.insert(entries.end(), {{i, i, 1e8}, {i + 1, i + 1, 1e8}, {i, i + 1, -1e8}, {i + 1, i, -1e8}});
   const OwnedMat A = matrix(400, entries);
   const OwnedVec b = noise(A), error = image(laplace(20, true), noise(A, 7));
   int            products = 0;
   Apply          multiply = [&](Vec in, Vec out) {
     OK(MatMult(A, in, out));
-    if (++products == 6) OK(VecAXPY(out, 1e-7, error));
+    if (++products == 6) OK(VecAXPY(out, 1e-5, error));
   };
   const OwnedMat                           shell = shellMatrix(A, multiply);
   Owned<MatNullSpace, MatNullSpaceDestroy> space;
   OK(MatNullSpaceCreate(PETSC_COMM_WORLD, PETSC_TRUE, 0, nullptr, space.put()));
   OK(MatNullSpaceRemove(space, b));
   OK(MatSetNullSpace(shell, space));
-  const Solver solver(KSPSSTEPCG, shell, "-ksp_rtol 1e-9", A);
+  const Solver solver(KSPSSTEPCG, shell, "-ksp_rtol 1e-12", A);
   const Result result = solver.solve(b);
   EXPECT_GT(result.reason, 0);
   EXPECT_GT(solver.count(KSP_SSTEPCG_COUNT_REPLACEMENTS), 0);
-  EXPECT_LT(result.residual, 1e-6);
-}
-
-// The work vectors are padded to whole slices. Their memory has held NaNs.
-TEST(FreshImages, ReadNothingThatTheHeapHeld)
-{
-  std::vector<Entry> entries;
-  for (PetscInt i = 0; i < 301; ++i) {
-    const PetscReal weight = std::pow(1e8, i / 10 % 2);
-    entries.push_back({i, i, weight});
-    if (i) entries.insert(entries.end(), {{i - 1, i - 1, weight}, {i, i - 1, -weight}, {i - 1, i, -weight}});
-  }
-  const OwnedMat A = matrix(301, entries);
-  const OwnedVec b = noise(A);
-  {
-    std::vector<std::vector<PetscReal>> litter(64, std::vector<PetscReal>(8000, std::numeric_limits<PetscReal>::quiet_NaN()));
-    const std::vector<PetscReal>        last = std::move(litter.back());
-    litter.clear();
-    const Result result = solve(KSPSSTEPCG, A, b, "-ksp_sstepcg_fused on -ksp_max_it 400");
-    EXPECT_THAT(result.reason, testing::Not(KSP_DIVERGED_NANORINF));
-    EXPECT_TRUE(std::isnan(last[0]));
-  }
+  EXPECT_LT(result.residual, 2e-5);
 }
 
 } // namespace

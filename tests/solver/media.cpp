@@ -2,6 +2,10 @@
 // SSTEPCG_MEDIA=first,count chooses other draws, and prints each solve.
 #include "fixture.hpp"
 
+#if defined(__GLIBC__)
+  #include <malloc.h>
+#endif
+
 #include <array>
 #include <random>
 #include <sstream>
@@ -184,6 +188,25 @@ TEST(Differential, SolvesMediaOfHighContrast)
   EXPECT_LE(steps, 1.05 * cgSteps);
   EXPECT_LE(products, 1.15 * cgSteps);
   EXPECT_LE(reductions, 0.9 * cgSteps); // plain CG makes 2
+}
+
+// These media need fresh images, whose products read the padding after a work vector's last row.
+TEST(Differential, ReadsNothingThatTheHeapHeld)
+{
+#if defined(M_PERTURB)
+  int poisoned = 0;
+  mallopt(M_PERTURB, 0x100); // malloc() now sets every bit, which makes NaNs
+  for (unsigned seed = 0; seed < 40; ++seed) {
+    Medium       medium(seed);
+    const Solver solver(KSPSSTEPCG, medium.A,
+                        medium.options + " -pc_type jacobi -ksp_sstepcg_backend host -ksp_sstepcg_fused on -ksp_max_it 200");
+    poisoned += solver.solve(noise(medium.A)).reason == KSP_DIVERGED_NANORINF;
+  }
+  mallopt(M_PERTURB, 0);
+  EXPECT_EQ(poisoned, 0);
+#else
+  GTEST_SKIP() << "this needs the GNU C library's malloc()";
+#endif
 }
 
 } // namespace
