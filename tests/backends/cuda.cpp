@@ -150,6 +150,17 @@ TEST_F(Cuda, TheCycleIsPetscs)
   }
 }
 
+TEST_F(Cuda, UndampedRichardsonStaysPetscs)
+{
+  const std::string options = "-pc_type gamg -mg_levels_ksp_type richardson -mg_levels_pc_type jacobi -ksp_sstepcg_fused on";
+  const OwnedMat    host    = laplace(12);
+  OK(MatShift(host, 2));
+  const Problem problem = onDevice(host);
+  const Solver  solver(KSPSSTEPCG, problem.A, options);
+  EXPECT_GT(solver.solve(problem.b).reason, 0);
+  EXPECT_THAT(solver.view(), HasSubstr("preconditioner: PETSc's own"));
+}
+
 // Its large levels have launches of their own.
 TEST_F(Cuda, ASeriesWithTheCycleMovesNoVector)
 {

@@ -8,7 +8,8 @@ namespace sstepcg {
 PetscErrorCode DeviceCycle::refusal(const Hierarchy &hierarchy, Inspection &inspection, const char **obstacle)
 {
   PetscFunctionBegin;
-  *obstacle = "on a device its fast form serves V- and W-cycles of Chebyshev or Richardson over Jacobi, on aijcusparse with no null space";
+  *obstacle =
+      "on a device its fast form serves V- and W-cycles of Chebyshev or damped Richardson over Jacobi, on aijcusparse with no null space";
   if (hierarchy.levels.empty() || hierarchy.additive) PetscFunctionReturn(PETSC_SUCCESS);
   for (std::size_t l = 1; l < hierarchy.levels.size(); ++l) {
     const LevelDescription &level = hierarchy.levels[l];
@@ -16,6 +17,8 @@ PetscErrorCode DeviceCycle::refusal(const Hierarchy &hierarchy, Inspection &insp
     if (!level.polynomial() || level.A->nullsp || level.A->transnullsp) PetscFunctionReturn(PETSC_SUCCESS);
     for (const bool up : {false, true}) {
       if (!hasType(level.smoother(up)->pc, PCJACOBI)) PetscFunctionReturn(PETSC_SUCCESS);
+      // Horner's rule would round where PETSc's undamped steps leave exact zeros, which cg may rely on in Dirichlet rows.
+      if (level.polynomials[up].undamped && level.polynomials[up].terms > 1) PetscFunctionReturn(PETSC_SUCCESS);
       inspection.addStructure(object(level.smoother(up)->pc)->id);
     }
     for (Mat matrix : {level.A, level.source->interpolate}) {
