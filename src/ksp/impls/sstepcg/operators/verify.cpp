@@ -20,7 +20,7 @@ PetscErrorCode sourceOf(const System &system, bool product, Mat *source)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// Leaves weighted noise in `probe`, and the weights in their array
+// Leaves weighted noise in `probe`, and the weights in their array, which is null on a rank that had no memory for it
 PetscErrorCode makeProbe(const System &system, bool product, Vec probe, Vec work, Real *weights)
 {
   Mat           A;
@@ -37,7 +37,7 @@ PetscErrorCode makeProbe(const System &system, bool product, Vec probe, Vec work
     const Real size = PetscAbsScalar(diagonal[row]), root = PetscIsNormalReal(size) ? PetscSqrtReal(size) : 1;
     const Real weight = product ? 1 / root : root;
     noise[row] *= weight;
-    weights[row] = weight;
+    if (weights) weights[row] = weight;
   }
   PetscCall(VecRestoreArray(probe, &noise));
   PetscCall(VecRestoreArrayRead(work, &diagonal));
