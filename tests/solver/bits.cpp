@@ -42,7 +42,7 @@ protected:
   // Four solves, the last with new values. `ticks` gives the clock for that solver.
   static std::vector<Result> series(const std::function<Ticks(const Solver &)> &ticks)
   {
-    const OwnedMat      A = laplace(64);
+    const OwnedMat      A = laplace(std::max(64, 32 * ranks())); // a rank with fewer rows would not repay the forms
     const Solver        solver(KSPSSTEPCG, A, options());
     const FalseClock    clock(ticks(solver));
     std::vector<Result> results;
