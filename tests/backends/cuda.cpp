@@ -161,6 +161,36 @@ TEST_F(Cuda, UndampedRichardsonStaysPetscs)
   EXPECT_THAT(solver.view(), HasSubstr("preconditioner: PETSc's own"));
 }
 
+// A spring between the first rank and the last moves. The parallel matrix's count of changes to its pattern stays the same.
+TEST_F(Cuda, ASecondPreallocationIsANewPattern)
+{
+  constexpr PetscInt kRows = 144;
+  const OwnedMat     A     = onDevice(laplace(12)).A;
+  const OwnedVec     b     = noise(A);
+  const Solver       solver(KSPSSTEPCG, A, "-ksp_sstepcg_fused on");
+  PetscInt           begin, end;
+
+  OK(MatGetOwnershipRange(A, &begin, &end));
+  for (const PetscInt i : {10, 30}) {
+    std::vector<Entry>       entries = laplaceEntries(12);
+    std::vector<PetscInt>    rows, columns;
+    std::vector<PetscScalar> values;
+    const PetscInt           j = kRows - i;
+    entries.insert(entries.end(), {{i, i, 1}, {j, j, 1}, {i, j, -1}, {j, i, -1}});
+    for (const Entry &entry : entries) {
+      if (entry.row < begin || entry.row >= end) continue;
+      rows.push_back(entry.row);
+      columns.push_back(entry.column);
+      values.push_back(entry.value);
+    }
+    OK(MatSetPreallocationCOO(A, static_cast<PetscCount>(rows.size()), rows.data(), columns.data()));
+    OK(MatSetValuesCOO(A, values.data(), INSERT_VALUES));
+    OK(KSPSetOperators(solver, A, A));
+    expectLike(solver.solve(b), solve(KSPCG, A, b));
+    EXPECT_GT(solver.count(KSP_SSTEPCG_COUNT_FUSED_BLOCKS), 0);
+  }
+}
+
 // Its large levels have launches of their own.
 TEST_F(Cuda, ASeriesWithTheCycleMovesNoVector)
 {

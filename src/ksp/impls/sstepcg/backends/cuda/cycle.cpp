@@ -24,7 +24,8 @@ PetscErrorCode DeviceCycle::refusal(const Hierarchy &hierarchy, Inspection &insp
     for (Mat matrix : {level.A, level.source->interpolate}) {
       if (!DeviceMatrix::serves(matrix) || matrix->rmap->N != level.A->rmap->N || (matrix != level.A && matrix->cmap->N == matrix->rmap->N))
         PetscFunctionReturn(PETSC_SUCCESS);
-      inspection.addStructure(matrix->nonzerostate, matrix->ops->mult, matrix->ops->multadd);
+      inspection.addStructure(DeviceMatrix::patternOf(matrix), DeviceMatrix::blockPatternsOf(matrix), matrix->ops->mult,
+                              matrix->ops->multadd);
     }
     for (Vec vector : {below.b, below.x})
       if (!hasType(vector, VECSEQCUDA, VECMPICUDA) || vector->boundtocpu) PetscFunctionReturn(PETSC_SUCCESS);
@@ -74,7 +75,9 @@ PetscErrorCode DeviceCycle::fill(const Hierarchy &hierarchy, Allowance &allowanc
     const LevelDescription &given = level.description = hierarchy.levels[l];
     if (level.A == &level.own) PetscCall(level.own.fill(allowance));
     PetscCall(level.interpolation.fill(allowance));
-    PetscCall(VecSet(level.w, 1.0));
+    Native *ones = nullptr; // VecSet() would be collective
+    PetscCall(willWrite(level.w, false, &ones));
+    PetscCall(onDevice(0, [&](const device::Queue &queue) { return device::makeUnitColumn(queue, given.A->rmap->n, 1, 0, ones); }));
     for (const bool up : {false, true})
       if (!up || level.inverse[1] != level.inverse[0]) PetscCall(PCApply(given.smoother(up)->pc, level.w, level.inverse[up]));
     const Native *inverse = nullptr;

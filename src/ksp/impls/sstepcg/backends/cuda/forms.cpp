@@ -55,7 +55,7 @@ std::uint64_t DeviceForms::purpose() const
 // An assembly reduces the count of changes to the pattern, so that all ranks agree on it.
 std::uint64_t DeviceForms::pattern() const
 {
-  return mix(object(system_->A)->id, system_->A->nonzerostate);
+  return DeviceMatrix::patternOf(system_->A);
 }
 
 // Column c of every block of inv(M) is its answer to a unit column. A rank that has no room for them takes part all the same. A shell may
@@ -108,12 +108,13 @@ PetscErrorCode DeviceForms::inspect(Votes &votes)
 
   PetscFunctionBegin;
   if (newPattern && hasInverse_) matrix_.reset();
+  const bool stale = matrix_ && blockPatterns_ != DeviceMatrix::blockPatternsOf(system_->A); // perhaps on this rank alone
   votes.newValues  = vote(awaitsMatrix());
   unknownBecause_  = blockSize_ ? nullptr : "on a device only pointwise ones and multigrid have a fast form";
-  votes.newPattern = votes.changed = vote(!current && purpose_);
+  votes.newPattern = votes.changed = vote((!current && purpose_) || stale);
   votes.entries                    = PETSC_MAX_INT; // so that no fixed cost is added to the steps
   PetscCall(PetscLogEventBegin(events.fusedSetUp, system_->ksp, 0, 0, 0));
-  if (current && matrix_) PetscCall(matrix_->fill(left));
+  if (current && matrix_ && !stale) PetscCall(matrix_->fill(left));
   if (current && hasInverse_) PetscCall(readPreconditioner());
   if (current && matrix_ && blockSize_ == 1) PetscCall(matrix_->recognise(inverse_.data()));
   if (multigrid_) PetscCall(inspectCycle(votes));
@@ -140,8 +141,9 @@ PetscErrorCode DeviceForms::load(const Agreed<Votes> &, bool preconditioner, Vot
     PetscCall(readPreconditioner());
   }
   if (analysed_) {
-    matrix_    = std::make_unique<DeviceMatrix>();
-    matrixFits = comparison_.reserve(rows);
+    blockPatterns_ = DeviceMatrix::blockPatternsOf(system_->A);
+    matrix_        = std::make_unique<DeviceMatrix>();
+    matrixFits     = comparison_.reserve(rows);
     PetscCall(matrix_->analyse(system_->A, in_, left, &matrixFits));
   }
   if (cycle) {
@@ -152,7 +154,6 @@ PetscErrorCode DeviceForms::load(const Agreed<Votes> &, bool preconditioner, Vot
   }
   if (analysed_ && matrixFits) PetscCall(matrix_->fill(left));
   if (matrix_ && matrixFits && blockSize_ == 1) PetscCall(matrix_->recognise(inverse_.data()));
-  if (cycle && fits) PetscCall(cycle_->fill(hierarchy_, left));
   votes.analysed   = vote(analysed_);
   votes.incomplete = vote(!matrixFits);
   votes.unloaded   = vote(!fits);
@@ -168,6 +169,10 @@ PetscErrorCode DeviceForms::verify(const Agreed<Votes> &, bool preconditioner, V
   bool       productAgrees = true, cycleAgrees = true;
 
   PetscFunctionBegin;
+  if (preconditioner && cycle_) { // only now do all ranks have it, and a smoother's first application is collective
+    Allowance left = allowance();
+    PetscCall(cycle_->fill(hierarchy_, left));
+  }
   if (analysed_) PetscCall(comparison_.run(Compared::kProduct, *system_, *matrix_, multiply, in_, out_, &productAgrees));
   if (preconditioner && cycle_)
     PetscCall(comparison_.run(Compared::kPreconditioner, *system_, cycle_->finest(), apply, in_, out_, &cycleAgrees));

@@ -70,7 +70,7 @@ private:
   std::unique_ptr<DeviceCycle>  cycle_;
   DeviceArray<Native>           inverse_;
   DeviceComparison              comparison_;
-  std::uint64_t                 purpose_ = 0, pattern_ = 0; // of what is held
+  std::uint64_t                 purpose_ = 0, pattern_ = 0, blockPatterns_ = 0; // of what is held
   bool                          hasInverse_ = false, analysed_ = false;
 };
 

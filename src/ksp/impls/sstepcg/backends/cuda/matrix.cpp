@@ -5,6 +5,7 @@
 #include <petsc/private/matimpl.h>
 
 #include <algorithm>
+#include <array>
 
 namespace sstepcg {
 namespace {
@@ -27,11 +28,32 @@ PetscErrorCode send(const std::vector<T> &host, void *device)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+// A rank's own block and that of the other ranks' columns, or the whole matrix twice
+std::array<Mat, 2> blocksOf(Mat A)
+{
+  std::array<Mat, 2> blocks{A, A};
+  if (hasType(A, MATMPIAIJCUSPARSE)) (void)MatMPIAIJGetSeqAIJ(A, &blocks[0], &blocks[1], nullptr);
+  return blocks;
+}
+
 } // namespace
 
 bool DeviceMatrix::serves(Mat A)
 {
-  return hasType(A, MATSEQAIJCUSPARSE, MATMPIAIJCUSPARSE) && !A->boundtocpu;
+  const auto [own, halo] = blocksOf(A); // which MatResetHash() leaves on the host
+  return own && halo && hasType(own, MATSEQAIJCUSPARSE) && hasType(halo, MATSEQAIJCUSPARSE) && !A->boundtocpu;
+}
+
+// MatSetPreallocationCOO() makes new blocks, and leaves a parallel matrix the same count of changes each time.
+std::uint64_t DeviceMatrix::patternOf(Mat A)
+{
+  return mix(mix(object(A)->id, A->nonzerostate), object(blocksOf(A)[0])->id);
+}
+
+std::uint64_t DeviceMatrix::blockPatternsOf(Mat A)
+{
+  const auto [own, halo] = blocksOf(A);
+  return mix(mix(object(halo)->id, halo->nonzerostate), own->nonzerostate);
 }
 
 Index DeviceMatrix::Sizes::turns() const
@@ -41,7 +63,7 @@ Index DeviceMatrix::Sizes::turns() const
 
 bool DeviceMatrix::current() const
 {
-  return A_->nonzerostate == patternState_;
+  return patternOf(A_) == patternState_;
 }
 
 bool DeviceMatrix::uneven() const
@@ -144,7 +166,7 @@ PetscErrorCode DeviceMatrix::analyse(Mat A, Vec model, Allowance &allowance, boo
   PetscFunctionBegin;
   PetscCall(rows.openPattern(A, blocks));
   A_            = A;
-  patternState_ = A->nonzerostate;
+  patternState_ = patternOf(A);
   own_          = {rows.local.rows, rows.local.entries()};
   *fits         = *fits && allowance.take(notes_, 1);
   if (hasType(A, MATMPIAIJCUSPARSE)) {

@@ -25,6 +25,10 @@ class DeviceMatrix {
 public:
   static bool serves(Mat A);
 
+  // The first changes on all ranks together. The second may change on some alone, as MatEliminateZeros() tells only the blocks.
+  static std::uint64_t patternOf(Mat A);
+  static std::uint64_t blockPatternsOf(Mat A);
+
   // Collective, once. It takes the little memory that no layout can do without, and clears `fits` if that is lacking. Nothing else may
   // be called unless it fits on all ranks. `model` is laid out as A's columns.
   PetscErrorCode analyse(Mat A, Vec model, Allowance &allowance, bool *fits);
@@ -81,13 +85,13 @@ private:
   PetscErrorCode beginExchange(Launcher &launcher, Vec in);
   PetscErrorCode finish(Launcher &launcher, Vec in, device::Pass<Native> pass);
 
-  Mat              A_            = nullptr;
-  PetscObjectState patternState_ = 0;
-  Sizes            own_, halo_;
-  device::Layout   layout_            = device::Layout::kRows;
-  int              diagonals_         = 0;
-  bool             shortened_         = false;
-  const Native    *inverseOfDiagonal_ = nullptr;
+  Mat            A_            = nullptr;
+  std::uint64_t  patternState_ = 0;
+  Sizes          own_, halo_;
+  device::Layout layout_            = device::Layout::kRows;
+  int            diagonals_         = 0;
+  bool           shortened_         = false;
+  const Native  *inverseOfDiagonal_ = nullptr;
 
   DeviceArray<Notes>         notes_;
   DeviceArray<Native>        values_;
