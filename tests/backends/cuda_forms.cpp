@@ -119,6 +119,7 @@ public:
     OK(forms.load(found, found->unknownPreconditioner == 0, loaded));
     OK(reducer.agree(loaded, found));
     EXPECT_EQ(found->incomplete + found->unloaded, 0);
+    OK(forms.completeCycle());
   }
 
   // Checks the product; and the layout on the last rank, whose block is always large

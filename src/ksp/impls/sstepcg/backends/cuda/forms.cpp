@@ -162,6 +162,12 @@ PetscErrorCode DeviceForms::load(const Agreed<Votes> &, bool preconditioner, Vot
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+PetscErrorCode DeviceForms::completeCycle()
+{
+  Allowance left = allowance();
+  return cycle_ ? cycle_->fill(hierarchy_, left) : PETSC_SUCCESS;
+}
+
 PetscErrorCode DeviceForms::verify(const Agreed<Votes> &, bool preconditioner, Votes &votes)
 {
   const auto multiply      = [this](Vec in, Vec out) { return matrix_->multiply(in, out, {}); };
@@ -169,10 +175,7 @@ PetscErrorCode DeviceForms::verify(const Agreed<Votes> &, bool preconditioner, V
   bool       productAgrees = true, cycleAgrees = true;
 
   PetscFunctionBegin;
-  if (preconditioner && cycle_) { // only now do all ranks have it, and a smoother's first application is collective
-    Allowance left = allowance();
-    PetscCall(cycle_->fill(hierarchy_, left));
-  }
+  if (preconditioner) PetscCall(completeCycle());
   if (analysed_) PetscCall(comparison_.run(Compared::kProduct, *system_, *matrix_, multiply, in_, out_, &productAgrees));
   if (preconditioner && cycle_)
     PetscCall(comparison_.run(Compared::kPreconditioner, *system_, cycle_->finest(), apply, in_, out_, &cycleAgrees));

@@ -29,6 +29,10 @@ public:
   PetscErrorCode verify(const Agreed<Votes> &found, bool preconditioner, Votes &votes) override;
   const char    *unknownBecause() const override { return unknownBecause_; }
   void           drop(bool matrix) override;
+
+  // Collective, and the first thing that verify() does. A smoother's first application may communicate, so a cycle that load() has made
+  // gets its values only when all ranks are known to hold it.
+  PetscErrorCode completeCycle();
   bool           dropMatrixAlone(const char *reason) override;
 
   // The rest is for forms that are in use.
