@@ -36,7 +36,8 @@ TEST_P(Gap, IsClosedBeforeASuccessInEveryNorm)
 {
   for (const std::string norm : kNorms)
     for (const std::string replacement : {"0", "1"}) {
-      const std::string options = "-ksp_rtol 1e-11 -ksp_sstepcg_residual_replacement " + replacement + " -ksp_norm_type " + norm;
+      const std::string options =
+          std::string("-ksp_rtol 1e-11 -ksp_sstepcg_residual_replacement ").append(replacement).append(" -ksp_norm_type ").append(norm);
       SCOPED_TRACE(options);
       const Solver ours   = solver(options);
       const Result result = solveWithSlip(ours, 6, 1e-7), cg = solve(KSPCG, A, b, options);

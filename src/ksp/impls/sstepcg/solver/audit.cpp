@@ -73,7 +73,7 @@ PetscErrorCode Solver::auditSuccess()
   PetscCall(monitor_.showSolution());
   PetscCall(backend_->measureGap(&sums.squares));
   PetscCall(measureLoad());
-  sums.load = *load_;
+  sums.load = load_.value_or(0);
   PetscCall(reducer_.sum(&sums.squares.residual, GapSquares::kCount + 1));
   const Gap  gap         = Gap::of(sums.squares.gap, sums.squares.residual, std::max<Real>(1, monitor_.headroom()));
   const Real first       = std::max(PetscAbsScalar(sums.load), firstSquare_);

@@ -63,7 +63,7 @@ PetscErrorCode Solver::start()
   PetscCall(monitor_.start());
   if (ksp->guess_zero) {
     PetscCall(measureLoad());
-    reducer_.raise(Reducer::kHasLoad, *load_ != Scalar(0));
+    reducer_.raise(Reducer::kHasLoad, load_ != Scalar(0));
   }
   PetscCall(describe(system_, settings_, context_));
   if (context_.record.nonFinite) backend_.reset();
