@@ -98,6 +98,7 @@ protected:
     block.analyse({}, shape, width, products.data(), 1, interval);
     if (recurs) block.useCGRecurrences(products.data(), shape, steps.data(), interval);
     ASSERT_EQ(block.rank(), width);
+    for (int j = 0; j < width; ++j) ASSERT_LE(block.cancellation(j), 1e6);
     steps.insert(steps.end(), &block.scalars(0), &block.scalars(0) + width);
     const Update &update = block.step({}, width, shape.history, true);
     for (int j = 0; j < width; ++j) {
