@@ -71,6 +71,12 @@ function(add_kernels name)
   target_sources(sstepcg PRIVATE $<TARGET_OBJECTS:sstepcg_${name}>)
 endfunction()
 
+# A fused multiply-add rounds only some terms of a row, and which ones depends on their order. Two rows that mirror each other, as at the
+# ends of a spring, would then differ where PETSc's are equal. KSPCG can owe half its speed and two digits to that equality.
+if(SSTEPCG_HAVE_CONTRACTION)
+  set_property(SOURCE sparse/kernels.cpp APPEND PROPERTY COMPILE_OPTIONS -ffp-contract=off)
+endif()
+
 add_kernels(baseline)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND SSTEPCG_HAVE_X86_FLAGS)
   add_kernels(avx2 -mavx2 -mfma)
