@@ -93,6 +93,14 @@ TEST(Safeguards, LeaveTooFewColumnsToPlainCG)
   EXPECT_EQ(widthAfter(block), 3);
 }
 
+TEST(Safeguards, DropSpoiledDirectionsOnlyWhereThatCostsLittle)
+{
+  EXPECT_TRUE(directionsAreSpoiled(Mode::kStrayed, 10, false));
+  EXPECT_FALSE(directionsAreSpoiled(Mode::kStrayed, 10, true));
+  EXPECT_FALSE(directionsAreSpoiled(Mode::kStrayed, 100, false));
+  EXPECT_FALSE(directionsAreSpoiled(Mode::kProjection, 10, false));
+}
+
 TEST(Safeguards, BlameARoughIntervalForTheLastColumnsOfAWideBlock)
 {
   Diagnostics block     = blockWith(8, 1e3);

@@ -79,6 +79,43 @@ TEST_P(Gap, DoesNotOutlastATestThatPassesAtOneStep)
   EXPECT_EQ(ours.count(KSP_SSTEPCG_COUNT_REPLACEMENTS), 1);
 }
 
+// A block's inner steps are tested after a replacement that follows it, by norms from before. Here A grows just as r is replaced.
+TEST_P(Gap, ThatAReplacementClosedDoesNotPassByTheOldNorm)
+{
+  struct Watch {
+    const int &products;
+    int        replacedAt = 0; // the number of that product
+    PetscReal  bound      = 0; // the first norm shown after it
+  };
+  const auto test = [](KSP ksp, PetscInt, PetscReal norm, KSPConvergedReason *reason, void *data) {
+    Watch   &watch = *static_cast<Watch *>(data);
+    PetscInt replaced;
+    OK(KSPSStepCGGetCount(ksp, KSP_SSTEPCG_COUNT_REPLACEMENTS, &replaced));
+    if (replaced && !watch.replacedAt) {
+      watch.replacedAt = watch.products;
+      watch.bound      = norm;
+    }
+    *reason = replaced && norm <= watch.bound ? KSP_CONVERGED_ATOL : KSP_CONVERGED_ITERATING;
+    return PetscErrorCode{PETSC_SUCCESS};
+  };
+  const Apply slipping = multiply;
+
+  for (const std::string norm : kNorms) {
+    Watch watch{products};
+    for (const bool grows : {false, true}) {
+      const Solver ours = solver("-ksp_rtol 1e-11 -ksp_norm_type " + norm);
+      multiply          = [&](Vec in, Vec out) {
+        slipping(in, out);
+        if (grows && products >= watch.replacedAt) OK(VecScale(out, 1.5));
+      };
+      OK(KSPSetConvergenceTest(ours, test, &watch, nullptr));
+      const Result result = solveWithSlip(ours, 6, 1e-7);
+      EXPECT_GT(result.reason, 0) << norm;
+      EXPECT_LT(result.residual, 0.05) << norm;
+    }
+  }
+}
+
 TEST_P(Gap, AtTheLastStepAllowedIsNoSuccess)
 {
   const std::string      options = "-ksp_rtol 1e-11 -ksp_sstepcg_residual_replacement 0";

@@ -26,6 +26,7 @@ public:
     share_                = 0.1 + 0.4 * uniform();
     salt_                 = random_();
     clampedAllRound_      = below(2);
+    floating_             = !elastic_ && seed % 8 == 7;
     const PetscReal unit  = below(2) ? 1 : std::pow(10, 24 * uniform() - 12);
     const PetscReal jump  = std::pow(10, 5 + 7 * uniform());
     const int       other = below(10);
@@ -34,6 +35,9 @@ public:
     if (other == 0) P = assemble(jump, unit * std::pow(10, 20 * uniform() - 10), 0); // in other units
     if (other == 1) P = assemble(jump * std::pow(10, 2 * uniform() - 1), unit, 0);   // of an earlier Newton step
     if (other == 2) P = assemble(jump, unit, std::pow(10, -3 * uniform()));          // with a mass term
+
+    if (floating_) OK(MatNullSpaceCreate(PETSC_COMM_WORLD, PETSC_TRUE, 0, nullptr, constants_.put()));
+    if (floating_ && below(2)) OK(MatSetNullSpace(A, constants_));
 
     rtol    = std::pow(10, -3 - 7 * uniform());
     norm    = kNorms[below(3)];
@@ -44,15 +48,18 @@ public:
                                                   PetscDefined(HAVE_HYPRE) ? "hypre" : "jacobi"});
     solves = 1 + below(2);
     kind = std::string(elastic_ ? "elastic-" : "diffusion-") + std::array{"inclusions", "islands", "layers", "fibres", "grains"}[pattern_];
-    kind += " " + testing::PrintToString(jump);
+    kind += (floating_ ? "-floating " : " ") + testing::PrintToString(jump);
   }
 
   // A right-hand side, and sometimes a guess
   std::pair<OwnedVec, OwnedVec> next()
   {
     const int choice = below(6);
-    OwnedVec  b      = choice == 0 ? image(A, noise(A, random_() % 1000)) : choice < 3 ? constant(A, 1) : noise(A, random_() % 1000);
+    OwnedVec  b      = choice == 0                ? image(A, noise(A, random_() % 1000))
+                       : choice < 3 && !floating_ ? constant(A, 1)
+                                                  : noise(A, random_() % 1000);
     OwnedVec  guess  = choice == 0 && below(2) ? noise(A, random_() % 1000 + 1000) : OwnedVec();
+    if (floating_) OK(MatNullSpaceRemove(constants_, b));
     return {std::move(b), std::move(guess)};
   }
 
@@ -109,7 +116,7 @@ private:
 
     for (PetscInt i = 0; i < points; ++i) {
       const Point at{i % side_, i / side_ % side_, i / side_ / side_};
-      const bool  clamped = !at[0] || (clampedAllRound_ && (at[0] + 1 == side_ || !at[1] || at[1] + 1 == side_));
+      const bool  clamped = !floating_ && (!at[0] || (clampedAllRound_ && (at[0] + 1 == side_ || !at[1] || at[1] + 1 == side_)));
       for (PetscInt k = 0; k < unknowns; ++k)
         entries.push_back({unknowns * i + k, unknowns * i + k, clamped * stiffness(at) + mass * unit});
       for (const Point &link : links) {
@@ -132,11 +139,14 @@ private:
 
   std::mt19937 random_;
   bool         elastic_, clampedAllRound_;
+  bool         floating_; // nothing is clamped, so A is singular; the solvers may or may not be told
   int          dimensions_;
   PetscInt     side_, patch_;
   Pattern      pattern_;
   PetscReal    share_;
   unsigned     salt_;
+
+  Owned<MatNullSpace, MatNullSpaceDestroy> constants_;
 };
 
 TEST(Differential, SolvesMediaOfHighContrast)

@@ -16,9 +16,8 @@ bool Reducer::knownDown(Flag flag) const
 {
   PetscMPIInt ranks = 0;
 
-  if (!buffer_.empty()) return !global_[flag];
   (void)MPI_Comm_size(comm_, &ranks);
-  return ranks == 1 && !local_[flag];
+  return ranks == 1 ? !local_[flag] : !buffer_.empty() && !global_[flag];
 }
 
 // The hashes are all equal if, and only if, their mean and their mean square are this rank's own: so every rank judges alike.

@@ -37,7 +37,7 @@ public:
     kOperatorsChanged,
     kSolutionWatched, // by a callback
     kShortOfMemory,   // for the work vectors
-    kHasLoad,         // b is not zero
+    kHasLoad,         // b is not known to be zero
     kFlags
   };
 
@@ -48,7 +48,7 @@ public:
   bool raised(Flag flag) const { return global_[flag]; }
   void lower(Flag flag) { local_[flag] = global_[flag] = false; }
 
-  // Whether the flag is known to be down on every rank, with no further reduction. It must have been set before the first.
+  // Whether the flag is known to be down on every rank, with no further reduction. A rank may lower it late, but not raise it.
   bool knownDown(Flag flag) const;
 
   void note(std::uint64_t decision) { hash_ = mix(hash_, decision); }

@@ -174,26 +174,35 @@ PetscErrorCode Backend::replaceResidual()
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// No step can reduce that part, and inv(M) turns it into a floor under z. One that the rounding of b and of Ax
-// does not explain belongs to b, and stays.
-PetscErrorCode Backend::cleanResidual()
+PetscErrorCode Backend::measureNullPart(bool actual, Scalar *components)
 {
-  constexpr Real      kRounding = 1e3 * kEpsilon;
-  const int           count     = static_cast<int>(system_->nullVectors.size());
-  const Vec           r = column(layout_.residual()), b = system_->b();
-  std::vector<Scalar> sums(count + 1);
-  Scalar              ofProduct;
+  const std::vector<Vec> &vectors  = system_->nullVectors;
+  const int               residual = actual ? layout_.image() : layout_.residual();
 
   PetscFunctionBegin;
-  if (!count) PetscFunctionReturn(PETSC_SUCCESS);
-  PetscCall(localDots(r, count, system_->nullVectors.data(), sums.data()));
-  PetscCall(localDots(b, 1, &b, &sums[count]));
-  PetscCall(measureRounding(0, &ofProduct));
-  sums[count] += ofProduct;
-  PetscCall(system_->reducer.sum(sums.data(), count + 1));
-  for (int k = 0; k < count; ++k)
-    if (PetscAbsScalar(sums[k]) <= kRounding * PetscSqrtReal(PetscRealPart(sums[count])))
-      PetscCall(VecAXPY(r, -sums[k], system_->nullVectors[k]));
+  PetscCall(release());
+  if (actual) {
+    PetscCall(VecCopy(system_->x(), column(layout_.scratch())));
+    PetscCall(multiply(layout_.scratch(), residual));
+    PetscCall(VecAYPX(column(residual), -1.0, system_->b()));
+  }
+  PetscCall(localDots(column(residual), static_cast<int>(vectors.size()), vectors.data(), components));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Backend::removeNullPart(const Scalar *components)
+{
+  PetscFunctionBegin;
+  for (Vec vector : system_->nullVectors) PetscCall(VecAXPY(column(layout_.residual()), -*components++, vector));
+  preconditioned_ = false;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Backend::keepGuess()
+{
+  PetscFunctionBegin;
+  if (!guess_) PetscCall(VecDuplicate(system_->model, guess_.put()));
+  PetscCall(VecCopy(system_->x(), guess_));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

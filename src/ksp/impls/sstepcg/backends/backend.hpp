@@ -140,8 +140,14 @@ public:
   // r = b - Ax, for x with all its pending steps
   PetscErrorCode replaceResidual();
 
-  // Collective, after that. Takes from r its part in the null space, if that is mere rounding.
-  PetscErrorCode cleanResidual();
+  // After a step or a new residual: this rank's shares of the components along the null vectors, of r or of the `actual` b - Ax, which
+  // costs a product. Those of r may then be taken from it.
+  PetscErrorCode measureNullPart(bool actual, Scalar *components);
+  PetscErrorCode removeNullPart(const Scalar *components);
+
+  // Copies the program's x before the first step, and gives it back
+  PetscErrorCode keepGuess();
+  PetscErrorCode restoreGuess() { return VecCopy(guess_, system_->x()); }
 
   // Takes the program's x through that many of its pending steps. Taking them one by one gives the same x.
   PetscErrorCode showSolution(int steps);
@@ -218,6 +224,7 @@ protected:
 private:
   PetscErrorCode exchangeOnly(int width);
 
+  OwnedVec          guess_;
   KSPSStepCGBackend kind_  = KSP_SSTEPCG_BACKEND_AUTO;
   bool              plain_ = false;
 };

@@ -34,6 +34,12 @@ bool Gap::smallBesideResidual() const
   return size < kGross * residual;
 }
 
+void Descent::record(Real norm)
+{
+  peak_ = std::max(peak_, norm);
+  if (peak_ > 0) share_ = std::min(share_, norm / peak_);
+}
+
 void GapSchedule::recordStep(Real norm)
 {
   norm_ = norm;

@@ -24,6 +24,18 @@ struct Gap {
   bool smallBesideResidual() const;
 };
 
+// How far the natural norm has fallen
+class Descent {
+public:
+  void record(Real norm);
+
+  // Whether it has been below an earlier value by that factor
+  bool fell(Real factor) const { return factor * share_ < 1; }
+
+private:
+  Real peak_ = 0, share_ = 1;
+};
+
 // A measurement on the way costs a product, so an easy solve makes one at most. More follow while x grows, if the gap may matter.
 class GapSchedule {
 public:

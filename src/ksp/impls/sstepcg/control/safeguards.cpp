@@ -91,6 +91,13 @@ bool residualIsRoundoff(Real share, Scalar rho, Real before)
   return share > kGross * PetscAbsScalar(rho) || (rho != Scalar(0) && PetscAbsScalar(rho) < kEpsilon * PetscAbsReal(before));
 }
 
+// Plain steps hand on an error in their first direction for ever. It blurs the smallest eigenvalues, and can make a solve many times as
+// long. A solve that has only begun loses little by dropping its directions.
+bool directionsAreSpoiled(Mode mode, PetscInt steps, bool closing)
+{
+  return mode == Mode::kStrayed && steps <= kBriefSolve && !closing;
+}
+
 bool imageIsStale(Real excess, int limit, bool closing)
 {
   return excess > (closing ? closingGrowth() : kImageExcess * std::max(limit, kUsualWidth));

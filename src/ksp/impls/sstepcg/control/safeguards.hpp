@@ -80,6 +80,9 @@ bool residualIsRoundoff(Real share, Scalar rho, Real before);
 // Whether the image of the latest direction should be formed afresh, if its error is `excess` times a product's
 bool imageIsStale(Real excess, int limit, bool closing);
 
+// Whether plain CG should start a new sequence of directions, if it is paused after blocks in that mode and has taken so many steps in all
+bool directionsAreSpoiled(Mode mode, PetscInt steps, bool closing);
+
 // The most that a direction may cancel in a block of the usual width
 constexpr Real kUsualCancellation = 50;
 

@@ -1,4 +1,5 @@
 // The measurement of the gap b - Ax - r: on the way, while a replacement of r does little harm, and before every success that rests on blocks.
+// Also the other work of rounding: a part of r in the null space, and a late breakdown.
 #include "solver.hpp"
 
 #include <algorithm>
@@ -16,6 +17,12 @@ constexpr unsigned kProbes = 4;
 constexpr Real kFalseShare = 0.1;
 // If the square of b is below this, that of a gap that matters may have underflowed.
 constexpr Real kLeastSquare = kTiny / (kEpsilon * kEpsilon);
+// b's part in the null space is mere rounding if it is below this share of b.
+constexpr Real kRoundingOfLoad = 1e3 * kEpsilon;
+// That part of r is removed each time that the natural norm has fallen by this factor, and so stays far below the rest.
+constexpr Real kFallBetweenCleanings = 10;
+// Indefinite operators mostly show before the natural norm has fallen by this factor. A later breakdown may be the work of rounding.
+constexpr Real kFallOfSoundSolve = 100;
 
 } // namespace
 
@@ -60,6 +67,64 @@ PetscErrorCode Solver::auditResidual(bool closing)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+// Rounding gives r a part in the null space, which no step can reduce. As the null space is taken from z and not from r, that part makes
+// the preconditioner unsymmetric, and CG diverges once the rest of r is about as small. Blocks notice that early and leave the solve to plain
+// steps, which would not notice it. So those remove it.
+PetscErrorCode Solver::auditNullPart()
+{
+  const bool due = settings_.replace && audit_.needed && control_.widest() == kPlain && audit_.unclean.fell(kFallBetweenCleanings);
+  return due ? cleanResidual() : PETSC_SUCCESS;
+}
+
+// Takes from r its part in the null space, unless b - Ax has more of one than rounding explains. That belongs to b, and stays as in KSPCG.
+PetscErrorCode Solver::cleanResidual()
+{
+  std::vector<Scalar> components, ofActual;
+  Gap                 part;
+  const auto          explained = [&] { return part.withinTolerance() || part.withinRounding(audit_.rounding, monitor_.steps()); };
+
+  PetscFunctionBegin;
+  if (system_.nullVectors.empty()) PetscFunctionReturn(PETSC_SUCCESS);
+  audit_.unclean = {};
+  PetscCall(measureNullPart(false, components, &part));
+  if (!explained()) PetscCall(measureNullPart(true, ofActual, &part));
+  if (!explained()) PetscCall(measureRounding(part, monitor_.steps()));
+  if (explained()) PetscCall(backend_->removeNullPart(components.data()));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// Of r, or of the `actual` b - Ax. Its tolerance is what the rounding of b leaves.
+PetscErrorCode Solver::measureNullPart(bool actual, std::vector<Scalar> &components, Gap *part)
+{
+  PetscFunctionBegin;
+  components.resize(system_.nullVectors.size());
+  PetscCall(backend_->measureNullPart(actual, components.data()));
+  PetscCall(measureLoad());
+  components.push_back(load_.value_or(0));
+  PetscCall(reducer_.sum(components.data(), static_cast<int>(components.size())));
+  *part = {0, 0, kRoundingOfLoad * PetscSqrtReal(PetscAbsScalar(components.back()))};
+  components.pop_back();
+  for (const Scalar &component : components) part->size = PetscHypotReal(part->size, PetscAbsScalar(component));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// In a singular system whose null space is not known, CG diverges soon after the residual has reached its rounding. Whether the test passes
+// first is a matter of chance, and only KSPCG's own rounding has KSPCG's luck.
+PetscErrorCode Solver::auditFailure()
+{
+  const KSPConvergedReason reason = system_.ksp->reason;
+  const bool brokeDown = reason == KSP_DIVERGED_INDEFINITE_MAT || reason == KSP_DIVERGED_INDEFINITE_PC || reason == KSP_DIVERGED_DTOL;
+  const bool hasRoom   = system_.ksp->its <= system_.ksp->max_it / 2; // or the limit would leave a worse x than this one
+
+  PetscFunctionBegin;
+  if (!brokeDown || !repeatsFailures() || !audit_.course.fell(kFallOfSoundSolve) || !hasRoom) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(PetscInfo(system_.ksp, "Step %" PetscInt_FMT ": rounding may have caused this failure; repeating the solve as KSPCG\n",
+                      system_.ksp->its));
+  monitor_.withdrawFailure();
+  PetscCall(repeatAsKSPCG());
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 // The solve is no longer done after this if it must go on from b - Ax.
 PetscErrorCode Solver::auditSuccess()
 {
@@ -79,13 +144,14 @@ PetscErrorCode Solver::auditSuccess()
   const Real first       = std::max(PetscAbsScalar(sums.load), firstSquare_);
   const bool known       = first > kLeastSquare;
   bool       understated = false;
-  if (PetscSqr(gap.residual) > first || system_.counts[KSP_SSTEPCG_COUNT_REPLACEMENTS]) PetscCall(checkTestedNorm(&understated));
+  if (monitor_.insideBlock() && (PetscSqr(gap.residual) > first || system_.counts[KSP_SSTEPCG_COUNT_REPLACEMENTS]))
+    PetscCall(checkTestedNorm(gap, &understated));
   if (known && !understated && gap.withinTolerance()) PetscFunctionReturn(PETSC_SUCCESS);
 
   PetscCall(measureRounding(gap, system_.ksp->its));
   if (!known || understated || !gap.withinRounding(audit_.rounding, system_.ksp->its)) {
     if (audit_.restarts < kRestarts) PetscFunctionReturn(resumeFromTrueResidual(gap));
-    control_.blameMatrix();
+    control_.blameMatrix(); // these were plain steps, whose norms are never understated
   }
   bool &contradicted = context_.record.residualCheckFailed;
   contradicted       = !(PetscSqr(gap.size) <= PetscSqr(kFalseShare) * first) && gap.size > gap.tolerance;
@@ -98,23 +164,25 @@ PetscErrorCode Solver::auditSuccess()
 
 // The norm of a step inside a block comes from a sum whose terms may cancel, and belongs to the r before any replacement. So if r is
 // larger than b, or has been replaced, that norm is formed again from r itself.
-PetscErrorCode Solver::checkTestedNorm(bool *understated)
+PetscErrorCode Solver::checkTestedNorm(const Gap &gap, bool *understated)
 {
   const KSPNormType type = system_.ksp->normtype;
-  OwnedVec          r, z;
-  Scalar            square;
+  Real              norm = gap.residual;
 
   PetscFunctionBegin;
   if (type == KSP_NORM_NONE) PetscFunctionReturn(PETSC_SUCCESS);
-  for (OwnedVec *vector : {&r, &z}) PetscCall(VecDuplicate(system_.model, vector->put()));
-  PetscCall(backend_->copyResidual(r));
   if (type != KSP_NORM_UNPRECONDITIONED) {
+    OwnedVec r, z;
+    Scalar   square;
+    for (OwnedVec *vector : {&r, &z}) PetscCall(VecDuplicate(system_.model, vector->put()));
+    PetscCall(backend_->copyResidual(r));
     ++system_.counts[KSP_SSTEPCG_COUNT_PCAPPLIES];
     PetscCall(system_.traps.lend([&] { return KSP_PCApply(system_.ksp, r, z); }));
+    PetscCall(localDots(z, 1, (type == KSP_NORM_PRECONDITIONED ? z : r).address(), &square));
+    PetscCall(reducer_.sum(&square, 1));
+    norm = PetscSqrtReal(PetscAbsScalar(square));
   }
-  PetscCall(localDots(type == KSP_NORM_UNPRECONDITIONED ? r : z, 1, (type == KSP_NORM_PRECONDITIONED ? z : r).address(), &square));
-  PetscCall(reducer_.sum(&square, 1));
-  *understated = !(PetscSqrtReal(PetscAbsScalar(square)) <= 2 * std::max(system_.ksp->rnorm, monitor_.tolerance()));
+  *understated = !(norm <= 2 * std::max(system_.ksp->rnorm, monitor_.tolerance()));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -127,7 +195,7 @@ PetscErrorCode Solver::resumeFromTrueResidual(const Gap &gap)
   monitor_.withdrawSuccess();
   if (monitor_.done()) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(restart(false));
-  PetscCall(backend_->cleanResidual());
+  PetscCall(cleanResidual());
   ++system_.counts[KSP_SSTEPCG_COUNT_REPLACEMENTS];
   if (++audit_.restarts == kRestarts) PetscCall(control_.giveUpBlocks("b - Ax twice contradicted the test"));
   PetscFunctionReturn(PETSC_SUCCESS);

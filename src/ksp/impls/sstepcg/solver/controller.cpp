@@ -145,6 +145,11 @@ bool Controller::leftCGsSteps(const Diagnostics &diagnostics) const
   return widened_ && diagnostics.asymmetry > kGross;
 }
 
+bool Controller::dropsDirections(bool closing)
+{
+  return widest() == kPlain && directionsAreSpoiled(mode_, monitor_.steps() - origin_, closing) && std::exchange(inherited_, false);
+}
+
 // Whether a wrong interval explains that the basis is finite in its first columns only
 bool Controller::overflowed(Shape shape, int finite, const Scalar *products) const
 {
@@ -195,6 +200,7 @@ const Update &Controller::update(Block &block, int width, CGState::Directions *d
   const Update &update = block.step(settings_.gram, width, keep, !raw, monitor_.intermediateKind());
   images_.recordBlock(block, update, state_.rho());
   widened_    = widened_ || width > 1;
+  inherited_  = inherited_ || width > 1;
   *directions = raw ? CGState::Directions::kRaw : CGState::Directions::kConjugate;
   return update;
 }
@@ -266,6 +272,7 @@ PetscErrorCode Controller::startedAfresh()
 {
   limit_.pause();
   ++freshStarts_;
+  inherited_ = false;
   history_.exhaustedAt(monitor_.steps());
   return noteShortening("the steps left little but rounding in the residual");
 }

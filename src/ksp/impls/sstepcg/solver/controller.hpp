@@ -61,6 +61,9 @@ public:
   // Whether the operators' asymmetry showed only after earlier blocks had left KSPCG's steps, so that their directions are of no use
   bool leftCGsSteps(const Diagnostics &diagnostics) const;
 
+  // Whether the plain step that is due should drop the directions that blocks have left. It is then taken to do so.
+  bool dropsDirections(bool closing);
+
   // A sum of the rounding errors that blocks have made since the latest start, as the model has them
   Real blockErrors() const { return images_.passedOn(); }
 
@@ -113,6 +116,7 @@ private:
   int               symmetricBlocks_  = 0;     // with old directions, in this solve
   bool              restarted_        = false; // from another residual than was last tested
   bool              widened_          = false; // some block had several steps
+  bool              inherited_        = false; // the directions come from such a block
   bool              provedSymmetric_  = false; // by the columns of one block
   bool              rowsTried_        = false; // this one has looked for Dirichlet rows
   bool              nonFinitePending_ = false;

@@ -77,6 +77,13 @@ void Monitor::withdrawSuccess()
   asksAgain_   = ownTest();
 }
 
+void Monitor::withdrawFailure()
+{
+  ksp_->its    = std::min(ksp_->its, steps_);
+  ksp_->reason = KSP_CONVERGED_ITERATING;
+  bearsSpikes_ = false;
+}
+
 // A test of the program's own that has passed has shown only that it takes this norm, whatever the KSP's tolerances are.
 Real Monitor::headroom() const
 {

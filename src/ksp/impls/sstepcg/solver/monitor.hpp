@@ -41,6 +41,12 @@ public:
   // alone, so it is asked about it again, with the norm of b - Ax.
   void withdrawSuccess();
 
+  // The solve goes on after a failure, and the step that it could not take does not count.
+  void withdrawFailure();
+
+  // Whether the step that was last shown is one of a block's, and not its last
+  bool insideBlock() const { return shown_ < count_; }
+
   // The norm that the KSP's tolerances ask for; and that over the norm that was last tested, or 0 if it is not known to apply
   Real tolerance() const;
   Real headroom() const;

@@ -11,6 +11,7 @@ PetscErrorCode Solver::run()
   PetscCall(start());
   while (!monitor_.done()) {
     const Agreed<NextAction> next = reducer_.derive(control_.next());
+    if (next->kind != NextAction::kMeasure) PetscCall(keepGuess());
     switch (next->kind) {
     case NextAction::kBlock:
       PetscCall(context_.nullSpace.reconsider(system_, *backend_, monitor_.steps(), next->work.width));
@@ -40,7 +41,7 @@ PetscErrorCode Solver::run()
       PetscCall(monitor_.failNonFinite());
       break;
     }
-    if (monitor_.done()) PetscCall(auditSuccess());
+    if (monitor_.done()) PetscCall(system_.ksp->reason > 0 ? auditSuccess() : auditFailure());
   }
   PetscCall(finish());
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -57,8 +58,10 @@ PetscErrorCode Solver::takeBlock(const Agreed<NextAction> &next)
   bool               valid;
 
   PetscFunctionBegin;
+  const bool untestedLoad = !monitor_.steps() && !monitor_.tested() && system_.ksp->guess_zero;
+  if (untestedLoad) PetscCall(measureLoad());
   PetscCall(backend_->chooseOperators(reducer_.derive(next->work)));
-  if (!monitor_.steps() && !monitor_.tested() && system_.ksp->guess_zero && reducer_.knownDown(Reducer::kHasLoad))
+  if (untestedLoad && reducer_.knownDown(Reducer::kHasLoad))
     PetscFunctionReturn(measure(reducer_.derive(NextAction{NextAction::kMeasure})));
   PetscCall(backend_->buildBlock(shape, basis, sums)); // 11, 12: Z and AZ; with V = [Q Z], this rank's V'AV and V'r
   PetscCall(reduce(shape, true, &valid));
@@ -141,10 +144,11 @@ PetscErrorCode Solver::measure(const Agreed<NextAction> &next)
 // The second half, as Hestenes and Stiefel gave it
 PetscErrorCode Solver::takePlainStep(bool closing)
 {
-  const auto [from, beta] = state_.nextDirection();
   Scalar curvature;
 
   PetscFunctionBegin;
+  if (control_.dropsDirections(closing)) state_.restart();
+  const auto [from, beta] = state_.nextDirection();
   if (from < 0) context_.record.lanczos.restart();
   PetscCall(backend_->updateDirection(from, beta, &curvature)); // p = z + beta p, and this rank's p'Ap
   if (settings_.radius != 0)
@@ -162,6 +166,7 @@ PetscErrorCode Solver::takePlainStep(bool closing)
   monitor_.queue(&step, 1, true);
   ++system_.counts[KSP_SSTEPCG_COUNT_PLAIN_STEPS];
   PetscCall(auditResidual(closing));
+  PetscCall(auditNullPart());
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -173,7 +178,9 @@ PetscErrorCode Solver::acceptRho(Scalar rho)
   PetscFunctionBegin;
   if (control_.doubtsSign(rho)) PetscFunctionReturn(startAfresh());
   PetscCall(monitor_.judge(state_.acceptRho(rho, mayVanish), "r'z", PetscRealPart(rho)));
-  if (!monitor_.done()) control_.measured();
+  if (monitor_.done()) PetscFunctionReturn(PETSC_SUCCESS);
+  control_.measured();
+  for (Descent *descent : {&audit_.course, &audit_.unclean}) descent->record(PetscSqrtReal(PetscAbsReal(state_.rho())));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

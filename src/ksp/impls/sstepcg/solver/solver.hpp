@@ -1,4 +1,4 @@
-// One solve. solver.cpp has the method; start.cpp its beginning and its end, and what starts it again; audit.cpp the check of its residual.
+// One solve. solver.cpp has the method; start.cpp its beginning and its end, and what starts it again; audit.cpp the checks of its residual and its result.
 #pragma once
 
 #include "control/gap.hpp"
@@ -36,6 +36,8 @@ private:
   PetscErrorCode measureLoad();
   PetscErrorCode startVectors(bool zeroSolution);
   PetscErrorCode restart(bool zeroSolution);
+  PetscErrorCode keepGuess();
+  PetscErrorCode repeatAsKSPCG();
   PetscErrorCode followNewOperators();
   PetscErrorCode shrink();
   PetscErrorCode replaceResidual();
@@ -46,9 +48,14 @@ private:
 
   // audit.cpp
   PetscErrorCode auditResidual(bool closing);
+  PetscErrorCode auditNullPart();
   PetscErrorCode auditSuccess();
+  PetscErrorCode auditFailure();
+  bool           repeatsFailures() const { return settings_.adaptive && settings_.replace && !settings_.hasRegion(); }
+  PetscErrorCode cleanResidual();
+  PetscErrorCode measureNullPart(bool actual, std::vector<Scalar> &components, Gap *part);
   PetscErrorCode measureRounding(const Gap &gap, PetscInt steps);
-  PetscErrorCode checkTestedNorm(bool *understated);
+  PetscErrorCode checkTestedNorm(const Gap &gap, bool *understated);
   PetscErrorCode resumeFromTrueResidual(const Gap &gap);
   PetscErrorCode contradictsInNaturalNorm(bool *contradicts);
 
@@ -67,6 +74,8 @@ private:
     Real        rounding = 0; // what rounding x leaves in b - Ax, as it was last measured
     int         restarts = 0; // after a success that was withdrawn
     GapSchedule schedule;
+    Descent     course;  // of the whole solve
+    Descent     unclean; // since the null space was last taken from r
   };
 
   System                   &system_;
@@ -85,6 +94,7 @@ private:
   Sums                  sums_{};
   std::optional<Scalar> load_;            // this rank's share of b'b
   Real                  firstSquare_ = 0; // of the first residual's 2-norm, if that is not b
+  bool                  guessKept_   = false;
 
   // For the tuner: the previous block's size, end and times
   int            timedWidth_    = 0;

@@ -34,6 +34,12 @@ PetscErrorCode chooseModel(System &system, OwnedVec &kept)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+// That of a guess would cost a reduction.
+Real objectiveAtStart(KSP ksp)
+{
+  return ksp->guess_zero ? 0 : std::numeric_limits<Real>::quiet_NaN();
+}
+
 PetscErrorCode describe(System &system, const Settings &settings, Context &context)
 {
   const MPI_Comm comm = PetscObjectComm(object(system.ksp));
@@ -61,15 +67,12 @@ PetscErrorCode Solver::start()
 
   PetscFunctionBegin;
   PetscCall(monitor_.start());
-  if (ksp->guess_zero) {
-    PetscCall(measureLoad());
-    reducer_.raise(Reducer::kHasLoad, load_ != Scalar(0));
-  }
+  reducer_.raise(Reducer::kHasLoad); // until b has been read
   PetscCall(describe(system_, settings_, context_));
   if (context_.record.nonFinite) backend_.reset();
   context_.record.start(ksp->calc_sings, ksp->max_it);
   PetscCall(startVectors(ksp->guess_zero));
-  context_.record.objective = ksp->guess_zero ? 0 : std::numeric_limits<Real>::quiet_NaN();
+  context_.record.objective = objectiveAtStart(ksp);
   if (settings_.hasRegion() && !ksp->guess_zero) PetscCall(firstObjective(system_, *backend_, &context_.record.objective));
   PetscCall(estimateInterval(system_, settings_, context_.findings));
   PetscCall(control_.start());
@@ -79,7 +82,11 @@ PetscErrorCode Solver::start()
 PetscErrorCode Solver::measureLoad()
 {
   const Vec b = system_.b();
-  return load_ ? PETSC_SUCCESS : localDots(b, 1, &b, &load_.emplace());
+
+  PetscFunctionBegin;
+  if (!load_) PetscCall(localDots(b, 1, &b, &load_.emplace()));
+  reducer_.raise(Reducer::kHasLoad, load_ != Scalar(0));
+  PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 PetscErrorCode Solver::startVectors(bool zeroSolution)
@@ -87,6 +94,7 @@ PetscErrorCode Solver::startVectors(bool zeroSolution)
   PetscFunctionBegin;
   settings_.limitS(context_.affordableS);
   context_.tuner.start(settings_.capacity());
+  guessKept_ = false;
   PetscCall(Backend::select(settings_, {settings_.capacity(), system_.identityPC}, system_.model, backend_));
   reducer_.raise(Reducer::kShortOfMemory, backend_->capacity() < settings_.capacity());
   PetscCall(backend_->begin(system_, settings_, zeroSolution));
@@ -119,6 +127,31 @@ PetscErrorCode Solver::restart(bool zeroSolution)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+// For repeatAsKSPCG(). Until its first step, a solve may end with no need of that, and a callback may change x.
+PetscErrorCode Solver::keepGuess()
+{
+  PetscFunctionBegin;
+  if (system_.ksp->guess_zero || !repeatsFailures() || std::exchange(guessKept_, true)) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(backend_->keepGuess());
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// Goes back to the first x, and on by plain steps in PETSc's own operations. Those round as KSPCG's do, and so end as they do.
+PetscErrorCode Solver::repeatAsKSPCG()
+{
+  PetscFunctionBegin;
+  PetscCall(monitor_.showSolution());
+  PetscCall(guessKept_ ? backend_->restoreGuess() : VecSet(system_.x(), 0.0));
+  context_.record.objective = objectiveAtStart(system_.ksp);
+  settings_.backend         = KSP_SSTEPCG_BACKEND_VEC;
+  settings_.fused           = KSP_SSTEPCG_FUSED_OFF;
+  settings_.replace = system_.deferNullSpace = system_.rowsSolved = audit_.needed = false;
+  PetscCall(Backend::select(settings_, {1, system_.identityPC}, system_.model, backend_));
+  PetscCall(restart(!guessKept_));
+  PetscCall(control_.giveUpBlocks("the solve broke down, and was repeated"));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 // A guess is tested before anything is built, and x has not moved since.
 PetscErrorCode Solver::followNewOperators()
 {
@@ -126,6 +159,7 @@ PetscErrorCode Solver::followNewOperators()
   PetscCall(PetscInfo(system_.ksp, "A callback changed the operators at step 0; building the first block again\n"));
   reducer_.lower(Reducer::kOperatorsChanged);
   context_.findings = {};
+  guessKept_        = false;
   context_.record.lanczos.start(system_.ksp->calc_sings, system_.ksp->max_it);
   if (system_.ksp->guess_zero) PetscCall(VecSet(system_.x(), 0.0));
   PetscCall(restart(system_.ksp->guess_zero));
@@ -137,7 +171,7 @@ PetscErrorCode Solver::replaceResidual()
   PetscFunctionBegin;
   PetscCall(PetscInfo(system_.ksp, "Step %" PetscInt_FMT ": replacing the residual by b - Ax\n", monitor_.steps()));
   PetscCall(backend_->replaceResidual());
-  PetscCall(backend_->cleanResidual());
+  PetscCall(cleanResidual());
   state_.residualReplaced(settings_.radius == 0);
   ++system_.counts[KSP_SSTEPCG_COUNT_REPLACEMENTS];
   audit_.needed = true;

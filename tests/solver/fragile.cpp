@@ -1,0 +1,184 @@
+// Systems on which an error of the size of rounding changes the course of CG, so that it is not enough to be about as accurate as cg.
+#include "fixture.hpp"
+
+namespace {
+
+using namespace test;
+
+void addSpring(std::vector<Entry> &entries, PetscInt i, PetscInt j, PetscReal stiffness)
+{
+  entries.insert(entries.end(), {{i, i, stiffness}, {j, j, stiffness}, {i, j, -stiffness}, {j, i, -stiffness}});
+}
+
+// The identity, with springs of up to 1e9 between some rows and the next
+OwnedMat springs(PetscInt size, PetscInt count, unsigned seed)
+{
+  std::vector<Entry> entries;
+  for (PetscInt i = 0; i < size; ++i) entries.push_back({i, i, 1});
+  for (PetscInt k = 0; k < count; ++k) addSpring(entries, 2 * k, 2 * k + 1, std::pow(1e9, harness::noise(100 * seed + k)));
+  return matrix(size, entries);
+}
+
+// Under an even load, the two ends of a spring are equal to the last bit in cg, which so never meets the spring's stiffness.
+TEST(Fragile, MirroredRowsStayEqual)
+{
+  const OwnedMat A       = springs(400, 20, 1);
+  const OwnedVec b       = constant(A, 1);
+  const auto     stretch = [&](Vec x) {
+    std::vector<Entry> entries;
+    PetscReal          norm;
+    for (PetscInt k = 0; k < 20; ++k) addSpring(entries, 2 * k, 2 * k + 1, 1);
+    OK(VecNorm(image(matrix(400, entries), x), NORM_INFINITY, &norm));
+    return norm;
+  };
+  const std::string options = "-ksp_norm_type unpreconditioned -ksp_rtol 1e-10 -ksp_max_it 40 -ksp_sstepcg_fused on";
+  if (stretch(solve(KSPCG, A, b, options).x) > 0) GTEST_SKIP() << "this PETSc's own products round such rows differently";
+  EXPECT_EQ(stretch(solve(KSPSSTEPCG, A, b, options).x), 0);
+}
+
+// The smallest eigenvalues are far below the error in one early product. Plain steps that went on from its directions would never be rid of it.
+TEST(Fragile, AnEarlyErrorDoesNotSlowTheWholeSolve)
+{
+  std::vector<PetscReal> values(220);
+  for (std::size_t i = 0; i < values.size(); ++i) values[i] = i < 20 ? std::pow(0.35, i + 1) : 1 + static_cast<PetscReal>(i % 2);
+  const OwnedMat    A = diagonal(values);
+  const OwnedVec    b = noise(A), error = noise(A, 7);
+  const std::string options = "-pc_type none -ksp_rtol 1e-4 -ksp_divtol 1e30";
+  const Result      cg      = solve(KSPCG, A, b, options);
+
+  for (const int slipAt : {1, 2, 3}) {
+    int   products = 0;
+    Apply multiply = [&](Vec in, Vec out) {
+      OK(MatMult(A, in, out));
+      if (++products == slipAt) OK(VecAXPY(out, 1e-8, error));
+    };
+    const Result result = solve(KSPSSTEPCG, shellMatrix(A, multiply), b, options);
+    EXPECT_GT(result.reason, 0);
+    EXPECT_LT(result.steps, 1.5 * cg.steps) << slipAt;
+  }
+}
+
+void attachConstants(Mat A)
+{
+  Owned<MatNullSpace, MatNullSpaceDestroy> space;
+  OK(MatNullSpaceCreate(PETSC_COMM_WORLD, PETSC_TRUE, 0, nullptr, space.put()));
+  OK(MatSetNullSpace(A, space));
+}
+
+// A product that is spoiled at the sixth call, which refuses its block and leaves the solve to plain steps; and later by `spoil`
+struct InPlainSteps {
+  InPlainSteps(Mat A, const std::function<void(int call, Vec out)> &spoil)
+      : multiply([this, A, spoil](Vec in, Vec out) {
+          OK(MatMult(A, in, out));
+          if (++products == 6) OK(VecAXPY(out, 1e-3, image(A, noise(A, 7))));
+          spoil(products, out);
+        }),
+        shell(shellMatrix(A, multiply))
+  {
+  }
+
+  int      products = 0;
+  Apply    multiply;
+  OwnedMat shell;
+};
+
+// One product gives r a part in the null space. That is below the tolerance, but the preconditioner magnifies it in the soft half.
+TEST(Fragile, ANullPartInTheResidualIsRemoved)
+{
+  std::vector<Entry> entries;
+  for (PetscInt i = 0; i < 400; ++i) {
+    const PetscReal stiffness = (i < 200 ? 1 : 1e-4) * (1 + harness::noise(i));
+    if (i >= 20) addSpring(entries, i - 20, i, stiffness);
+    if (i % 20) addSpring(entries, i - 1, i, stiffness);
+  }
+  const OwnedMat A = matrix(400, entries);
+  const OwnedVec b = image(A, noise(A));
+  attachConstants(A);
+
+  for (const std::string norm : kNorms) {
+    SCOPED_TRACE(norm);
+    InPlainSteps spoiled(A, [](int call, Vec out) {
+      if (call == 20) OK(VecShift(out, 1e-9));
+    });
+    attachConstants(spoiled.shell);
+    const std::string options = "-ksp_max_it 1000 -ksp_norm_type " + norm;
+    expectLike(Solver(KSPSSTEPCG, spoiled.shell, options, A).solve(b), solve(KSPCG, A, b, options));
+  }
+}
+
+// No step reduces b's own part in the null space, and cg does not hide it.
+TEST(Fragile, ANullPartOfTheLoadStays)
+{
+  const OwnedMat A = laplace(20, true);
+  const OwnedVec b = image(A, noise(A));
+  InPlainSteps   spoiled(A, [](int, Vec) {});
+  for (Mat singular : {Mat{A}, Mat{spoiled.shell}}) attachConstants(singular);
+  OK(VecShift(b, 1e-6));
+  const std::string options = "-ksp_norm_type unpreconditioned -ksp_rtol 1e-10 -ksp_max_it 300";
+  EXPECT_LT(solve(KSPCG, A, b, options).reason, 0);
+  EXPECT_LT(Solver(KSPSSTEPCG, spoiled.shell, options, A).solve(b).reason, 0);
+}
+
+// One product has the wrong sign, as rounding can give it in a singular system.
+TEST(Fragile, ALateBreakdownIsRepeatedAsCG)
+{
+  const OwnedMat A = laplace(20);
+  const OwnedVec b = noise(A), guess = noise(A, 3);
+
+  for (const Vec first : {Vec{}, Vec{guess}})
+    for (const std::string options : {"", "-ksp_sstepcg_backend vec"})
+      for (const int turnAt : {14, 60}) {
+        InPlainSteps spoiled(A, [&](int call, Vec out) {
+          if (call == turnAt) OK(VecScale(out, -1));
+        });
+        const Solver ours(KSPSSTEPCG, spoiled.shell, options, A);
+        const Result result = ours.solve(b, first), cg = Solver(KSPCG, A).solve(b, first);
+        if (turnAt < 20) {
+          EXPECT_EQ(result.reason, KSP_DIVERGED_INDEFINITE_MAT) << "an early one is believed";
+        } else {
+          EXPECT_EQ(result.reason, cg.reason);
+          EXPECT_GT(result.steps, cg.steps + 40);
+          EXPECT_LT(distance(result.x, cg.x), 1e-13) << "far closer than the tolerance brings two solves";
+        }
+        expectLike(ours.solve(b, first), cg);
+      }
+}
+
+TEST(Fragile, ABreakdownStandsIfNoStepsAreLeftToRepeatIt)
+{
+  const OwnedMat A = laplace(20);
+  InPlainSteps   spoiled(A, [](int call, Vec out) {
+    if (call == 60) OK(VecScale(out, -1));
+  });
+  const Result   result = Solver(KSPSSTEPCG, spoiled.shell, "-ksp_max_it 60", A).solve(noise(A));
+  EXPECT_EQ(result.reason, KSP_DIVERGED_INDEFINITE_MAT);
+  EXPECT_LT(result.residual, 1e-3);
+}
+
+// The preconditioner was made for other coefficients, and for a penalty that has since grown a hundredfold.
+TEST(Fragile, AGrownPenaltyCostsNoSteps)
+{
+  constexpr PetscInt kSide     = 40;
+  const auto         penalised = [](PetscInt salt, PetscReal penalty) {
+    std::vector<Entry> entries;
+    for (PetscInt i = 0; i < kSide * kSide; ++i) {
+      if (i < kSide) entries.push_back({i, i, penalty});
+      else addSpring(entries, i - kSide, i, std::pow(30, harness::noise(salt + 2 * i)));
+      if (i % kSide) addSpring(entries, i - 1, i, std::pow(30, harness::noise(salt + 2 * i + 1)));
+    }
+    return matrix(kSide * kSide, entries);
+  };
+  const OwnedMat P = penalised(0, 1e30), A = penalised(10000, 1e32);
+  const Solver   cg(KSPCG, A, "-pc_type bjacobi", P), ours(KSPSSTEPCG, A, "-pc_type bjacobi", P);
+  PetscInt       cgSteps = 0, steps = 0;
+  for (unsigned seed = 1; seed < 4; ++seed) {
+    const OwnedVec b      = image(A, noise(A, seed));
+    const Result   result = ours.solve(b);
+    EXPECT_GT(result.reason, 0);
+    steps += result.steps;
+    cgSteps += cg.solve(b).steps;
+  }
+  EXPECT_LE(steps, 1.5 * cgSteps);
+}
+
+} // namespace
