@@ -82,7 +82,7 @@ struct InPlainSteps {
   OwnedMat shell;
 };
 
-// One product gives r a part in the null space. That is below the tolerance, but the preconditioner magnifies it in the soft half.
+// An error in the stiff half of one product gives r a part in the null space. That is below the tolerance, but the preconditioner magnifies it in the soft half.
 TEST(Fragile, ANullPartInTheResidualIsRemoved)
 {
   std::vector<Entry> entries;
@@ -91,19 +91,49 @@ TEST(Fragile, ANullPartInTheResidualIsRemoved)
     if (i >= 20) addSpring(entries, i - 20, i, stiffness);
     if (i % 20) addSpring(entries, i - 1, i, stiffness);
   }
-  const OwnedMat A = matrix(400, entries);
-  const OwnedVec b = image(A, noise(A));
+  const OwnedMat         A = matrix(400, entries);
+  std::vector<PetscReal> stiff(400, 0);
+  std::fill_n(stiff.begin(), 200, 1);
+  const OwnedVec b = image(A, noise(A)), error = image(diagonal(stiff), constant(A, 1));
   attachConstants(A);
 
   for (const std::string norm : kNorms) {
     SCOPED_TRACE(norm);
-    InPlainSteps spoiled(A, [](int call, Vec out) {
-      if (call == 20) OK(VecShift(out, 1e-9));
+    InPlainSteps spoiled(A, [&](int call, Vec out) {
+      if (call == 20) OK(VecAXPY(out, 2e-9, error));
     });
     attachConstants(spoiled.shell);
     const std::string options = "-ksp_max_it 1000 -ksp_norm_type " + norm;
     expectLike(Solver(KSPSSTEPCG, spoiled.shell, options, A).solve(b), solve(KSPCG, A, b, options));
   }
+}
+
+// Two bodies, each with a stiff half and a very soft one. The error is in a stiff row, as rounding would be, and must not reach the soft ones.
+TEST(Fragile, ANullPartIsTakenFromTheStiffRows)
+{
+  std::vector<Entry> entries;
+  for (PetscInt i = 0; i < 800; ++i) {
+    const PetscReal stiffness = (i % 400 < 200 ? 1 : 1e-10) * (1 + harness::noise(i));
+    if (i % 400 >= 20) addSpring(entries, i - 20, i, stiffness);
+    if (i % 20) addSpring(entries, i - 1, i, stiffness);
+  }
+  const OwnedMat         A = matrix(800, entries);
+  const OwnedVec         b = image(A, noise(A)), error = image(matrix(800, {{5, 5, 1}}), constant(A, 1));
+  std::vector<PetscReal> signs(800, 1);
+  std::fill_n(signs.begin(), 400, -1);
+  OwnedVec                                 apart = image(diagonal(signs), constant(A, 1 / std::sqrt(800.0)));
+  Owned<MatNullSpace, MatNullSpaceDestroy> space;
+  OK(MatNullSpaceCreate(PETSC_COMM_WORLD, PETSC_TRUE, 1, apart.address(), space.put()));
+
+  InPlainSteps spoiled(A, [&](int call, Vec out) {
+    if (call == 20) OK(VecAXPY(out, 1e-10, error));
+  });
+  for (Mat singular : {Mat{A}, Mat{spoiled.shell}}) OK(MatSetNullSpace(singular, space));
+  const std::string options = "-ksp_max_it 1000 -ksp_rtol 1e-7";
+  const Result      result = Solver(KSPSSTEPCG, spoiled.shell, options, A).solve(b), cg = solve(KSPCG, A, b, options);
+  EXPECT_GT(result.reason, 0);
+  EXPECT_LT(result.steps, 1.1 * cg.steps);
+  EXPECT_LT(distance(result.x, cg.x), 1e-4);
 }
 
 // No step reduces b's own part in the null space, and cg does not hide it.

@@ -190,10 +190,34 @@ PetscErrorCode Backend::measureNullPart(bool actual, Scalar *components)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode Backend::removeNullPart(const Scalar *components)
+PetscErrorCode Backend::weighNullVectors(Scalar *products)
 {
+  const std::vector<Vec> &vectors = system_->nullVectors;
+  const int               work = layout_.scratch(), image = layout_.image();
+
   PetscFunctionBegin;
-  for (Vec vector : system_->nullVectors) PetscCall(VecAXPY(column(layout_.residual()), -*components++, vector));
+  if (!rowSizes_) PetscCall(VecDuplicate(system_->model, rowSizes_.put()));
+  PetscCall(makeNoise(work, 5));
+  PetscCall(multiply(work, image));
+  PetscCall(VecCopy(column(image), rowSizes_));
+  PetscCall(VecAbs(rowSizes_));
+  for (Vec vector : vectors) {
+    PetscCall(VecPointwiseMult(column(work), rowSizes_, vector));
+    PetscCall(localDots(column(work), static_cast<int>(vectors.size()), vectors.data(), products));
+    products += vectors.size();
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Backend::removeNullPart(const Scalar *factors)
+{
+  Vec work = column(layout_.scratch());
+
+  PetscFunctionBegin;
+  for (Vec vector : system_->nullVectors) {
+    PetscCall(VecPointwiseMult(work, rowSizes_, vector));
+    PetscCall(VecAXPY(column(layout_.residual()), -*factors++, work));
+  }
   preconditioned_ = false;
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -140,10 +140,13 @@ public:
   // r = b - Ax, for x with all its pending steps
   PetscErrorCode replaceResidual();
 
-  // After a step or a new residual: this rank's shares of the components along the null vectors, of r or of the `actual` b - Ax, which
-  // costs a product. Those of r may then be taken from it.
+  // After a step or a new residual: this rank's shares of the components along the null vectors N, of r or of the `actual` b - Ax, which
+  // costs a product
   PetscErrorCode measureNullPart(bool actual, Scalar *components);
-  PetscErrorCode removeNullPart(const Scalar *components);
+
+  // After that: finds a diagonal D of about the sizes of A's rows, by one product, and this rank's shares of N'DN. Then r -= DN factors.
+  PetscErrorCode weighNullVectors(Scalar *products);
+  PetscErrorCode removeNullPart(const Scalar *factors);
 
   // Copies the program's x before the first step, and gives it back
   PetscErrorCode keepGuess();
@@ -224,7 +227,7 @@ protected:
 private:
   PetscErrorCode exchangeOnly(int width);
 
-  OwnedVec          guess_;
+  OwnedVec          guess_, rowSizes_;
   KSPSStepCGBackend kind_  = KSP_SSTEPCG_BACKEND_AUTO;
   bool              plain_ = false;
 };

@@ -2,6 +2,8 @@
 // Also the other work of rounding: a part of r in the null space, and a late breakdown.
 #include "solver.hpp"
 
+#include <petscblaslapack.h>
+
 #include <algorithm>
 #include <array>
 #include <numeric>
@@ -23,6 +25,20 @@ constexpr Real kRoundingOfLoad = 1e3 * kEpsilon;
 constexpr Real kFallBetweenCleanings = 10;
 // Indefinite operators mostly show before the natural norm has fallen by this factor. A later breakdown may be the work of rounding.
 constexpr Real kFallOfSoundSolve = 100;
+
+// Overwrites the right-hand side. The matrix is singular if A has rows of zeros, so its diagonal is raised a little.
+PetscErrorCode solveSemidefinite(std::vector<Scalar> matrix, std::vector<Scalar> &rhs, bool *solved)
+{
+  const PetscBLASInt size = static_cast<PetscBLASInt>(rhs.size()), one = 1;
+  PetscBLASInt       failed = 0;
+
+  PetscFunctionBegin;
+  for (std::size_t k = 0; k < matrix.size(); k += rhs.size() + 1) matrix[k] = matrix[k] == Scalar(0) ? 1 : matrix[k] * (1 + 1e3 * kEpsilon);
+  PetscCallBLAS("LAPACKpotrf", LAPACKpotrf_("U", &size, matrix.data(), &size, &failed));
+  if (!failed) PetscCallBLAS("LAPACKpotrs", LAPACKpotrs_("U", &size, &one, matrix.data(), &size, rhs.data(), &size, &failed));
+  *solved = !failed;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
 
 } // namespace
 
@@ -89,7 +105,25 @@ PetscErrorCode Solver::cleanResidual()
   PetscCall(measureNullPart(false, components, &part));
   if (!explained()) PetscCall(measureNullPart(true, ofActual, &part));
   if (!explained()) PetscCall(measureRounding(part, monitor_.steps()));
-  if (explained()) PetscCall(backend_->removeNullPart(components.data()));
+  if (explained()) PetscCall(removeNullPart(components));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// That part arose in the stiff rows, and is taken from them: along DN, where D has the sizes of A's rows. Along the null vectors N
+// themselves it would spread to the soft rows, where the preconditioner magnifies it.
+PetscErrorCode Solver::removeNullPart(std::vector<Scalar> &components)
+{
+  std::vector<Scalar> &products = audit_.nullProducts;
+  bool                 solved   = false;
+
+  PetscFunctionBegin;
+  if (products.empty()) {
+    products.resize(components.size() * components.size());
+    PetscCall(backend_->weighNullVectors(products.data()));
+    PetscCall(reducer_.sum(products.data(), static_cast<int>(products.size())));
+  }
+  PetscCall(solveSemidefinite(products, components, &solved));
+  if (solved) PetscCall(backend_->removeNullPart(components.data()));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

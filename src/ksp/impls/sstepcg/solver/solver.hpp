@@ -53,6 +53,7 @@ private:
   PetscErrorCode auditFailure();
   bool           repeatsFailures() const { return settings_.adaptive && settings_.replace && !settings_.hasRegion(); }
   PetscErrorCode cleanResidual();
+  PetscErrorCode removeNullPart(std::vector<Scalar> &components);
   PetscErrorCode measureNullPart(bool actual, std::vector<Scalar> &components, Gap *part);
   PetscErrorCode measureRounding(const Gap &gap, PetscInt steps);
   PetscErrorCode checkTestedNorm(const Gap &gap, bool *understated);
@@ -76,6 +77,8 @@ private:
     GapSchedule schedule;
     Descent     course;  // of the whole solve
     Descent     unclean; // since the null space was last taken from r
+
+    std::vector<Scalar> nullProducts; // N'DN, once the back end has found D
   };
 
   System                   &system_;

@@ -95,6 +95,7 @@ PetscErrorCode Solver::startVectors(bool zeroSolution)
   settings_.limitS(context_.affordableS);
   context_.tuner.start(settings_.capacity());
   guessKept_ = false;
+  audit_.nullProducts.clear();
   PetscCall(Backend::select(settings_, {settings_.capacity(), system_.identityPC}, system_.model, backend_));
   reducer_.raise(Reducer::kShortOfMemory, backend_->capacity() < settings_.capacity());
   PetscCall(backend_->begin(system_, settings_, zeroSolution));
