@@ -37,7 +37,8 @@ public:
     if (other == 2) P = assemble(jump, unit, std::pow(10, -3 * uniform()));          // with a mass term
 
     if (floating_) OK(MatNullSpaceCreate(PETSC_COMM_WORLD, PETSC_TRUE, 0, nullptr, constants_.put()));
-    if (floating_ && below(2)) OK(MatSetNullSpace(A, constants_));
+    // Above this jump and with no null space, cg may wander for thousands of steps at the level of rounding, and chance decides how many.
+    if (floating_ && (below(2) || jump > 1e7)) OK(MatSetNullSpace(A, constants_));
 
     rtol    = std::pow(10, -3 - 7 * uniform());
     norm    = kNorms[below(3)];
