@@ -51,6 +51,29 @@ OwnedMat unlikeRanks(PetscInt side)
   return matrix(side * side, entries);
 }
 
+// While PETSc's linear solver server waits, the first rank's vectors are in shared memory. A nested KSP solves there, without the server.
+TEST(SolverServer, LeavesANestedSolveItsSharedVectors)
+{
+#if PETSC_VERSION_GE(3, 22, 0)
+  if (ranks() > 1) GTEST_SKIP() << "only one rank runs the program";
+  const OwnedMat A  = laplace(20);
+  const OwnedVec b  = noise(A);
+  const Result   cg = solve(KSPCG, A, b);
+  // PETSc cannot free work vectors that share one array there, under any solver.
+  const Solver solver(KSPSSTEPCG, A, "-vec_mdot_use_gemv 0 -vec_maxpy_use_gemv 0");
+  OK(KSPSetNestLevel(solver, 1));
+  PCMPIServerActive = PETSC_TRUE;
+  {
+    const OwnedVec shared = noise(A);
+    expectLike(solver.solve(shared), cg);
+    OK(KSPReset(solver));
+  }
+  PCMPIServerActive = PETSC_FALSE;
+#else
+  GTEST_SKIP() << "the server has shared memory from PETSc 3.22";
+#endif
+}
+
 TEST(StaleForms, APenaltyIsRaised)
 {
   const auto penalised = [](PetscReal penalty) {

@@ -87,6 +87,16 @@ inline PetscErrorCode getLocalFailure(PC pc, PCFailedReason *reason)
 #endif
 }
 
+// Whether a new sequential vector gets its array from the shared memory of PETSc's linear solver server
+inline bool vectorsUseSharedMemory()
+{
+#if PETSC_VERSION_GE(3, 22, 0)
+  return PCMPIServerActive && PCMPIServerUseShmget && !PCMPIServerInSolve;
+#else
+  return false;
+#endif
+}
+
 // Whether PCSetDiagonalScale() is in force
 inline PetscErrorCode hasDiagonalScale([[maybe_unused]] PC pc, PetscBool *scaled)
 {

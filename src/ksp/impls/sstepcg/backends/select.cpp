@@ -36,7 +36,10 @@ PetscErrorCode resolve(KSPSStepCGBackend wanted, Vec model, KSPSStepCGBackend *k
   const bool ghosted = local && local != model; // a local form would not follow what kernels write
   if (cuda) PetscCall(VecGhostRestoreLocalForm(model, &local));
 
-  if (*bound || ghosted) *kind = KSP_SSTEPCG_BACKEND_VEC;
+  // The host back end gives its vectors other arrays, and VecReplaceArray() would free a shared one as if it were of the heap.
+  const bool shared = host && vectorsUseSharedMemory();
+
+  if (*bound || ghosted || shared) *kind = KSP_SSTEPCG_BACKEND_VEC;
   else if (wanted != KSP_SSTEPCG_BACKEND_AUTO) *kind = wanted;
   else if (cuda) *kind = KSP_SSTEPCG_BACKEND_CUDA;
   else *kind = host ? KSP_SSTEPCG_BACKEND_HOST : KSP_SSTEPCG_BACKEND_VEC;
