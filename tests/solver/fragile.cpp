@@ -185,6 +185,42 @@ TEST(Fragile, ABreakdownStandsIfNoStepsAreLeftToRepeatIt)
   EXPECT_LT(result.residual, 1e-3);
 }
 
+// The test passes at a small norm, and otherwise gives its verdict at a limit of its own on the steps.
+TEST(Fragile, ASecondAttemptDoesNotOverruleTheProgramsOwnTest)
+{
+  struct Limit {
+    PetscInt           steps;
+    KSPConvergedReason verdict;
+  };
+  const auto test = [](KSP, PetscInt step, PetscReal norm, KSPConvergedReason *reason, void *data) {
+    const Limit &limit = *static_cast<Limit *>(data);
+    *reason            = norm < 1e-10 ? KSP_CONVERGED_ATOL : step == limit.steps ? limit.verdict : KSP_CONVERGED_ITERATING;
+    return PetscErrorCode{PETSC_SUCCESS};
+  };
+  const OwnedMat A       = laplace(20);
+  const auto     solveTo = [&](Limit limit, const std::string &options = "") {
+    InPlainSteps spoiled(A, [](int call, Vec out) {
+      if (call == 60) OK(VecScale(out, -1));
+    });
+    const Solver ours(KSPSSTEPCG, spoiled.shell, options, A);
+    OK(KSPSetConvergenceTest(ours, test, &limit, nullptr));
+    return ours.solve(noise(A));
+  };
+
+  const Result declared = solveTo({50, KSP_DIVERGED_DTOL});
+  EXPECT_EQ(declared.reason, KSP_DIVERGED_DTOL);
+  EXPECT_EQ(declared.steps, 50);
+  const Result once = solveTo({1000, KSP_DIVERGED_ITS}, "-ksp_max_it 100"); // which leaves no room for a second attempt
+  for (const KSPConvergedReason verdict : {KSP_CONVERGED_ITS, KSP_DIVERGED_DTOL}) {
+    const Result cutShort = solveTo({70, verdict});
+    EXPECT_EQ(cutShort.reason, KSP_DIVERGED_INDEFINITE_MAT);
+    EXPECT_LT(distance(cutShort.x, once.x), 1e-10);
+  }
+  const Result finished = solveTo({1000, KSP_DIVERGED_ITS});
+  EXPECT_EQ(finished.reason, KSP_CONVERGED_ATOL);
+  EXPECT_LT(finished.residual, 1e-8);
+}
+
 // The preconditioner was made for other coefficients, and for a penalty that has since grown a hundredfold.
 TEST(Fragile, AGrownPenaltyCostsNoSteps)
 {

@@ -142,20 +142,44 @@ PetscErrorCode Solver::measureNullPart(bool actual, std::vector<Scalar> &compone
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+// What a test of the program's own declares is no breakdown, as it may have any cause.
+bool Solver::brokeDown() const
+{
+  const KSPConvergedReason reason = system_.ksp->reason;
+  return reason == KSP_DIVERGED_INDEFINITE_MAT || reason == KSP_DIVERGED_INDEFINITE_PC ||
+         (reason == KSP_DIVERGED_DTOL && !monitor_.ownTest());
+}
+
 // In a singular system whose null space is not known, CG diverges soon after the residual has reached its rounding. Whether the test passes
 // first is a matter of chance, and only KSPCG's own rounding has KSPCG's luck.
 PetscErrorCode Solver::auditFailure()
 {
-  const KSPConvergedReason reason = system_.ksp->reason;
-  const bool brokeDown = reason == KSP_DIVERGED_INDEFINITE_MAT || reason == KSP_DIVERGED_INDEFINITE_PC || reason == KSP_DIVERGED_DTOL;
-  const bool hasRoom   = system_.ksp->its <= system_.ksp->max_it / 2; // or the limit would leave a worse x than this one
+  const KSP  ksp     = system_.ksp;
+  const bool hasRoom = ksp->its <= ksp->max_it / 2; // or the limit would leave a worse x than this one
 
   PetscFunctionBegin;
-  if (!brokeDown || !repeatsFailures() || !audit_.course.fell(kFallOfSoundSolve) || !hasRoom) PetscFunctionReturn(PETSC_SUCCESS);
-  PetscCall(PetscInfo(system_.ksp, "Step %" PetscInt_FMT ": rounding may have caused this failure; repeating the solve as KSPCG\n",
-                      system_.ksp->its));
+  if (!brokeDown() || !repeatsFailures() || !audit_.course.fell(kFallOfSoundSolve) || !hasRoom) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(PetscInfo(ksp, "Step %" PetscInt_FMT ": rounding may have caused this failure; repeating the solve as KSPCG\n", ksp->its));
+  PetscCall(monitor_.showSolution());
+  if (monitor_.ownTest()) {
+    firstAttempt_ = Attempt{{}, ksp->reason, ksp->rnorm, context_.record.objective};
+    PetscCall(VecDuplicate(system_.x(), firstAttempt_->x.put()));
+    PetscCall(VecCopy(system_.x(), firstAttempt_->x));
+  }
   monitor_.withdrawFailure();
   PetscCall(repeatAsKSPCG());
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// A test of the program's own may have a limit on the steps, which the first attempt has used up. Its verdict stands only on a better x.
+PetscErrorCode Solver::auditSecondAttempt()
+{
+  PetscFunctionBegin;
+  if (!firstAttempt_ || brokeDown() || system_.ksp->rnorm < firstAttempt_->norm) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(VecCopy(firstAttempt_->x, system_.x()));
+  system_.ksp->rnorm        = firstAttempt_->norm;
+  context_.record.objective = firstAttempt_->objective;
+  monitor_.stop(firstAttempt_->reason);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

@@ -20,6 +20,7 @@ public:
   bool     done() const { return ksp_->reason != KSP_CONVERGED_ITERATING; }
   PetscInt steps() const { return steps_; } // taken, whether shown or not
   bool     tested() const { return tested_; }
+  bool     ownTest() const; // the program has replaced PETSc's
 
   // Notes steps that the back end has taken. Unless they are `exact`, only the last will be shown.
   void queue(const Step *steps, int count, bool exact);
@@ -76,7 +77,6 @@ private:
   PetscErrorCode askTest(Real norm);
   PetscErrorCode showInside(const Scalar *intermediate);
   Real           normOf(Scalar square) const;
-  bool           ownTest() const;
   bool           skipsTest() const;
   void           lookForWatchers() const;
 

@@ -51,6 +51,8 @@ private:
   PetscErrorCode auditNullPart();
   PetscErrorCode auditSuccess();
   PetscErrorCode auditFailure();
+  PetscErrorCode auditSecondAttempt();
+  bool           brokeDown() const;
   bool           repeatsFailures() const { return settings_.adaptive && settings_.replace && !settings_.hasRegion(); }
   PetscErrorCode cleanResidual();
   PetscErrorCode removeNullPart(std::vector<Scalar> &components);
@@ -81,6 +83,13 @@ private:
     std::vector<Scalar> nullProducts; // N'DN, once the back end has found D
   };
 
+  // How an attempt ended that has been repeated under a test of the program's own
+  struct Attempt {
+    OwnedVec           x;
+    KSPConvergedReason reason;
+    Real               norm, objective;
+  };
+
   System                   &system_;
   Reducer                  &reducer_;
   Settings                 &settings_;
@@ -92,6 +101,8 @@ private:
   Controller control_;
   Block      block_;
   Audit      audit_;
+
+  std::optional<Attempt> firstAttempt_;
 
   std::vector<Scalar>   buffer_;
   Sums                  sums_{};

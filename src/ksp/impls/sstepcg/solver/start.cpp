@@ -141,7 +141,6 @@ PetscErrorCode Solver::keepGuess()
 PetscErrorCode Solver::repeatAsKSPCG()
 {
   PetscFunctionBegin;
-  PetscCall(monitor_.showSolution());
   PetscCall(guessKept_ ? backend_->restoreGuess() : VecSet(system_.x(), 0.0));
   context_.record.objective = objectiveAtStart(system_.ksp);
   settings_.backend         = KSP_SSTEPCG_BACKEND_VEC;
@@ -224,6 +223,7 @@ PetscErrorCode Solver::finish()
 {
   PetscFunctionBegin;
   PetscCall(monitor_.showSolution());
+  PetscCall(auditSecondAttempt());
   PetscCall(backend_->awaitSolution());
   control_.finish();
   if (context_.record.nonFinite) context_.findings = {};
