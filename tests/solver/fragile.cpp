@@ -58,6 +58,37 @@ TEST(Fragile, AnEarlyErrorDoesNotSlowTheWholeSolve)
   }
 }
 
+// One stiff spring decides what rounding leaves, and a few probes may by chance hardly stretch it. Here its ends stay equal, so that the
+// only gap is an error in the first residual, of half the size that rounding explains.
+TEST(Fragile, UnluckyProbesDoNotRestartASolve)
+{
+  constexpr PetscReal    kStiffness = 1e9;
+  constexpr PetscInt     kSteps     = 80;
+  std::vector<PetscReal> values;
+  for (int pair = 0; pair < 200; ++pair) values.insert(values.end(), 2, 1 + 5 * pair);
+  const OwnedMat  soft = diagonal(values);
+  const OwnedVec  ones = constant(soft, 1), b = image(soft, ones), error = image(matrix(400, {{399, 399, 1}}), ones);
+  const PetscReal explained = 2 * kStiffness * PETSC_MACHINE_EPSILON * std::sqrt(kSteps + 8) / 3;
+
+  for (PetscInt row = 0; row < 192; row += 2) {
+    std::vector<Entry> entries;
+    addSpring(entries, row, row + 1, 1);
+    const OwnedMat spring   = matrix(400, entries);
+    int            products = 0;
+    Apply          multiply = [&](Vec in, Vec out) {
+      OK(MatMult(soft, in, out));
+      OK(VecAXPY(out, kStiffness, image(spring, in)));
+      if (++products == 1) OK(VecAXPY(out, explained / 2, error));
+    };
+    const OwnedMat A = shellMatrix(soft, multiply);
+    const Solver   ours(KSPSSTEPCG, A, "-pc_type none -ksp_rtol 1e-12 -ksp_sstepcg_residual_replacement 0");
+    const Result   result = ours.solve(b, constant(soft, 0.5));
+    EXPECT_GT(result.reason, 0) << row;
+    EXPECT_GE(result.steps, kSteps) << row;
+    EXPECT_EQ(ours.count(KSP_SSTEPCG_COUNT_REPLACEMENTS), 0) << row;
+  }
+}
+
 void attachConstants(Mat A)
 {
   Owned<MatNullSpace, MatNullSpaceDestroy> space;

@@ -13,8 +13,10 @@ namespace {
 
 // A solve that ends with too large a gap starts again from b - Ax: once in blocks, and once in plain steps, whose gap is KSPCG's own.
 constexpr int kRestarts = 2;
-// The mean of so many probes of the rounding is seldom far too low, even if one entry of A decides it.
-constexpr unsigned kProbes = 4;
+// If one entry of A decides the rounding, the mean of a few probes of it is three times too low for one matrix in twenty, and that of
+// many for hardly any. The mean of a few is hardly ever too low by the last of these factors.
+constexpr unsigned kFewProbes = 4, kManyProbes = 16;
+constexpr Real     kErrorOfFewProbes = 10;
 // A success is false if the gap is still this share of b.
 constexpr Real kFalseShare = 0.1;
 // If the square of b is below this, that of a gap that matters may have underflowed.
@@ -45,16 +47,17 @@ PetscErrorCode solveSemidefinite(std::vector<Scalar> matrix, std::vector<Scalar>
 // One probe will do if it explains the gap. Before the solve is disturbed, more must agree that rounding does not.
 PetscErrorCode Solver::measureRounding(const Gap &gap, PetscInt steps)
 {
-  std::array<Scalar, kProbes> squares{};
-  unsigned                    done = 0;
+  std::array<Scalar, kManyProbes> squares{};
+  unsigned                        done = 0;
 
   PetscFunctionBegin;
-  for (const unsigned count : {1U, kProbes}) {
+  for (const unsigned count : {1U, kFewProbes, kManyProbes}) {
     for (unsigned probe = done; probe < count; ++probe) PetscCall(backend_->measureRounding(probe, &squares[probe]));
     PetscCall(reducer_.sum(&squares[done], static_cast<int>(count - done)));
     done            = count;
     audit_.rounding = kEpsilon * PetscSqrtReal(PetscAbsScalar(std::accumulate(squares.begin(), squares.end(), Scalar(0))) / count);
     if (gap.withinRounding(audit_.rounding, steps)) break;
+    if (count == kFewProbes && !gap.withinRounding(kErrorOfFewProbes * audit_.rounding, steps)) break;
   }
   PetscFunctionReturn(PETSC_SUCCESS);
 }
