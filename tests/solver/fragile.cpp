@@ -205,6 +205,25 @@ TEST(Fragile, ALateBreakdownIsRepeatedAsCG)
       }
 }
 
+// One product is so large that its step hardly moves x, as all steps do once a part of b in the null space has taken r'z to zero.
+TEST(Fragile, AStallInASingularSystemIsRepeatedAsCG)
+{
+  const OwnedMat A = laplace(20, true);
+  const OwnedVec b = image(A, noise(A));
+  attachConstants(A);
+  const Result cg = solve(KSPCG, A, b);
+
+  for (const bool hasRoom : {true, false}) {
+    InPlainSteps spoiled(A, [](int call, Vec out) {
+      if (call == 60) OK(VecScale(out, 1e8));
+    });
+    attachConstants(spoiled.shell);
+    const Result result = Solver(KSPSSTEPCG, spoiled.shell, hasRoom ? "" : "-ksp_max_it 70", A).solve(b);
+    EXPECT_EQ(result.reason, hasRoom ? cg.reason : KSP_DIVERGED_ITS);
+    EXPECT_TRUE(!hasRoom || distance(result.x, cg.x) < 1e-13) << "far closer than the tolerance brings two solves";
+  }
+}
+
 TEST(Fragile, ABreakdownStandsIfNoStepsAreLeftToRepeatIt)
 {
   const OwnedMat A = laplace(20);

@@ -27,6 +27,8 @@ constexpr Real kRoundingOfLoad = 1e3 * kEpsilon;
 constexpr Real kFallBetweenCleanings = 10;
 // Indefinite operators mostly show before the natural norm has fallen by this factor. A later breakdown may be the work of rounding.
 constexpr Real kFallOfSoundSolve = 100;
+// No step of CG is shorter than the inverse of the largest eigenvalue, and the early ones come near that. This share of them is a stall.
+constexpr Real kStalledStep = 1e-6;
 
 // Overwrites the right-hand side. The matrix is singular if A has rows of zeros, so its diagonal is raised a little.
 PetscErrorCode solveSemidefinite(std::vector<Scalar> matrix, std::vector<Scalar> &rhs, bool *solved)
@@ -60,6 +62,14 @@ PetscErrorCode Solver::measureRounding(const Gap &gap, PetscInt steps)
     if (count == kFewProbes && !gap.withinRounding(kErrorOfFewProbes * audit_.rounding, steps)) break;
   }
   PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// After r'z has been accepted
+void Solver::recordDescent()
+{
+  const Real alpha = PetscAbsReal(state_.lastStep().alpha);
+  if (alpha > 0 && !audit_.course.fell(kFallOfSoundSolve)) audit_.shortestStep = std::min(audit_.shortestStep, alpha);
+  for (Descent *descent : {&audit_.course, &audit_.unclean}) descent->record(PetscSqrtReal(PetscAbsReal(state_.rho())));
 }
 
 // After a block or a plain step. A measurement rides on the next reduction, and is acted on after the steps that follow from that.
@@ -153,15 +163,26 @@ bool Solver::brokeDown() const
          (reason == KSP_DIVERGED_DTOL && !monitor_.ownTest());
 }
 
+// A part of b in the null space can take r'z to zero without turning its sign. The steps then shrink for ever, and x stays where it is.
+bool Solver::stalls(const Step &step) const
+{
+  return system_.hasNullSpace && audit_.shortestStep < PETSC_MAX_REAL && PetscAbsReal(step.alpha) < kStalledStep * audit_.shortestStep;
+}
+
+// With less than half of the steps left, their limit would leave a worse x than this one.
+bool Solver::mayRepeat() const
+{
+  return repeatsFailures() && audit_.course.fell(kFallOfSoundSolve) && system_.ksp->its <= system_.ksp->max_it / 2;
+}
+
 // In a singular system whose null space is not known, CG diverges soon after the residual has reached its rounding. Whether the test passes
 // first is a matter of chance, and only KSPCG's own rounding has KSPCG's luck.
 PetscErrorCode Solver::auditFailure()
 {
-  const KSP  ksp     = system_.ksp;
-  const bool hasRoom = ksp->its <= ksp->max_it / 2; // or the limit would leave a worse x than this one
+  const KSP ksp = system_.ksp;
 
   PetscFunctionBegin;
-  if (!brokeDown() || !repeatsFailures() || !audit_.course.fell(kFallOfSoundSolve) || !hasRoom) PetscFunctionReturn(PETSC_SUCCESS);
+  if (!brokeDown() || !mayRepeat()) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(PetscInfo(ksp, "Step %" PetscInt_FMT ": rounding may have caused this failure; repeating the solve as KSPCG\n", ksp->its));
   PetscCall(monitor_.showSolution());
   if (monitor_.ownTest()) {

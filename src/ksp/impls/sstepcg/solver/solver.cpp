@@ -160,6 +160,10 @@ PetscErrorCode Solver::takePlainStep(bool closing)
   if (monitor_.done()) PetscFunctionReturn(PETSC_SUCCESS);
 
   const Step step{state_.rho(), state_.slope(beta) / PetscRealPart(curvature), 1};
+  if (stalls(step) && mayRepeat()) {
+    monitor_.stop(KSP_DIVERGED_INDEFINITE_PC); // r'z has all but vanished, and z has not
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
   PetscCall(control_.recordPlainStep(step));
   PetscCall(backend_->step(step.alpha)); // r -= alpha Ap, and in time x += alpha p
   state_.addDirections(0, 1, CGState::Directions::kPlain, &step);
@@ -180,7 +184,7 @@ PetscErrorCode Solver::acceptRho(Scalar rho)
   PetscCall(monitor_.judge(state_.acceptRho(rho, mayVanish), "r'z", PetscRealPart(rho)));
   if (monitor_.done()) PetscFunctionReturn(PETSC_SUCCESS);
   control_.measured();
-  for (Descent *descent : {&audit_.course, &audit_.unclean}) descent->record(PetscSqrtReal(PetscAbsReal(state_.rho())));
+  recordDescent();
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

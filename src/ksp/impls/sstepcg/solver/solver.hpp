@@ -47,12 +47,15 @@ private:
   PetscErrorCode finish();
 
   // audit.cpp
+  void           recordDescent();
   PetscErrorCode auditResidual(bool closing);
   PetscErrorCode auditNullPart();
   PetscErrorCode auditSuccess();
   PetscErrorCode auditFailure();
   PetscErrorCode auditSecondAttempt();
   bool           brokeDown() const;
+  bool           stalls(const Step &step) const;
+  bool           mayRepeat() const;
   bool           repeatsFailures() const { return settings_.adaptive && settings_.replace && !settings_.hasRegion(); }
   PetscErrorCode cleanResidual();
   PetscErrorCode removeNullPart(std::vector<Scalar> &components);
@@ -77,8 +80,9 @@ private:
     Real        rounding = 0; // what rounding x leaves in b - Ax, as it was last measured
     int         restarts = 0; // after a success that was withdrawn
     GapSchedule schedule;
-    Descent     course;  // of the whole solve
-    Descent     unclean; // since the null space was last taken from r
+    Descent     course;                        // of the whole solve
+    Descent     unclean;                       // since the null space was last taken from r
+    Real        shortestStep = PETSC_MAX_REAL; // the least alpha seen before a breakdown would count as late
 
     std::vector<Scalar> nullProducts; // N'DN, once the back end has found D
   };
