@@ -18,7 +18,7 @@ target_compile_definitions(test-solver PRIVATE SSTEPCG_SOURCE_DIR="${PROJECT_SOU
 target_link_libraries(test-solver PRIVATE test-support harness sstepcg_dense sstepcg_operators sstepcg_baseline)
 
 add_executable(test-surroundings operators/free_memory.cpp) # on folders that it makes, without MPI
-target_sources(test-surroundings PRIVATE ${PROJECT_SOURCE_DIR}/src/ksp/impls/sstepcg/sparse/free_memory.cpp)
+target_sources(test-surroundings PRIVATE ${PROJECT_SOURCE_DIR}/src/ksp/impls/sstepcg/core/free_memory.cpp)
 target_link_libraries(test-surroundings PRIVATE sstepcg_dense GTest::gtest_main)
 
 add_executable(test-operators operators/drawn.cpp operators/loaded.cpp operators/safeguards.cpp)

@@ -1,6 +1,6 @@
 #include "problems.hpp"
 
-#include "support.hpp"
+#include "core/support.hpp"
 
 #include <petscdmda.h>
 

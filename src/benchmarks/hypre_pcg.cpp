@@ -1,6 +1,6 @@
 #include "hypre_pcg.hpp"
 
-#include "support.hpp"
+#include "core/support.hpp"
 
 #if defined(SSTEPCG_HAVE_HYPRE) && !defined(PETSC_USE_COMPLEX)
   #include <HYPRE.h>

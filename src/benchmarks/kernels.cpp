@@ -4,7 +4,7 @@ static const char help[] =
     "  -rounds N  timed launches of each kernel, after one that is not timed (default 20)\n"
     "The bytes are those that a kernel must move if a cache serves every repeat within its launch.\n\n";
 
-#include "backends/cuda/memory.hpp"
+#include "exec/device/memory.hpp"
 #include "problems.hpp"
 #include "solver/context.hpp"
 

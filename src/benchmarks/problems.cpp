@@ -1,6 +1,6 @@
 #include "problems.hpp"
 
-#include "support.hpp"
+#include "core/support.hpp"
 
 #if defined(SSTEPCG_HAVE_ZLIB)
   #include <zlib.h>

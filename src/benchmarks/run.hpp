@@ -1,7 +1,7 @@
 // One timed run of the benchmark: a new KSP, its set-up, and its solves.
 #pragma once
 
-#include "support.hpp"
+#include "core/support.hpp"
 
 #include <string>
 

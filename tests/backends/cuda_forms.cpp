@@ -1,6 +1,6 @@
 // The device's fast forms against PETSc's operators, on seeded random matrices. They are loaded without the selector, and so without the
 // comparison that a solve would make, which has tests of its own here.
-#include "backends/cuda/forms.hpp"
+#include "cache/device.hpp"
 #include "loaded.hpp"
 
 #include <petsc/private/matimpl.h>

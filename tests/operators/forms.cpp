@@ -1,5 +1,5 @@
 // Each fast form against PETSc's own operator.
-#include "backends/host/forms.hpp"
+#include "cache/host.hpp"
 #include "fixture.hpp"
 
 #include <petscdmda.h>

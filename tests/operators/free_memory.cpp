@@ -1,5 +1,5 @@
 // The free memory, read from folders that are laid out as containers and batch systems lay out /proc and /sys.
-#include "sparse/free_memory.hpp"
+#include "core/free_memory.hpp"
 
 #include <gtest/gtest.h>
 

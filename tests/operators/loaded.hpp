@@ -1,7 +1,7 @@
 // The host's fast forms of a solver's operators, loaded without the selector, and so without its comparison with PETSc's.
 #pragma once
 
-#include "backends/host/forms.hpp"
+#include "cache/host.hpp"
 #include "fixture.hpp"
 
 namespace test {

@@ -3,7 +3,7 @@
 
 #include "problems.hpp"
 #include "reductions.hpp"
-#include "support.hpp"
+#include "core/support.hpp"
 
 #include <sstepcg.h>
 

@@ -12,16 +12,17 @@ add_library(
 target_include_directories(sstepcg_dense PUBLIC ${PROJECT_SOURCE_DIR}/include INTERFACE .)
 target_link_libraries(sstepcg_dense PUBLIC PETSc::PETSc ${PETSc_LAPACK_LIBRARIES})
 
-# The fast forms, likewise. A file in operators/pc registers itself.
-file(GLOB preconditioners CONFIGURE_DEPENDS operators/pc/*.cpp)
+# The fast forms, likewise. A file in petsc/pc registers itself.
+file(GLOB preconditioners CONFIGURE_DEPENDS petsc/pc/*.cpp)
 add_library(
   sstepcg_operators OBJECT
-  reducer.cpp system.cpp backends/host/forms.cpp
-  operators/operator.cpp operators/selector.cpp operators/verify.cpp operators/matrix/matrix.cpp ${preconditioners}
-  operators/multigrid/cycle.cpp operators/multigrid/hybrid.cpp operators/multigrid/polynomial.cpp operators/multigrid/sliced_sweeps.cpp
-  sparse/free_memory.cpp
-  sparse/band.cpp sparse/block_triangle.cpp sparse/blocks.cpp sparse/boundary.cpp sparse/distributed.cpp sparse/halo.cpp sparse/local.cpp sparse/machine.cpp
-  sparse/ordering.cpp sparse/rows.cpp sparse/schedule.cpp sparse/sliced.cpp sparse/tall.cpp sparse/triangular.cpp)
+  core/reducer.cpp petsc/system.cpp cache/host.cpp
+  algorithms/build.cpp cache/selector.cpp cache/verify.cpp exec/host/matrix.cpp ${preconditioners}
+  algorithms/schwarz.cpp algorithms/fallback.cpp exec/host/sweeps.cpp exec/host/sor.cpp
+  algorithms/cycle.cpp exec/host/hybrid.cpp algorithms/polynomial.cpp exec/host/sliced_sweeps.cpp
+  core/free_memory.cpp
+  exec/host/band.cpp exec/host/block_triangle.cpp exec/host/blocks.cpp exec/host/boundary.cpp exec/host/distributed.cpp exec/host/halo.cpp exec/host/local.cpp core/machine.cpp
+  exec/host/ordering.cpp petsc/matrix.cpp exec/host/schedule.cpp exec/host/sliced.cpp exec/host/tall.cpp exec/host/triangular.cpp)
 target_link_libraries(sstepcg_operators PUBLIC sstepcg_dense)
 
 # BoomerAMG's form needs the private headers of the hypre that PETSc has.
@@ -30,7 +31,7 @@ if(PETSc_HAVE_HYPRE AND SSTEPCG_HYPRE AND NOT PETSc_USE_COMPLEX)
   include(${PROJECT_SOURCE_DIR}/cmake/CheckHypre.cmake)
 endif()
 if(SSTEPCG_HYPRE_OBSTACLE)
-  set_property(SOURCE operators/pc/boomeramg.cpp PROPERTY COMPILE_DEFINITIONS "SSTEPCG_HYPRE_OBSTACLE=\"${SSTEPCG_HYPRE_OBSTACLE}\"")
+  set_property(SOURCE petsc/pc/boomeramg.cpp PROPERTY COMPILE_DEFINITIONS "SSTEPCG_HYPRE_OBSTACLE=\"${SSTEPCG_HYPRE_OBSTACLE}\"")
 elseif(DEFINED SSTEPCG_HYPRE_OBSTACLE)
   target_compile_definitions(sstepcg_operators PRIVATE SSTEPCG_HAVE_HYPRE)
   target_include_directories(sstepcg_operators SYSTEM PRIVATE ${SSTEPCG_HYPRE_HEADERS})
@@ -62,7 +63,7 @@ check_cxx_compiler_flag(-ffp-contract=fast SSTEPCG_HAVE_CONTRACTION)
 check_cxx_compiler_flag(-mavx512f SSTEPCG_HAVE_X86_FLAGS)
 
 function(add_kernels name)
-  add_library(sstepcg_${name} OBJECT backends/host/kernels.cpp sparse/kernels.cpp)
+  add_library(sstepcg_${name} OBJECT backends/host/kernels.cpp exec/host/kernels.cpp)
   target_compile_definitions(sstepcg_${name} PRIVATE SSTEPCG_SIMD=${name})
   target_compile_options(sstepcg_${name} PRIVATE -O3 $<$<BOOL:${SSTEPCG_HAVE_CONTRACTION}>:-ffp-contract=fast>
  $<$<CXX_COMPILER_ID:GNU>:-fcx-limited-range -fno-tree-vectorize -Wno-psabi> ${ARGN})
@@ -74,7 +75,7 @@ endfunction()
 # A fused multiply-add rounds only some terms of a row, and which ones depends on their order. Two rows that mirror each other, as at the
 # ends of a spring, would then differ where PETSc's are equal. KSPCG can owe half its speed and two digits to that equality.
 if(SSTEPCG_HAVE_CONTRACTION)
-  set_property(SOURCE sparse/kernels.cpp APPEND PROPERTY COMPILE_OPTIONS -ffp-contract=off)
+  set_property(SOURCE exec/host/kernels.cpp APPEND PROPERTY COMPILE_OPTIONS -ffp-contract=off)
 endif()
 
 add_kernels(baseline)
@@ -85,13 +86,13 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND SSTEPCG_HAVE_X86_FLAGS)
 endif()
 
 if(SSTEPCG_USES_CUDA)
-  add_library(sstepcg_device OBJECT backends/cuda/blas.cpp backends/cuda/products.cu backends/cuda/update.cu
-                                    backends/cuda/vectors.cu)
-  target_sources(sstepcg_device PRIVATE backends/cuda/layouts.cu backends/cuda/passes.cu backends/cuda/probes.cu)
-  target_include_directories(sstepcg_device INTERFACE backends/cuda)
+  add_library(sstepcg_device OBJECT exec/device/blas.cpp exec/device/products.cu exec/device/update.cu
+                                    exec/device/vectors.cu)
+  target_sources(sstepcg_device PRIVATE exec/device/layouts.cu exec/device/passes.cu exec/device/probes.cu)
+  target_include_directories(sstepcg_device INTERFACE exec/device)
   target_compile_options(sstepcg_device PRIVATE $<$<AND:$<COMPILE_LANGUAGE:CUDA>,$<BOOL:${SSTEPCG_WERROR}>>:--Werror=all-warnings -Xptxas=--warn-on-spills,--warn-on-local-memory-usage>)
   target_link_libraries(sstepcg_device PUBLIC CUDA::cudart CUDA::cublas)
-  add_library(sstepcg_device_forms OBJECT backends/cuda/comparison.cpp backends/cuda/cycle.cpp backends/cuda/forms.cpp backends/cuda/matrix.cpp)
+  add_library(sstepcg_device_forms OBJECT cache/device_verify.cpp backends/cuda/cycle.cpp cache/device.cpp exec/device/matrix.cpp)
   target_compile_definitions(sstepcg_device_forms PUBLIC SSTEPCG_HAVE_CUDA)
   target_link_libraries(sstepcg_device_forms PUBLIC sstepcg_dense sstepcg_device)
   target_sources(sstepcg PRIVATE backends/cuda/common.cpp backends/cuda/cublas.cpp backends/cuda/fused.cpp $<TARGET_OBJECTS:sstepcg_device_forms>)

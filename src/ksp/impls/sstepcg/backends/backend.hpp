@@ -2,7 +2,7 @@
 // sense for CG: a back end that holds work back, or keeps its rows in an order of its own, catches up by itself.
 #pragma once
 
-#include "operators/selector.hpp"
+#include "cache/selector.hpp"
 
 #include <functional>
 #include <memory>

@@ -1,6 +1,6 @@
 #include "gram.hpp"
 
-#include "compat.hpp"
+#include "core/compat.hpp"
 
 #include <petscblaslapack.h>
 

@@ -1,6 +1,6 @@
 #include "lanczos.hpp"
 
-#include "traps.hpp"
+#include "core/traps.hpp"
 
 #include <petscblaslapack.h>
 

@@ -1,6 +1,6 @@
 #include "dirichlet.hpp"
 
-#include "sparse/rows.hpp"
+#include "describe/rows.hpp"
 
 namespace sstepcg {
 namespace {

@@ -2,7 +2,7 @@
 // the residual is zero there. If the preconditioner keeps it so, the operators are symmetric on all that CG reaches.
 #pragma once
 
-#include "system.hpp"
+#include "petsc/system.hpp"
 
 namespace sstepcg {
 

@@ -1,6 +1,6 @@
 #include "nullspace.hpp"
 
-#include "sparse/kernels.hpp"
+#include "exec/host/kernels.hpp"
 
 #include <petsc/private/matimpl.h>
 

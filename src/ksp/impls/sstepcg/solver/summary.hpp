@@ -1,7 +1,7 @@
 // -ksp_sstepcg_summary: what all the solves of a KSP came to.
 #pragma once
 
-#include "support.hpp"
+#include "core/support.hpp"
 
 #include <cstdint>
 #include <string>

@@ -2,8 +2,8 @@
 #pragma once
 
 #include "backends/backend.hpp"
-#include "memory.hpp"
-#include "sparse/kernels.hpp"
+#include "exec/device/memory.hpp"
+#include "exec/host/kernels.hpp"
 
 namespace sstepcg {
 

@@ -2,8 +2,8 @@
 // So do the restrictions, which no vector work could join, and whose transposes would cost more to make than a solve could win back.
 #pragma once
 
-#include "matrix.hpp"
-#include "operators/pc/hierarchy.hpp"
+#include "exec/device/matrix.hpp"
+#include "petsc/pc/hierarchy.hpp"
 
 #include <deque>
 

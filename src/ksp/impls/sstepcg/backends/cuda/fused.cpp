@@ -4,7 +4,7 @@
 //   update, z(0) and old products 6 s + 6,   recurrence and Jacobi 5 s - 6,   new products 3 s + 1
 #include "common.hpp"
 #include "cuda.hpp"
-#include "forms.hpp"
+#include "cache/device.hpp"
 
 #include <algorithm>
 

@@ -3,7 +3,7 @@
 #pragma once
 
 #include "backends/backend.hpp"
-#include "forms.hpp"
+#include "cache/host.hpp"
 #include "kernels.hpp"
 #include "lanes.hpp"
 

@@ -1,8 +1,8 @@
 // Sums that the kernels keep in lanes.
 #pragma once
 
-#include "sparse/aligned.hpp"
-#include "sparse/kernels.hpp"
+#include "core/memory.hpp"
+#include "exec/host/kernels.hpp"
 
 #include <numeric>
 

@@ -1,9 +1,9 @@
 // The host's work vectors: duplicates of the program's, so they have its ghosts and its DM, that view one aligned array.
 #pragma once
 
-#include "sparse/aligned.hpp"
-#include "sparse/kernels.hpp"
-#include "support.hpp"
+#include "core/memory.hpp"
+#include "exec/host/kernels.hpp"
+#include "core/support.hpp"
 
 #include <vector>
 

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "kernels.hpp"
-#include "sparse/pack.hpp"
+#include "exec/host/pack.hpp"
 
 namespace sstepcg {
 inline namespace SSTEPCG_SIMD {

@@ -1,0 +1,151 @@
+// The life cycle of the fast forms, on the host or on a device. It is the only place that switches operators, and it decides on
+// Agreed values alone. docs/architecture.md draws its states.
+#pragma once
+
+#include "control/policy.hpp"
+#include "petsc/system.hpp"
+
+#include <optional>
+#include <string>
+
+namespace sstepcg {
+
+// What one rank has found, and then all. Most are votes.
+struct Votes {
+  // Of an inspection: against the forms that are held, or else the inspection before; and the last always against that
+  Real newPattern = 0, newValues = 0, newPreconditioner = 0, preconditionerValues = 0, changed = 0;
+  Real ownProduct = 0, unknownPreconditioner = 0, communicates = 0, presumes = 0;
+  Real newPurpose = 0;                        // the preconditioner's form wants another copy of the matrix
+  Real reorders = 0, entries = 0, effort = 0; // the last two over the number of ranks
+
+  // And if no copy of the matrix is held
+  Real noRoom = 0, misfit = 0;
+
+  Real padding = 0, outside = 0; // beyond what slices may have, and other ranks' columns
+
+  // Of a load, and of the comparison with PETSc's operators
+  Real analysed = 0, incomplete = 0, unloaded = 0, bulk = 0;
+  Real wrongProduct = 0, wrongPreconditioner = 0;
+
+  // Of the latest block; and for the tuner, of the block before and of its reduction
+  Real buildSeconds = 0, cycleSeconds = 0, reducingSeconds = 0;
+};
+
+// The fast forms of A and of inv(M) that a back end can hold. They report and obey, and decide nothing.
+class Forms {
+public:
+  Forms()                         = default;
+  Forms(const Forms &)            = delete;
+  Forms &operator=(const Forms &) = delete;
+  virtual ~Forms()                = default;
+
+  // Why none can serve this solve, judged by types alone; or null. And what they would cost, with the preconditioner's or without.
+  virtual PetscErrorCode begin(const System &system, const Settings &settings, const char **obstacle) = 0;
+  virtual Costs          costs(bool preconditioner) const                                             = 0;
+
+  // Whether their blocks are to be timed against PETSc's operators. The bits of a solve may then differ from run to run.
+  virtual bool keepsClock() const { return false; }
+
+  // Whether an inspection reports new values. If it does not, nothing shows that forms from an earlier solve equal new ones.
+  virtual bool noticesNewValues() const { return true; }
+
+  // These are collective. The last is called if every rank has loaded, or if it needs no other rank.
+  virtual PetscErrorCode inspect(Votes &votes)                                                 = 0;
+  virtual PetscErrorCode load(const Agreed<Votes> &found, bool preconditioner, Votes &votes)   = 0;
+  virtual bool           verifiesAlone(const Agreed<Votes> &found, bool preconditioner) const  = 0;
+  virtual PetscErrorCode verify(const Agreed<Votes> &found, bool preconditioner, Votes &votes) = 0;
+
+  // Why the latest inspection found no form of the preconditioner on this rank, or null
+  virtual const char *unknownBecause() const = 0;
+
+  virtual void drop(bool matrix) = 0;
+
+  // Gives up the matrix's form for that reason, if the preconditioner's can serve without it; and says whether it did
+  virtual bool dropMatrixAlone(const char * /* reason */) { return false; }
+};
+
+class Selector {
+public:
+  explicit Selector(Forms *forms) : forms_(forms) {}
+
+  // Until choose() has found them current in this solve, no form is in use.
+  PetscErrorCode begin(const System &system, const Settings &settings);
+
+  // Between solves. The next then takes the decisions of a new selector. Forms that were built from nothing, and have not been loaded
+  // since, are shelved: where that solve would build them, it takes them from the shelf if the operators are still the same.
+  void forget();
+
+  // Collective. It reduces once to check forms that are held, and once or twice to load them.
+  PetscErrorCode choose(const Agreed<RemainingWork> &work);
+
+  // Notes this rank's time for a block that made all its own applications
+  void timed(int width, Real seconds);
+
+  // Each reduction of a block or a measure sums these.
+  const Votes   &votes() const { return votes_; }
+  PetscErrorCode tally(const Agreed<Votes> &total);
+
+  bool hasLooked() const { return state_ != State::kIdle && state_ != State::kRefused; } // and relies on what it saw
+  bool inUse() const { return state_ == State::kInUse; }
+  bool preconditionerInUse() const { return inUse() && preconditioner_; }
+
+  // For the user: why the forms are in use or not, and why the preconditioner's is not; their cost, and their gain if it was timed
+  const char *reason() const { return reason_; }
+  const char *preconditionerReason() const { return preconditionerReason_; }
+  bool        served() const { return inUse() || state_ == State::kCompared; }
+  bool        preconditionerServed() const { return served() && preconditioner_; }
+  Real        setUpSeconds() const { return setUpSeconds_; }
+  Real        gain() const { return keepsClock() && stopwatch_.settled() ? stopwatch_.gain() : 0; }
+
+private:
+  enum class State {
+    kIdle,      // nothing is known of this solve's operators
+    kInspected, // the votes wait for a reduction
+    kStale,     // what is held is out of date, and loading does not pay yet
+    kInUse,
+    kCompared, // this block runs without them, for the stopwatch
+    kRefused
+  };
+
+  // How the forms were built from nothing
+  struct Origin {
+    Agreed<Votes>  found, outcome;
+    bool           preconditioner;
+    KSPSStepCGSIMD simd;
+  };
+
+  bool           keepsClock() const { return forms_ && !policy_.forced() && !reproducible_ && forms_->keepsClock(); }
+  bool           matchesOrigin(const Votes &found) const;
+  PetscErrorCode checkShelf();
+  PetscErrorCode look(const Agreed<RemainingWork> &work);
+  PetscErrorCode review(const Agreed<Votes> &found);
+  PetscErrorCode loadIfWorthwhile(const Agreed<RemainingWork> &work);
+  PetscErrorCode load();
+  PetscErrorCode conclude(const Agreed<Votes> &outcome);
+  PetscErrorCode enter(State state, const char *reason);
+  void           drop();
+
+  // What lasts from solve to solve
+  Forms      *forms_; // null for a back end that has none
+  Policy      policy_;
+  Stopwatch   stopwatch_;
+  bool        held_ = false, preconditionerHeld_ = false, dropAtNextSolve_ = false;
+  const char *failure_ = nullptr, *preconditionerFailure_ = nullptr; // of the latest attempt
+  Real        setUpSeconds_ = 0;
+
+  std::optional<Origin> origin_;          // while the forms are as they were built, and no inspection has seen a change
+  bool                  shelved_ = false; // they exist, and do not count as held
+
+  // The state of a solve
+  const System  *system_       = nullptr;
+  KSPSStepCGSIMD simd_         = KSP_SSTEPCG_SIMD_AUTO;
+  bool           reproducible_ = false;
+  State          state_        = State::kRefused;
+  Votes          votes_;
+  Agreed<Votes>  found_;
+  bool           preconditioner_ = false; // its form is wanted, and then in use
+  int            timedWidth_     = 0;
+  const char    *reason_ = "nothing has been solved", *preconditionerReason_ = "";
+};
+
+} // namespace sstepcg

@@ -1,0 +1,31 @@
+// The comparison of a fast form with PETSc's own operator. No scaling of the rows and columns, of A or of Pmat, changes its verdict.
+#pragma once
+
+#include "exec/operator.hpp"
+
+namespace sstepcg {
+
+// A product differs by the order of its sums alone. Triangular solves and coarse solves magnify rounding.
+constexpr Real kProductTolerance = 1e3 * kEpsilon, kFormTolerance = 1e6 * kEpsilon;
+// Enough rows that noise leaves none of their runs small
+constexpr Index kRunRows = 32;
+// The input of a form's first application, over that of the second
+constexpr Real kFirstInput = -2;
+
+enum class Compared {
+  kProduct,       // with MatMult()
+  kPreconditioner // with PCApply(), apart from a null space
+};
+
+// The arrays of a comparison, which are made before the ranks agree that they have the memory
+struct VerificationSpace {
+  AlignedArray<Real>   weight;
+  AlignedArray<Scalar> in, out;
+
+  void allocate(Index rows);
+};
+
+// Collective. Says whether this rank's rows agree. A rank may give a null form, if that does not communicate, and then they do not.
+PetscErrorCode verify(Compared what, Operator *form, const Space &space, const VerificationSpace &arrays, bool *agrees);
+
+} // namespace sstepcg

@@ -1,0 +1,61 @@
+// The linear system of one solve, through PETSc's own operations.
+#pragma once
+
+#include "core/reducer.hpp"
+#include "core/traps.hpp"
+
+#include <vector>
+
+namespace sstepcg {
+
+struct System {
+  System(KSP solver, Reducer &itsReducer, Counts &itsCounts) : ksp(solver), reducer(itsReducer), counts(itsCounts) {}
+
+  KSP      ksp;
+  Reducer &reducer;
+  Counts  &counts;
+  Mat      A              = nullptr;
+  Vec      model          = nullptr; // of the vectors that the operators are given
+  bool     identityPC     = false;   // M is the identity, so zp is z
+  bool     opaque         = false;   // A is a shell, which a callback can change unseen
+  bool     multilevel     = false;   // an application of inv(M) is a whole cycle
+  bool     hasNullSpace   = false;
+  bool     deferNullSpace = false; // the block loop removes the null space, not precondition()
+
+  std::vector<Vec>      nullVectors;        // orthonormal; none if only PETSc can remove the null space
+  std::vector<PetscInt> solvedRows;         // local Dirichlet rows, whose residual is zero unless x has left them
+  bool                  rowsSolved = false; // on some rank
+  HeldTraps             traps;
+
+  Vec x() const { return ksp->vec_sol; }
+  Vec b() const { return ksp->vec_rhs; }
+  int nullCount() const { return deferNullSpace ? static_cast<int>(nullVectors.size()) : 0; }
+
+  // KSPCG reduces among the ranks of its vectors, which need not be the KSP's.
+  MPI_Comm comm() const { return PetscObjectComm(object(x())); }
+
+  PetscErrorCode multiply(Vec in, Vec out) const;
+  PetscErrorCode precondition(Vec in, Vec out) const;
+
+  // r = b - Ax
+  PetscErrorCode residual(Vec solution, Vec r) const;
+};
+
+// Whether two vectors have one type and local size, and work in the same memory
+bool sameKind(Vec one, Vec other);
+
+// Whether a vector of a device's type works on the host. A duplicate of a vector that was bound to the
+// CPU does so too, though VecBoundToCPU() denies it, and would never see what a kernel wrote.
+bool worksOnHost(Vec vector);
+
+// This rank's share of y[i]' x, for any vector type
+PetscErrorCode localDots(Vec x, int count, const Vec y[], Scalar *result);
+
+// Numbers of size 0.5 to 1.5 and of either sign, which depend on the seed and the row alone. VecSetRandom() would
+// read the program's options, and reset the generator that its own random numbers come from.
+PetscErrorCode fillWithNoise(Vec vector, unsigned seed);
+
+// Zeros these local entries
+PetscErrorCode zeroEntries(Vec vector, const std::vector<PetscInt> &rows);
+
+} // namespace sstepcg
