@@ -42,7 +42,7 @@ if(TARGET sstepcg_device)
   add_executable(test-cuda-forms backends/cuda_forms.cpp operators/loaded.cpp)
   target_include_directories(test-cuda-forms PRIVATE operators)
   target_link_libraries(test-cuda-forms PRIVATE test-support harness sstepcg_dense sstepcg_operators sstepcg_baseline sstepcg_device
-                                                sstepcg_device_forms)
+                                                sstepcg_device_operators)
 endif()
 
 add_library(test-sets-cg OBJECT EXCLUDE_FROM_ALL interface/sets_cg.c interface/uses_server.c) # for the linter; their tests build them as a user would

@@ -1,6 +1,6 @@
 #include "hypre_pcg.hpp"
 
-#include "core/support.hpp"
+#include "petsc/private.hpp"
 
 #if defined(SSTEPCG_HAVE_HYPRE) && !defined(PETSC_USE_COMPLEX)
   #include <HYPRE.h>

@@ -48,9 +48,9 @@ public:
     PetscCall(stream.open());
     for (cudaEvent_t *event : {&start, &end}) PetscCallCUDA(cudaEventCreate(event));
     PetscCall(work());
-    PetscCallCUDA(cudaEventRecord(start, stream));
+    PetscCallCUDA(cudaEventRecord(start, stream.queue().stream));
     for (PetscInt round = 0; round < rounds_; ++round) PetscCall(work());
-    PetscCallCUDA(cudaEventRecord(end, stream));
+    PetscCallCUDA(cudaEventRecord(end, stream.queue().stream));
     PetscCallCUDA(cudaEventSynchronize(end));
     PetscCallCUDA(cudaEventElapsedTime(&milliseconds, start, end));
     for (cudaEvent_t event : {start, end}) PetscCallCUDA(cudaEventDestroy(event));
@@ -98,7 +98,8 @@ PetscErrorCode timeVectorKernels(Table &table, Vec noise)
   PetscCheck(columns.allocate(kColumns * stride) && sums.allocate(std::size_t{device::kMostUpdateSums} * stream.queue().mostBlocks()),
              PETSC_COMM_SELF, PETSC_ERR_MEM, "The device has no room for the vectors. Lower -size");
   PetscCall(willRead(noise, &source));
-  for (int j = 0; j < kColumns; ++j) PetscCallCUDA(cudaMemcpyAsync(column(j), source, size, cudaMemcpyDeviceToDevice, stream));
+  for (int j = 0; j < kColumns; ++j)
+    PetscCallCUDA(cudaMemcpyAsync(column(j), source, size, cudaMemcpyDeviceToDevice, stream.queue().stream));
 
   device::Parts<Native>                     parts{sums.data()};
   const device::ProductList<Native>         block = productsOfABlock(column), pair{{column(0), column(1)}, {0, 0}, {0, 1}, 2, 2};
@@ -122,7 +123,7 @@ PetscErrorCode timeVectorKernels(Table &table, Vec noise)
 
   // `passes` counts the vectors that are read, and those that are written.
   const auto time = [&](const char *name, int passes, const auto &launch) {
-    return table.time(name, passes * static_cast<double>(size), [&] { return onDevice(0, launch); });
+    return table.time(name, passes * static_cast<double>(size), [&] { return enqueue(0, launch); });
   };
   using device::Queue;
   PetscCall(time("copy", 4 * kS, [&](const Queue &queue) {
@@ -169,7 +170,7 @@ PetscErrorCode timeBasis(Table &table, Mat A, Vec b, Vec x, PetscInt rounds)
   // touches two alone. The forms also hold Jacobi's vector, which a step leaves unread, as it divides by the main diagonal.
   PetscCall(VecGetLocalSize(x, &rows));
   const double vector    = static_cast<double>(rows) * sizeof(Scalar);
-  const double diagonals = static_cast<double>(context(ksp).backend->formBytes()) - vector;
+  const double diagonals = static_cast<double>(context(ksp).selector.bytes()) - vector;
   PetscCall(table.add("basis-of-a-block", kS * (diagonals + 4 * vector) - 3 * vector, (after.GpuTime - before.GpuTime) / rounds));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

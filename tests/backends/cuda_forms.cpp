@@ -3,8 +3,6 @@
 #include "cache/device.hpp"
 #include "loaded.hpp"
 
-#include <petsc/private/matimpl.h>
-
 #include <random>
 
 namespace {
@@ -55,7 +53,7 @@ OwnedMat drawn(Kind kind, bool hermitian, unsigned seed)
 }
 
 // Each row must be right to the rounding of its own terms.
-void expectProduct(DeviceMatrix &form, Mat A)
+void expectProduct(DeviceOperators &natives, Mat A)
 {
   const OwnedMat host = converted(A, MATAIJ);
   const OwnedVec x = noise(A, 3), ours = constant(A, NAN);
@@ -67,7 +65,7 @@ void expectProduct(DeviceMatrix &form, Mat A)
   OK(VecReciprocal(diagonal));
   OK(VecShift(diagonal, 1e-40));
   OK(VecPointwiseMult(x, x, diagonal));
-  OK(form.multiply(x, ours, {}));
+  OK(natives.multiply(x, ours));
   OK(VecAXPY(ours, -1, image(A, x)));
 
   Owned<VecScatter, VecScatterDestroy> gather;
@@ -119,21 +117,20 @@ public:
     OK(forms.load(found, found->unknownPreconditioner == 0, loaded));
     OK(reducer.agree(loaded, found));
     EXPECT_EQ(found->incomplete + found->unloaded, 0);
-    OK(forms.completeCycle());
   }
 
   // Checks the product; and the layout on the last rank, whose block is always large
   void expect(const std::string &layout)
   {
     follow();
-    expectProduct(*forms.matrix(), system.A);
+    expectProduct(forms, system.A);
     if (rank() + 1 == ranks()) {
-      EXPECT_THAT(forms.matrix()->layoutName(), HasSubstr(layout));
+      EXPECT_THAT(forms.matrix()->describe(), HasSubstr(layout));
     }
   }
 
-  const OwnedVec in, out;
-  DeviceForms    forms;
+  const OwnedVec  in, out;
+  DeviceOperators forms;
 };
 
 const std::string kOneStep = "-ksp_max_it 1 -ksp_converged_maxits -pc_type none";
@@ -212,7 +209,7 @@ TEST(DeviceProduct, JoinsTheJacobiOfAnyPmat)
     loaded.follow();
     step.inverse = loaded.forms.inverse();
     OK(willWrite(next, false, &step.next));
-    OK(loaded.forms.matrix()->multiply(x, loaded.out, step));
+    OK(loaded.forms.multiply(x, loaded.out, step));
     OK(PCApply(solver.pc(), image(A, x), expected));
     for (Vec vector : {static_cast<Vec>(next), static_cast<Vec>(expected)}) OK(VecPointwiseMult(vector, vector, root));
     EXPECT_LT(distance(next, expected), 1e-14);
@@ -236,13 +233,13 @@ void expectCycle(Loaded &loaded, PC pc)
   Real           error, size;
 
   loaded.follow();
-  ASSERT_TRUE(loaded.forms.cycle());
+  ASSERT_TRUE(loaded.forms.cycleIsCurrent());
   OK(MatGetDiagonal(A, root));
   OK(VecSqrtAbs(root));
   for (const unsigned seed : {1, 2, 3}) {
     const OwnedVec b = noise(A, seed);
     OK(VecPointwiseMult(b, b, root));
-    OK(loaded.forms.cycle()->apply(b, ours));
+    OK(loaded.forms.precondition(b, ours));
     OK(PCApply(pc, b, theirs));
     OK(VecAXPY(ours, -1, theirs));
     for (Vec vector : {static_cast<Vec>(ours), static_cast<Vec>(theirs)}) OK(VecPointwiseMult(vector, vector, root));
@@ -299,7 +296,8 @@ TEST(DeviceComparison, SeesAWrongFormInAnyUnitsAndFromItsSecondApplicationOn)
           return VecRestoreArray(out, &values);
         };
         ASSERT_TRUE(comparison.reserve(rows));
-        OK(comparison.run(what, loaded.system, *loaded.forms.matrix(), form, loaded.in, loaded.out, &agrees));
+        OK(comparison.run(loaded.system, what == Compared::kProduct ? loaded.forms.matrix() : nullptr, form, loaded.in, loaded.out,
+                          &agrees));
         EXPECT_EQ(agrees, firstWrong == kNever || !rows);
       }
   }

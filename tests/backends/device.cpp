@@ -1,5 +1,5 @@
 // The kernels and the cuBLAS form, in real and complex arithmetic, against plain loops.
-#include "device.hpp"
+#include "blas.hpp"
 
 #include <gtest/gtest.h>
 

@@ -143,14 +143,14 @@ protected:
     const Vector      x = numbers(columns), b = numbers(rows), inverse = numbers(rows), u = numbers(rows), v = numbers(rows);
     for (const bool listed : {false, true}) {
       T *const    out = send(v);
-      PassList<T> list{{{matrix, send(x), room<T>(rows), out, send(b), send(inverse), {send(u), nullptr, out}, -2, {3, 0, 5}}}, 1};
+      PassList<T> list{{{matrix, send(x), room<T>(rows), out, send(inverse), {send(u), send(b), out}, -2, {3, 1, 5}}}, 1};
       ASSERT_EQ(listed ? run(queue, list) : run(queue, list.passes[0]), cudaSuccess);
       const Vector image = fetch(list.passes[0].image, rows), result = fetch(out, rows);
       for (std::size_t row = 0; row < rows; ++row) {
         T sum = 0;
         for (const auto &[column, value] : A[row]) sum += value * x[column];
         ASSERT_LT(std::abs(image[row] - sum), 1e-13) << row;
-        ASSERT_LT(std::abs(result[row] - (inverse[row] * (b[row] - 2.0 * sum) + 3.0 * u[row] + 5.0 * v[row])), 1e-12) << row;
+        ASSERT_LT(std::abs(result[row] - (b[row] - 2.0 * inverse[row] * sum + 3.0 * u[row] + 5.0 * v[row])), 1e-12) << row;
       }
     }
   }

@@ -38,8 +38,8 @@ std::string compareForms(const Solver &solver, const std::string &options, const
   Reducer      reducer(solver, PETSC_COMM_WORLD, counts, true);
   System       system(solver, reducer, counts);
   Settings     settings;
-  HostForms    forms;
-  Selector     selector(&forms);
+  Selector     selector;
+  auto        &forms = selector.natives<HostOperators>();
   MatNullSpace nullSpace;
   PetscInt     rows;
 
@@ -59,7 +59,7 @@ std::string compareForms(const Solver &solver, const std::string &options, const
   for (int solve = 0; solve < (change ? 2 : 1); ++solve) {
     if (solve) change();
     OK(PCApply(solver.pc(), in, z));
-    OK(selector.begin(system, settings));
+    OK(selector.begin(system, settings, true));
     for (int round = 0; round < 3; ++round) {
       Agreed<Votes> total;
       OK(selector.choose(reducer.derive(RemainingWork{100, true, 4, 4})));
@@ -77,7 +77,7 @@ std::string compareForms(const Solver &solver, const std::string &options, const
     OK(forms.ordering().read(in, input.data()));
     OK(selector.preconditionerInUse() ? forms.preconditioner().apply(input.data(), output.data(), then)
                                       : forms.applyPetsc(input.data(), output.data()));
-    if (!selector.preconditionerInUse()) OK(then.run(baselineSparseKernels));
+    if (!selector.preconditionerInUse()) OK(then.run());
     OK(forms.ordering().write(output.data(), out));
     const OwnedVec expected = image(system.A, out);
     for (Vec vector : {static_cast<Vec>(out), static_cast<Vec>(z)})

@@ -11,7 +11,8 @@ Surroundings::Surroundings(KSP ksp) : reducer(ksp, PETSC_COMM_WORLD, counts, tru
   MatNullSpace nullSpace;
   OK(KSPGetOperators(ksp, &system.A, nullptr));
   OK(MatGetNullSpace(system.A, &nullSpace));
-  model               = constant(system.A, 0);
+  model = constant(system.A, 0);
+  OK(isMultilevel(ksp->pc, &system.multilevel));
   system.model        = model;
   system.hasNullSpace = nullSpace;
   system.nullVectors.resize(system.hasNullSpace);

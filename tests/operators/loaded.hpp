@@ -30,7 +30,7 @@ public:
   // The verdict of all ranks in the comparison that a solve would make
   bool passesComparison();
 
-  sstepcg::HostForms forms;
+  sstepcg::HostOperators forms;
 
 private:
   sstepcg::Agreed<sstepcg::Votes> found_;

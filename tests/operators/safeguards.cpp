@@ -6,44 +6,28 @@ namespace {
 using namespace test;
 using namespace sstepcg;
 
-// Jacobi, which from a given application on is wrong by a millionth in one row of each rank
-class FaultyJacobi final : public Operator {
-public:
-  FaultyJacobi(PC pc, int firstWrong) : pc_(pc), firstWrong_(firstWrong) {}
-
-  std::string describe() const override { return "faulty"; }
-
-  PetscErrorCode apply(const Scalar *in, Scalar *out, const Continuation &) override
-  {
-    OK(throughPetsc(in, out, [this](Vec x, Vec y) { return PCApply(pc_, x, y); }));
-    if (++applications_ >= firstWrong_) out[5] *= 1 + 1e-6;
-    return PETSC_SUCCESS;
-  }
-
-private:
-  PetscErrorCode load(bool *) override { return PETSC_SUCCESS; }
-
-  PC  pc_;
-  int firstWrong_, applications_ = 0;
-};
-
+// The operator is Jacobi, which from a given application on is wrong by a millionth in one row of each rank.
 bool agrees(Mat A, Mat P, int firstWrong)
 {
   const Solver       solver(KSPCG, A, "-ksp_max_it 1", P);
   const Surroundings around(solver);
   const OwnedVec     in = constant(A, 0), out = constant(A, 0);
-  const Workspace    work{&around.system, &baselineSparseKernels};
   const Ordering     natural;
   VerificationSpace  arrays;
   PetscInt           rows;
-  bool               loaded = true, verdict;
+  int                applications = 0;
+  bool               verdict;
+  const auto         faulty = [&](const Scalar *from, Scalar *to) {
+    OK(natural.write(from, in));
+    OK(PCApply(solver.pc(), in, out));
+    const PetscErrorCode code = natural.read(out, to);
+    if (++applications >= firstWrong) to[5] *= 1 + 1e-6;
+    return code;
+  };
 
   OK(MatGetLocalSize(A, &rows, nullptr));
-  const Space  space{&work, &natural, rows, in, out};
-  FaultyJacobi form(solver.pc(), firstWrong);
-  OK(static_cast<Operator &>(form).load(space, &loaded));
   arrays.allocate(rows);
-  OK(verify(Compared::kPreconditioner, &form, space, arrays, &verdict));
+  OK(verify(Compared::kPreconditioner, around.system, faulty, {&natural, rows, in, out}, arrays, &verdict));
   return verdict;
 }
 
@@ -83,7 +67,7 @@ TEST(Threads, MakeAllRanksGiveWayUnlessTheUserInsists)
   const Solver   solver(KSPCG, A, "-ksp_max_it 1");
   Surroundings   around(solver);
   for (const int threads : {1, 4}) {
-    HostForms forms(rank() + 1 == ranks() ? threads : 1);
+    HostOperators forms(rank() + 1 == ranks() ? threads : 1);
     around.counts = {};
     for (const auto fused : {KSP_SSTEPCG_FUSED_AUTO, KSP_SSTEPCG_FUSED_ON, KSP_SSTEPCG_FUSED_AUTO}) {
       const char *obstacle;

@@ -1,9 +1,9 @@
 // What the solver's tests share. Tests assert on reduced values only, so that ranks stay together.
 #pragma once
 
+#include "petsc/private.hpp"
 #include "problems.hpp"
 #include "reductions.hpp"
-#include "core/support.hpp"
 
 #include <sstepcg.h>
 

@@ -12,17 +12,10 @@ add_library(
 target_include_directories(sstepcg_dense PUBLIC ${PROJECT_SOURCE_DIR}/include INTERFACE .)
 target_link_libraries(sstepcg_dense PUBLIC PETSc::PETSc ${PETSc_LAPACK_LIBRARIES})
 
-# The fast forms, likewise. A file in petsc/pc registers itself.
-file(GLOB preconditioners CONFIGURE_DEPENDS petsc/pc/*.cpp)
-add_library(
-  sstepcg_operators OBJECT
-  core/reducer.cpp petsc/system.cpp cache/host.cpp
-  algorithms/build.cpp cache/selector.cpp cache/verify.cpp exec/host/matrix.cpp ${preconditioners}
-  algorithms/schwarz.cpp algorithms/fallback.cpp exec/host/sweeps.cpp exec/host/sor.cpp
-  algorithms/cycle.cpp exec/host/hybrid.cpp algorithms/polynomial.cpp exec/host/sliced_sweeps.cpp
-  core/free_memory.cpp
-  exec/host/band.cpp exec/host/block_triangle.cpp exec/host/blocks.cpp exec/host/boundary.cpp exec/host/distributed.cpp exec/host/halo.cpp exec/host/local.cpp core/machine.cpp
-  exec/host/ordering.cpp petsc/matrix.cpp exec/host/schedule.cpp exec/host/sliced.cpp exec/host/tall.cpp exec/host/triangular.cpp)
+# The native operators, likewise. A file in petsc/pc registers itself.
+file(GLOB operator_sources CONFIGURE_DEPENDS core/*.cpp describe/*.cpp exec/*.cpp exec/host/*.cpp algorithms/*.cpp petsc/*.cpp petsc/pc/*.cpp)
+list(FILTER operator_sources EXCLUDE REGEX "exec/host/kernels.cpp$")
+add_library(sstepcg_operators OBJECT ${operator_sources} cache/host.cpp cache/selector.cpp cache/verify.cpp)
 target_link_libraries(sstepcg_operators PUBLIC sstepcg_dense)
 
 # BoomerAMG's form needs the private headers of the hypre that PETSc has.
@@ -86,16 +79,16 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND SSTEPCG_HAVE_X86_FLAGS)
 endif()
 
 if(SSTEPCG_USES_CUDA)
-  add_library(sstepcg_device OBJECT exec/device/blas.cpp exec/device/products.cu exec/device/update.cu
-                                    exec/device/vectors.cu)
-  target_sources(sstepcg_device PRIVATE exec/device/layouts.cu exec/device/passes.cu exec/device/probes.cu)
+  file(GLOB kernels CONFIGURE_DEPENDS exec/device/*.cu)
+  add_library(sstepcg_device OBJECT exec/device/blas.cpp ${kernels})
   target_include_directories(sstepcg_device INTERFACE exec/device)
   target_compile_options(sstepcg_device PRIVATE $<$<AND:$<COMPILE_LANGUAGE:CUDA>,$<BOOL:${SSTEPCG_WERROR}>>:--Werror=all-warnings -Xptxas=--warn-on-spills,--warn-on-local-memory-usage>)
-  target_link_libraries(sstepcg_device PUBLIC CUDA::cudart CUDA::cublas)
-  add_library(sstepcg_device_forms OBJECT cache/device_verify.cpp backends/cuda/cycle.cpp cache/device.cpp exec/device/matrix.cpp)
-  target_compile_definitions(sstepcg_device_forms PUBLIC SSTEPCG_HAVE_CUDA)
-  target_link_libraries(sstepcg_device_forms PUBLIC sstepcg_dense sstepcg_device)
-  target_sources(sstepcg PRIVATE backends/cuda/common.cpp backends/cuda/cublas.cpp backends/cuda/fused.cpp $<TARGET_OBJECTS:sstepcg_device_forms>)
+  target_link_libraries(sstepcg_device PUBLIC CUDA::cudart CUDA::cublas CUDA::cusparse)
+  add_library(sstepcg_device_operators OBJECT cache/device.cpp cache/device_verify.cpp exec/device/executor.cpp exec/device/matrix.cpp
+                                            exec/device/transfer.cpp)
+  target_compile_definitions(sstepcg_device_operators PUBLIC SSTEPCG_HAVE_CUDA)
+  target_link_libraries(sstepcg_device_operators PUBLIC sstepcg_dense sstepcg_device)
+  target_sources(sstepcg PRIVATE backends/cuda/common.cpp backends/cuda/cublas.cpp backends/cuda/fused.cpp $<TARGET_OBJECTS:sstepcg_device_operators>)
   target_compile_definitions(sstepcg PRIVATE SSTEPCG_HAVE_CUDA)
   target_link_libraries(sstepcg PRIVATE $<BUILD_INTERFACE:sstepcg_device>)
 endif()

@@ -1,131 +1,210 @@
-#include "cycle.hpp"
+// The multigrid cycle of PCMG, GAMG and BoomerAMG, over any smoothers and transfers.
+#include "algorithms.hpp"
+
+#include <deque>
 
 namespace sstepcg {
+namespace {
 
-PetscErrorCode Smoother::apply(const Scalar *in, Scalar *out, const Continuation &then)
-{
-  PetscFunctionBegin;
-  PetscCall(descend(in, nullptr, out, nullptr, {}));
-  PetscCall(then.run(kernels()));
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-PetscErrorCode Smoother::ascend(const Scalar *, Scalar *, const RowVisitor &, Scalar *, const Continuation &)
-{
-  SETERRQ(PETSC_COMM_SELF, PETSC_ERR_PLIB, "A coarse solver cannot smooth");
-}
-
-PetscErrorCode Smoother::residual(const Scalar *, const Scalar *, Scalar *, const RowVisitor &)
-{
-  SETERRQ(PETSC_COMM_SELF, PETSC_ERR_PLIB, "A coarse solver forms no residual");
-}
-
-RowVisitor TallTransfer::beginRestriction(const Scalar *fine, Scalar *coarse)
-{
-  restriction_->startTransposed(coarse);
-  return [this, fine, coarse](Index begin, Index end) { restriction_->addTransposed(*work_->kernels, begin, end, fine, coarse); };
-}
-
-PetscErrorCode TallTransfer::interpolate(const Scalar *coarse, Scalar *fine, RowVisitor *visit)
-{
-  *visit = [this, fine, coarse](Index begin, Index end) { interpolation_.addProduct(*work_->kernels, begin, end, coarse, fine); };
-  return interpolation_.startProduct(coarse);
-}
-
-std::string Cycle::describe() const
-{
-  const auto fast = std::count_if(levels_.begin() + 1, levels_.end(), [](const Level &level) { return !level.smoother->obstacle(); });
-  return name_ + ", with fast smoothers on " + std::to_string(fast) + " of " + std::to_string(levels_.size() - 1) +
-         " smoothed levels; the finest has " + levels_.back().smoother->describe();
-}
-
-std::size_t Cycle::bytes() const
-{
-  std::size_t sum = 0;
-  for (const Level &level : levels_)
-    sum += level.smoother->bytes() + (level.transfer ? level.transfer->bytes() : 0) + 2 * level.b.bytes() + 2 * level.r.bytes();
-  return sum;
-}
-
-void Cycle::follow(const Operator &fresh)
-{
-  for (std::size_t l = 0; l < levels_.size(); ++l) levels_[l].smoother->follow(*static_cast<const Cycle &>(fresh).levels_[l].smoother);
-}
-
-// The finest level's order is given. The others choose one that suits their smoother.
-PetscErrorCode Cycle::load(bool *loaded)
-{
-  const Level *coarser = nullptr;
-
-  PetscFunctionBegin;
-  for (Level &level : levels_) {
-    const bool finest = &level == &levels_.back();
-    if (!finest && !ordered_) PetscCall(level.smoother->chooseOrder(level.ordering, loaded));
-    level.space = finest ? space_ : Space{space_.work, &level.ordering, level.space.rows, level.space.in, level.space.out};
-    PetscCall(level.smoother->load(level.space, loaded));
-    if (coarser) PetscCall(level.transfer->load(level.space, coarser->space, loaded));
-    *loaded = *loaded && fitsInMemory([&] {
-      for (auto *vector : {&level.b, &level.x}) vector->allocateZeros(finest ? 0 : roundUpToSlices(level.space.rows));
-      for (auto *vector : {&level.smoothed, &level.r}) vector->allocateZeros(coarser ? roundUpToSlices(level.space.rows) : 0);
-    });
-    coarser = &level;
+// A preconditioner as the solver of the coarsest level
+class CoarseOperator final : public Smoother {
+public:
+  CoarseOperator(Executor &executor, const describe::Level &level)
+      : Smoother(executor), level_(level), inner_(createOperator(executor, *level.coarse))
+  {
   }
-  ordered_ = true;
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
 
-PetscErrorCode Cycle::apply(const Scalar *in, Scalar *out, const Continuation &then)
-{
-  PetscFunctionBegin;
-  PetscCall(PetscLogEventBegin(events.cycle, 0, 0, 0, 0));
-  if (additive_) {
-    PetscCall(add(levels_.size() - 1, in, out));
-    PetscCall(then.run(kernels()));
+  const char    *obstacle() const override { return inner_->obstacle(); }
+  std::string    describe() const override { return inner_->describe(); }
+  std::size_t    bytes() const override { return inner_->bytes(); }
+  PetscErrorCode chooseOrder(Ordering &ordering, bool *loaded) override
+  {
+    return whileFitting(loaded, [&] { return sstepcg::chooseOrder(executor_, *inner_, level_.A, ordering); });
   }
-  for (int k = 1; k <= repeats_ && !additive_; ++k)
-    PetscCall(multiply(levels_.size() - 1, in, k > 1, out, k == repeats_ ? then : Continuation{}));
-  PetscCall(PetscLogEventEnd(events.cycle, 0, 0, 0, 0));
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-// With `again`, x holds a guess.
-PetscErrorCode Cycle::multiply(std::size_t l, const Scalar *b, bool again, Scalar *x, const Continuation &then)
-{
-  Level &level = levels_[l];
-
-  PetscFunctionBegin;
-  if (!l) PetscFunctionReturn(level.smoother->descend(b, again ? x : nullptr, x, nullptr, {}));
-  Level        &coarser  = levels_[l - 1];
-  Scalar *const smoothed = level.smoothed.data(), *const r = level.r.data();
-  for (int correction = 1; correction <= level.corrections; ++correction) {
-    RowVisitor visit = level.transfer->beginRestriction(r, coarser.b.data());
-    if (correction > 1) std::copy_n(x, roundUpToSlices(level.space.rows), smoothed);
-    PetscCall(correction > 1 ? level.smoother->residual(b, smoothed, r, visit)
-                             : level.smoother->descend(b, again ? x : nullptr, smoothed, r, visit));
-    PetscCall(level.transfer->endRestriction(r, coarser.b.data()));
-    for (int k = 0; k < level.visits; ++k) PetscCall(multiply(l - 1, coarser.b.data(), k > 0, coarser.x.data(), {}));
-    PetscCall(level.transfer->interpolate(coarser.x.data(), smoothed, &visit));
-    PetscCall(level.smoother->ascend(b, smoothed, visit, x, correction == level.corrections ? then : Continuation{}));
+  PetscErrorCode preSmooth(const Scalar *b, const Scalar *, Scalar *x, Scalar *, const RowVisitor &) override
+  {
+    return inner_->apply(b, x, {});
   }
-  PetscFunctionReturn(PETSC_SUCCESS);
+
+private:
+  PetscErrorCode load(bool *loaded) override { return inner_->load(space_, loaded); }
+
+  const describe::Level    &level_;
+  std::unique_ptr<Operator> inner_;
+};
+
+// Another library's direct solve, on the host
+class Elimination final : public Smoother {
+public:
+  Elimination(Executor &executor, const describe::Level &level) : Smoother(executor), level_(level), values_(level.A.rows) {}
+
+  PetscErrorCode preSmooth(const Scalar *b, const Scalar *, Scalar *x, Scalar *, const RowVisitor &) override
+  {
+    PetscFunctionBegin;
+    PetscCall(executor_.download(b, values_.data(), values_.size() * sizeof(Scalar)));
+    PetscCall(executor_.traps->lend([this] { return level_.eliminate(values_.data(), values_.data()); }));
+    PetscCall(executor_.upload(values_.data(), x, values_.size() * sizeof(Scalar)));
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+
+private:
+  const describe::Level &level_;
+  std::vector<Scalar>    values_;
+};
+
+struct Level {
+  std::unique_ptr<Smoother> smoother; // on the coarsest level, its solver
+  std::unique_ptr<Transfer> transfer;
+  Ordering                  ordering;
+  Buffer                    b, x, smoothed, r;
+};
+
+class Cycle final : public Operator {
+public:
+  Cycle(Executor &executor, const describe::Multigrid &source, std::deque<Level> levels)
+      : Operator(executor), source_(source), levels_(std::move(levels))
+  {
+  }
+
+  std::string describe() const override
+  {
+    const auto native = std::count_if(levels_.begin() + 1, levels_.end(), [](const Level &level) { return !level.smoother->obstacle(); });
+    return std::string(source_.name) + ", with native smoothers on " + std::to_string(native) + " of " +
+           std::to_string(levels_.size() - 1) + " smoothed levels; the finest has " + finest().describe() +
+           (source_.levels[0].coarse ? "; the coarsest has " + levels_[0].smoother->describe() : "");
+  }
+
+  std::size_t bytes() const override
+  {
+    std::size_t sum = 0;
+    for (const Level &level : levels_)
+      sum +=
+          level.smoother->bytes() + (level.transfer ? level.transfer->bytes() : 0) + 2 * level.b.size + level.smoothed.size + level.r.size;
+    return sum;
+  }
+
+  bool           communicates() const override { return true; }
+  Real           effort(Real rowLength) const override { return finest().effort(rowLength); }
+  SeriesPlan     plan(int s) const override { return finest().plan(s); }
+  PetscErrorCode reorder(const Rows &A, Ordering &ordering) override { return finest().reorder(A, ordering); }
+
+  PetscErrorCode apply(const Scalar *in, Scalar *out, const Continuation &then) override
+  {
+    PetscFunctionBegin;
+    PetscCall(PetscLogEventBegin(events.cycle, 0, 0, 0, 0));
+    if (source_.additive) {
+      PetscCall(additive(levels_.size() - 1, in, out));
+      PetscCall(then.run());
+    }
+    for (int k = 1; k <= source_.repeats && !source_.additive; ++k)
+      PetscCall(multiplicative(levels_.size() - 1, in, k > 1, out, k == source_.repeats ? then : Continuation{}));
+    PetscCall(PetscLogEventEnd(events.cycle, 0, 0, 0, 0));
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+
+private:
+  Smoother &finest() const { return *levels_.back().smoother; }
+  Index     lengthOf(std::size_t l) const { return executor_.lengthOf(source_.levels[l].A.rows); }
+
+  // The finest level's order is given. The others choose one that suits their smoother.
+  PetscErrorCode load(bool *loaded) override
+  {
+    Space coarser;
+
+    PetscFunctionBegin;
+    for (std::size_t l = 0; l < levels_.size(); ++l) {
+      const describe::Level &given = source_.levels[l];
+      Level                 &level = levels_[l];
+      const bool             top   = l + 1 == levels_.size();
+      const Space            space = top ? space_ : Space{&level.ordering, given.A.rows, given.b, given.x};
+      if (!top && !ordered_ && !executor_.onDevice()) PetscCall(level.smoother->chooseOrder(level.ordering, loaded));
+      PetscCall(level.smoother->load(space, loaded));
+      if (l) level.transfer->coarser = coarser;
+      if (l) PetscCall(level.transfer->load(space, loaded));
+      bool borrowed = false;
+      if (l && given.r) PetscCall(executor_.borrow(given.r, level.r, &borrowed));
+      *loaded = *loaded && fitsInMemory([&] {
+        for (Buffer *vector : {&level.b, &level.x}) executor_.allocate(*vector, top ? 0 : lengthOf(l));
+        executor_.allocate(level.smoothed, l ? lengthOf(l) : 0);
+        if (!borrowed) executor_.allocate(level.r, l ? lengthOf(l) : 0);
+      });
+      coarser = space;
+    }
+    ordered_ = true;
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+
+  // A V- or W-cycle from level l down. With `again`, x holds a guess.
+  PetscErrorCode multiplicative(std::size_t l, const Scalar *b, bool again, Scalar *x, const Continuation &then)
+  {
+    const describe::Level &given = source_.levels[l];
+    Level                 &level = levels_[l];
+
+    PetscFunctionBegin;
+    if (!l) PetscFunctionReturn(level.smoother->preSmooth(b, again ? x : nullptr, x, nullptr, {}));
+    Level        &coarser  = levels_[l - 1];
+    Scalar *const smoothed = level.smoothed.data(), *const r = level.r.data();
+    for (int correction = 1; correction <= given.corrections; ++correction) {
+      RowVisitor visit = level.transfer->beginRestriction(r, coarser.b.data());
+      if (correction > 1) executor_.copy(lengthOf(l), x, smoothed);
+      PetscCall(correction > 1 ? level.smoother->residual(b, smoothed, r, visit)
+                               : level.smoother->preSmooth(b, again ? x : nullptr, smoothed, r, visit));
+      PetscCall(level.transfer->endRestriction(r, coarser.b.data()));
+      for (int k = 0; k < given.visits; ++k) PetscCall(multiplicative(l - 1, coarser.b.data(), k > 0, coarser.x.data(), {}));
+      PetscCall(level.transfer->interpolate(coarser.x.data(), smoothed, &visit));
+      PetscCall(level.smoother->postSmooth(b, smoothed, visit, x, correction == given.corrections ? then : Continuation{}));
+    }
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+
+  PetscErrorCode additive(std::size_t l, const Scalar *b, Scalar *x)
+  {
+    Level &level = levels_[l];
+
+    PetscFunctionBegin;
+    PetscCall(level.smoother->apply(b, x, {}));
+    if (!l) PetscFunctionReturn(PETSC_SUCCESS);
+    Level     &coarser = levels_[l - 1];
+    RowVisitor visit   = level.transfer->beginRestriction(b, coarser.b.data());
+    if (visit) visit(0, lengthOf(l));
+    PetscCall(level.transfer->endRestriction(b, coarser.b.data()));
+    PetscCall(additive(l - 1, coarser.b.data(), coarser.x.data()));
+    PetscCall(level.transfer->interpolate(coarser.x.data(), x, &visit));
+    if (visit) visit(0, lengthOf(l));
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+
+  const describe::Multigrid &source_;
+  std::deque<Level>          levels_;
+  bool                       ordered_ = false;
+};
+
+std::unique_ptr<Smoother> createSmoother(Executor &executor, const describe::Level &level)
+{
+  std::unique_ptr<Smoother> result;
+  if (level.eliminate) return std::make_unique<Elimination>(executor, level);
+  if (level.coarse) return std::make_unique<CoarseOperator>(executor, level);
+  if (level.relaxations) result = executor.createRelaxation(level);
+  if (!result && !level.inverses.empty()) result = createPolynomialSmoother(executor, level);
+  return result ? std::move(result) : createPetscSmoother(executor, level);
 }
 
-PetscErrorCode Cycle::add(std::size_t l, const Scalar *b, Scalar *x)
-{
-  Level      &level = levels_[l];
-  const Index rows  = roundUpToSlices(level.space.rows);
+} // namespace
 
-  PetscFunctionBegin;
-  PetscCall(level.smoother->apply(b, x, {}));
-  if (!l) PetscFunctionReturn(PETSC_SUCCESS);
-  Level     &coarser = levels_[l - 1];
-  RowVisitor visit   = level.transfer->beginRestriction(b, coarser.b.data());
-  if (visit) visit(0, rows);
-  PetscCall(level.transfer->endRestriction(b, coarser.b.data()));
-  PetscCall(add(l - 1, coarser.b.data(), coarser.x.data()));
-  PetscCall(level.transfer->interpolate(coarser.x.data(), x, &visit));
-  if (visit) visit(0, rows);
-  PetscFunctionReturn(PETSC_SUCCESS);
+// On a device, the copies to and from a finest smoother of PETSc's would cost more than the other levels gain.
+std::unique_ptr<Operator> createCycle(Executor &executor, const describe::Multigrid &multigrid)
+{
+  std::deque<Level> levels;
+
+  for (const describe::Level &given : multigrid.levels) {
+    Level &level   = levels.emplace_back();
+    level.smoother = createSmoother(executor, given);
+    if (levels.size() > 1) level.transfer = executor.createTransfer(given);
+    if (levels.size() > 1 && !level.transfer) level.transfer = createPetscTransfer(executor, given);
+    if (!level.smoother || (levels.size() > 1 && !level.transfer)) return nullptr;
+  }
+  if (executor.onDevice() && levels.back().smoother->obstacle()) return nullptr;
+  return std::make_unique<Cycle>(executor, multigrid, std::move(levels));
 }
 
 } // namespace sstepcg

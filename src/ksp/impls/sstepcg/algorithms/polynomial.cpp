@@ -1,6 +1,8 @@
-#include "polynomial.hpp"
-
-#include "exec/host/matrix.hpp"
+// Chebyshev and Richardson over any preconditioner M. If M is pointwise, a smoothing is a series of products, which the host runs as one
+// wavefront and a device with one launch each. With B = inv(M) A, a polynomial of two terms makes these two series:
+//   down:  w = inv(M) b;   x = c0 w + c1 (B - 1) w;   r = b - Ax;   the restriction
+//   up:    x += P e;       u = w - B x;               x += c0 u + c1 (B - 1) u;   the caller's product
+#include "algorithms.hpp"
 
 #include <numeric>
 
@@ -9,14 +11,34 @@ namespace {
 
 class PolynomialSmoother final : public Smoother {
 public:
-  PolynomialSmoother(Mat A, Smoothing down, Smoothing up) : down_(std::move(down)), up_(std::move(up)), own_(A, coarsePlan()) {}
+  PolynomialSmoother(Executor &executor, const describe::Level &level)
+      : Smoother(executor), down_(level.polynomials[0]), up_(level.polynomials[1]),
+        A_(level.original && executor.onDevice() ? *level.original : level.A)
+  {
+    constexpr Real kGalerkinRounding = 64; // a coarse matrix is symmetric only to the rounding of its long sums, which is enough here
 
-  std::string describe() const override { return "a polynomial over " + down_.inverse->describe(); }
+    for (const describe::Preconditioner &inverse : level.inverses) inverses_.push_back(createOperator(executor, inverse));
+    SeriesPlan coarse = PolynomialSmoother::plan(1);
+    coarse.asymmetry *= kGalerkinRounding;
+    own_ = executor.createMatrix(A_, coarse);
+  }
+
+  // Sweeps in place need native SOR; and a device gains nothing around a preconditioner of PETSc's.
+  bool canRun() const
+  {
+    const auto blocked = [this](const describe::Polynomial &polynomial, const Operator &inverse) {
+      return inverse.obstacle() && (polynomial.inPlace || executor_.onDevice());
+    };
+    return own_ && !blocked(down_, downInverse()) && !blocked(up_, upInverse());
+  }
+
+  std::string describe() const override { return "a polynomial over " + downInverse().describe(); }
 
   std::size_t bytes() const override
   {
-    std::size_t sum = own_.bytes() + down_.inverse->bytes() + (up_.inverse ? up_.inverse->bytes() : 0);
-    for (const auto &vector : work_) sum += vector.bytes();
+    std::size_t sum = own_->bytes();
+    for (const auto &inverse : inverses_) sum += inverse->bytes();
+    for (const Buffer &vector : work_) sum += vector.size;
     return sum;
   }
 
@@ -24,18 +46,18 @@ public:
   Real effort(Real rowLength) const override
   {
     constexpr Real kRowCost = 3;
-    return inWavefront() ? 1 : 1 + kRowCost / rowLength;
+    return inSeries() ? 1 : 1 + kRowCost / rowLength;
   }
 
   SeriesPlan plan(int) const override
   {
-    const int depth = inWavefront() ? terms() + 1 : 1;
-    return {depth, depth + 6, std::lcm(down_.inverse->plan(1).blockSize, upInverse().plan(1).blockSize)};
+    const int depth = inSeries() ? terms() + 1 : 1;
+    return {depth, depth + 6, std::lcm(downInverse().plan(1).blockSize, upInverse().plan(1).blockSize)};
   }
 
   PetscErrorCode reorder(const Rows &A, Ordering &ordering) override
   {
-    return plan(1).blockSize > 1 ? Operator::reorder(A, ordering) : down_.inverse->reorder(A, ordering);
+    return plan(1).blockSize > 1 ? Operator::reorder(A, ordering) : downInverse().reorder(A, ordering);
   }
 
   PetscErrorCode chooseOrder(Ordering &ordering, bool *loaded) override
@@ -43,52 +65,42 @@ public:
     Rows rows;
 
     PetscFunctionBegin;
-    PetscCall(rows.open(own_.source()));
+    PetscCall(A_.open(Access::kWhole, rows));
     PetscCall(whileFitting(loaded, [&] { return reorder(rows, ordering); }));
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
-  void follow(const Operator &fresh) override
-  {
-    down_.polynomial = static_cast<const PolynomialSmoother &>(fresh).down_.polynomial;
-    up_.polynomial   = static_cast<const PolynomialSmoother &>(fresh).up_.polynomial;
-    down_.inverse->follow(*static_cast<const PolynomialSmoother &>(fresh).down_.inverse);
-    upInverse().follow(static_cast<const PolynomialSmoother &>(fresh).upInverse());
-  }
-
-  PetscErrorCode descend(const Scalar *b, const Scalar *guess, Scalar *x, Scalar *r, const RowVisitor &after) override
+  PetscErrorCode preSmooth(const Scalar *b, const Scalar *guess, Scalar *x, Scalar *r, const RowVisitor &after) override
   {
     PetscFunctionBegin;
-    if (!inWavefront()) PetscFunctionReturn(down_.inverse->smooth(down_.polynomial, {b, guess, x, r, {work(0), work(1), work(2)}, after}));
-    Series series = smoothing(down_.polynomial, guess, x);
+    if (!inSeries()) PetscFunctionReturn(smoothByPowers(downInverse(), down_, {b, guess, x, r, {work(0), work(1), work(2)}, after}));
+    Series series = smoothing(down_, guess, x);
     if (r) series.stages[series.count++] = {x, nullptr, r, -1, {{1, b}}};
     series.last = after;
     if (!series.scaled)
-      series.first = [this, x](Index begin, Index end) {
-        kernels().combine(begin, end, {work(kScaled), nullptr, x, down_.polynomial.c[0]});
-      };
-    PetscCall(run(*down_.inverse, b, series));
+      series.first = [this, x](Index begin, Index end) { executor_.combine(begin, end, {work(kScaled), nullptr, x, down_.c[0]}); };
+    PetscCall(run(downInverse(), b, series));
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
-  PetscErrorCode ascend(const Scalar *b, Scalar *guess, const RowVisitor &before, Scalar *x, const Continuation &then) override
+  PetscErrorCode postSmooth(const Scalar *b, Scalar *guess, const RowVisitor &before, Scalar *x, const Continuation &then) override
   {
-    const bool joined = then.matrix == &matrix_->copy();
+    const bool joined = then.matrix == matrix_;
 
     PetscFunctionBegin;
-    if (!inWavefront()) {
-      if (before) before(0, padded());
-      PetscCall(upInverse().smooth(up_.polynomial, {b, guess, x, nullptr, {work(0), work(1), work(2)}, {}}));
-      PetscFunctionReturn(then.run(kernels()));
+    if (!inSeries()) {
+      if (before) before(0, length());
+      PetscCall(smoothByPowers(upInverse(), up_, {b, guess, x, nullptr, {work(0), work(1), work(2)}, {}}));
+      PetscFunctionReturn(then.run());
     }
-    Series series = smoothing(up_.polynomial, guess, x);
+    Series series = smoothing(up_, guess, x);
     series.first  = before;
     if (joined) {
       series.stages[series.count++] = then.product;
       series.last                   = then.after;
     }
-    PetscCall(run(upInverse(), up_.inverse ? b : nullptr, series));
-    if (!joined) PetscCall(then.run(kernels()));
+    PetscCall(run(upInverse(), inverses_.size() > 1 ? b : nullptr, series));
+    if (!joined) PetscCall(then.run());
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
@@ -98,25 +110,17 @@ public:
   }
 
 private:
-  // The work vectors, as a wavefront uses them
+  // The work vectors, as a series uses them
   enum {
     kScaled, // w
     kChange, // u
     kHorner  // and those after it: partial sums
   };
 
-  // A Galerkin product is symmetric only to the rounding of its long sums, and that is all that a preconditioner needs.
-  SeriesPlan coarsePlan() const
-  {
-    constexpr Real kGalerkinRounding = 64;
-    SeriesPlan     result            = PolynomialSmoother::plan(1);
-    result.asymmetry *= kGalerkinRounding;
-    return result;
-  }
-
-  bool      inWavefront() const { return down_.inverse->pointwise() && upInverse().pointwise(); }
-  int       terms() const { return std::max(down_.polynomial.terms, up_.polynomial.terms); }
-  Operator &upInverse() const { return up_.inverse ? *up_.inverse : *down_.inverse; }
+  Operator &downInverse() const { return *inverses_.front(); }
+  Operator &upInverse() const { return *inverses_.back(); }
+  bool      inSeries() const { return downInverse().pointwise() && upInverse().pointwise(); }
+  int       terms() const { return std::max(down_.terms, up_.terms); }
   Scalar   *work(int index) const { return work_[index].data(); }
 
   PetscErrorCode load(bool *loaded) override
@@ -124,16 +128,42 @@ private:
     Space inner = space_;
 
     PetscFunctionBegin;
-    matrix_ = space_.matrix && space_.matrix->source() == own_.source() ? space_.matrix : &own_;
-    if (matrix_ == &own_) PetscCall(own_.load(space_, loaded));
+    PetscCall(own_->shareOrLoad(space_, &matrix_, loaded));
     inner.smoothed = matrix_;
-    inner.inPlace  = down_.polynomial.inPlace || up_.polynomial.inPlace;
-    PetscCall(down_.inverse->load(inner, loaded));
-    if (up_.inverse) PetscCall(up_.inverse->load(inner, loaded));
+    inner.inPlace  = down_.inPlace || up_.inPlace;
+    for (const auto &inverse : inverses_) PetscCall(inverse->load(inner, loaded));
     *loaded = *loaded && fitsInMemory([&] {
-      work_.resize(kHorner + (inWavefront() ? std::max(terms() - 2, 0) : 1));
-      for (auto &vector : work_) vector.allocateZeros(padded());
+      work_.resize(kHorner + (inSeries() ? std::max(terms() - 2, 0) : 1));
+      for (Buffer &vector : work_) executor_.allocate(vector, length());
     });
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+
+  // For an M that is not pointwise. Each power is made from the one before, and the first two join x in one pass.
+  PetscErrorCode smoothByPowers(Operator &inverse, const describe::Polynomial &polynomial, const SmoothingPass &pass)
+  {
+    Scalar *power = pass.work[0], *next = pass.work[1], *const spare = pass.work[2];
+    bool done = false;
+
+    PetscFunctionBegin;
+    PetscCall(inverse.smooth(polynomial, pass, &done));
+    if (done) PetscFunctionReturn(PETSC_SUCCESS);
+    if (pass.guess) PetscCall(matrix_->residual(pass.b, pass.guess, spare));
+    PetscCall(inverse.apply(pass.guess ? spare : pass.b, power, {}));
+    if (polynomial.terms == 1 || polynomial.undamped)
+      combine({power, nullptr, pass.x, polynomial.undamped ? 1 : polynomial.c[0], {{1, pass.guess}}});
+    for (int k = 1; k < polynomial.terms && polynomial.undamped; ++k) {
+      PetscCall(matrix_->residual(pass.b, pass.x, spare));
+      PetscCall(inverse.apply(spare, power, {}));
+      combine({power, nullptr, pass.x, 1, {{1, pass.x}}});
+    }
+    for (int k = 1; k < polynomial.terms && !polynomial.undamped; ++k, std::swap(power, next)) {
+      PetscCall(matrix_->multiply({power, spare}, {}));
+      PetscCall(inverse.apply(spare, next, {}));
+      combine({next, nullptr, next, 1, {{-polynomial.centre, power}}});
+      combine({next, nullptr, pass.x, polynomial.c[k], {{1, k > 1 ? pass.x : pass.guess}, {polynomial.c[0], k > 1 ? nullptr : power}}});
+    }
+    if (pass.r) PetscCall(matrix_->residual(pass.b, pass.x, pass.r, pass.after));
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
@@ -153,7 +183,7 @@ private:
   }
 
   // Horner's rule. From a guess of zero, w stands for u.
-  Series smoothing(const Polynomial &polynomial, const Scalar *guess, Scalar *x) const
+  Series smoothing(const describe::Polynomial &polynomial, const Scalar *guess, Scalar *x) const
   {
     if (polynomial.undamped) return undampedSteps(polynomial.terms, guess, x);
     const Scalar *const w    = work(kScaled);
@@ -166,7 +196,7 @@ private:
     for (int k = last - 1; k >= 0; --k) {
       const bool first = sum == u;
       const Real scale = first ? polynomial.c[last] : 1, shift = -scale * polynomial.centre;
-      Product   &stage = series.stages[series.count++];
+      FusedSpmv &stage = series.stages[series.count++];
       stage            = {sum,
                           nullptr,
                           k ? work(kHorner + k - 1) : x,
@@ -186,22 +216,26 @@ private:
     series.scaling = inverse.pointwise();
     if (b)
       series.first = [&](Index begin, Index end) {
-        series.scaling->multiply(kernels(), begin, end, b, work(kScaled));
+        series.scaling->multiply(begin, end, b, work(kScaled));
         if (first) first(begin, end);
       };
-    return matrix_->copy().run(kernels(), series);
+    return matrix_->run(series);
   }
 
-  Smoothing                         down_, up_;
-  MatrixOperator                    own_, *matrix_ = &own_;
-  std::vector<AlignedArray<Scalar>> work_;
+  const describe::Polynomial            &down_, &up_;
+  const describe::Matrix                &A_;
+  std::vector<std::unique_ptr<Operator>> inverses_; // one for both ways, or one for each
+  std::unique_ptr<ParallelMatrix>        own_;
+  ParallelMatrix                        *matrix_ = nullptr;
+  std::vector<Buffer>                    work_;
 };
 
 } // namespace
 
-std::unique_ptr<Smoother> createPolynomialSmoother(Mat A, Smoothing down, Smoothing up)
+std::unique_ptr<Smoother> createPolynomialSmoother(Executor &executor, const describe::Level &level)
 {
-  return std::make_unique<PolynomialSmoother>(A, std::move(down), std::move(up));
+  auto smoother = std::make_unique<PolynomialSmoother>(executor, level);
+  return smoother->canRun() ? std::move(smoother) : nullptr;
 }
 
 } // namespace sstepcg

@@ -1,8 +1,5 @@
-// Block Jacobi and additive Schwarz. Each subdomain has an operator of its own, which is PETSc's solver where no fast form fits.
-#include "exec/host/sweeps.hpp"
-
-#include <petsc/private/matimpl.h>
-#include <petsc/private/pcasmimpl.h>
+// Schwarz's method: each part of the unknowns has an operator of its own, and their results are added up.
+#include "algorithms.hpp"
 
 #include <deque>
 #include <numeric>
@@ -10,185 +7,204 @@
 namespace sstepcg {
 namespace {
 
-class PetscSolver final : public Operator {
-public:
-  PetscSolver(KSP solver, PC outer, const char *obstacle) : solver_(solver), outer_(outer), obstacle_(obstacle) {}
-
-  std::string describe() const override { return std::string("PETSc's own, as ") + obstacle_; }
-  const char *obstacle() const override { return obstacle_; }
-
-  PetscErrorCode apply(const Scalar *in, Scalar *out, const Continuation &then) override
-  {
-    PetscFunctionBegin;
-    PetscCall(throughPetsc(in, out, [this](Vec b, Vec x) { return KSPSolve(solver_, b, x); }));
-    PetscCall(KSPCheckSolve(solver_, outer_, space_.out));
-    PetscCall(then.run(kernels()));
-    PetscFunctionReturn(PETSC_SUCCESS);
-  }
-
-private:
-  PetscErrorCode load(bool *) override { return PETSC_SUCCESS; }
-
-  KSP         solver_;
-  PC          outer_;
-  const char *obstacle_;
-};
-
-struct Subdomain {
-  Mat                       matrix = nullptr;
+struct Part {
+  const describe::Part     &source;
   std::unique_ptr<Operator> solver;
-  IS                        rows = nullptr, kept = nullptr; // of Schwarz: all of them, and those whose results count unless that is null
-  PetscInt                  first = 0;                      // of block Jacobi, among the local rows
-  OwnedVec                  in, out;
-  KSP                       projecting = nullptr; // PETSc's solver, if it removes a null space and has a fast form
+  bool                      projects = false; // we remove the null spaces that its KSP would
 
-  Ordering                  ordering;
-  std::vector<std::int32_t> places;    // of its rows: in the space, or beyond that among the ghosts
-  std::vector<std::uint8_t> discarded; // empty if none is
+  OwnedVec in{}, out{};
+  Ordering ordering{};
+  Buffer   places{}; // of its rows: in the space, or beyond that among the ghosts
+  Buffer   kept{};   // the same, with -1 for a row whose result is dropped; empty if none is
 };
 
-class Subdomains final : public Operator {
+// The global numbers of a set of rows, or of a part's if it has no set. This may throw std::bad_alloc.
+PetscErrorCode listRows(IS set, PetscInt first, Index count, std::vector<PetscInt> &numbers)
+{
+  const PetscInt *indices;
+  auto            size = static_cast<PetscInt>(count);
+
+  PetscFunctionBegin;
+  if (set) PetscCall(ISGetLocalSize(set, &size));
+  numbers.resize(size);
+  std::iota(numbers.begin(), numbers.end(), first);
+  if (!set) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(ISGetIndices(set, &indices));
+  std::copy_n(indices, size, numbers.begin());
+  PetscCall(ISRestoreIndices(set, &indices));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+class Schwarz final : public Operator {
 public:
-  Subdomains(PC pc, std::deque<Subdomain> parts, bool schwarz, PCASMType type)
-      : pc_(pc), parts_(std::move(parts)), schwarz_(schwarz), type_(type)
+  Schwarz(Executor &executor, const describe::Schwarz &source, const Costs &costs) : Operator(executor), source_(source), costs_(costs)
   {
+    for (const describe::Part &given : source.parts) {
+      Part &part = parts_.emplace_back(Part{given, createOperator(executor, given.preconditioner)});
+      if (given.solverStandsIn && part.solver->obstacle()) part.solver = createPetscSolver(executor, given, part.solver->obstacle());
+      else part.projects = given.projects;
+    }
+    if (source.overlaps) halo_ = executor.createHalo();
+    if (source.order != describe::Schwarz::kAdditive) own_ = createMatrix(executor, source.matrix, {});
   }
 
   std::string describe() const override
   {
     if (parts_.empty()) return "no subdomain";
-    return parts_[0].solver->describe() +
-           (direct() ? "" : ", on " + std::to_string(parts_.size()) + (schwarz_ ? " overlapping subdomains" : " blocks"));
+    const auto  native = std::find_if(parts_.begin(), parts_.end(), [](const Part &part) { return !part.solver->obstacle(); });
+    const Part &shown  = source_.collective && native != parts_.end() ? *native : parts_[0];
+    const auto  count  = source_.collective ? std::to_string(parts_.size() - countPetscs()) + " of " : "";
+    return shown.solver->describe() + (single() ? "" : ", on " + count + std::to_string(parts_.size()) + " " + source_.partName);
   }
 
   std::size_t bytes() const override
   {
-    std::size_t sum = in_.bytes() + out_.bytes() + wide_.bytes() + sums_.bytes() + halo_.bytes();
-    for (const Subdomain &part : parts_) sum += part.solver->bytes() + part.places.size() * sizeof(std::int32_t);
-    return sum;
+    std::size_t sum = in_.size + out_.size + projected_.size + wide_.size + sums_.size + residual_.size;
+    for (const Part &part : parts_) sum += part.solver->bytes() + part.places.size + part.kept.size;
+    return sum + (halo_ ? halo_->bytes() : 0) + (own_ ? own_->bytes() : 0);
   }
 
+  // Parts that span the ranks are few and large, so one native part is a gain. A rank's own blocks are alike, and one speaks for all.
   const char *obstacle() const override
   {
-    for (const Subdomain &part : parts_)
+    if (source_.collective && countPetscs() < parts_.size()) return nullptr;
+    for (const Part &part : parts_)
       if (part.solver->obstacle()) return part.solver->obstacle();
     return nullptr;
   }
 
-  bool communicates() const override { return schwarz_; }
+  bool communicates() const override { return source_.overlaps || source_.collective; }
 
   Real effort(Real rowLength) const override
   {
     constexpr Real kDetour = 1; // the matrix has an order of its own, and each application gathers and scatters
-    return (parts_.empty() ? 1 : parts_[0].solver->effort(rowLength)) + (direct() ? 0 : kDetour);
+    Real           most    = 1;
+
+    if (!source_.collective) return (parts_.empty() ? 1 : parts_[0].solver->effort(rowLength)) + (single() ? 0 : kDetour);
+    for (const Part &part : parts_)
+      most = std::max(most, part.solver->effort(rowLength) * part.source.preconditioner.costs.build / costs_.build);
+    return most;
   }
 
-  void follow(const Operator &fresh) override
+  SeriesPlan plan(int s) const override
   {
-    for (std::size_t k = 0; k < parts_.size(); ++k) parts_[k].solver->follow(*static_cast<const Subdomains &>(fresh).parts_[k].solver);
+    return single() && source_.collective && !parts_[0].solver->pointwise() ? parts_[0].solver->plan(s) : SeriesPlan{};
   }
 
   PetscErrorCode reorder(const Rows &A, Ordering &ordering) override
   {
-    return direct() ? parts_[0].solver->reorder(A, ordering) : Operator::reorder(A, ordering);
+    return single() ? parts_[0].solver->reorder(A, ordering) : Operator::reorder(A, ordering);
   }
 
   PetscErrorCode apply(const Scalar *in, Scalar *out, const Continuation &then) override
   {
     PetscFunctionBegin;
-    if (direct() && !parts_[0].projecting) PetscFunctionReturn(parts_[0].solver->apply(in, out, then));
-    PetscCall(direct() ? solve(parts_[0], in, out) : schwarz_ ? applySchwarz(in, out) : solveEach(in, out));
-    PetscCall(then.run(kernels()));
+    if (single() && !parts_[0].projects) PetscFunctionReturn(parts_[0].solver->apply(in, out, then));
+    PetscCall(single() ? solve(parts_[0], in, out) : halo_ ? sumWithGhosts(in, out) : sum(in, out, length()));
+    PetscCall(then.run());
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
 private:
-  // A rank's one block acts on the space itself, unless it needs its rows in whole blocks.
-  bool direct() const { return !schwarz_ && parts_.size() == 1 && parts_[0].solver->plan(1).blockSize == 1; }
-
-  PetscErrorCode project(const Subdomain &part, MatNullSpace nullSpace, const Scalar *in, Scalar *out) const
+  // A part that has all of this rank's rows acts on the space itself, unless it needs them in whole blocks.
+  bool direct(const Part &part) const
   {
-    const Ordering &order = direct() ? ordering() : part.ordering;
+    const bool all = source_.collective ? part.source.whole : !source_.overlaps && parts_.size() == 1;
+    return all && part.solver->plan(1).blockSize == 1;
+  }
+  bool single() const { return parts_.size() == 1 && direct(parts_[0]); }
+
+  std::size_t countPetscs() const
+  {
+    return std::count_if(parts_.begin(), parts_.end(), [](const Part &part) { return part.solver->obstacle(); });
+  }
+
+  PetscErrorCode project(const Part &part, MatNullSpace nullSpace, const Scalar *in, Scalar *out) const
+  {
+    const Ordering &order = direct(part) ? ordering() : part.ordering;
 
     PetscFunctionBegin;
-    PetscCall(order.write(in, part.in));
-    PetscCall(space_.work->system->traps.lend([&] { return MatNullSpaceRemove(nullSpace, part.in); }));
-    PetscCall(order.read(part.in, out));
+    PetscCall(executor_.write(order, in, part.in));
+    PetscCall(executor_.traps->lend([&] { return MatNullSpaceRemove(nullSpace, part.in); }));
+    PetscCall(executor_.read(order, part.in, out));
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
-  // KSPSolve() removes the null space of the transpose from its right-hand side, and that of the matrix from its result. A block has them
-  // if it is the whole matrix, as on one rank, or if the program gives it some.
-  PetscErrorCode solve(const Subdomain &part, const Scalar *in, Scalar *out)
+  // KSPSolve() removes the null space of the transpose from its right-hand side, and that of the matrix from its result. A part has them
+  // if it is the whole matrix, or if the program gives it some. A part that is not direct has its input in in_, and may overwrite that.
+  PetscErrorCode solve(const Part &part, const Scalar *in, Scalar *out)
   {
-    NullSpaces spaces;
+    Scalar *const projected = direct(part) ? projected_.data() : in_.data();
+    NullSpaces    spaces;
 
     PetscFunctionBegin;
-    if (part.projecting) PetscCall(spaces.read(part.projecting));
-    if (spaces.left) PetscCall(project(part, spaces.left, in, in_.data()));
-    PetscCall(part.solver->apply(spaces.left ? in_.data() : in, out, {}));
+    if (part.projects) PetscCall(spaces.read(part.source.solver));
+    if (spaces.left) PetscCall(project(part, spaces.left, in, projected));
+    PetscCall(part.solver->apply(spaces.left ? projected : in, out, {}));
     if (spaces.right) PetscCall(project(part, spaces.right, out, out));
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
-  PetscErrorCode solveEach(const Scalar *in, Scalar *out)
+  // Adds a part's result to `out`
+  PetscErrorCode add(const Part &part, const Scalar *in, Scalar *out)
   {
+    const Index rows = part.source.matrix.rows;
+
     PetscFunctionBegin;
-    for (Subdomain &part : parts_) {
-      const auto count = static_cast<Index>(part.places.size());
-      gatherEntries(part.places, in, in_.data());
-      std::fill(in_.data() + count, in_.data() + roundUpToSlices(count), Scalar(0));
-      PetscCall(solve(part, in_.data(), out_.data()));
-      for (Index k = 0; k < count && !schwarz_; ++k) out[part.places[k]] = out_[k];
-      for (Index k = 0; k < count && schwarz_; ++k)
-        out[part.places[k]] += !part.discarded.empty() && part.discarded[k] ? Scalar(0) : out_[k];
+    if (direct(part)) {
+      PetscCall(solve(part, in, out_.data()));
+      combine({out_.data(), nullptr, out, 1, {{1, out}}});
+      PetscFunctionReturn(PETSC_SUCCESS);
+    }
+    executor_.gather(rows, part.places.data<std::int32_t>(), in, in_.data());
+    executor_.clear(executor_.lengthOf(rows) - rows, in_.data() + rows);
+    PetscCall(solve(part, in_.data(), out_.data()));
+    executor_.scatterAdd(rows, (part.source.kept ? part.kept : part.places).data<std::int32_t>(), out_.data(), out);
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+
+  // The parts in their order, and for a symmetric method back again. The result has that many entries.
+  PetscErrorCode sum(const Scalar *in, Scalar *out, Index entries)
+  {
+    const auto count = static_cast<Index>(parts_.size()), turns = source_.order == describe::Schwarz::kSymmetric ? 2 * count - 1 : count;
+
+    PetscFunctionBegin;
+    executor_.clear(entries, out);
+    for (Index turn = 0; turn < turns; ++turn) {
+      if (turn && matrix_) PetscCall(matrix_->residual(in, out, residual_.data()));
+      PetscCall(add(parts_[turn < count ? turn : turns - 1 - turn], turn && matrix_ ? residual_.data() : in, out));
     }
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
-  PetscErrorCode applySchwarz(const Scalar *in, Scalar *out)
+  PetscErrorCode sumWithGhosts(const Scalar *in, Scalar *out)
   {
+    const auto keepOwn = [&] { executor_.copy(length(), sums_.data(), out); };
+
     PetscFunctionBegin;
-    if (type_ & PC_ASM_RESTRICT) PetscCall(halo_.begin(in));
-    std::copy_n(in, padded(), wide_.data());
-    std::fill_n(sums_.data(), padded() + ghosts_, Scalar(0));
-    PetscCall(halo_.end());
-    PetscCall(halo_.flush());
-    if (type_ & PC_ASM_RESTRICT) std::copy_n(halo_.ghosts(), ghosts_, wide_.data() + padded());
-    PetscCall(solveEach(wide_.data(), sums_.data()));
-    std::copy_n(sums_.data() + padded(), ghosts_, halo_.ghosts());
-    if (type_ & PC_ASM_INTERPOLATE) PetscCall(halo_.beginAdding());
-    std::copy_n(sums_.data(), padded(), out);
-    if (type_ & PC_ASM_INTERPOLATE) PetscCall(halo_.endAdding(out));
+    if (source_.readsGhosts) PetscCall(halo_->begin(in));
+    executor_.copy(length(), in, wide_.data());
+    if (source_.readsGhosts) {
+      PetscCall(halo_->end());
+      PetscCall(halo_->flush());
+      executor_.copy(ghosts_, halo_->ghosts(), wide_.data() + length());
+    } else executor_.clear(ghosts_, wide_.data() + length());
+    PetscCall(sum(wide_.data(), sums_.data(), length() + ghosts_));
+    executor_.copy(ghosts_, sums_.data() + length(), halo_->ghosts());
+    if (source_.addsToGhosts) PetscCall(halo_->addToOwners(out, keepOwn));
+    else keepOwn();
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
-  // The global numbers of a subdomain's rows; this may throw std::bad_alloc
-  PetscErrorCode numbersOf(const Subdomain &part, IS set, std::vector<PetscInt> &numbers) const
-  {
-    const PetscInt *indices;
-    PetscInt        count = part.matrix->rmap->n;
-
-    PetscFunctionBegin;
-    if (set) PetscCall(ISGetLocalSize(set, &count));
-    numbers.resize(count);
-    std::iota(numbers.begin(), numbers.end(), pc_->pmat->rmap->rstart + part.first);
-    if (!set) PetscFunctionReturn(PETSC_SUCCESS);
-    PetscCall(ISGetIndices(set, &indices));
-    std::copy_n(indices, count, numbers.begin());
-    PetscCall(ISRestoreIndices(set, &indices));
-    PetscFunctionReturn(PETSC_SUCCESS);
-  }
-
-  bool isOwn(PetscInt number) const { return pc_->pmat->rmap->rstart <= number && number < pc_->pmat->rmap->rend; }
+  bool isOwn(PetscInt number) const { return first_ <= number && number < first_ + space_.rows; }
 
   PetscErrorCode findGhosts(std::vector<PetscInt> &ghosts) const
   {
     std::vector<PetscInt> numbers;
 
     PetscFunctionBegin;
-    for (const Subdomain &part : parts_) {
-      PetscCall(numbersOf(part, part.rows, numbers));
+    for (const describe::Part &part : source_.parts) {
+      PetscCall(listRows(part.rows, first_ + part.first, part.matrix.rows, numbers));
       std::copy_if(numbers.begin(), numbers.end(), std::back_inserter(ghosts), [this](PetscInt number) { return !isOwn(number); });
     }
     std::sort(ghosts.begin(), ghosts.end());
@@ -196,27 +212,35 @@ private:
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
-  PetscErrorCode place(Subdomain &part, const std::vector<PetscInt> &ghosts) const
+  PetscErrorCode store(const std::vector<std::int32_t> &list, Buffer &buffer) const
   {
-    std::vector<PetscInt> numbers, kept;
-    Rows                  rows;
+    executor_.allocateBytes(buffer, list.size() * sizeof(std::int32_t));
+    return executor_.upload(list.data(), buffer.data(), buffer.size);
+  }
+
+  // Chooses the order of a part's rows, and finds their places
+  PetscErrorCode place(Part &part, const std::vector<PetscInt> &ghosts) const
+  {
+    const describe::Part     &given = part.source;
+    std::vector<PetscInt>     numbers, kept;
+    std::vector<std::int32_t> places;
 
     PetscFunctionBegin;
-    if (hasType(part.matrix, MATSEQAIJ) && !part.solver->obstacle()) {
-      PetscCall(rows.open(part.matrix));
-      rows.multiplied = false;
-      PetscCall(part.solver->reorder(rows, part.ordering));
-    }
-    PetscCall(numbersOf(part, part.rows, numbers));
-    if (part.kept) PetscCall(numbersOf(part, part.kept, kept));
-    std::sort(kept.begin(), kept.end());
-    for (Index k = 0; k < static_cast<Index>(numbers.size()); ++k) {
+    PetscCall(chooseOrder(executor_, *part.solver, given.matrix, part.ordering));
+    PetscCall(listRows(given.rows, first_ + given.first, given.matrix.rows, numbers));
+    for (Index k = 0; k < given.matrix.rows; ++k) {
       const PetscInt number = numbers[part.ordering.originalOf(k)];
       const Index    ghost  = isOwn(number) ? 0 : std::lower_bound(ghosts.begin(), ghosts.end(), number) - ghosts.begin();
-      part.places.push_back(static_cast<std::int32_t>(isOwn(number) ? ordering().positionOf(number - pc_->pmat->rmap->rstart)
-                                                                    : padded() + halo_.ghostOrder().positionOf(ghost)));
-      if (part.kept) part.discarded.push_back(!std::binary_search(kept.begin(), kept.end(), number));
+      places.push_back(static_cast<std::int32_t>(isOwn(number) ? ordering().positionOf(number - first_)
+                                                               : length() + halo_->ghostOrder().positionOf(ghost)));
     }
+    PetscCall(store(places, part.places));
+    if (!given.kept) PetscFunctionReturn(PETSC_SUCCESS);
+    PetscCall(listRows(given.kept, 0, 0, kept));
+    std::sort(kept.begin(), kept.end());
+    for (Index k = 0; k < given.matrix.rows; ++k)
+      if (!std::binary_search(kept.begin(), kept.end(), numbers[part.ordering.originalOf(k)])) places[k] = -1;
+    PetscCall(store(places, part.kept));
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
@@ -224,114 +248,80 @@ private:
   {
     std::vector<PetscInt> ghosts;
     Rows                  wanted;
-    Index                 longest = 0;
-    const Ordering        natural;
 
     PetscFunctionBegin;
-    if (schwarz_) PetscCall(whileFitting(loaded, [&] { return findGhosts(ghosts); }));
-    wanted.matrix      = pc_->pmat;
-    wanted.haloColumns = ghosts.data();
-    ghosts_ = wanted.halo.columns = static_cast<PetscInt>(ghosts.size());
-    if (schwarz_) PetscCall(halo_.setUp(wanted, natural, ordering(), loaded));
-    for (Subdomain &part : parts_) {
-      PetscCall(whileFitting(loaded, [&] { return place(part, ghosts); }));
-      longest = std::max<Index>(longest, part.matrix->rmap->n);
+    PetscCall(MatGetOwnershipRange(source_.matrix.handle, &first_, nullptr));
+    if (halo_) {
+      PetscCall(whileFitting(loaded, [&] { return findGhosts(ghosts); }));
+      PetscCall(PetscObjectGetComm(object(source_.matrix.handle), &wanted.comm));
+      PetscCall(MatGetOwnershipRanges(source_.matrix.handle, &wanted.columnRanges));
+      wanted.haloColumns   = ghosts.data();
+      wanted.local.columns = static_cast<PetscInt>(space_.rows);
+      ghosts_ = wanted.halo.columns = static_cast<PetscInt>(ghosts.size());
+      PetscCall(halo_->setUp(wanted, {}, ordering(), loaded));
     }
-    *loaded = *loaded && fitsInMemory([&] {
-      for (auto *vector : {&in_, &out_}) vector->allocateZeros(roundUpToSlices(longest));
-      for (auto *vector : {&wide_, &sums_}) vector->allocateZeros(schwarz_ ? padded() + ghosts_ : 0);
-    });
+    for (Part &part : parts_)
+      if (!direct(part)) PetscCall(whileFitting(loaded, [&] { return place(part, ghosts); }));
     PetscFunctionReturn(PETSC_SUCCESS);
+  }
+
+  void allocateVectors()
+  {
+    Index longest = 0, projected = 0;
+    for (const Part &part : parts_) {
+      longest = std::max(longest, single() ? 0 : executor_.lengthOf(part.source.matrix.rows));
+      if (part.projects && direct(part)) projected = length();
+    }
+    for (Buffer *vector : {&in_, &out_}) executor_.allocate(*vector, longest);
+    for (Buffer *vector : {&wide_, &sums_}) executor_.allocate(*vector, halo_ ? length() + ghosts_ : 0);
+    executor_.allocate(projected_, projected);
+    executor_.allocate(residual_, own_ ? length() : 0);
   }
 
   PetscErrorCode load(bool *loaded) override
   {
     PetscFunctionBegin;
-    if (!direct() && !std::exchange(laidOut_, true)) PetscCall(layOut(loaded));
-    if (direct() && parts_[0].projecting) *loaded = *loaded && fitsInMemory([this] { in_.allocateZeros(padded()); });
-    for (Subdomain &part : parts_) {
-      if (!*loaded) break;
-      if (!part.in && (part.projecting || part.solver->borrows())) PetscCall(MatCreateVecs(part.matrix, part.out.put(), part.in.put()));
-      PetscCall(part.solver->load({space_.work, direct() ? &ordering() : &part.ordering, part.matrix->rmap->n, part.in, part.out}, loaded));
+    if (!std::exchange(laidOut_, true)) PetscCall(layOut(loaded));
+    *loaded = *loaded && fitsInMemory([this] { allocateVectors(); });
+    if (own_) PetscCall(own_->shareOrLoad(space_, &matrix_, loaded));
+    for (Part &part : parts_) {
+      const describe::Part &given = part.source;
+      if (!*loaded && !source_.collective) break;
+      if (!part.in && given.whole) {
+        part.in.share(space_.in);
+        part.out.share(space_.out);
+      } else if (!part.in && (source_.collective || part.projects || part.solver->usesWorkVecs()))
+        PetscCall(MatCreateVecs(given.matrix.handle, part.out.put(), part.in.put()));
+      const Space space{direct(part) ? &ordering() : &part.ordering, given.matrix.rows, part.in, part.out,
+                        direct(part) && given.whole ? space_.matrix : nullptr};
+      PetscCall(part.solver->load(space, loaded));
     }
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
-  PC                    pc_;
-  std::deque<Subdomain> parts_;
-  bool                  schwarz_, laidOut_ = false;
-  PCASMType             type_;
-  Halo                  halo_;
+  const describe::Schwarz &source_;
+  const Costs             &costs_;
+  std::deque<Part>         parts_;
+  bool                     laidOut_ = false;
+  PetscInt                 first_   = 0;          // this rank's first row
+  Buffer                   in_, out_, projected_; // of one part
+
+  // For parts that overlap other ranks: vectors of the space's rows and then the ghosts
+  std::unique_ptr<Halo> halo_;
   Index                 ghosts_ = 0;
-  AlignedArray<Scalar>  in_, out_;    // of one subdomain
-  AlignedArray<Scalar>  wide_, sums_; // of the space and the ghosts
+  Buffer                wide_, sums_;
+
+  // For a multiplicative method
+  std::unique_ptr<ParallelMatrix> own_;
+  ParallelMatrix                 *matrix_ = nullptr;
+  Buffer                          residual_;
 };
 
-PetscErrorCode createPart(PC outer, KSP solver, Inspection &inspection, Subdomain &part)
-{
-  const char *obstacle = hasType(solver, KSPPREONLY) ? "the program watches a block's solver, by a monitor, a viewer or a history"
-                                                     : "a block's solver is more than one application of its preconditioner";
-  NullSpaces  spaces;
-
-  PetscFunctionBegin;
-  PetscCall(KSPSetUp(solver));
-  PetscCall(KSPGetOperators(solver, nullptr, &part.matrix));
-  PetscCall(spaces.read(solver));
-  if (hasType(solver, KSPPREONLY) && !isWatched(solver)) {
-    PetscCall(createOperator(solver->pc, inspection, part.solver));
-    obstacle = part.solver->obstacle();
-  }
-  if (!obstacle && spaces.any()) part.projecting = solver;
-  inspection.addStructure(object(solver)->id, object(part.matrix)->id, obstacle, part.projecting);
-  if (obstacle) part.solver = std::make_unique<PetscSolver>(solver, outer, obstacle);
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-PetscErrorCode createBlockJacobi(PC pc, Inspection &inspection, std::unique_ptr<Operator> &form, const char **obstacle)
-{
-  std::deque<Subdomain> parts;
-  PetscInt              count, total, first = 0;
-  PetscMPIInt           ranks;
-  KSP                  *solvers;
-
-  PetscFunctionBegin;
-  PetscCall(PCBJacobiGetTotalBlocks(pc, &total, nullptr));
-  PetscCallMPI(MPI_Comm_size(PetscObjectComm(object(pc)), &ranks));
-  *obstacle = "its blocks span several ranks";
-  if (total < ranks) PetscFunctionReturn(PETSC_SUCCESS);
-  PetscCall(PCBJacobiGetSubKSP(pc, &count, nullptr, &solvers));
-  if (count == 1) PetscCall(KSPSetReusePreconditioner(solvers[0], pc->reusepreconditioner)); // as its application would
-  for (PetscInt k = 0; k < count; ++k) {
-    Subdomain &part = parts.emplace_back();
-    PetscCall(createPart(pc, solvers[k], inspection, part));
-    part.first = std::exchange(first, first + part.matrix->rmap->n);
-  }
-  inspection.addStructure(object(pc->pmat)->id);
-  form = std::make_unique<Subdomains>(pc, std::move(parts), false, PC_ASM_BASIC);
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-PetscErrorCode createSchwarz(PC pc, Inspection &inspection, std::unique_ptr<Operator> &form, const char **obstacle)
-{
-  const PC_ASM         &data = *static_cast<const PC_ASM *>(pc->data);
-  std::deque<Subdomain> parts;
-
-  PetscFunctionBegin;
-  *obstacle = "its fast form does not know its options: it adds the subdomains up, with no weights";
-  if (data.loctype != PC_COMPOSITE_ADDITIVE || data.type > PC_ASM_BASIC) PetscFunctionReturn(PETSC_SUCCESS);
-  for (PetscInt k = 0; k < data.n_local_true; ++k) {
-    Subdomain &part = parts.emplace_back();
-    PetscCall(createPart(pc, data.ksp[k], inspection, part));
-    part.rows = data.is[k];
-    part.kept = data.lprolongation && !(data.type & PC_ASM_INTERPOLATE) ? data.is_local[k] : nullptr;
-    inspection.addStructure(object(part.rows)->id);
-  }
-  inspection.addStructure(object(pc->pmat)->id, data.type);
-  form = std::make_unique<Subdomains>(pc, std::move(parts), true, data.type);
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-const Registration kBlockJacobi({PCBJACOBI}, kSweepCosts, createBlockJacobi), kSchwarz({PCASM}, kSweepCosts, createSchwarz);
-
 } // namespace
+
+std::unique_ptr<Operator> createSchwarz(Executor &executor, const describe::Schwarz &schwarz, const Costs &costs)
+{
+  return std::make_unique<Schwarz>(executor, schwarz, costs);
+}
+
 } // namespace sstepcg

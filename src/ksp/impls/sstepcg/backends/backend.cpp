@@ -35,7 +35,7 @@ PetscErrorCode Backend::begin(const System &system, const Settings &settings, bo
   pendingX_          = {};
   intermediate_.kind = IntermediateNorms::kNone;
   PetscCall(start(settings));
-  PetscCall(selector_.begin(system, settings));
+  PetscCall(selector_.begin(system, settings, usesNativeOperators()));
   PetscCall(zeroSolution ? VecCopy(system.b(), column(layout_.residual())) : computeResidual(system.x()));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "cache/selector.hpp"
+#include "dense/small.hpp"
 
 #include <functional>
 #include <memory>
@@ -82,10 +83,11 @@ struct BasisStep {
 
 class Backend {
 public:
-  // Chooses the back end for vectors like `model`, and keeps the given one if it is that
-  static PetscErrorCode select(const Settings &settings, Layout layout, Vec model, std::unique_ptr<Backend> &backend);
+  // Chooses the back end for vectors like `model`, and keeps the given one if it is that. The selector keeps its native operators only if
+  // the given one had such vectors.
+  static PetscErrorCode select(const Settings &settings, Layout layout, Vec model, Selector &selector, std::unique_ptr<Backend> &backend);
 
-  explicit Backend(Forms *forms = nullptr) : selector_(forms) {}
+  explicit Backend(Selector &selector) : selector_(selector) {}
   virtual ~Backend() = default;
 
   // The widest block that this rank had the memory for. It takes part in a wider one, whose sums then mean nothing.
@@ -101,10 +103,8 @@ public:
   PetscErrorCode stopDeferringNullSpace();
 
   // Collective. Lets the selector choose the operators for what comes next.
-  PetscErrorCode      chooseOperators(const Agreed<RemainingWork> &work);
-  Selector           &selector() { return selector_; }
-  const Selector     &selector() const { return selector_; }
-  virtual std::size_t formBytes() const { return 0; }
+  PetscErrorCode chooseOperators(const Agreed<RemainingWork> &work);
+  bool           hasLookedAtOperators() const { return selector_.hasLooked(); }
 
   // Whether others may apply the fast form of inv(M), to vectors like x, while no work is held back; and that
   virtual bool           lendsPreconditioner() const { return false; }
@@ -169,6 +169,7 @@ public:
 protected:
   virtual PetscErrorCode allocate(Vec model);
   virtual PetscErrorCode start(const Settings &) { return PETSC_SUCCESS; }
+  virtual bool           usesNativeOperators() const { return false; }
 
   // After this, no work is held back, and x and the columns are in the matrix's own order.
   virtual PetscErrorCode release() { return PETSC_SUCCESS; }
@@ -213,7 +214,7 @@ protected:
   PetscLogDouble productFlops(Shape shape) const;
   PetscLogDouble updateFlops(Shape shape) const;
 
-  Selector              selector_;
+  Selector             &selector_;
   Layout                layout_;
   PetscInt              rows_   = 0;
   const System         *system_ = nullptr;

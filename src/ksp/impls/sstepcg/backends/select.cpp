@@ -4,8 +4,6 @@
 #include "backends/vec/lean.hpp"
 #include "backends/vec/vec.hpp"
 
-#include <petsc/private/vecimpl.h>
-
 #if defined(SSTEPCG_HAVE_CUDA)
   #include "backends/cuda/cuda.hpp"
 #endif
@@ -13,18 +11,36 @@
 namespace sstepcg {
 namespace {
 
-// `bound` says that the vector is of a CUDA type, and works on the host.
+// Kokkos may keep its vectors on the host, or on a device of another make.
+PetscErrorCode isKokkosOnCuda(Vec vector, bool *answer)
+{
+  const Scalar *array;
+  PetscMemType  memory;
+
+  PetscFunctionBegin;
+  *answer = hasType(vector, VECSEQKOKKOS, VECMPIKOKKOS) && !worksOnHost(vector);
+  if (!*answer) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(VecGetArrayReadAndMemType(vector, &array, &memory));
+  PetscCall(VecRestoreArrayReadAndMemType(vector, &array));
+  *answer = memory == PETSC_MEMTYPE_CUDA;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// Kokkos vectors get the cuda back end only on request, as it has never run on them. `bound` says that the vector is of a CUDA type, and works on the host.
 PetscErrorCode resolve(KSPSStepCGBackend wanted, Vec model, KSPSStepCGBackend *kind, bool *bound)
 {
   PetscBool host, cuda;
   VecType   type;
-  Vec       local = nullptr;
+  Vec       local  = nullptr;
+  bool      kokkos = false;
 
   PetscFunctionBegin;
   PetscCall(VecGetType(model, &type));
   PetscCall(PetscObjectTypeCompareAny(object(model), &host, VECSEQ, VECMPI, ""));
   PetscCall(PetscObjectTypeCompareAny(object(model), &cuda, VECSEQCUDA, VECMPICUDA, ""));
   *bound = cuda && worksOnHost(model);
+  if (wanted == KSP_SSTEPCG_BACKEND_CUDA) PetscCall(isKokkosOnCuda(model, &kokkos));
+  if (kokkos) cuda = PETSC_TRUE;
 #if !defined(SSTEPCG_HAVE_CUDA)
   cuda = PETSC_FALSE;
 #endif
@@ -46,20 +62,20 @@ PetscErrorCode resolve(KSPSStepCGBackend wanted, Vec model, KSPSStepCGBackend *k
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-std::unique_ptr<Backend> create(KSPSStepCGBackend kind, bool plain)
+std::unique_ptr<Backend> create(KSPSStepCGBackend kind, bool plain, Selector &selector)
 {
-  if (plain) return std::make_unique<VecBackend>();
-  if (kind == KSP_SSTEPCG_BACKEND_VEC) return std::make_unique<LeanBackend>();
+  if (plain) return std::make_unique<VecBackend>(selector);
+  if (kind == KSP_SSTEPCG_BACKEND_VEC) return std::make_unique<LeanBackend>(selector);
 #if defined(SSTEPCG_HAVE_CUDA)
-  if (kind == KSP_SSTEPCG_BACKEND_CUDA) return createCudaBackend();
-  if (kind == KSP_SSTEPCG_BACKEND_CUBLAS) return createCublasBackend();
+  if (kind == KSP_SSTEPCG_BACKEND_CUDA) return createCudaBackend(selector);
+  if (kind == KSP_SSTEPCG_BACKEND_CUBLAS) return createCublasBackend(selector);
 #endif
-  return std::make_unique<HostBackend>();
+  return std::make_unique<HostBackend>(selector);
 }
 
 } // namespace
 
-PetscErrorCode Backend::select(const Settings &settings, Layout layout, Vec model, std::unique_ptr<Backend> &backend)
+PetscErrorCode Backend::select(const Settings &settings, Layout layout, Vec model, Selector &selector, std::unique_ptr<Backend> &backend)
 {
   KSPSStepCGBackend kind  = KSP_SSTEPCG_BACKEND_VEC;
   bool              bound = false;
@@ -67,12 +83,14 @@ PetscErrorCode Backend::select(const Settings &settings, Layout layout, Vec mode
   PetscFunctionBegin;
   PetscCall(resolve(settings.backend, model, &kind, &bound));
   const bool plain = kind == KSP_SSTEPCG_BACKEND_VEC && settings.fused == KSP_SSTEPCG_FUSED_OFF;
-  if (backend && backend->kind_ == kind && backend->plain_ == plain && sameKind(backend->column(0), model) &&
-      backend->layout_.s == layout.s && backend->layout_.identityPC == layout.identityPC)
+  const bool alike = backend && sameKind(backend->column(0), model);
+  if (alike && backend->kind_ == kind && backend->plain_ == plain && backend->layout_.s == layout.s &&
+      backend->layout_.identityPC == layout.identityPC)
     PetscFunctionReturn(PETSC_SUCCESS);
 
   backend.reset();
-  std::unique_ptr<Backend> fresh = create(kind, plain);
+  if (!alike) selector = {};
+  std::unique_ptr<Backend> fresh = create(kind, plain, selector);
   fresh->plain_                  = plain;
   fresh->kind_                   = kind;
   fresh->layout_                 = layout;

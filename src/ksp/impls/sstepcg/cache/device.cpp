@@ -1,9 +1,5 @@
 #include "device.hpp"
 
-#include "exec/unit_columns.hpp"
-
-#include <petsc/private/matimpl.h>
-
 namespace sstepcg {
 namespace {
 
@@ -19,175 +15,207 @@ constexpr Real kStepsToRetry = 1e4;
 
 } // namespace
 
-PetscErrorCode DeviceForms::begin(const System &system, const Settings &settings, const char **obstacle)
+PetscErrorCode DeviceOperators::begin(const System &system, const Settings &settings, const char **obstacle)
 {
   PetscFunctionBegin;
-  system_    = &system;
-  multigrid_ = hasType(system.ksp->pc, PCMG, PCGAMG);
-  mostBytes_ = settings.maxMemory < 0 ? PETSC_MAX_REAL : settings.maxMemory * (1 << 20);
+  system_         = &system;
+  executor_.traps = &system.traps;
+  A_              = describeMatrix(system.A);
+  cycles_         = system.multilevel && !system.hasNullSpace;
+  mostBytes_      = settings.maxMemory < 0 ? PETSC_MAX_REAL : settings.maxMemory * (1 << 20);
+  PetscCall(PCGetOperators(system.ksp->pc, nullptr, &P_));
   PetscCall(pointwiseBlockSize(system.ksp->pc, &blockSize_));
 
   const std::uint64_t now = checksum(pattern(), &settings.maxMemory, sizeof settings.maxMemory);
   if (std::exchange(seen_, now) != now || settings.reproducible || settings.fused == KSP_SSTEPCG_FUSED_ON || !blockSize_) wait_ = 0;
   if (wait_ == 0 || static_cast<Real>(system.ksp->totalits - since_) >= wait_) matrixFailure_ = nullptr;
-  matrixWanted_ = DeviceMatrix::serves(system.A) && !matrixFailure_;
-  *obstacle     = blockSize_ || matrixWanted_ ? nullptr : kNotCusparse;
+  matrixWanted_ = A_.onDevice() && !matrixFailure_;
+  *obstacle     = blockSize_ || cycles_ || matrixWanted_ ? nullptr : kNotOnDevice;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-Costs DeviceForms::costs(bool preconditioner) const
+Costs DeviceOperators::costs(bool preconditioner) const
 {
   const Real read = kStepsToRead * blockSize_;
+  if (preconditioner && cycles_) return {kCyclesToFill, kCyclesToBuild, kCyclesToBuild};
   if (!matrixWanted_) return {read, read, read};
-  if (preconditioner && multigrid_) return {kCyclesToFill, kCyclesToBuild, kCyclesToBuild};
   const Real build = std::max(read, kStepsToBuild), follow = awaitsMatrix() ? build : std::max(read, kStepsToFill);
   return {follow, follow, build};
 }
 
 // What the forms are for, apart from the matrix's pattern
-std::uint64_t DeviceForms::purpose() const
+std::uint64_t DeviceOperators::purpose() const
 {
   const std::uint64_t kind =
       checksum(mix(blockSize_, 2 * hasType(system_->ksp->pc, PCNONE) + matrixWanted_), &mostBytes_, sizeof mostBytes_);
-  return matrixWanted_ ? checksum(kind, &system_->A->ops->mult, sizeof system_->A->ops->mult) : kind;
+  return matrixWanted_ ? mix(kind, productOf(system_->A)) : kind;
 }
 
-// An assembly reduces the count of changes to the pattern, so that all ranks agree on it.
-std::uint64_t DeviceForms::pattern() const
+Space DeviceOperators::space() const
 {
-  return DeviceMatrix::patternOf(system_->A);
+  const bool own = ownVectors_[0];
+  return {&natural_, A_.rows, own ? ownVectors_[0] : in_, own ? ownVectors_[1] : out_, matrix_.get()};
 }
 
-// Column c of every block of inv(M) is its answer to a unit column. A rank that has no room for them takes part all the same. A shell may
-// write only part of its output, so the vectors are left at zero.
-PetscErrorCode DeviceForms::readPreconditioner()
+bool DeviceOperators::cycleIsCurrent() const
 {
-  const Index rows = system_->A->rmap->n;
-  Stream      stream;
+  return held_ && !hasInverse() && patternIsCurrent() && cyclePattern_ == patternOf(P_);
+}
+
+std::size_t DeviceOperators::bytes() const
+{
+  return (matrix_ ? matrix_->bytes() : 0) + (held_ ? held_->root->bytes() : 0) + (ownVectors_[0] ? 2 * A_.rows * sizeof(Scalar) : 0);
+}
+
+// A later load needs no other rank. A shell may write only part of its output, so the back end's vectors are left at zero.
+PetscErrorCode DeviceOperators::loadPreconditioner(bool *fits)
+{
+  PetscFunctionBegin;
+  cyclePattern_ = patternOf(P_);
+  PetscCall(held_->root->load(space(), fits));
+  if (hasInverse() && inverse() && !matrix_)
+    for (Vec vector : {in_, out_}) {
+      Scalar *values = nullptr;
+      PetscCall(willWrite(vector, false, &values));
+      executor_.clear(A_.rows, values);
+    }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// A pointwise preconditioner is read from its applications, and so has no structure but the purpose.
+PetscErrorCode DeviceOperators::inspectPreconditioner(Votes &votes)
+{
+  Inspection inspection(system_->ksp->pc, false);
 
   PetscFunctionBegin;
-  hasInverse_ = true;
-  if (hasType(system_->ksp->pc, PCNONE)) PetscFunctionReturn(PETSC_SUCCESS);
-  for (int column = 0; column < blockSize_; ++column) {
-    Native       *unit   = nullptr;
-    const Native *values = nullptr;
-    PetscCall(willWrite(in_, false, &unit));
-    PetscCall(onDevice(0, [&](const device::Queue &queue) { return device::makeUnitColumn(queue, rows, blockSize_, column, unit); }));
-    PetscCall(PCApply(system_->ksp->pc, in_, out_));
-    PetscCall(willRead(out_, &values));
-    PetscCall(stream.open());
-    if (inverse_.data())
-      PetscCallCUDA(cudaMemcpyAsync(inverse_.data() + column * rows, values, rows * sizeof(Scalar), cudaMemcpyDeviceToDevice, stream));
+  unknownBecause_ = "on a device only pointwise ones, and multigrid with no null space, are native";
+  structure_      = 0;
+  if (blockSize_ || cycles_) {
+    PetscCall(DescribedOperator::read(executor_, inspection, found_));
+    unknownBecause_ = inspection.veto ? inspection.veto : found_->root->obstacle();
   }
-  for (Vec vector : {in_, out_}) PetscCall(VecSet(vector, 0.0));
+  if (cycles_) structure_ = mix(inspection.signature.structure, inspection.hasRead(system_->A) ? object(system_->A)->id : 0);
+  votes.unknownPreconditioner = vote(unknownBecause_ != nullptr);
+  votes.newPreconditioner     = vote(structure_ != heldStructure_);
+  votes.changed += held_ ? votes.newPreconditioner : 0;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// A fill needs no other rank.
-PetscErrorCode DeviceForms::inspectCycle(Votes &votes)
+// A pointwise preconditioner outlives the matrix's pattern. The matrix then waits to be loaded, as for new values.
+PetscErrorCode DeviceOperators::inspect(Votes &votes)
 {
-  Inspection inspection;
-  Allowance  left = allowance();
+  const bool newPattern = matrix_ && pattern_ != pattern(), current = purpose_ == purpose() && (hasInverse() || !newPattern);
+  bool       fits = true;
 
   PetscFunctionBegin;
-  PetscCall(PCSetUp(system_->ksp->pc));
-  PetscCall(hierarchy_.read(system_->ksp->pc, inspection));
-  PetscCall(DeviceCycle::refusal(hierarchy_, inspection, &unknownBecause_));
-  structure_              = inspection.signature.structure;
-  votes.newPreconditioner = vote(structure_ != heldStructure_);
-  votes.changed += cycle_ ? votes.newPreconditioner : 0;
-  if (cycle_ && !unknownBecause_ && structure_ == heldStructure_) PetscCall(cycle_->fill(hierarchy_, left));
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-// A pointwise preconditioner outlives the matrix's pattern. The matrix's form then waits to be loaded, as for new values.
-PetscErrorCode DeviceForms::inspect(Votes &votes)
-{
-  const bool newPattern = matrix_ && pattern_ != pattern(), current = purpose_ == purpose() && (hasInverse_ || !newPattern);
-  Allowance  left = allowance();
-
-  PetscFunctionBegin;
-  if (newPattern && hasInverse_) matrix_.reset();
-  const bool stale = matrix_ && blockPatterns_ != DeviceMatrix::blockPatternsOf(system_->A); // perhaps on this rank alone
-  votes.newValues  = vote(awaitsMatrix());
-  unknownBecause_  = blockSize_ ? nullptr : "on a device only pointwise ones and multigrid have a fast form";
+  if (newPattern && hasInverse()) matrix_.reset();
+  const bool stale = matrix_ && current && blockPatterns_ != blockPatternsOf(system_->A); // perhaps on this rank alone
+  if (current && !matrix_) pattern_ = pattern();
+  votes.newValues    = vote(awaitsMatrix());
+  votes.opaqueMatrix = vote(!A_.onDevice());
   votes.newPattern = votes.changed = vote((!current && purpose_) || stale);
   votes.entries                    = PETSC_MAX_INT; // so that no fixed cost is added to the steps
+  PetscCall(system_->traps.lend([&] { return PCSetUp(system_->ksp->pc); }));
   PetscCall(PetscLogEventBegin(events.fusedSetUp, system_->ksp, 0, 0, 0));
-  if (current && matrix_ && !stale) PetscCall(matrix_->fill(left));
-  if (current && hasInverse_) PetscCall(readPreconditioner());
-  if (current && matrix_ && blockSize_ == 1) PetscCall(matrix_->recognise(inverse_.data()));
-  if (multigrid_) PetscCall(inspectCycle(votes));
-  votes.unknownPreconditioner = vote(unknownBecause_ != nullptr);
+  PetscCall(inspectPreconditioner(votes));
+  executor_.beginLoading(mostBytes_ - static_cast<Real>(bytes()));
+  if (current && matrix_ && !stale) PetscCall(static_cast<Loadable &>(*matrix_).load(space(), &fits));
+  if (current && held_ && !unknownBecause_ && structure_ == heldStructure_ && (hasInverse() || !stale)) {
+    held_->description = found_->description;
+    PetscCall(loadPreconditioner(&fits));
+  }
+  PetscCall(executor_.endLoading());
   PetscCall(PetscLogEventEnd(events.fusedSetUp, system_->ksp, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// What the forms cannot do without comes first, and the layouts of the matrices share the rest of the memory.
-PetscErrorCode DeviceForms::load(const Agreed<Votes> &, bool preconditioner, Votes &votes)
+// A pointwise preconditioner can serve without the matrix, and so takes its memory first.
+PetscErrorCode DeviceOperators::load(const Agreed<Votes> &, bool preconditioner, Votes &votes)
 {
-  const Index rows      = system_->A->rmap->n;
-  const bool  pointwise = preconditioner && blockSize_, cycle = preconditioner && !blockSize_;
-  Allowance   left       = allowance();
-  bool        matrixFits = true, fits = true;
+  const bool fresh = preconditioner && !held_, cycle = fresh && cycles_;
+  bool       matrixFits = true, fits = true;
 
   PetscFunctionBegin;
   PetscCall(PetscLogEventBegin(events.fusedSetUp, system_->ksp, 0, 0, 0));
   purpose_  = purpose();
   pattern_  = pattern();
   analysed_ = matrixWanted_ && !matrix_;
-  if (pointwise) {
-    fits = left.take(inverse_, hasType(system_->ksp->pc, PCNONE) ? 0 : rows * blockSize_);
-    PetscCall(readPreconditioner());
+  if (fresh) {
+    held_          = std::move(found_);
+    heldStructure_ = structure_;
   }
+  if (cycle)
+    for (OwnedVec &vector : ownVectors_) PetscCall(VecDuplicate(in_, vector.put()));
+  executor_.beginLoading(mostBytes_ - static_cast<Real>(bytes()));
+  if (fresh && !cycle) PetscCall(loadPreconditioner(&fits));
   if (analysed_) {
-    blockPatterns_ = DeviceMatrix::blockPatternsOf(system_->A);
-    matrix_        = std::make_unique<DeviceMatrix>();
-    matrixFits     = comparison_.reserve(rows);
-    PetscCall(matrix_->analyse(system_->A, in_, left, &matrixFits));
+    blockPatterns_ = blockPatternsOf(system_->A);
+    matrix_        = std::make_unique<DeviceMatrix>(executor_, A_);
+    matrixFits     = comparison_.reserve(A_.rows);
+    PetscCall(static_cast<Loadable &>(*matrix_).load(space(), &matrixFits));
   }
   if (cycle) {
-    cycle_         = std::make_unique<DeviceCycle>();
-    heldStructure_ = structure_;
-    fits           = matrixFits && comparison_.reserve(rows);
-    PetscCall(cycle_->analyse(system_->ksp->pc, hierarchy_, system_->A, matrix_.get(), in_, left, &fits));
+    fits = matrixFits && comparison_.reserve(A_.rows) && DeviceArray<Native>().allocate(2 * A_.rows);
+    PetscCall(loadPreconditioner(&fits));
   }
-  if (analysed_ && matrixFits) PetscCall(matrix_->fill(left));
-  if (matrix_ && matrixFits && blockSize_ == 1) PetscCall(matrix_->recognise(inverse_.data()));
-  votes.analysed   = vote(analysed_);
-  votes.incomplete = vote(!matrixFits);
-  votes.unloaded   = vote(!fits);
-  votes.bulk       = vote(matrix_ && matrix_->uneven());
+  PetscCall(executor_.endLoading());
+  votes.analysed    = vote(analysed_);
+  votes.incomplete  = vote(!matrixFits);
+  votes.unloaded    = vote(!fits);
+  votes.excessBytes = vote(matrix_ && matrix_->uneven());
   PetscCall(PetscLogEventEnd(events.fusedSetUp, system_->ksp, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode DeviceForms::completeCycle()
+PetscErrorCode DeviceOperators::verify(const Agreed<Votes> &, bool preconditioner, Votes &votes)
 {
-  Allowance left = allowance();
-  return cycle_ ? cycle_->fill(hierarchy_, left) : PETSC_SUCCESS;
-}
-
-PetscErrorCode DeviceForms::verify(const Agreed<Votes> &, bool preconditioner, Votes &votes)
-{
-  const auto multiply      = [this](Vec in, Vec out) { return matrix_->multiply(in, out, {}); };
-  const auto apply         = [this](Vec in, Vec out) { return cycle_->apply(in, out); };
+  const auto product       = [this](Vec in, Vec out) { return multiply(in, out); };
+  const auto cycle         = [this](Vec in, Vec out) { return precondition(in, out); };
   bool       productAgrees = true, cycleAgrees = true;
 
   PetscFunctionBegin;
-  if (preconditioner) PetscCall(completeCycle());
-  if (analysed_) PetscCall(comparison_.run(Compared::kProduct, *system_, *matrix_, multiply, in_, out_, &productAgrees));
-  if (preconditioner && cycle_)
-    PetscCall(comparison_.run(Compared::kPreconditioner, *system_, cycle_->finest(), apply, in_, out_, &cycleAgrees));
+  if (analysed_) PetscCall(comparison_.run(*system_, matrix_.get(), product, in_, out_, &productAgrees));
+  if (preconditioner && cycles_) PetscCall(comparison_.run(*system_, nullptr, cycle, in_, out_, &cycleAgrees));
   comparison_.release();
   votes.wrongProduct        = vote(!productAgrees);
   votes.wrongPreconditioner = vote(!cycleAgrees);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-bool DeviceForms::dropMatrixAlone(const char *reason)
+PetscErrorCode DeviceOperators::multiply(Vec in, Vec out, const device::Recurrence<Native> &step)
 {
-  if (!hasInverse_) return false;
+  const auto scalars = [](const Native *array) { return reinterpret_cast<Scalar *>(const_cast<Native *>(array)); };
+  FusedSpmv  operation{nullptr,
+                       nullptr,
+                       scalars(step.next),
+                       step.scale,
+                       {{-step.shift, scalars(step.current)}, {-step.back, scalars(step.previous)}},
+                       scalars(step.inverse)};
+
+  PetscFunctionBegin;
+  PetscCall(willRead(in, &operation.input));
+  PetscCall(willWrite(out, false, &operation.image));
+  PetscCall(matrix_->multiply(operation, {}));
+  PetscCall(executor_.flush());
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode DeviceOperators::precondition(Vec in, Vec out)
+{
+  const Scalar *input  = nullptr;
+  Scalar       *result = nullptr;
+
+  PetscFunctionBegin;
+  PetscCall(willRead(in, &input));
+  PetscCall(willWrite(out, false, &result));
+  PetscCall(held_->root->apply(input, result, {}));
+  PetscCall(executor_.flush());
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+bool DeviceOperators::dropMatrixAlone(const char *reason)
+{
+  if (!hasInverse()) return false;
   comparison_.release();
   matrix_.reset();
   matrixWanted_  = false;
@@ -198,13 +226,12 @@ bool DeviceForms::dropMatrixAlone(const char *reason)
   return true;
 }
 
-void DeviceForms::drop(bool matrix)
+void DeviceOperators::drop(bool matrix)
 {
   comparison_.release();
-  inverse_.release();
-  cycle_.reset();
+  held_.reset();
+  for (OwnedVec &vector : ownVectors_) vector.reset();
   heldStructure_ = 0;
-  hasInverse_    = false;
   if (!matrix) return;
   matrix_.reset();
   purpose_ = 0;

@@ -1,16 +1,15 @@
-// The fast forms on a device: a pointwise preconditioner, which joins the recurrence; the matrix; and the multigrid cycle.
-// Following new values costs one pass on the device, which is less than finding out whether they are new: so each inspection does it.
+// The native operators on a device: the matrix, and a preconditioner that is pointwise or has a multigrid cycle. Copying new values costs
+// one pass there, which is less than finding out whether they are new: so each inspection copies them.
 #pragma once
 
 #include "device_verify.hpp"
-#include "backends/cuda/cycle.hpp"
 #include "selector.hpp"
 
 #include <memory>
 
 namespace sstepcg {
 
-class DeviceForms final : public Forms {
+class DeviceOperators final : public NativeOperators {
 public:
   // Two work vectors that hold nothing between blocks
   void useVectors(Vec in, Vec out)
@@ -29,34 +28,41 @@ public:
   PetscErrorCode verify(const Agreed<Votes> &found, bool preconditioner, Votes &votes) override;
   const char    *unknownBecause() const override { return unknownBecause_; }
   void           drop(bool matrix) override;
-
-  // Collective, and the first thing that verify() does. A smoother's first application may communicate, so a cycle that load() has made
-  // gets its values only when all ranks are known to hold it.
-  PetscErrorCode completeCycle();
+  std::size_t    bytes() const override;
   bool           dropMatrixAlone(const char *reason) override;
 
-  // The rest is for forms that are in use.
-  DeviceMatrix *matrix() const { return matrix_.get(); } // null if the product is PETSc's
-  const char   *noMatrixBecause() const { return matrixFailure_ ? matrixFailure_ : kNotCusparse; }
-  DeviceCycle  *cycle() const { return cycle_.get(); }
-  const Native *inverse() const { return inverse_.data(); }
+  // The rest is for operators that are in use. The first two are null if PETSc's serve.
+  const DeviceMatrix *matrix() const { return matrix_.get(); }
+  const Operator     *preconditioner() const { return held_ ? held_->root.get() : nullptr; }
+  const char         *noMatrixBecause() const { return matrixFailure_ ? matrixFailure_ : kNotOnDevice; }
+
+  // The size of a pointwise preconditioner's blocks, or 0; and its values, which are null for the identity
   int           blockSize() const { return blockSize_; }
-  std::size_t   bytes() const { return inverse_.bytes() + (matrix_ ? matrix_->bytes() : 0) + (cycle_ ? cycle_->bytes() : 0); }
+  const Native *inverse() const { return hasInverse() ? native(static_cast<const Diagonal &>(*held_->root).values()) : nullptr; }
+
+  // Whether A and Pmat still have the patterns that were analysed. A callback may change them within a solve, and PETSc's arrays with them.
+  bool patternIsCurrent() const { return pattern_ == pattern(); }
+  bool cycleIsCurrent() const;
+
+  // Collective. out = A in, and the recurrence if it has a `next`, whose inv(M) must be diagonal; and out = inv(M) in.
+  PetscErrorCode multiply(Vec in, Vec out, const device::Recurrence<Native> &step = {});
+  PetscErrorCode precondition(Vec in, Vec out);
 
 private:
-  static constexpr const char *kNotCusparse = "the matrix is not of the type aijcusparse, on the device";
+  static constexpr const char *kNotOnDevice = "the matrix is not of an AIJ type on the device";
 
-  Allowance      allowance() const { return Allowance(mostBytes_ - static_cast<Real>(bytes())); }
-  PetscErrorCode readPreconditioner();
-  PetscErrorCode inspectCycle(Votes &votes);
+  PetscErrorCode inspectPreconditioner(Votes &votes);
+  PetscErrorCode loadPreconditioner(bool *fits);
+  Space          space() const;
   std::uint64_t  purpose() const;
-  std::uint64_t  pattern() const;
-  bool           awaitsMatrix() const { return hasInverse_ && matrixWanted_ && !matrix_; }
+  std::uint64_t  pattern() const { return patternOf(system_->A); }
+  bool           hasInverse() const { return held_ && std::holds_alternative<describe::Diagonal>(held_->description.kind); }
+  bool           awaitsMatrix() const { return hasInverse() && matrixWanted_ && !matrix_; }
 
   const System *system_ = nullptr;
   Vec           in_ = nullptr, out_ = nullptr;
   int           blockSize_    = 0;
-  bool          matrixWanted_ = false, multigrid_ = false;
+  bool          matrixWanted_ = false, cycles_ = false;
   const char   *unknownBecause_ = nullptr;
   Real          mostBytes_      = 0;
 
@@ -66,16 +72,20 @@ private:
   Real          wait_          = 0;
   std::uint64_t seen_          = 0; // the matrix's pattern and the limit on memory, in the solve before
 
-  // As the latest inspection found them, and as the cycle has them
-  Hierarchy     hierarchy_;
-  std::uint64_t structure_ = 0, heldStructure_ = 0;
+  DeviceExecutor   executor_;
+  describe::Matrix A_;
+  Mat              P_ = nullptr;
+  const Ordering   natural_;
+  OwnedVec         ownVectors_[2]; // for a cycle, whose parts may use them within a block
+
+  // The preconditioner and its structure, as the latest inspection found them and as they are held
+  std::unique_ptr<DescribedOperator> found_, held_;
+  std::uint64_t                      structure_ = 0, heldStructure_ = 0;
 
   std::unique_ptr<DeviceMatrix> matrix_;
-  std::unique_ptr<DeviceCycle>  cycle_;
-  DeviceArray<Native>           inverse_;
   DeviceComparison              comparison_;
-  std::uint64_t                 purpose_ = 0, pattern_ = 0, blockPatterns_ = 0; // of what is held
-  bool                          hasInverse_ = false, analysed_ = false;
+  std::uint64_t                 purpose_ = 0, pattern_ = 0, blockPatterns_ = 0, cyclePattern_ = 0; // of what is held
+  bool                          analysed_ = false;
 };
 
 } // namespace sstepcg

@@ -1,7 +1,5 @@
 #include "device_verify.hpp"
 
-#include <petsc/private/matimpl.h>
-
 namespace sstepcg {
 
 static_assert(kRunRows == device::kWarp);
@@ -17,7 +15,7 @@ PetscErrorCode fillWithNoiseOnDevice(Vec vector, unsigned seed)
   PetscCall(willWrite(vector, false, &values));
   none.pattern.rows = static_cast<std::int32_t>(end - begin);
   const device::Noise noise{(std::uint64_t{seed} << 48) + begin + 1, 1, false};
-  PetscCall(onDevice(0, [&](const device::Queue &queue) { return device::makeProbe(queue, none, noise, values, nullptr); }));
+  PetscCall(enqueue(0, [&](const device::Queue &queue) { return device::makeProbe(queue, none, noise, values, nullptr); }));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -33,11 +31,12 @@ void DeviceComparison::release()
   unlike_.release();
 }
 
-PetscErrorCode DeviceComparison::run(Compared what, const System &system, const DeviceMatrix &source, const Form &form, Vec probe, Vec ours,
+PetscErrorCode DeviceComparison::run(const System &system, const DeviceMatrix *matrix, const Application &native, Vec probe, Vec ours,
                                      bool *agrees)
 {
-  const bool             product = what == Compared::kProduct;
-  const device::Noise    noise{static_cast<std::uint64_t>(system.A->rmap->rstart) + 1, kFirstInput, product};
+  const bool             product = matrix;
+  PetscInt               begin, end;
+  Stream                 stream;
   device::Matrix<Native> block;
   OwnedVec               theirs;
   Native                *input  = nullptr;
@@ -47,20 +46,25 @@ PetscErrorCode DeviceComparison::run(Compared what, const System &system, const 
   PetscFunctionBegin;
   room_.release();
   PetscCall(VecDuplicate(probe, theirs.put()));
-  PetscCall(source.ownBlock(&block));
+  PetscCall(VecGetOwnershipRange(probe, &begin, &end));
+  const device::Noise noise{static_cast<std::uint64_t>(begin) + 1, kFirstInput, product};
+  block.pattern.rows = static_cast<std::int32_t>(end - begin);
+  PetscCall(product ? matrix->ownBlock(&block) : getSourceDiagonal(Compared::kPreconditioner, system, theirs));
+  if (!product) PetscCall(willRead(theirs, &block.values));
   PetscCall(willWrite(probe, false, &input));
-  PetscCall(onDevice(0, [&](const device::Queue &queue) { return device::makeProbe(queue, block, noise, input, weights_.data()); }));
-  PetscCall(form(probe, ours));
+  PetscCall(enqueue(0, [&](const device::Queue &queue) { return device::makeProbe(queue, block, noise, input, weights_.data()); }));
+  PetscCall(native(probe, ours));
   PetscCall(VecScale(probe, 1 / kFirstInput));
-  PetscCall(form(probe, ours));
+  PetscCall(native(probe, ours));
   PetscCall(system.traps.lend([&] { return product ? MatMult(system.A, probe, theirs) : PCApply(system.ksp->pc, probe, theirs); }));
   PetscCall(willRead(ours, &actual));
   PetscCall(willRead(theirs, &expected));
-  PetscCall(onDevice(0, [&](const device::Queue &queue) {
+  PetscCall(enqueue(0, [&](const device::Queue &queue) {
     return device::compare(queue, block.pattern.rows, weights_.data(), actual, expected, product ? kProductTolerance : kFormTolerance,
                            unlike_.data());
   }));
-  PetscCall(fetch(unlike_.data(), &unlike));
+  PetscCall(stream.open());
+  PetscCall(stream.download(unlike_.data(), &unlike, sizeof unlike));
   *agrees = !unlike;
   for (Vec vector : {probe, ours}) PetscCall(VecSet(vector, 0.0)); // a shell may write only part of its output
   PetscFunctionReturn(PETSC_SUCCESS);

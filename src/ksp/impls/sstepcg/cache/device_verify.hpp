@@ -1,4 +1,4 @@
-// The comparison of a fast form with PETSc's own operator, by the criteria of operators/verify.cpp. Only its verdict leaves the device.
+// The comparison of a fast form with PETSc's own operator, by the criteria of verify.cpp. Only its verdict leaves the device.
 #pragma once
 
 #include "exec/device/matrix.hpp"
@@ -13,15 +13,15 @@ PetscErrorCode fillWithNoiseOnDevice(Vec vector, unsigned seed);
 
 class DeviceComparison {
 public:
-  using Form = std::function<PetscErrorCode(Vec in, Vec out)>;
+  using Application = std::function<PetscErrorCode(Vec in, Vec out)>;
 
   // Says whether there is room for it, and keeps that from the layouts, which would take all that they can get
   bool reserve(Index rows);
   void release();
 
-  // Collective, if all ranks have the room. Says whether this rank's rows agree. `source` is the matrix that the operator is made from,
-  // and the two work vectors are left at zero.
-  PetscErrorCode run(Compared what, const System &system, const DeviceMatrix &source, const Form &form, Vec probe, Vec ours, bool *agrees);
+  // Collective, if all ranks have the room. Says whether this rank's rows agree. A product is compared if its matrix is given,
+  // and else the preconditioner. The two work vectors are left at zero.
+  PetscErrorCode run(const System &system, const DeviceMatrix *matrix, const Application &native, Vec probe, Vec ours, bool *agrees);
 
 private:
   DeviceArray<Native>       room_; // for a third vector

@@ -1,7 +1,5 @@
 #include "host.hpp"
 
-#include <petsc/private/matimpl.h>
-
 namespace sstepcg {
 namespace {
 
@@ -45,7 +43,7 @@ int petscKernelThreads()
 }
 
 // The forms run on one thread, and would lose to kernels that have several. PETSc fixes their number at its start, so the ranks agree once.
-PetscErrorCode HostForms::findThreads(const System &system)
+PetscErrorCode HostOperators::findThreads(const System &system)
 {
   Agreed<Real> ranks;
 
@@ -56,26 +54,33 @@ PetscErrorCode HostForms::findThreads(const System &system)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode HostForms::begin(const System &system, const Settings &settings, const char **obstacle)
+PetscErrorCode HostOperators::begin(const System &system, const Settings &settings, const char **obstacle)
 {
+  const PC    pc = system.ksp->pc;
   PetscMPIInt sameRanks;
+  Mat         P;
+  int         blockSize;
 
   PetscFunctionBegin;
-  work_.system = &system;
-  work_.cacheBytes =
+  system_         = &system;
+  executor_.traps = &system.traps;
+  executor_.cacheBytes =
       static_cast<Index>(kCacheUse * (settings.cacheSize > 0 ? settings.cacheSize * (1 << 20) : static_cast<Real>(cacheShare())));
   capacity_  = settings.capacity();
   maxMemory_ = settings.maxMemory;
   forced_    = settings.fused == KSP_SSTEPCG_FUSED_ON;
   found_.reset();
 
-  PetscCall(Rows::formatOf(system.A, &format_));
+  A_ = describeMatrix(system.A);
+  PetscCall(PCGetOperators(pc, nullptr, &P));
+  PetscCall(pointwiseBlockSize(pc, &blockSize));
   PetscCallMPI(MPI_Comm_compare(system.comm(), PetscObjectComm(object(system.A)), &sameRanks));
   *obstacle = nullptr;
-  if (format_ == Rows::Format::kUnknown) *obstacle = "the matrix is not of the type aij, baij, sbaij or sell";
+  if (opaque() && (blockSize || !costsOf(pc) || !describeMatrix(P).isPetscOnHost()))
+    *obstacle = "the matrix is not of the type aij, baij, sbaij or sell";
   else if (sameRanks != MPI_IDENT && sameRanks != MPI_CONGRUENT) *obstacle = "the matrix and the vectors have different communicators";
   else if (PetscDefined(USE_COMPLEX) && !forced_) *obstacle = "it has no SIMD form for complex scalars; -ksp_sstepcg_fused on insists";
-  else if (format_ != Rows::Format::kAij && !costsOf(system.ksp->pc) && !forced_)
+  else if (converted() && !costsOf(pc) && !forced_)
     *obstacle = "the preconditioner has no fast form, and this type's own product is as fast";
   if (*obstacle || settings.fused != KSP_SSTEPCG_FUSED_AUTO) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(findThreads(system));
@@ -83,67 +88,70 @@ PetscErrorCode HostForms::begin(const System &system, const Settings &settings, 
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-Costs HostForms::costs(bool preconditioner) const
+Costs HostOperators::costs(bool preconditioner) const
 {
-  const Costs *known = preconditioner ? costsOf(work_.system->ksp->pc) : nullptr;
+  const Costs *known = preconditioner ? costsOf(system_->ksp->pc) : nullptr;
   Costs        costs = known ? *known : kProductCosts;
-  if (format_ != Rows::Format::kAij) costs.build *= kOtherFormats;
+  if (converted()) costs.build *= kOtherFormats;
   return costs;
 }
 
 // A new copy is due for another kind of preconditioner, and for other settings.
-std::uint64_t HostForms::purpose() const
+std::uint64_t HostOperators::purpose() const
 {
-  const SeriesPlan  plan = found_->plan(capacity_);
-  const char *const type = object(work_.system->ksp->pc)->type_name;
+  const SeriesPlan  plan = found_->root->plan(capacity_);
+  const char *const type = object(system_->ksp->pc)->type_name;
   return checksum(mix(plan.depth, plan.blockSize), type, std::strlen(type));
 }
 
-// Only AIJ can be read for nothing. Any other format shows its changes in its state, or else in its product with noise.
-PetscErrorCode HostForms::signMatrix(Inspection &inspection, Signature *signature) const
+// Only AIJ can be read for nothing. Any other format shows its changes in its state, or else in its product with noise. Nothing is
+// kept of an opaque matrix.
+PetscErrorCode HostOperators::signMatrix(Inspection &inspection, Signature *signature) const
 {
   const Scalar *values;
 
   PetscFunctionBegin;
-  PetscCall(inspection.signatureOf(work_.system->A, signature));
-  signature->structure = mix(mix(signature->structure, work_.cacheBytes), work_.system->nullVectors.size());
+  *signature = {static_cast<std::uint64_t>(A_.rows)};
+  if (!opaque()) PetscCall(inspection.signatureOf(system_->A, signature));
+  signature->structure = mix(mix(signature->structure, executor_.cacheBytes), system_->nullVectors.size());
   signature->structure = checksum(signature->structure, &maxMemory_, sizeof maxMemory_);
-  if (format_ == Rows::Format::kAij || !held_) PetscFunctionReturn(PETSC_SUCCESS);
+  if (!converted() || !held_) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(fillWithNoise(held_->in, 1));
-  PetscCall(MatMult(work_.system->A, held_->in, held_->out));
+  PetscCall(MatMult(system_->A, held_->in, held_->out));
   PetscCall(VecGetArrayRead(held_->out, &values));
   signature->structure = checksum(signature->structure, values, held_->space.rows * sizeof(Scalar));
   PetscCall(VecRestoreArrayRead(held_->out, &values));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode HostForms::inspect(Votes &votes)
+PetscErrorCode HostOperators::inspect(Votes &votes)
 {
   const Signature matrixBefore = matrixSignature_, before = preconditionerSignature_;
-  Inspection      inspection;
+  Inspection      inspection(system_->ksp->pc);
   PetscMPIInt     ranks;
-  bool            type, product;
+  bool            product;
 
   PetscFunctionBegin;
-  PetscCall(work_.system->traps.lend([&] { return PCSetUp(work_.system->ksp->pc); }));
-  PetscCall(PetscLogEventBegin(events.fusedSetUp, work_.system->ksp, 0, 0, 0));
-  PetscCall(MatrixOperator::serves(work_.system->A, &type, &product));
-  PetscCall(createOperator(work_.system->ksp->pc, inspection, found_));
+  PetscCall(system_->traps.lend([&] { return PCSetUp(system_->ksp->pc); }));
+  PetscCall(PetscLogEventBegin(events.fusedSetUp, system_->ksp, 0, 0, 0));
+  PetscCall(hasUsualProduct(A_, &product));
+  PetscCall(DescribedOperator::read(executor_, inspection, found_));
   // A smoother of the solver's own matrix shares its copy, which follows the solver to another matrix.
-  if (inspection.hasRead(work_.system->A)) inspection.addStructure(object(work_.system->A)->id);
+  if (inspection.hasRead(system_->A)) inspection.addStructure(object(system_->A)->id);
   PetscCall(signMatrix(inspection, &matrixSignature_));
   preconditionerSignature_ = inspection.signature;
-  unknownBecause_          = inspection.veto ? inspection.veto : found_->obstacle();
+  unknownBecause_          = inspection.veto ? inspection.veto : found_->root->obstacle();
 
   votes.ownProduct            = vote(!product);
+  votes.opaqueMatrix          = vote(opaque());
   votes.unknownPreconditioner = vote(unknownBecause_);
-  votes.communicates          = vote(found_->communicates());
-  votes.presumes              = vote(found_->presumes());
+  votes.communicates          = vote(found_->root->communicates());
+  votes.needsVerification     = vote(found_->root->needsVerification());
   votes.changed               = vote(matrixSignature_ != matrixBefore || preconditionerSignature_ != before);
   votes.newPattern            = vote(matrixBefore.structure && matrixSignature_.structure != matrixBefore.structure);
   PetscCall(survey(votes));
-  PetscCallMPI(MPI_Comm_size(work_.system->comm(), &ranks));
-  votes.effort = found_->effort(std::max<Real>(1, votes.entries / std::max<Real>(1, work_.system->A->rmap->n))) / ranks;
+  PetscCallMPI(MPI_Comm_size(system_->comm(), &ranks));
+  votes.effort = found_->root->effort(std::max<Real>(1, votes.entries / std::max<Real>(1, A_.rows))) / ranks;
   votes.entries /= ranks;
   if (held_) {
     votes.newPattern           = vote(matrixSignature_.structure != held_->matrixSignature.structure);
@@ -151,28 +159,27 @@ PetscErrorCode HostForms::inspect(Votes &votes)
     votes.newValues            = vote(matrixSignature_.values != held_->matrixSignature.values);
     votes.newPreconditioner    = vote(preconditionerSignature_.structure != held_->preconditionerSignature.structure);
     votes.preconditionerValues = vote(preconditionerSignature_.values != held_->preconditionerSignature.values);
-    held_->matrix->setSource(work_.system->A);
   }
-  PetscCall(PetscLogEventEnd(events.fusedSetUp, work_.system->ksp, 0, 0, 0));
+  PetscCall(PetscLogEventEnd(events.fusedSetUp, system_->ksp, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 // The other formats than AIJ are judged once they are copied.
-PetscErrorCode HostForms::survey(Votes &votes) const
+PetscErrorCode HostOperators::survey(Votes &votes) const
 {
-  const Mat    A = work_.system->A;
   MemoryBudget budget;
   Rows         rows;
+  PetscInt     columns;
 
   PetscFunctionBegin;
+  PetscCall(MatGetLocalSize(A_.handle, nullptr, &columns));
+  votes.noRoom   = vote(!held_ && !fitsInMemory([&] { AlignedArray<Scalar>().reserve(kNeededVectors * A_.rows); }));
+  votes.misfit   = vote(A_.rows != columns);
+  votes.entries  = kSliceRows * static_cast<Real>(A_.rows);
+  votes.reorders = vote(!opaque());
+  if (A_.format != Format::kAij) PetscFunctionReturn(PETSC_SUCCESS);
 
-  votes.noRoom   = vote(!held_ && !fitsInMemory([&] { AlignedArray<Scalar>().reserve(kNeededVectors * A->rmap->n); }));
-  votes.misfit   = vote(A->rmap->n != A->cmap->n);
-  votes.entries  = kSliceRows * static_cast<Real>(A->rmap->n);
-  votes.reorders = 1;
-  if (format_ != Rows::Format::kAij) PetscFunctionReturn(PETSC_SUCCESS);
-
-  PetscCall(rows.open(A));
+  PetscCall(A_.open(Access::kWhole, rows));
   const Real outside = static_cast<Real>(rows.halo.entries()), entries = static_cast<Real>(rows.local.entries()) + outside;
 
   votes.entries = entries;
@@ -182,133 +189,144 @@ PetscErrorCode HostForms::survey(Votes &votes) const
   if (held_) PetscFunctionReturn(PETSC_SUCCESS);
   votes.misfit += vote(!SlicedMatrix::canHold(rows.local) || !SlicedMatrix::canHold(rows.halo));
   votes.padding = (blocks ? 0 : padding(rows.local, unknownBecause_ && !diagonal ? kSliceRows : kSortWindow)) - kMaxPadding * entries;
-  votes.outside = outside - kMaxHaloShare * entries;
+  votes.excessGhostEntries = outside - kMaxHaloShare * entries;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// With PETSc's own preconditioner the rows keep their order, so that it can act on the work vectors as they are.
-PetscErrorCode HostForms::buildMatrix(bool preconditioner, bool *complete)
+// With PETSc's own preconditioner the rows keep their order, so that it can act on the work vectors as they are. Beside an opaque matrix
+// they take the order that suits Pmat.
+PetscErrorCode HostOperators::buildMatrix(bool preconditioner, bool *complete)
 {
-  const System &system = *work_.system;
-  Inspection    inspection;
-  Rows          rows;
+  Inspection inspection(system_->ksp->pc);
+  Rows       rows;
+  Mat        P;
 
   PetscFunctionBegin;
   held_ = std::make_unique<Held>();
-  for (OwnedVec *vector : {&held_->in, &held_->out}) PetscCall(VecDuplicate(system.model, vector->put()));
-  held_->matrix  = std::make_unique<MatrixOperator>(system.A, preconditioner ? found_->plan(capacity_) : SeriesPlan{});
-  held_->space   = {&work_, &held_->ordering, system.A->rmap->n, held_->in, held_->out, held_->matrix.get()};
+  for (OwnedVec *vector : {&held_->in, &held_->out}) PetscCall(VecDuplicate(system_->model, vector->put()));
+  held_->matrix  = createMatrix(executor_, A_, preconditioner ? found_->root->plan(capacity_) : SeriesPlan{});
+  held_->space   = {&held_->ordering, A_.rows, held_->in, held_->out, held_->matrix.get()};
   held_->purpose = preconditioner ? purpose() : 0;
-  if (format_ != Rows::Format::kAij) PetscCall(signMatrix(inspection, &matrixSignature_));
+  if (converted()) PetscCall(signMatrix(inspection, &matrixSignature_));
 
-  PetscCall(rows.open(system.A));
+  PetscCall(PCGetOperators(system_->ksp->pc, nullptr, &P));
+  if (!opaque()) PetscCall(A_.open(Access::kWhole, rows));
   *complete = rows.complete;
-  if (preconditioner) PetscCall(whileFitting(complete, [&] { return found_->reorder(rows, held_->ordering); }));
+  if (preconditioner)
+    PetscCall(whileFitting(complete, [&] {
+      return opaque() ? chooseOrder(executor_, *found_->root, describeMatrix(P), held_->ordering)
+                      : found_->root->reorder(rows, held_->ordering);
+    }));
   *complete = *complete && fitsInMemory([&] {
-    held_->spares.resize(held_->ordering.natural() ? 0 : 1 + system.nullVectors.size());
-    for (auto &vector : held_->spares) vector.allocate(held_->space.rows);
+    held_->spares.resize(held_->ordering.natural() ? 0 : 1 + system_->nullVectors.size());
+    for (auto &vector : held_->spares) vector.allocate(A_.rows);
   });
-
-  PetscCall(held_->matrix->load(held_->space, rows, complete));
+  PetscCall(opaque() ? held_->matrix->load(held_->space, complete) : copy().load(held_->space, rows, complete));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode HostForms::load(const Agreed<Votes> &found, bool preconditioner, Votes &votes)
+PetscErrorCode HostOperators::load(const Agreed<Votes> &found, bool preconditioner, Votes &votes)
 {
   const Real   allowed  = maxMemory_ < 0 ? 0x1p60 : std::min<Real>(0x1p60, maxMemory_ * (1 << 20));
   bool         complete = true, loaded = true;
-  const auto   rows = static_cast<Real>(work_.system->A->rmap->n);
+  const auto   rows = static_cast<Real>(A_.rows);
   MemoryBudget budget(static_cast<Index>(2 * allowed + kNeededVectors * sizeof(Scalar) * rows) -
                       static_cast<Index>(bytes())); // with what passes
 
   PetscFunctionBegin;
-  PetscCall(PetscLogEventBegin(events.fusedSetUp, work_.system->ksp, 0, 0, 0));
+  PetscCall(PetscLogEventBegin(events.fusedSetUp, system_->ksp, 0, 0, 0));
   if (preconditioner && found->newPurpose > 0) held_.reset();
   rebuilt_ = !held_;
   if (rebuilt_) PetscCall(buildMatrix(preconditioner, &complete));
   else if (found->newValues > 0) PetscCall(held_->matrix->load(held_->space, &complete));
   held_->matrixSignature = matrixSignature_;
   reloaded_              = preconditioner && (!held_->preconditioner || found->preconditionerValues > 0);
-  if ((rebuilt_ && format_ != Rows::Format::kAij) || (reloaded_ && found->presumes > 0))
+  if ((rebuilt_ && converted()) || (reloaded_ && found->needsVerification > 0))
     complete = complete && fitsInMemory([&] { arrays_.allocate(held_->space.rows); });
   const auto matrixBytes = static_cast<Real>(held_->matrix->bytes());
-  votes.analysed         = vote((rebuilt_ || found->newValues > 0) && held_->matrix->analysed());
+  votes.analysed         = vote((rebuilt_ || found->newValues > 0) && !opaque() && copy().analysed());
   votes.incomplete       = vote(!complete || matrixBytes > allowed);
-  if (format_ != Rows::Format::kAij) votes.bulk = matrixBytes - kMostBytes * static_cast<Real>(held_->matrix->entries());
-  PetscCall(PetscLogEventEnd(events.fusedSetUp, work_.system->ksp, 0, 0, 0));
+  if (converted()) votes.excessBytes = matrixBytes - kMostBytes * static_cast<Real>(copy().entries());
+  PetscCall(PetscLogEventEnd(events.fusedSetUp, system_->ksp, 0, 0, 0));
   if (!reloaded_) PetscFunctionReturn(PETSC_SUCCESS);
 
-  PetscCall(PetscLogEventBegin(events.formSetUp, work_.system->ksp, 0, 0, 0));
-  if (held_->preconditioner) held_->preconditioner->follow(*found_);
+  PetscCall(PetscLogEventBegin(events.formSetUp, system_->ksp, 0, 0, 0));
+  if (held_->preconditioner) held_->preconditioner->description = found_->description;
   else held_->preconditioner = std::move(found_);
   held_->preconditionerSignature = preconditionerSignature_;
   loaded                         = complete;
-  PetscCall(held_->preconditioner->load(held_->space, &loaded));
+  PetscCall(held_->preconditioner->root->load(held_->space, &loaded));
   votes.unloaded = vote(!loaded || static_cast<Real>(bytes()) > allowed);
-  PetscCall(PetscLogEventEnd(events.formSetUp, work_.system->ksp, 0, 0, 0));
+  PetscCall(PetscLogEventEnd(events.formSetUp, system_->ksp, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-bool HostForms::verifiesAlone(const Agreed<Votes> &found, bool preconditioner) const
+bool HostOperators::verifiesAlone(const Agreed<Votes> &found, bool preconditioner) const
 {
-  return format_ == Rows::Format::kAij && !(preconditioner && found->communicates > 0);
+  return !converted() && !(preconditioner && found->communicates > 0);
 }
 
 // The copy of an AIJ matrix presumes only what the inspection has checked: that its product is PETSc's usual one.
-PetscErrorCode HostForms::verify(const Agreed<Votes> &found, bool preconditioner, Votes &votes)
+PetscErrorCode HostOperators::verify(const Agreed<Votes> &found, bool preconditioner, Votes &votes)
 {
-  const bool runs = votes.incomplete == 0 && votes.unloaded == 0;
-  bool       agrees;
+  const bool        runs     = votes.incomplete == 0 && votes.unloaded == 0;
+  const Application multiply = [this](const Scalar *in, Scalar *out) { return matrix().multiply({in, out}, {}); };
+  const Application apply    = [this](const Scalar *in, Scalar *out) { return HostOperators::preconditioner().apply(in, out, {}); };
+  bool              agrees;
 
   PetscFunctionBegin;
-  PetscCall(PetscLogEventBegin(events.formSetUp, work_.system->ksp, 0, 0, 0));
-  if (rebuilt_ && format_ != Rows::Format::kAij) {
-    PetscCall(sstepcg::verify(Compared::kProduct, held_->matrix.get(), held_->space, arrays_, &agrees));
+  PetscCall(PetscLogEventBegin(events.formSetUp, system_->ksp, 0, 0, 0));
+  if (rebuilt_ && converted()) {
+    PetscCall(sstepcg::verify(Compared::kProduct, *system_, multiply, held_->space, arrays_, &agrees));
     votes.wrongProduct = vote(!agrees);
   }
-  if (preconditioner && reloaded_ && found->presumes > 0) {
-    PetscCall(sstepcg::verify(Compared::kPreconditioner, runs ? held_->preconditioner.get() : nullptr, held_->space, arrays_, &agrees));
+  if (preconditioner && reloaded_ && found->needsVerification > 0) {
+    PetscCall(sstepcg::verify(Compared::kPreconditioner, *system_, runs ? apply : nullptr, held_->space, arrays_, &agrees));
     votes.wrongPreconditioner = vote(!agrees);
   }
   arrays_ = {};
-  PetscCall(PetscLogEventEnd(events.formSetUp, work_.system->ksp, 0, 0, 0));
+  PetscCall(PetscLogEventEnd(events.formSetUp, system_->ksp, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-void HostForms::drop(bool matrix)
+void HostOperators::drop(bool matrix)
 {
   if (held_) held_->preconditioner.reset();
   if (matrix) held_.reset();
   arrays_ = {};
 }
 
-PetscErrorCode HostForms::applyPetsc(const Scalar *in, Scalar *out) const
+PetscErrorCode HostOperators::applyPetsc(const Scalar *in, Scalar *out) const
 {
   PetscFunctionBegin;
   PetscCall(ordering().write(in, held_->in));
-  PetscCall(work_.system->precondition(held_->in, held_->out));
+  PetscCall(system_->precondition(held_->in, held_->out));
   PetscCall(ordering().read(held_->out, out));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-std::size_t HostForms::bytes() const
+std::size_t HostOperators::bytes() const
 {
-  return held_ ? held_->matrix->bytes() + (held_->preconditioner ? held_->preconditioner->bytes() : 0) : 0;
+  return held_ ? held_->matrix->bytes() + (held_->preconditioner ? held_->preconditioner->root->bytes() : 0) : 0;
 }
 
-PetscErrorCode HostForms::view(PetscViewer viewer, bool preconditioner) const
+PetscErrorCode HostOperators::view(PetscViewer viewer, bool preconditioner) const
 {
   const auto perEntry = [&](std::size_t size) {
-    return static_cast<double>(size) / static_cast<double>(std::max<Index>(matrix().entries(), 1));
+    return static_cast<double>(size) / static_cast<double>(std::max<Index>(copy().entries(), 1));
   };
 
   PetscFunctionBegin;
+  if (opaque())
+    PetscFunctionReturn(PetscViewerASCIIPrintf(viewer, "    matrix: PETSc's own\n    preconditioner: %s\n",
+                                               held_->preconditioner->root->describe().c_str()));
   PetscCall(PetscViewerASCIIPrintf(viewer, "    matrix: on the first rank %s; in %s order, at %.1f bytes a nonzero\n",
                                    matrix().describe().c_str(), ordering().natural() ? "its own" : "a banded", perEntry(matrix().bytes())));
-  PetscCall(PetscViewerASCIIPrintf(viewer, "    cache: %.3g MB a rank\n", static_cast<double>(work_.cacheBytes) / kCacheUse / (1 << 20)));
+  PetscCall(
+      PetscViewerASCIIPrintf(viewer, "    cache: %.3g MB a rank\n", static_cast<double>(executor_.cacheBytes) / kCacheUse / (1 << 20)));
   if (preconditioner)
     PetscCall(PetscViewerASCIIPrintf(viewer, "    preconditioner: %s; on the first rank %.1f bytes a nonzero of the matrix\n",
-                                     held_->preconditioner->describe().c_str(), perEntry(held_->preconditioner->bytes())));
+                                     held_->preconditioner->root->describe().c_str(), perEntry(held_->preconditioner->root->bytes())));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

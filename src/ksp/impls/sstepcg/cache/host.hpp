@@ -1,4 +1,4 @@
-// The fast forms on the host: a copy of A, the operator of the preconditioner, and the order of the rows that both keep.
+// The native operators on the host: a copy of A, the preconditioner, and the order of the rows that both keep.
 #pragma once
 
 #include "exec/host/matrix.hpp"
@@ -12,11 +12,11 @@ namespace sstepcg {
 // The threads of PETSc's own MatMult() on this rank; 0 on all ranks if this PETSc has no threaded kernels
 int petscKernelThreads();
 
-class HostForms final : public Forms {
+class HostOperators final : public NativeOperators {
 public:
-  explicit HostForms(int petscThreads = petscKernelThreads()) : petscThreads_(petscThreads) {}
+  explicit HostOperators(int petscThreads = petscKernelThreads()) : petscThreads_(petscThreads) {}
 
-  void useKernels(const SparseKernels &kernels) { work_.kernels = &kernels; }
+  void useKernels(const SparseKernels &kernels) { executor_.kernels = &kernels; }
 
   PetscErrorCode begin(const System &system, const Settings &settings, const char **obstacle) override;
   Costs          costs(bool preconditioner) const override;
@@ -28,9 +28,9 @@ public:
   void           drop(bool matrix) override;
 
   // The rest is for forms that are in use.
-  const Ordering    &ordering() const { return held_->ordering; }
-  DistributedMatrix &matrix() const { return held_->matrix->copy(); }
-  Operator          &preconditioner() const { return *held_->preconditioner; }
+  const Ordering &ordering() const { return held_->ordering; }
+  ParallelMatrix &matrix() const { return *held_->matrix; }
+  Operator       &preconditioner() const { return *held_->preconditioner->root; }
 
   // out = inv(M) in, by PETSc's own preconditioner, in that order
   PetscErrorCode applyPetsc(const Scalar *in, Scalar *out) const;
@@ -38,19 +38,19 @@ public:
   // If the rows are reordered: room for x, and then for the null space's vectors
   Scalar *spare(int index) const { return held_->spares[index].data(); }
 
-  std::size_t    bytes() const;
+  std::size_t    bytes() const override;
   PetscErrorCode view(PetscViewer viewer, bool preconditioner) const;
 
 private:
   struct Held {
-    Ordering                          ordering;
-    OwnedVec                          in, out;
-    Space                             space;
-    std::vector<AlignedArray<Scalar>> spares;
-    std::unique_ptr<MatrixOperator>   matrix;
-    std::unique_ptr<Operator>         preconditioner; // null if it is PETSc's
-    Signature                         matrixSignature, preconditionerSignature;
-    std::uint64_t                     purpose = 0; // that the order and the schedule were made for
+    Ordering                           ordering;
+    OwnedVec                           in, out;
+    Space                              space;
+    std::vector<AlignedArray<Scalar>>  spares;
+    std::unique_ptr<ParallelMatrix>    matrix;
+    std::unique_ptr<DescribedOperator> preconditioner; // null if it is PETSc's
+    Signature                          matrixSignature, preconditionerSignature;
+    std::uint64_t                      purpose = 0; // that the order and the schedule were made for
   };
 
   PetscErrorCode findThreads(const System &system);
@@ -59,9 +59,15 @@ private:
   PetscErrorCode buildMatrix(bool preconditioner, bool *complete);
   std::uint64_t  purpose() const;
 
-  Workspace             work_;
+  // Whether only PETSc can multiply by A; and whether its copy is made through MatGetRow(), which presumes that the product is the usual one
+  bool        opaque() const { return !A_.isPetscOnHost(); }
+  bool        converted() const { return !opaque() && A_.format != Format::kAij; }
+  HostMatrix &copy() const { return static_cast<HostMatrix &>(*held_->matrix); }
+
+  const System         *system_ = nullptr;
+  HostExecutor          executor_;
+  describe::Matrix      A_;
   std::unique_ptr<Held> held_;
-  Rows::Format          format_    = Rows::Format::kUnknown;
   int                   capacity_  = 1;
   Real                  maxMemory_ = -1;
   bool                  forced_    = false;
@@ -71,9 +77,9 @@ private:
   std::optional<bool> threaded_;
 
   // What the latest inspection found
-  std::unique_ptr<Operator> found_;
-  Signature                 matrixSignature_, preconditionerSignature_;
-  const char               *unknownBecause_ = nullptr;
+  std::unique_ptr<DescribedOperator> found_;
+  Signature                          matrixSignature_, preconditionerSignature_;
+  const char                        *unknownBecause_ = nullptr;
 
   // Between a load and its verification
   VerificationSpace arrays_;

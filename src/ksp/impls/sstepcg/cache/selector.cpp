@@ -15,6 +15,15 @@ constexpr const char *kUneven     = "the rows differ too much in length; -ksp_ss
 
 } // namespace
 
+PetscErrorCode DescribedOperator::read(Executor &executor, Inspection &inspection, std::unique_ptr<DescribedOperator> &result)
+{
+  PetscFunctionBegin;
+  result = std::make_unique<DescribedOperator>();
+  PetscCall(inspection.read(inspection.top, result->description));
+  result->root = createOperator(executor, result->description);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 PetscErrorCode Selector::enter(State state, const char *reason)
 {
   PetscFunctionBegin;
@@ -27,7 +36,7 @@ PetscErrorCode Selector::enter(State state, const char *reason)
 
 void Selector::drop()
 {
-  forms_->drop(true);
+  natives_->drop(true);
   held_ = preconditionerHeld_ = shelved_ = false;
   stopwatch_                             = {};
   origin_.reset();
@@ -35,15 +44,15 @@ void Selector::drop()
 
 void Selector::forget()
 {
-  if (!forms_) return;
-  shelved_ = origin_ && forms_->noticesNewValues();
+  if (!natives_) return;
+  shelved_ = origin_ && natives_->noticesNewValues();
   if (!shelved_) drop();
   held_ = preconditionerHeld_ = false;
   failure_ = preconditionerFailure_ = nullptr;
   policy_                           = {};
 }
 
-PetscErrorCode Selector::begin(const System &system, const Settings &settings)
+PetscErrorCode Selector::begin(const System &system, const Settings &settings, bool usable)
 {
   const char *obstacle = "the back end has none";
 
@@ -52,11 +61,12 @@ PetscErrorCode Selector::begin(const System &system, const Settings &settings)
   votes_          = {};
   preconditioner_ = false;
   timedWidth_     = 0;
+  usable_         = usable;
   simd_           = settings.simd;
   reproducible_   = settings.reproducible;
   policy_.beginSolve(settings.fused == KSP_SSTEPCG_FUSED_ON);
   if (std::exchange(dropAtNextSolve_, false)) drop();
-  if (forms_) PetscCall(forms_->begin(system, settings, &obstacle));
+  if (usable) PetscCall(natives_->begin(system, settings, &obstacle));
   if (settings.fused == KSP_SSTEPCG_FUSED_OFF) obstacle = "it is switched off by -ksp_sstepcg_fused off";
   else if (system.hasNullSpace && system.nullVectors.empty())
     obstacle = "the null space has a function of the program's, or vectors that are not orthonormal";
@@ -69,20 +79,20 @@ PetscErrorCode Selector::choose(const Agreed<RemainingWork> &work)
 {
   PetscFunctionBegin;
   if (state_ == State::kRefused) PetscFunctionReturn(PETSC_SUCCESS);
-  if (state_ == State::kIdle && policy_.worthLook(*work, forms_->costs(true), held_)) PetscCall(look(work));
+  if (state_ == State::kIdle && policy_.worthLook(*work, natives_->costs(true), held_)) PetscCall(look(work));
   if (state_ == State::kStale) PetscCall(loadIfWorthwhile(work));
 
   if (served() && keepsClock()) {
     const Stopwatch::Verdict verdict = stopwatch_.verdict();
     const bool               slower  = verdict == Stopwatch::Verdict::kDrop;
-    dropAtNextSolve_                 = slower && !forms_->dropMatrixAlone(kSlower); // they are freed once the back end has left their order
+    dropAtNextSolve_ = slower && !natives_->dropMatrixAlone(kSlower); // they are freed once the back end has left their order
     if (dropAtNextSolve_) {
       policy_.attempted(false);
       PetscCall(enter(State::kRefused, failure_ = kSlower));
     } else PetscCall(enter(verdict == Stopwatch::Verdict::kCompare && work->width ? State::kCompared : State::kInUse, reason_));
   }
   if (state_ != State::kRefused && (!served() || (!preconditioner_ && found_->unknownPreconditioner == 0)))
-    policy_.wentWithout(*work, forms_->costs(true));
+    policy_.wentWithout(*work, natives_->costs(true));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -100,7 +110,7 @@ PetscErrorCode Selector::checkShelf()
   Agreed<Votes> found;
 
   PetscFunctionBegin;
-  PetscCall(clocked(setUpSeconds_, [&] { return forms_->inspect(votes); }));
+  PetscCall(clocked(setUpSeconds_, [&] { return natives_->inspect(votes); }));
   PetscCall(system_->reducer.agree(votes, found));
   if (!matchesOrigin(*found)) drop();
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -114,7 +124,7 @@ PetscErrorCode Selector::look(const Agreed<RemainingWork> &work)
 
   PetscFunctionBegin;
   if (shelved_) PetscCall(checkShelf());
-  if (!shelved_) PetscCall(clocked(setUpSeconds_, [&] { return forms_->inspect(votes_); }));
+  if (!shelved_) PetscCall(clocked(setUpSeconds_, [&] { return natives_->inspect(votes_); }));
   PetscCall(enter(State::kInspected, reason_));
   // The votes ride on the solver's next reduction, unless the wait would cost more than one of their own: as a block of cycles does.
   if (!held_ && !(work->trusted && (!work->width || system_->multilevel))) PetscFunctionReturn(PETSC_SUCCESS);
@@ -148,7 +158,7 @@ PetscErrorCode Selector::review(const Agreed<Votes> &inspected)
   PetscFunctionBegin;
   if (held_ && !matchesOrigin(*found)) origin_.reset();
   // A change is one from the inspection before, which may belong to an earlier solve.
-  if (!reproducible_) policy_.looked((held_ ? found->changed : found->newPattern) > 0, found->newPattern > 0, forms_->costs(known));
+  if (!reproducible_) policy_.looked((held_ ? found->changed : found->newPattern) > 0, found->newPattern > 0, natives_->costs(known));
   if (held_ && (found->newPattern > 0 || found->ownProduct > 0)) {
     PetscCall(PetscInfo(system_->ksp, "The fast forms' copy of the matrix is out of date\n"));
     drop();
@@ -156,20 +166,21 @@ PetscErrorCode Selector::review(const Agreed<Votes> &inspected)
   }
 
   if (!known || found->newPreconditioner > 0) {
-    forms_->drop(false);
+    natives_->drop(false);
     preconditionerHeld_ = false;
   }
-  preconditionerReason_ = known                      ? (preconditionerFailure_ ? preconditionerFailure_ : kTooShort)
-                          : forms_->unknownBecause() ? forms_->unknownBecause()
-                                                     : "on another rank its fast form does not know its options";
+  preconditionerReason_ = known                        ? (preconditionerFailure_ ? preconditionerFailure_ : kTooShort)
+                          : natives_->unknownBecause() ? natives_->unknownBecause()
+                                                       : "on another rank its fast form does not know its options";
 
-  const char *obstacle = found->ownProduct > 0 ? kOwnProduct
-                         : found->misfit > 0   ? "the matrix is not square, or has rows too long for slices"
-                         : found->noRoom > 0   ? kNoMemory
-                         : policy_.forced()    ? nullptr
-                         : found->padding > 0  ? kUneven
-                         : found->outside > 0  ? "too many entries lie in other ranks' columns; -ksp_sstepcg_fused on insists"
-                                               : nullptr;
+  const char *obstacle = found->ownProduct > 0               ? kOwnProduct
+                         : found->opaqueMatrix > 0 && !known ? preconditionerReason_
+                         : found->misfit > 0                 ? "the matrix is not square, or has rows too long for slices"
+                         : found->noRoom > 0                 ? kNoMemory
+                         : policy_.forced()                  ? nullptr
+                         : found->padding > 0                ? kUneven
+                         : found->excessGhostEntries > 0     ? "too many entries lie in other ranks' columns; -ksp_sstepcg_fused on insists"
+                                                             : nullptr;
   PetscCall(enter(obstacle ? State::kRefused : State::kStale, obstacle ? obstacle : reason_));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -182,8 +193,8 @@ PetscErrorCode Selector::loadIfWorthwhile(const Agreed<RemainingWork> &work)
 
   PetscFunctionBegin;
   for (const bool both : {true, false}) {
-    if (both && (found_->unknownPreconditioner > 0 || hopeless)) continue;
-    const Costs costs   = forms_->costs(both);
+    if (both ? found_->unknownPreconditioner > 0 || hopeless : found_->opaqueMatrix > 0) continue;
+    const Costs costs   = natives_->costs(both);
     const bool  builds  = !held_ || (both && found_->newPurpose > 0);
     const bool  reloads = both && (!preconditionerHeld_ || found_->preconditionerValues > 0);
     const Real  effort  = reloads ? std::max<Real>(1, found_->effort) : 1;
@@ -201,7 +212,7 @@ PetscErrorCode Selector::load()
 {
   Votes         votes;
   Agreed<Votes> outcome;
-  const bool    alone = forms_->verifiesAlone(found_, preconditioner_);
+  const bool    alone = natives_->verifiesAlone(found_, preconditioner_);
 
   PetscFunctionBegin;
   if (std::exchange(shelved_, false) && origin_) {
@@ -209,11 +220,11 @@ PetscErrorCode Selector::load()
     drop();
   }
   dropAtNextSolve_ = true; // in case an error ends the solve here
-  PetscCall(forms_->load(found_, preconditioner_, votes));
+  PetscCall(natives_->load(found_, preconditioner_, votes));
   if (!alone) PetscCall(system_->reducer.agree(votes, outcome));
   if (outcome->incomplete == 0) {
     const bool both = preconditioner_ && outcome->unloaded == 0;
-    PetscCall(forms_->verify(found_, both, votes));
+    PetscCall(natives_->verify(found_, both, votes));
     PetscCall(system_->reducer.agree(votes, outcome));
   }
   system_->counts[KSP_SSTEPCG_COUNT_ANALYSES] += outcome->analysed > 0;
@@ -228,19 +239,20 @@ PetscErrorCode Selector::conclude(const Agreed<Votes> &outcome)
   PetscFunctionBegin;
   dropAtNextSolve_ = false;
   if (held_ && tried && found_->newPurpose > 0) stopwatch_ = {};
-  failure_ = outcome->incomplete > 0                  ? kNoMemory
-             : outcome->wrongProduct > 0              ? kOwnProduct
-             : outcome->bulk > 0 && !policy_.forced() ? kUneven
-                                                      : nullptr;
-  if (failure_ && tried && outcome->unloaded == 0 && forms_->dropMatrixAlone(failure_)) failure_ = nullptr;
+  failure_ = outcome->incomplete > 0                         ? kNoMemory
+             : outcome->wrongProduct > 0                     ? kOwnProduct
+             : outcome->excessBytes > 0 && !policy_.forced() ? kUneven
+                                                             : nullptr;
+  if (failure_ && tried && outcome->unloaded == 0 && natives_->dropMatrixAlone(failure_)) failure_ = nullptr;
   if (tried)
     preconditionerReason_ = preconditionerFailure_ = outcome->unloaded > 0              ? kNoMemory
                                                      : outcome->wrongPreconditioner > 0 ? "its fast form disagreed with it"
                                                                                         : nullptr;
+  if (!failure_ && found_->opaqueMatrix > 0) failure_ = preconditionerFailure_;
   held_               = !failure_;
   preconditionerHeld_ = preconditioner_ = held_ && tried && !preconditionerFailure_;
   if (failure_ || tried || found_->unknownPreconditioner > 0) policy_.attempted(held_ && preconditioner_ == tried);
-  if (!preconditioner_) forms_->drop(!held_);
+  if (!preconditioner_) natives_->drop(!held_);
   if (fromNothing && held_ && preconditioner_ == tried) origin_ = {found_, outcome, tried, simd_};
   else origin_.reset();
   PetscCall(enter(held_ ? State::kInUse : State::kRefused, failure_ ? failure_ : policy_.forced() ? kForced : kRepaid));

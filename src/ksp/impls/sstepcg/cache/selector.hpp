@@ -1,8 +1,11 @@
-// The life cycle of the fast forms, on the host or on a device. It is the only place that switches operators, and it decides on
+// The selector owns a KSP's native operators, on the host or on a device, and decides when to build, use and drop them. It decides on
 // Agreed values alone. docs/architecture.md draws its states.
 #pragma once
 
+#include "algorithms/algorithms.hpp"
 #include "control/policy.hpp"
+#include "control/settings.hpp"
+#include "petsc/inspection.hpp"
 #include "petsc/system.hpp"
 
 #include <optional>
@@ -10,34 +13,43 @@
 
 namespace sstepcg {
 
-// What one rank has found, and then all. Most are votes.
+// What one rank has found, and after a reduction the sums over all ranks. Most are votes of 0 or 1.
 struct Votes {
-  // Of an inspection: against the forms that are held, or else the inspection before; and the last always against that
+  // From an inspection: what differs from the operators that are held; and whether anything differs from the inspection before
   Real newPattern = 0, newValues = 0, newPreconditioner = 0, preconditionerValues = 0, changed = 0;
-  Real ownProduct = 0, unknownPreconditioner = 0, communicates = 0, presumes = 0;
-  Real newPurpose = 0;                        // the preconditioner's form wants another copy of the matrix
-  Real reorders = 0, entries = 0, effort = 0; // the last two over the number of ranks
+  Real ownProduct = 0, unknownPreconditioner = 0, communicates = 0, needsVerification = 0;
+  Real opaqueMatrix = 0;                      // only PETSc can multiply by A, so that only the preconditioner can be native
+  Real newPurpose   = 0;                      // the preconditioner wants the matrix in another order, or for another series
+  Real reorders = 0, entries = 0, effort = 0; // the last two are divided by the number of ranks
 
-  // And if no copy of the matrix is held
+  // From an inspection while no copy of the matrix is held. The last two count what exceeds a limit, and are negative within it.
   Real noRoom = 0, misfit = 0;
+  Real padding = 0, excessGhostEntries = 0;
 
-  Real padding = 0, outside = 0; // beyond what slices may have, and other ranks' columns
-
-  // Of a load, and of the comparison with PETSc's operators
-  Real analysed = 0, incomplete = 0, unloaded = 0, bulk = 0;
+  // From a load, and from the comparison with PETSc's operators
+  Real analysed = 0, incomplete = 0, unloaded = 0, excessBytes = 0;
   Real wrongProduct = 0, wrongPreconditioner = 0;
 
-  // Of the latest block; and for the tuner, of the block before and of its reduction
+  // The time to build the latest block; and for the tuner, that of the whole block before it, and of its reduction
   Real buildSeconds = 0, cycleSeconds = 0, reducingSeconds = 0;
 };
 
-// The fast forms of A and of inv(M) that a back end can hold. They report and obey, and decide nothing.
-class Forms {
+// A preconditioner's description, and the operator that refers to it
+struct DescribedOperator {
+  // Collective
+  static PetscErrorCode read(Executor &executor, Inspection &inspection, std::unique_ptr<DescribedOperator> &result);
+
+  describe::Preconditioner  description;
+  std::unique_ptr<Operator> root;
+};
+
+// The native operators for A and inv(M) on one executor. They report what they find and do what they are told, and decide nothing.
+class NativeOperators {
 public:
-  Forms()                         = default;
-  Forms(const Forms &)            = delete;
-  Forms &operator=(const Forms &) = delete;
-  virtual ~Forms()                = default;
+  NativeOperators()                                   = default;
+  NativeOperators(const NativeOperators &)            = delete;
+  NativeOperators &operator=(const NativeOperators &) = delete;
+  virtual ~NativeOperators()                          = default;
 
   // Why none can serve this solve, judged by types alone; or null. And what they would cost, with the preconditioner's or without.
   virtual PetscErrorCode begin(const System &system, const Settings &settings, const char **obstacle) = 0;
@@ -58,7 +70,8 @@ public:
   // Why the latest inspection found no form of the preconditioner on this rank, or null
   virtual const char *unknownBecause() const = 0;
 
-  virtual void drop(bool matrix) = 0;
+  virtual void        drop(bool matrix) = 0;
+  virtual std::size_t bytes() const     = 0;
 
   // Gives up the matrix's form for that reason, if the preconditioner's can serve without it; and says whether it did
   virtual bool dropMatrixAlone(const char * /* reason */) { return false; }
@@ -66,10 +79,16 @@ public:
 
 class Selector {
 public:
-  explicit Selector(Forms *forms) : forms_(forms) {}
+  // Gives the KSP's native operators, which it first makes if it has none. They are of one type for as long as the selector lives.
+  template <class T>
+  T &natives()
+  {
+    if (!natives_) natives_ = std::make_unique<T>();
+    return static_cast<T &>(*natives_);
+  }
 
-  // Until choose() has found them current in this solve, no form is in use.
-  PetscErrorCode begin(const System &system, const Settings &settings);
+  // For a solve whose back end can use them, or cannot. None is in use until choose() has found it current.
+  PetscErrorCode begin(const System &system, const Settings &settings, bool usable);
 
   // Between solves. The next then takes the decisions of a new selector. Forms that were built from nothing, and have not been loaded
   // since, are shelved: where that solve would build them, it takes them from the shelf if the operators are still the same.
@@ -94,6 +113,7 @@ public:
   const char *preconditionerReason() const { return preconditionerReason_; }
   bool        served() const { return inUse() || state_ == State::kCompared; }
   bool        preconditionerServed() const { return served() && preconditioner_; }
+  std::size_t bytes() const { return natives_ ? natives_->bytes() : 0; }
   Real        setUpSeconds() const { return setUpSeconds_; }
   Real        gain() const { return keepsClock() && stopwatch_.settled() ? stopwatch_.gain() : 0; }
 
@@ -114,7 +134,7 @@ private:
     KSPSStepCGSIMD simd;
   };
 
-  bool           keepsClock() const { return forms_ && !policy_.forced() && !reproducible_ && forms_->keepsClock(); }
+  bool           keepsClock() const { return usable_ && !policy_.forced() && !reproducible_ && natives_->keepsClock(); }
   bool           matchesOrigin(const Votes &found) const;
   PetscErrorCode checkShelf();
   PetscErrorCode look(const Agreed<RemainingWork> &work);
@@ -126,12 +146,12 @@ private:
   void           drop();
 
   // What lasts from solve to solve
-  Forms      *forms_; // null for a back end that has none
-  Policy      policy_;
-  Stopwatch   stopwatch_;
-  bool        held_ = false, preconditionerHeld_ = false, dropAtNextSolve_ = false;
-  const char *failure_ = nullptr, *preconditionerFailure_ = nullptr; // of the latest attempt
-  Real        setUpSeconds_ = 0;
+  std::unique_ptr<NativeOperators> natives_;
+  Policy                           policy_;
+  Stopwatch                        stopwatch_;
+  bool                             held_ = false, preconditionerHeld_ = false, dropAtNextSolve_ = false;
+  const char                      *failure_ = nullptr, *preconditionerFailure_ = nullptr; // of the latest attempt
+  Real                             setUpSeconds_ = 0;
 
   std::optional<Origin> origin_;          // while the forms are as they were built, and no inspection has seen a change
   bool                  shelved_ = false; // they exist, and do not count as held
@@ -139,8 +159,8 @@ private:
   // The state of a solve
   const System  *system_       = nullptr;
   KSPSStepCGSIMD simd_         = KSP_SSTEPCG_SIMD_AUTO;
-  bool           reproducible_ = false;
-  State          state_        = State::kRefused;
+  bool           reproducible_ = false, usable_ = false;
+  State          state_ = State::kRefused;
   Votes          votes_;
   Agreed<Votes>  found_;
   bool           preconditioner_ = false; // its form is wanted, and then in use

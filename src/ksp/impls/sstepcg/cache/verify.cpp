@@ -3,39 +3,27 @@
 // A form is judged by its second application, which finds in its vectors what an earlier one left, as all of a solve's do.
 #include "verify.hpp"
 
-#include <petsc/private/matimpl.h>
+#include "petsc/matrix.hpp"
 
 namespace sstepcg {
 namespace {
 
-// The matrix that an operator is made from. A stands in for a Pmat of a type that may not give its diagonal.
-PetscErrorCode sourceOf(const System &system, bool product, Mat *source)
-{
-  Rows::Format format;
-
-  PetscFunctionBegin;
-  PetscCall(PCGetOperators(system.ksp->pc, nullptr, source));
-  PetscCall(Rows::formatOf(*source, &format));
-  if (product || format == Rows::Format::kUnknown || (*source)->factortype) *source = system.A;
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
 // Leaves weighted noise in `probe`, and the weights in their array, which is null on a rank that had no memory for it
-PetscErrorCode makeProbe(const System &system, bool product, Vec probe, Vec work, Real *weights)
+PetscErrorCode makeProbe(const System &system, Compared what, Vec probe, Vec work, Real *weights)
 {
-  Mat           A;
+  PetscInt      rows;
   Scalar       *noise;
   const Scalar *diagonal;
 
   PetscFunctionBegin;
-  PetscCall(sourceOf(system, product, &A));
-  PetscCall(MatGetDiagonal(A, work));
+  PetscCall(VecGetLocalSize(work, &rows));
+  PetscCall(getSourceDiagonal(what, system, work));
   PetscCall(fillWithNoise(probe, 3));
   PetscCall(VecGetArrayRead(work, &diagonal));
   PetscCall(VecGetArray(probe, &noise));
-  for (Index row = 0; row < A->rmap->n; ++row) {
+  for (Index row = 0; row < rows; ++row) {
     const Real size = PetscAbsScalar(diagonal[row]), root = PetscIsNormalReal(size) ? PetscSqrtReal(size) : 1;
-    const Real weight = product ? 1 / root : root;
+    const Real weight = what == Compared::kProduct ? 1 / root : root;
     noise[row] *= weight;
     if (weights) weights[row] = weight;
   }
@@ -60,6 +48,19 @@ bool within(Real tolerance, Index rows, const Real *weight, const Scalar *differ
 
 } // namespace
 
+// A stands in for a Pmat of a type that may not give its diagonal. If it is such too, all rows weigh alike.
+PetscErrorCode getSourceDiagonal(Compared what, const System &system, Vec diagonal)
+{
+  const auto gives = [](Mat matrix) { return describeMatrix(matrix).format != Format::kUnknown && !isFactored(matrix); };
+  Mat        source;
+
+  PetscFunctionBegin;
+  PetscCall(PCGetOperators(system.ksp->pc, nullptr, &source));
+  if (what == Compared::kProduct || !gives(source)) source = system.A;
+  PetscCall(gives(source) ? MatGetDiagonal(source, diagonal) : VecSet(diagonal, 1.0));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 void VerificationSpace::allocate(Index rows)
 {
   weight.allocate(rows);
@@ -68,9 +69,9 @@ void VerificationSpace::allocate(Index rows)
 }
 
 // PETSc's smoothers remove a null space at every step, and ours leave it to the solver. They agree, but for it, on a consistent system.
-PetscErrorCode verify(Compared what, Operator *form, const Space &space, const VerificationSpace &arrays, bool *agrees)
+PetscErrorCode verify(Compared what, const System &system, const Application &ours, const Space &space, const VerificationSpace &arrays,
+                      bool *agrees)
 {
-  const System &system    = *space.work->system;
   const bool    product   = what == Compared::kProduct;
   MatNullSpace  nullSpace = nullptr;
   const Scalar *expected;
@@ -78,15 +79,15 @@ PetscErrorCode verify(Compared what, Operator *form, const Space &space, const V
 
   PetscFunctionBegin;
   if (!product && system.hasNullSpace) PetscCall(MatGetNullSpace(system.A, &nullSpace));
-  PetscCall(makeProbe(system, product, space.in, space.out, arrays.weight.data()));
+  PetscCall(makeProbe(system, what, space.in, space.out, arrays.weight.data()));
   if (nullSpace) PetscCall(MatNullSpaceRemove(nullSpace, space.in));
-  if (form) {
+  if (ours) {
     PetscCall(space.ordering->read(space.in, arrays.in.data()));
     for (const Real factor : {kFirstInput, 1 / kFirstInput}) {
-      space.work->kernels->combine(0, space.rows, {arrays.in.data(), nullptr, arrays.in.data(), factor});
-      PetscCall(form->apply(arrays.in.data(), arrays.out.data(), {}));
+      for (Index row = 0; row < space.rows; ++row) arrays.in[row] *= factor;
+      PetscCall(ours(arrays.in.data(), arrays.out.data()));
     }
-    PetscCall(space.ordering->write(arrays.in.data(), space.in)); // which the form may have used
+    PetscCall(space.ordering->write(arrays.in.data(), space.in)); // which the operator may have used
   }
   PetscCall(PetscObjectStateIncrease(object(space.in)));
   const auto petsc = [&] { return product ? MatMult(system.A, space.in, space.out) : PCApply(system.ksp->pc, space.in, space.out); };
@@ -94,11 +95,11 @@ PetscErrorCode verify(Compared what, Operator *form, const Space &space, const V
 
   PetscCall(VecGetArrayRead(space.out, &expected));
   PetscCall(VecGetArray(space.in, &difference));
-  for (Index row = 0; row < space.rows; ++row) difference[row] = form ? arrays.out[space.ordering->positionOf(row)] - expected[row] : 0;
+  for (Index row = 0; row < space.rows; ++row) difference[row] = ours ? arrays.out[space.ordering->positionOf(row)] - expected[row] : 0;
   PetscCall(VecRestoreArray(space.in, &difference));
   if (nullSpace) PetscCall(MatNullSpaceRemove(nullSpace, space.in));
   PetscCall(VecGetArray(space.in, &difference));
-  *agrees = form && within(product ? kProductTolerance : kFormTolerance, space.rows, arrays.weight.data(), difference, expected);
+  *agrees = ours && within(product ? kProductTolerance : kFormTolerance, space.rows, arrays.weight.data(), difference, expected);
   PetscCall(VecRestoreArray(space.in, &difference));
   PetscCall(VecRestoreArrayRead(space.out, &expected));
   PetscFunctionReturn(PETSC_SUCCESS);

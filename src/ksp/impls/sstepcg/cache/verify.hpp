@@ -2,6 +2,7 @@
 #pragma once
 
 #include "exec/operator.hpp"
+#include "petsc/system.hpp"
 
 namespace sstepcg {
 
@@ -25,7 +26,14 @@ struct VerificationSpace {
   void allocate(Index rows);
 };
 
-// Collective. Says whether this rank's rows agree. A rank may give a null form, if that does not communicate, and then they do not.
-PetscErrorCode verify(Compared what, Operator *form, const Space &space, const VerificationSpace &arrays, bool *agrees);
+using Application = std::function<PetscErrorCode(const Scalar *in, Scalar *out)>;
+
+// Collective, on the host. Says whether this rank's rows agree. A rank that could not load an operator that does not communicate gives no
+// application, and then they do not.
+PetscErrorCode verify(Compared what, const System &system, const Application &ours, const Space &space, const VerificationSpace &arrays,
+                      bool *agrees);
+
+// Sets a vector to the diagonal of the matrix that an operator is made from
+PetscErrorCode getSourceDiagonal(Compared what, const System &system, Vec diagonal);
 
 } // namespace sstepcg

@@ -1,18 +1,12 @@
 // Whether fast forms pay: beforehand by the steps that are to come, and on a device afterwards by the clock.
 #pragma once
 
+#include "describe/costs.hpp"
 #include "remaining.hpp"
 
 #include <algorithm>
 
 namespace sstepcg {
-
-// The numbers of steps that repay parts of a set-up
-struct Costs {
-  Real check; // making sure that nothing has changed
-  Real load;  // following new values
-  Real build; // all of it, with the rows in their own order
-};
 
 // Steps that earlier solves took without the forms count towards a set-up, as in the rule for renting or buying. The present solve's
 // own cannot be won back, and only stand in for a forecast that they have outlasted.

@@ -1,11 +1,9 @@
-// What the user chooses, and what a solve reports back.
+// What the user chooses.
 #pragma once
 
 #include "dense/gram.hpp"
 
 #include <sstepcg.h>
-
-#include <array>
 
 namespace sstepcg {
 
@@ -48,8 +46,5 @@ struct Settings {
   int  capacity() const { return timesS() && !sGiven ? kMaxS : s; }
   bool boundsGiven() const { return emin != emax; }
 };
-
-// Indexed by KSPSStepCGCount
-using Counts = std::array<PetscInt, KSP_SSTEPCG_COUNT_FINAL_S + 1>;
 
 } // namespace sstepcg

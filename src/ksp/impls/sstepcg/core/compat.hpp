@@ -1,7 +1,7 @@
-// Every difference between the supported PETSc releases.
+// The differences between the supported PETSc releases in their public interface. petsc/private.hpp has the others.
 #pragma once
 
-#include <petsc/private/kspimpl.h>
+#include <petscksp.h>
 
 #if PETSC_VERSION_LT(3, 18, 0)
   #error "KSPSSTEPCG needs PETSc 3.18 or newer"
@@ -19,16 +19,8 @@
   #define PETSC_SUCCESS 0
 #endif
 
-#if PETSC_VERSION_LT(3, 20, 0)
-  #define PetscAssertPointer PetscValidPointer
-#endif
-
 #if PETSC_VERSION_LT(3, 21, 0) // exported, but not declared
 PETSC_EXTERN PetscErrorCode MatMPISELLGetSeqSELL(Mat, Mat *, Mat *, const PetscInt *[]);
-#endif
-
-#if defined(SSTEPCG_HAVE_CUDA)
-  #include <petscdevice_cuda.h>
 #endif
 
 namespace sstepcg {
@@ -52,30 +44,8 @@ constexpr bool kCGHasRadius = PETSC_VERSION_GE(3, 19, 0);
 // Whether, with GPU-aware MPI, a scatter posts its receives before it has waited for the stream
 constexpr bool kScatterRacesTheStream = PETSC_VERSION_LT(3, 21, 3);
 
-// The integers of an aijcusparse matrix on the device
-#if PETSC_VERSION_GE(3, 26, 0)
-using CusparseIndex = PetscInt;
-#else
-using CusparseIndex = int;
-#endif
-
-// The reason that KSPCG gives for a direction of the wrong curvature
-inline KSPConvergedReason negativeCurvatureReason([[maybe_unused]] KSP ksp)
-{
-#if PETSC_VERSION_GE(3, 19, 0)
-  if (ksp->converged_neg_curve) return KSP_CONVERGED_NEG_CURVE;
-#endif
-  return KSP_DIVERGED_INDEFINITE_MAT;
-}
-
-inline PetscInt minimumIterations([[maybe_unused]] KSP ksp)
-{
-#if PETSC_VERSION_GE(3, 20, 0)
-  return ksp->min_it;
-#else
-  return 0;
-#endif
-}
+// Whether a matrix on a device can give its arrays. Before 3.26, cuSPARSE's had 32-bit indices in any build.
+constexpr bool kDeviceGivesPetscInts = PETSC_VERSION_GE(3, 26, 0) || sizeof(PetscInt) == sizeof(int);
 
 // The preconditioner's failure on this rank alone
 inline PetscErrorCode getLocalFailure(PC pc, PCFailedReason *reason)
@@ -87,16 +57,6 @@ inline PetscErrorCode getLocalFailure(PC pc, PCFailedReason *reason)
 #endif
 }
 
-// Whether a new sequential vector gets its array from the shared memory of PETSc's linear solver server
-inline bool vectorsUseSharedMemory()
-{
-#if PETSC_VERSION_GE(3, 22, 0)
-  return PCMPIServerActive && PCMPIServerUseShmget && !PCMPIServerInSolve;
-#else
-  return false;
-#endif
-}
-
 // Whether PCSetDiagonalScale() is in force
 inline PetscErrorCode hasDiagonalScale([[maybe_unused]] PC pc, PetscBool *scaled)
 {
@@ -105,17 +65,6 @@ inline PetscErrorCode hasDiagonalScale([[maybe_unused]] PC pc, PetscBool *scaled
 #else
   *scaled = PETSC_FALSE;
   return PETSC_SUCCESS;
-#endif
-}
-
-// A matrix's state, from the record of it that a preconditioner makes in its set-up
-template <class Record>
-PetscObjectState recordedState(const Record &record)
-{
-#if PETSC_VERSION_GE(3, 26, 0)
-  return record.state;
-#else
-  return record;
 #endif
 }
 

@@ -1,7 +1,7 @@
 // How much cache and memory a rank can count on. Nothing here is collective.
 #pragma once
 
-#include "exec/host/kernels.hpp"
+#include "scalar.hpp"
 
 namespace sstepcg {
 

@@ -26,6 +26,7 @@ PetscErrorCode Reducer::reduce(Scalar *values, int count, void *votes, int voteC
   const int   reals = count * (PetscDefined(USE_COMPLEX) ? 2 : 1), length = 2 + kFlags + voteCount + reals;
   const auto  hash = static_cast<Real>(mix(mix(std::exchange(hash_, 0), length), 0) >> (64 - kHashBits));
   PetscMPIInt ranks;
+  PetscInt    steps;
 
   PetscFunctionBegin;
   buffer_.assign(padded_ ? (length / kPaddedLength + 1) * kPaddedLength : length, 0);
@@ -42,10 +43,11 @@ PetscErrorCode Reducer::reduce(Scalar *values, int count, void *votes, int voteC
   ++counts_[KSP_SSTEPCG_COUNT_REDUCTIONS];
 
   PetscCallMPI(MPI_Comm_size(comm_, &ranks));
+  PetscCall(KSPGetIterationNumber(ksp_, &steps));
   PetscCheck(buffer_[0] == ranks * hash && buffer_[1] == ranks * hash * hash, comm_, PETSC_ERR_ARG_INCOMP,
              "The ranks of KSPSSTEPCG took different decisions after step %" PetscInt_FMT
              ". Its options, tolerances and convergence test must be the same on all ranks",
-             ksp_->its);
+             steps);
   std::transform(flags, riders, global_.begin(), [](Real sum) { return sum > 0; });
   std::copy_n(riders, voteCount, static_cast<Real *>(votes));
   std::copy_n(sums, reals, reinterpret_cast<Real *>(values));

@@ -1,14 +1,17 @@
 // The solver's one call of MPI_Allreduce(), and the type that tells what all ranks know from what one does.
 #pragma once
 
-#include "control/settings.hpp"
+#include "scalar.hpp"
 #include "support.hpp"
 
-#include <cstdint>
+#include <array>
 #include <type_traits>
 #include <vector>
 
 namespace sstepcg {
+
+// Indexed by KSPSStepCGCount
+using Counts = std::array<PetscInt, KSP_SSTEPCG_COUNT_FINAL_S + 1>;
 
 // A value that is the same on every rank, and so may decide a branch that communicates. Only a Reducer can set one.
 template <class T>

@@ -78,9 +78,28 @@ PetscErrorCode guarded(Body &&body) noexcept
 template <class Handle, class... Names>
 bool hasType(Handle handle, Names... names)
 {
-  const char *const type = object(handle)->type_name;
+  const char *type = nullptr;
+  (void)PetscObjectGetType(object(handle), &type);
   return type && (... || !std::strcmp(type, names));
 }
+
+// The null spaces of an inner solver's matrix and of its transpose, which that solver removes
+struct NullSpaces {
+  MatNullSpace right = nullptr, left = nullptr;
+
+  bool any() const { return right || left; }
+
+  PetscErrorCode read(KSP solver)
+  {
+    Mat A;
+
+    PetscFunctionBegin;
+    PetscCall(KSPGetOperators(solver, &A, nullptr));
+    PetscCall(MatGetNullSpace(A, &right));
+    PetscCall(MatGetTransposeNullSpace(A, &left));
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+};
 
 // The class and the phases that -log_view shows
 struct Events {

@@ -1,36 +1,10 @@
-// Vectors and matrices of at most s entries a side, and the data that pass between the s-by-s
+// Matrices of at most s entries a side, and the data that pass between the s-by-s
 // mathematics and the n-by-s kernels.
 #pragma once
 
-#include <sstepcg.h>
-
-#include <cstdint>
-#include <limits>
+#include "core/scalar.hpp"
 
 namespace sstepcg {
-
-using Scalar = PetscScalar;
-using Real   = PetscReal;
-
-constexpr int  kMaxS    = KSP_SSTEPCG_MAX_S;
-constexpr Real kEpsilon = PETSC_MACHINE_EPSILON;
-constexpr Real kTiny    = std::numeric_limits<Real>::min();
-
-// A round of a hash. It is a bijection of either argument, so that a change of one word always shows.
-constexpr std::uint64_t mix(std::uint64_t state, std::uint64_t word)
-{
-  state = (state ^ word) * 0x9e3779b97f4a7c15;
-  return state << 29 | state >> 35;
-}
-
-// These hold plain arrays, so that SIMD and CUDA kernels can take them as they are.
-template <class T>
-struct Small {
-  T entry[kMaxS];
-
-  T       &operator[](int i) { return entry[i]; }
-  const T &operator[](int i) const { return entry[i]; }
-};
 
 struct Matrix {
   Scalar entry[kMaxS][kMaxS]; // [column][row]

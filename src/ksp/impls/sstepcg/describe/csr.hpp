@@ -2,7 +2,6 @@
 #pragma once
 
 #include "core/memory.hpp"
-#include "exec/host/kernels.hpp"
 
 namespace sstepcg {
 

@@ -1,7 +1,8 @@
 // Views of triangular factors.
 #pragma once
 
-#include "csr.hpp"
+#include "core/ordering.hpp"
+#include "rows.hpp"
 
 #include <vector>
 
@@ -36,6 +37,25 @@ inline Csr farPart(Csr entries, int direction, const std::vector<PetscInt> &bord
 struct Factors {
   ScaledTriangle lower, upper;
   const Scalar  *diagonal = nullptr;
+};
+
+// Factors, and whatever their views need
+struct OpenFactors {
+  Factors  factors;
+  Ordering numbering; // of the factors' rows, among the matrix's
+  bool     valid    = false;
+  bool     byBlocks = false; // they stand for SOR on blocks of rows
+
+  Rows                  rows;
+  std::vector<PetscInt> begin, end;
+  AlignedArray<Scalar>  diagonal, scaling, values;
+  OwnedCsr              transposed;
+
+  // Parts the local block of `rows` into its strict triangles. Fails if a row lacks its diagonal entry, or its columns do not ascend.
+  bool split();
+
+  // After that, eliminates within its pattern: all of ILU(0); or, given each row's block, only what makes block SOR a product of triangles
+  void eliminate(const std::vector<PetscInt> &blocks = {});
 };
 
 } // namespace sstepcg

@@ -26,6 +26,7 @@ PetscErrorCode KSPReset_SStepCG(KSP ksp)
 
   PetscFunctionBegin;
   data.backend.reset();
+  data.selector = {};
   data.model.reset();
   data.forget();
   PetscFunctionReturn(PETSC_SUCCESS);

@@ -1,10 +1,11 @@
-#include "describe/rows.hpp"
+#include "matrix.hpp"
 
 #include "core/exchange.hpp"
+#include "core/scalar.hpp"
 
 #include <petsc/private/matimpl.h>
 
-#include <cstring>
+#include <array>
 
 namespace sstepcg {
 namespace {
@@ -124,89 +125,35 @@ std::vector<PetscInt> compact(OwnedCsr &matrix)
   return used;
 }
 
-} // namespace
-
-// The lanes are independent, which lets this run at the speed of memory.
-std::uint64_t checksum(std::uint64_t seed, const void *data, std::size_t bytes)
-{
-  constexpr int         kLanes = 8;
-  constexpr std::size_t kBytes = kLanes * sizeof(std::uint64_t);
-
-  std::uint64_t state[kLanes] = {}, words[kLanes] = {};
-  const char   *next = static_cast<const char *>(data);
-  std::size_t   left = bytes;
-
-  for (; left >= kBytes; left -= kBytes, next += kBytes)
-    for (int lane = 0; lane < kLanes; ++lane) {
-      std::uint64_t word; // which stays in a register, as `words` would not
-      std::memcpy(&word, next + lane * sizeof word, sizeof word);
-      state[lane] = mix(state[lane], word);
-    }
-  if (left) std::memcpy(words, next, left);
-  for (int lane = 0; lane < kLanes; ++lane) seed = mix(mix(seed, state[lane]), words[lane]);
-  return mix(seed, bytes);
-}
-
-PetscErrorCode Rows::formatOf(Mat A, Format *format)
-{
-  const std::pair<std::pair<MatType, MatType>, Format> known[] = {{{MATSEQAIJ, MATMPIAIJ}, Format::kAij},
-                                                                  {{MATSEQBAIJ, MATMPIBAIJ}, Format::kBaij},
-                                                                  {{MATSEQSBAIJ, MATMPISBAIJ}, Format::kSbaij},
-                                                                  {{MATSEQSELL, MATMPISELL}, Format::kSell}};
-  PetscBool                                            match   = PETSC_FALSE;
-
-  PetscFunctionBegin;
-  for (const auto &[types, candidate] : known) {
-    PetscCall(PetscObjectTypeCompareAny(object(A), &match, types.first, types.second, ""));
-    *format = match ? candidate : Format::kUnknown;
-    if (match) break;
+// Fills a view, and keeps its arrays
+class OpenRows {
+public:
+  explicit OpenRows(Mat A) : matrix(A) {}
+  OpenRows(const OpenRows &)            = delete;
+  OpenRows &operator=(const OpenRows &) = delete;
+  ~OpenRows()
+  {
+    closeBlock(localBlock_, local);
+    closeBlock(haloBlock_, halo);
   }
-  // PETSc 3.18 converts a parallel matrix to SELL without its ownership ranges.
-  if (!A->rmap->range || !A->cmap->range) *format = Format::kUnknown;
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
 
-PetscErrorCode Rows::hasUsualProduct(Mat A, bool *answer)
-{
-  thread_local Products sequential{MATSEQAIJ}, distributed{MATMPIAIJ};
+  PetscErrorCode openAij(bool values);
+  PetscErrorCode copy(Format format, bool localOnly);
 
-  PetscFunctionBegin;
-  PetscCall(isUnmodified(A, distributed, answer));
-  if (*answer) {
-    Mat localBlock, haloBlock;
-    PetscCall(MatMPIAIJGetSeqAIJ(A, &localBlock, &haloBlock, nullptr));
-    PetscCall(isUnmodified(localBlock, sequential, answer));
-    if (*answer) PetscCall(isUnmodified(haloBlock, sequential, answer));
-  } else PetscCall(isUnmodified(A, sequential, answer));
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
+  Mat             matrix;
+  Csr             local, halo;
+  const PetscInt *haloColumns = nullptr;
+  bool            complete    = true;
 
-PetscErrorCode Rows::open(Mat A, bool localOnly)
-{
-  Format    format;
-  PetscBool aij; // on a device too
+private:
+  PetscErrorCode mirror(bool localOnly);
 
-  PetscFunctionBegin;
-  PetscCall(checkUsable(A));
-  matrix = A;
-  PetscCall(formatOf(A, &format));
-  PetscCall(PetscObjectBaseTypeCompareAny(object(A), &aij, MATSEQAIJ, MATMPIAIJ, ""));
-  PetscCall(aij ? openAij(true) : copy(format, localOnly));
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
+  Mat                   localBlock_ = nullptr, haloBlock_ = nullptr;
+  OwnedCsr              localCopy_, haloCopy_;
+  std::vector<PetscInt> columnsCopy_;
+};
 
-PetscErrorCode Rows::openPattern(Mat A, Mat blocks[2])
-{
-  PetscFunctionBegin;
-  PetscCall(checkUsable(A));
-  matrix = A;
-  PetscCall(openAij(false));
-  blocks[0] = localBlock_;
-  blocks[1] = haloBlock_;
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-PetscErrorCode Rows::openAij(bool values)
+PetscErrorCode OpenRows::openAij(bool values)
 {
   PetscBool parallel;
 
@@ -219,7 +166,7 @@ PetscErrorCode Rows::openAij(bool values)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode Rows::copy(Format format, bool localOnly)
+PetscErrorCode OpenRows::copy(Format format, bool localOnly)
 {
   PetscBool inTwoBlocks; // a parallel SELL matrix gives no rows of its own
 
@@ -248,7 +195,7 @@ PetscErrorCode Rows::copy(Format format, bool localOnly)
 }
 
 // Adds the blocks below the diagonal, which SBAIJ leaves out
-PetscErrorCode Rows::mirror(bool localOnly)
+PetscErrorCode OpenRows::mirror(bool localOnly)
 {
   struct Entry {
     PetscInt row, column;
@@ -295,21 +242,119 @@ PetscErrorCode Rows::mirror(bool localOnly)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-Rows::~Rows()
+PetscErrorCode openRows(Mat A, Format format, Access access, Rows &rows)
 {
-  closeBlock(localBlock_, local);
-  closeBlock(haloBlock_, halo);
+  const auto open = std::make_shared<OpenRows>(A);
+  PetscBool  aij; // on a device too
+
+  PetscFunctionBegin;
+  PetscCall(checkUsable(A));
+  PetscCall(PetscObjectBaseTypeCompareAny(object(A), &aij, MATSEQAIJ, MATMPIAIJ, ""));
+  PetscCall(aij ? open->openAij(access != Access::kPattern) : open->copy(format, access == Access::kLocalOnly));
+  rows = {PetscObjectComm(object(A)), open->local, open->halo, open->haloColumns, A->cmap->range, {}, open->complete, true, open};
+  PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-void Rows::checksums(std::uint64_t *pattern, std::uint64_t *values) const
+// A rank's own block and that of the ghosts' columns, or the whole matrix twice
+std::array<Mat, 2> blocksOf(Mat A)
 {
-  *pattern = checksum(0, haloColumns, halo.columns * sizeof(PetscInt));
-  *values  = 0;
-  for (const Csr *block : {&local, &halo}) {
-    *pattern = checksum(*pattern, block->start, block->rows * sizeof(PetscInt));
-    *pattern = checksum(*pattern, block->column, block->entries() * sizeof(PetscInt));
-    *values  = checksum(*values, block->value, block->entries() * sizeof(Scalar));
-  }
+  std::array<Mat, 2> blocks{A, A};
+  if (hasType(A, MATMPIAIJ, MATMPIAIJCUSPARSE, MATMPIAIJKOKKOS)) (void)MatMPIAIJGetSeqAIJ(A, &blocks[0], &blocks[1], nullptr);
+  return blocks;
+}
+
+bool isBoundToCpu(Mat A)
+{
+  PetscBool bound = PETSC_FALSE;
+  (void)MatBoundToCPU(A, &bound);
+  return bound;
+}
+
+// MatResetHash() leaves the blocks on the host, and Kokkos may have its memory there.
+bool isOnDevice(Mat block)
+{
+  PetscMemType memory = PETSC_MEMTYPE_HOST;
+  if (!block || isBoundToCpu(block) || !kDeviceGivesPetscInts) return false;
+  if (hasType(block, MATSEQAIJKOKKOS)) (void)MatSeqAIJGetCSRAndMemType(block, nullptr, nullptr, nullptr, &memory);
+  return hasType(block, MATSEQAIJCUSPARSE) || memory == PETSC_MEMTYPE_CUDA;
+}
+
+// If most rows are empty, the device may keep the starts of the others alone. The longest row bounds how many those are.
+PetscErrorCode openOnDevice(Mat block, DeviceBlock *result)
+{
+  const PetscInt *start, *columns;
+  Scalar         *values;
+  PetscInt        longest;
+  PetscMemType    memory;
+  MatInfo         info;
+
+  PetscFunctionBegin;
+  *result = {};
+  PetscCall(MatGetInfo(block, MAT_LOCAL, &info));
+  if (info.nz_used == 0) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(MatSeqAIJGetMaxRowNonzeros(block, &longest));
+  PetscCall(MatSeqAIJGetCSRAndMemType(block, &start, &columns, &values, &memory));
+  const bool mostHaveEntries =
+      longest > 0 && 2 * info.nz_used > static_cast<PetscLogDouble>(longest) * static_cast<PetscLogDouble>(block->rmap->n);
+  *result = {mostHaveEntries ? start : nullptr, columns, values, static_cast<Index>(info.nz_used),
+             sizeof(PetscInt) == sizeof(std::int64_t)};
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// PETSc 3.18 converts a parallel matrix to SELL without its ownership ranges.
+Format formatOf(Mat A)
+{
+  if (!A->rmap->range || !A->cmap->range) return Format::kUnknown;
+  if (hasType(A, MATSEQAIJ, MATMPIAIJ)) return Format::kAij;
+  if (hasType(A, MATSEQBAIJ, MATMPIBAIJ)) return Format::kBaij;
+  if (hasType(A, MATSEQSBAIJ, MATMPISBAIJ)) return Format::kSbaij;
+  if (hasType(A, MATSEQSELL, MATMPISELL)) return Format::kSell;
+  return !isBoundToCpu(A) && isOnDevice(blocksOf(A)[0]) && isOnDevice(blocksOf(A)[1]) ? Format::kDeviceAij : Format::kUnknown;
+}
+
+} // namespace
+
+describe::Matrix describeMatrix(Mat A)
+{
+  const Format format = formatOf(A);
+  return {A, format, A->rmap->n, [A, format](Access access, Rows &rows) { return openRows(A, format, access, rows); },
+          [A](bool halo, DeviceBlock *block) { return openOnDevice(blocksOf(A)[halo], block); }};
+}
+
+PetscErrorCode hasUsualProduct(const describe::Matrix &A, bool *answer)
+{
+  thread_local Products sequential{MATSEQAIJ}, distributed{MATMPIAIJ};
+
+  PetscFunctionBegin;
+  *answer = true;
+  if (A.format != Format::kAij) PetscFunctionReturn(PETSC_SUCCESS);
+  if (hasType(A.handle, MATMPIAIJ)) PetscCall(isUnmodified(A.handle, distributed, answer));
+  for (Mat block : blocksOf(A.handle))
+    if (*answer) PetscCall(isUnmodified(block, sequential, answer));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// MatSetPreallocationCOO() makes new blocks, and leaves a parallel matrix the same count of changes each time.
+std::uint64_t patternOf(Mat A)
+{
+  const Mat own = blocksOf(A)[0];
+  return mix(mix(object(A)->id, A->nonzerostate), own ? object(own)->id : 0);
+}
+
+std::uint64_t blockPatternsOf(Mat A)
+{
+  const auto [own, halo] = blocksOf(A);
+  return mix(mix(object(halo)->id, halo->nonzerostate), own->nonzerostate);
+}
+
+std::uint64_t productOf(Mat A)
+{
+  return mix(reinterpret_cast<std::uintptr_t>(A->ops->mult), reinterpret_cast<std::uintptr_t>(A->ops->multadd));
+}
+
+bool isFactored(Mat A)
+{
+  return A->factortype;
 }
 
 } // namespace sstepcg

@@ -3,6 +3,7 @@
 
 #include "core/reducer.hpp"
 #include "core/traps.hpp"
+#include "private.hpp"
 
 #include <vector>
 
@@ -16,6 +17,7 @@ struct System {
   Counts  &counts;
   Mat      A              = nullptr;
   Vec      model          = nullptr; // of the vectors that the operators are given
+  PetscInt order          = 0;       // the number of rows, on all ranks
   bool     identityPC     = false;   // M is the identity, so zp is z
   bool     opaque         = false;   // A is a shell, which a callback can change unseen
   bool     multilevel     = false;   // an application of inv(M) is a whole cycle

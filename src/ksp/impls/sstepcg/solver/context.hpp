@@ -66,8 +66,9 @@ struct Context {
   PetscViewerFormat gramFormat = PETSC_VIEWER_DEFAULT;
 
   // What one solve leaves for the next
-  OwnedVec                 model; // of the work vectors, if the set-up came before there was an x
-  std::unique_ptr<Backend> backend;
+  OwnedVec                 model;               // of the work vectors, if the set-up came before there was an x
+  Selector                 selector;            // with the native operators
+  std::unique_ptr<Backend> backend;             // with the work vectors
   int                      affordableS = kMaxS; // that all ranks have the memory for
   NullSpace                nullSpace;
   Findings                 findings;
@@ -85,7 +86,7 @@ struct Context {
     findings    = {};
     history     = {};
     tuner       = {};
-    if (backend) backend->selector().forget();
+    selector.forget();
   }
 };
 

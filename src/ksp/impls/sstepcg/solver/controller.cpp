@@ -3,8 +3,6 @@
 #include "control/constants.hpp"
 #include "dense/symmetry.hpp"
 
-#include <petsc/private/vecimpl.h>
-
 #include <algorithm>
 
 namespace sstepcg {
@@ -162,7 +160,7 @@ bool Controller::overflowed(Shape shape, int finite, const Scalar *products) con
 // Only rounding can make a solve take more steps than there are rows. An early rate says little about that.
 bool Controller::exceedsMatrixOrder() const
 {
-  return monitor_.steps() >= kBriefSolve && planner_.length(monitor_.goal(), monitor_.steps()) > static_cast<Real>(system_.x()->map->N);
+  return monitor_.steps() >= kBriefSolve && planner_.length(monitor_.goal(), monitor_.steps()) > static_cast<Real>(system_.order);
 }
 
 PetscErrorCode Controller::adopt(Decision &decision, const Block &block, Shape shape, int finite, const Scalar *products)

@@ -1,6 +1,6 @@
 #include "dirichlet.hpp"
 
-#include "describe/rows.hpp"
+#include "petsc/matrix.hpp"
 
 namespace sstepcg {
 namespace {
@@ -13,7 +13,7 @@ PetscErrorCode findRows(Mat A, std::vector<PetscInt> &found, std::vector<Scalar>
   Rows rows;
 
   PetscFunctionBegin;
-  PetscCall(rows.open(A));
+  PetscCall(describeMatrix(A).open(Access::kWhole, rows));
   for (PetscInt row = 0; row < rows.local.rows; ++row) {
     const auto vanishes = [&](const Csr &block, PetscInt apartFrom) {
       for (PetscInt k = block.start[row]; k < block.end[row]; ++k)

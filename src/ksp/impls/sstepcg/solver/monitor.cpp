@@ -1,7 +1,5 @@
 #include "monitor.hpp"
 
-#include <petsc/private/pcimpl.h>
-
 #include <algorithm>
 
 namespace sstepcg {
@@ -127,19 +125,10 @@ void Monitor::lookForWatchers() const
 // program's has run since the fast form was found current, the test sees a stand-in for the preconditioner that applies the form.
 PetscErrorCode Monitor::askTest(Real norm)
 {
-  const PC pc = ksp_->pc;
-  _p_PC    standIn;
+  const auto test = [&] { return ksp_->converged(ksp_, ksp_->its, norm, &ksp_->reason, ksp_->cnvP); };
 
-  if (!ksp_->its && backend_->lendsPreconditioner() && !system_.reducer.raised(Reducer::kSolutionWatched)) {
-    standIn                     = *pc;
-    standIn.reusepreconditioner = PETSC_TRUE;
-    standIn.data                = backend_.get();
-    standIn.ops->apply          = [](PC self, Vec in, Vec out) { return static_cast<Backend *>(self->data)->applyPreconditioner(in, out); };
-    ksp_->pc                    = &standIn;
-  }
-  const PetscErrorCode code = ksp_->converged(ksp_, ksp_->its, norm, &ksp_->reason, ksp_->cnvP);
-  if (ksp_->pc == &standIn) ksp_->pc = pc;
-  return code;
+  if (ksp_->its || !backend_->lendsPreconditioner() || system_.reducer.raised(Reducer::kSolutionWatched)) return test();
+  return withStandIn(ksp_, [this](Vec in, Vec out) { return backend_->applyPreconditioner(in, out); }, test);
 }
 
 PetscErrorCode Monitor::show(int step, Real norm)
@@ -192,7 +181,7 @@ PetscErrorCode Monitor::testIfConverged()
 
 PetscErrorCode Monitor::test(const Scalar *intermediate, Scalar squaredNorm, bool ahead)
 {
-  const bool  watched = (ahead || backend_->selector().hasLooked()) && !steps_ && !tested_;
+  const bool  watched = (ahead || backend_->hasLookedAtOperators()) && !steps_ && !tested_;
   OperatorKey before, after;
 
   PetscFunctionBegin;

@@ -1,9 +1,5 @@
 #include "nullspace.hpp"
 
-#include "exec/host/kernels.hpp"
-
-#include <petsc/private/matimpl.h>
-
 #include <algorithm>
 
 namespace sstepcg {
@@ -33,13 +29,15 @@ PetscErrorCode NullSpace::begin(System &system)
   else PetscCall(MatGetNullSpace(system.A, &space));
   system.hasNullSpace = space != nullptr;
   failedInThisSolve_  = false;
-  if (!space || space->remove) PetscFunctionReturn(PETSC_SUCCESS);
+  if (!space || hasRemoveFunction(space)) PetscFunctionReturn(PETSC_SUCCESS);
 
   PetscCall(collectVectors(system, space));
   if (object(space)->id != space_) {
     space_       = object(space)->id;
     orthonormal_ = true;
-    if (space->n) PetscCall(checkOrthonormality(system));
+    PetscInt count;
+    PetscCall(MatNullSpaceGetVecs(space, nullptr, &count, nullptr));
+    if (count) PetscCall(checkOrthonormality(system));
   }
   if (!orthonormal_) system.nullVectors.clear();
   system.deferNullSpace = orthonormal_ && !cannotWait_;

@@ -14,7 +14,7 @@ const Sums &Solver::layOutSums(int products, int width)
 
 PetscErrorCode Solver::reduce(Shape shape, bool hasZ, bool *valid)
 {
-  Selector      &selector = backend_->selector();
+  Selector      &selector = context_.selector;
   Votes          votes    = selector.votes();
   Agreed<Votes>  total;
   PetscLogDouble built, reduced;

@@ -4,7 +4,6 @@
 #include "region.hpp"
 #include "solver.hpp"
 
-#include <petsc/private/vecimpl.h>
 #include <petscdm.h>
 
 #include <algorithm>
@@ -16,18 +15,21 @@ namespace {
 // type, as on one rank it easily may, only the DM and the block size are kept.
 PetscErrorCode chooseModel(System &system, OwnedVec &kept)
 {
-  const Vec x = system.x(), model = kept;
-  OwnedVec  likeX;
-  DM        dm;
+  const Vec   x = system.x(), model = kept;
+  OwnedVec    likeX;
+  DM          dm;
+  PetscLayout modelLayout, xLayout;
 
   PetscFunctionBegin;
   system.model = x;
   if (!model || PetscObjectComm(object(model)) != system.comm()) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(VecGetDM(model, &dm));
-  if (!hasType(model, object(x)->type_name) && (dm || model->map->bs > x->map->bs)) {
+  PetscCall(VecGetLayout(model, &modelLayout));
+  PetscCall(VecGetLayout(x, &xLayout));
+  if (!hasType(model, object(x)->type_name) && (dm || modelLayout->bs > xLayout->bs)) {
     PetscCall(VecDuplicate(x, likeX.put()));
     if (dm) PetscCall(VecSetDM(likeX, dm));
-    if (model->map->bs > x->map->bs && model->map->n == x->map->n) PetscCall(VecSetLayout(likeX, model->map));
+    if (modelLayout->bs > xLayout->bs && modelLayout->n == xLayout->n) PetscCall(VecSetLayout(likeX, modelLayout));
     kept = std::move(likeX);
   }
   if (sameKind(kept, x)) system.model = kept;
@@ -40,7 +42,7 @@ Real objectiveAtStart(KSP ksp)
   return ksp->guess_zero ? 0 : std::numeric_limits<Real>::quiet_NaN();
 }
 
-PetscErrorCode describe(System &system, const Settings &settings, Context &context)
+PetscErrorCode describeSystem(System &system, const Settings &settings, Context &context)
 {
   const MPI_Comm comm = PetscObjectComm(object(system.ksp));
   PetscBool      scaled;
@@ -52,8 +54,9 @@ PetscErrorCode describe(System &system, const Settings &settings, Context &conte
              "KSPSSTEPCG solves Hermitian systems, not complex symmetric ones; use -ksp_type cg");
   PetscCall(PCGetOperators(system.ksp->pc, &system.A, nullptr));
   PetscCall(chooseModel(system, context.model));
-  system.opaque     = hasType(system.A, MATSHELL, MATPYTHON);
-  system.multilevel = hasType(system.ksp->pc, PCMG, PCGAMG, PCHYPRE, PCML, PCHMG);
+  PetscCall(VecGetSize(system.x(), &system.order));
+  system.opaque = hasType(system.A, MATSHELL, MATPYTHON);
+  PetscCall(isMultilevel(system.ksp->pc, &system.multilevel));
   PetscCall(context.nullSpace.begin(system));
   system.identityPC = hasType(system.ksp->pc, PCNONE) && !system.hasNullSpace;
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -68,7 +71,7 @@ PetscErrorCode Solver::start()
   PetscFunctionBegin;
   PetscCall(monitor_.start());
   reducer_.raise(Reducer::kHasLoad); // until b has been read
-  PetscCall(describe(system_, settings_, context_));
+  PetscCall(describeSystem(system_, settings_, context_));
   if (context_.record.nonFinite) backend_.reset();
   context_.record.start(ksp->calc_sings, ksp->max_it);
   PetscCall(startVectors(ksp->guess_zero));
@@ -96,7 +99,7 @@ PetscErrorCode Solver::startVectors(bool zeroSolution)
   context_.tuner.start(settings_.capacity());
   guessKept_ = false;
   audit_.nullProducts.clear();
-  PetscCall(Backend::select(settings_, {settings_.capacity(), system_.identityPC}, system_.model, backend_));
+  PetscCall(Backend::select(settings_, {settings_.capacity(), system_.identityPC}, system_.model, context_.selector, backend_));
   reducer_.raise(Reducer::kShortOfMemory, backend_->capacity() < settings_.capacity());
   PetscCall(backend_->begin(system_, settings_, zeroSolution));
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -146,7 +149,7 @@ PetscErrorCode Solver::repeatAsKSPCG()
   settings_.backend         = KSP_SSTEPCG_BACKEND_VEC;
   settings_.fused           = KSP_SSTEPCG_FUSED_OFF;
   settings_.replace = system_.deferNullSpace = system_.rowsSolved = audit_.needed = false;
-  PetscCall(Backend::select(settings_, {1, system_.identityPC}, system_.model, backend_));
+  PetscCall(Backend::select(settings_, {1, system_.identityPC}, system_.model, context_.selector, backend_));
   PetscCall(restart(!guessKept_));
   PetscCall(control_.giveUpBlocks("the solve broke down, and was repeated"));
   PetscFunctionReturn(PETSC_SUCCESS);

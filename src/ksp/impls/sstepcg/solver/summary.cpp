@@ -18,13 +18,12 @@ std::string number(double value)
   return text;
 }
 
-std::string describeForms(const Backend &backend)
+std::string describeForms(const Selector &selector)
 {
-  const Selector &selector = backend.selector();
   if (!selector.served()) return std::string("  fast forms: none, as ") + selector.reason() + "\n";
 
   std::string text = std::string("  fast forms: the matrix") + (selector.preconditionerServed() ? " and the preconditioner" : "");
-  text += "; set up in " + number(selector.setUpSeconds()) + " s, " + number(static_cast<double>(backend.formBytes()) / (1 << 20));
+  text += "; set up in " + number(selector.setUpSeconds()) + " s, " + number(static_cast<double>(selector.bytes()) / (1 << 20));
   text += " MB on the first rank\n";
   if (selector.gain() > 0) text += "    timed at " + number(selector.gain()) + " times the speed of PETSc's operators\n";
   if (!selector.preconditionerServed())
@@ -54,7 +53,7 @@ PetscErrorCode Summary::add(KSP ksp, PetscLogDouble seconds)
   reductions_ += context(ksp).record.counts[KSP_SSTEPCG_COUNT_REDUCTIONS];
   seconds_ += seconds;
   title_ = (prefix ? std::string("KSP ") + prefix : "KSP") + " with " + (pc ? pc : "no preconditioner");
-  if (context(ksp).backend && (ksp->its || forms_.empty())) forms_ = describeForms(*context(ksp).backend);
+  if (context(ksp).backend && (ksp->its || natives_.empty())) natives_ = describeForms(context(ksp).selector);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -67,7 +66,7 @@ PetscErrorCode Summary::print()
                         "sstepcg summary of %s\n  %" PetscInt64_FMT " solves (%" PetscInt64_FMT " failed), %" PetscInt64_FMT
                         " steps, %" PetscInt64_FMT " reductions, %.3g s\n%s",
                         title_.c_str(), static_cast<PetscInt64>(std::exchange(solves_, 0)), static_cast<PetscInt64>(failures_),
-                        static_cast<PetscInt64>(steps_), static_cast<PetscInt64>(reductions_), seconds_, forms_.c_str()));
+                        static_cast<PetscInt64>(steps_), static_cast<PetscInt64>(reductions_), seconds_, natives_.c_str()));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

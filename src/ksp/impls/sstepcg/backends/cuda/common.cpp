@@ -7,7 +7,7 @@ namespace sstepcg {
 CudaBackend::~CudaBackend()
 {
   mailbox_.release(); // this waits for the device, so no copy is still reading the pinned memory
-  (void)cudaFreeHost(pinned_);
+  (void)device::release(pinned_, true);
 }
 
 PetscErrorCode CudaBackend::lacksMemory(std::size_t bytes) const
@@ -30,7 +30,7 @@ PetscErrorCode CudaBackend::allocate(Vec model)
                                       Shape{layout_.s, layout_.s}.size() + Layout::nullColumns(layout_.s) * device::kMaxNull);
   if (!DeviceArray<Scalar>().allocate(entries) || !mailbox_.allocate(1) || !work_.allocate(blocks * (device::kMostUpdateSums + most)))
     PetscCall(lacksMemory(entries * sizeof(Scalar)));
-  PetscCallCUDA(cudaMallocHost(reinterpret_cast<void **>(&pinned_), sizeof(Mailbox)));
+  PetscCall(check(device::allocate(reinterpret_cast<void **>(&pinned_), sizeof(Mailbox), true)));
   updateParts_.entries  = work_.data();
   productParts_.entries = work_.data() + blocks * device::kMostUpdateSums;
   mostProducts_         = most;
@@ -57,7 +57,7 @@ PetscErrorCode CudaBackend::moveSolution(const PendingUpdate &pendingX)
     steps.length[j] = *native(&pendingX.length[pendingX.done + j]);
   }
   PetscCall(willWrite(system_->x(), true, &x));
-  PetscCall(onDevice(2.0 * steps.steps * rows_, [&](const device::Queue &queue) { return device::advance(queue, rows_, steps, x); }));
+  PetscCall(enqueue(2.0 * steps.steps * rows_, [&](const device::Queue &queue) { return device::advance(queue, rows_, steps, x); }));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -91,7 +91,7 @@ PetscErrorCode CudaBackend::scaleAndRecur(const Recurrence &step, int image, int
   PetscCall(prepareStep(step, current, previous, next, &arguments));
   arguments.inverse   = inverse;
   arguments.blockSize = blockSize;
-  PetscCall(onDevice(recurFlops(step), [&](const device::Queue &queue) { return device::recur(queue, rows_, input, arguments); }));
+  PetscCall(enqueue(recurFlops(step), [&](const device::Queue &queue) { return device::recur(queue, rows_, input, arguments); }));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -118,7 +118,7 @@ PetscErrorCode CudaBackend::launchProducts(std::size_t first, device::Parts<Nati
       PetscCall(willRead(vector, &list.columns[*index]));
     }
   }
-  PetscCall(onDevice(2.0 * list.count * rows_, [&](const device::Queue &queue) { return device::products(queue, rows_, list, parts); }));
+  PetscCall(enqueue(2.0 * list.count * rows_, [&](const device::Queue &queue) { return device::products(queue, rows_, list, parts); }));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -131,7 +131,7 @@ PetscErrorCode CudaBackend::answer(const Sums &sums)
   for (std::size_t first = 0; first < requests_.size() || updateParts_.count; first += productParts_.count) {
     const int early = updateParts_.count;
     PetscCall(launchProducts(first, productParts_));
-    PetscCall(onDevice(
+    PetscCall(enqueue(
         0, [&](const device::Queue &queue) { return device::sum(queue, updateParts_, productParts_, native(mailbox_.data()->sums)); }));
     PetscCall(stream.download(mailbox_.data()->sums, pinned_->sums, (early + productParts_.count) * sizeof(Scalar)));
     std::copy_n(pinned_->sums, early, updateSums_);

@@ -3,7 +3,6 @@
 
 #include "backends/backend.hpp"
 #include "exec/device/memory.hpp"
-#include "exec/host/kernels.hpp"
 
 namespace sstepcg {
 
@@ -11,7 +10,7 @@ static_assert(device::kMaxWidth == kMaxS);
 
 class CudaBackend : public Backend {
 public:
-  explicit CudaBackend(Forms *forms = nullptr) : Backend(forms) {}
+  using Backend::Backend;
   CudaBackend(const CudaBackend &)            = delete;
   CudaBackend &operator=(const CudaBackend &) = delete;
   ~CudaBackend() override;

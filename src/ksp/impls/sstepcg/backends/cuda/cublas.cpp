@@ -1,5 +1,6 @@
 #include "common.hpp"
 #include "cuda.hpp"
+#include "exec/device/blas.hpp"
 
 #include <algorithm>
 
@@ -8,7 +9,7 @@ namespace {
 
 class CublasBackend final : public CudaBackend {
 public:
-  CublasBackend()                                 = default;
+  using CudaBackend::CudaBackend;
   CublasBackend(const CublasBackend &)            = delete;
   CublasBackend &operator=(const CublasBackend &) = delete;
   ~CublasBackend() override { columns_.clear(); } // before the memory that they view
@@ -41,10 +42,10 @@ PetscErrorCode CublasBackend::allocate(Vec model)
   PetscCall(CudaBackend::allocate(model));
   if (!vectors_.allocate(stride_ * layout_.size())) PetscCall(lacksMemory(stride_ * layout_.size() * sizeof(Scalar)));
   PetscCall(stream.open());
-  PetscCallCUDA(cudaMemsetAsync(vectors_.data(), 0, vectors_.bytes(), stream));
+  PetscCall(check(device::clear(stream.queue().stream, vectors_.data(), vectors_.bytes())));
   for (int j = 0; j < layout_.size(); ++j) {
     void *token;
-    PetscCallCUDA(cudaMalloc(&token, sizeof(Scalar)));
+    PetscCall(check(device::allocate(&token, sizeof(Scalar))));
     PetscCall(VecCUDAReplaceArray(column(j), static_cast<Scalar *>(token)));
     PetscCall(VecCUDAPlaceArray(column(j), reinterpret_cast<Scalar *>(array(j))));
   }
@@ -61,8 +62,8 @@ PetscErrorCode CublasBackend::willUse(Shape shape, int written)
        {std::pair(layout_.basis(), shape.width), std::pair(layout_.image(), shape.width), std::pair(layout_.direction(), directions),
         std::pair(layout_.directionImage(), directions), std::pair(layout_.residual(), 1)})
     for (int j = first; j < first + count; ++j) {
-      Native *values = nullptr;
-      PetscCall(written ? willWrite(column(j), true, &values) : willRead(column(j), &values));
+      const Native *values = nullptr;
+      PetscCall(written ? willWrite(column(j), true, const_cast<Native **>(&values)) : willRead(column(j), &values));
       PetscCheck(!rows_ || values == array(j), PETSC_COMM_SELF, PETSC_ERR_ARG_WRONGSTATE,
                  "The array of a work vector was replaced; use -ksp_sstepcg_backend cuda");
     }
@@ -158,9 +159,9 @@ PetscErrorCode CublasBackend::applyUpdate(const Update &update, const PendingUpd
 
 } // namespace
 
-std::unique_ptr<Backend> createCublasBackend()
+std::unique_ptr<Backend> createCublasBackend(Selector &selector)
 {
-  return std::make_unique<CublasBackend>();
+  return std::make_unique<CublasBackend>(selector);
 }
 
 } // namespace sstepcg

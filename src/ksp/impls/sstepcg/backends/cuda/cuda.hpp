@@ -1,4 +1,4 @@
-// The back ends for VECCUDA.
+// The back ends for vectors on an NVIDIA device.
 #pragma once
 
 #include "backends/backend.hpp"
@@ -6,7 +6,7 @@
 namespace sstepcg {
 
 // With kernels of our own; and with the block's products and its update in cuBLAS, as in the paper
-std::unique_ptr<Backend> createCudaBackend();
-std::unique_ptr<Backend> createCublasBackend();
+std::unique_ptr<Backend> createCudaBackend(Selector &selector);
+std::unique_ptr<Backend> createCublasBackend(Selector &selector);
 
 } // namespace sstepcg

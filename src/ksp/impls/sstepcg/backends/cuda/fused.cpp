@@ -2,9 +2,9 @@
 //
 // Traffic of a block of s steps with Jacobi, in passes over a vector, beside the products with A; s steps of KSPCG make 19 s:
 //   update, z(0) and old products 6 s + 6,   recurrence and Jacobi 5 s - 6,   new products 3 s + 1
+#include "cache/device.hpp"
 #include "common.hpp"
 #include "cuda.hpp"
-#include "cache/device.hpp"
 
 #include <algorithm>
 
@@ -13,16 +13,16 @@ namespace {
 
 class FusedBackend final : public CudaBackend {
 public:
-  FusedBackend() : CudaBackend(&forms_) {}
+  explicit FusedBackend(Selector &selector) : CudaBackend(selector), natives_(selector.natives<DeviceOperators>()) {}
 
   PetscErrorCode view(PetscViewer viewer) const override;
-  std::size_t    formBytes() const override { return forms_.bytes(); }
   PetscErrorCode removeNullSpace(int width, const Scalar *components) override;
   PetscErrorCode refreshImage() override;
 
 private:
   PetscErrorCode allocate(Vec model) override;
   PetscErrorCode start(const Settings &settings) override;
+  bool           usesNativeOperators() const override { return true; }
   PetscErrorCode multiply(int in, int out) override;
   PetscErrorCode precondition(int in, int out) override;
   PetscErrorCode computeResidual(Vec solution) override;
@@ -39,15 +39,15 @@ private:
   PetscErrorCode describeVectors(const Update &update, device::UpdateVectors<Native, kMaxS> &vectors);
   void           countApplication() const;
 
-  // The matrix's form, and the size of the pointwise preconditioner's blocks; or null and 0, for PETSc's own. The latter stays in use
-  // while the stopwatch times PETSc's product, as it would if that won.
-  DeviceMatrix *matrix() const { return selector_.inUse() && forms_.matrix() && forms_.matrix()->current() ? forms_.matrix() : nullptr; }
-  int           blockSize() const
+  // Whether the matrix is native; and the size of the pointwise preconditioner's blocks, or 0 if that is not. The latter stays in use while
+  // the stopwatch times PETSc's product, as it would if that won.
+  bool nativeMatrix() const { return selector_.inUse() && natives_.matrix() && natives_.patternIsCurrent(); }
+  int  blockSize() const
   {
-    return selector_.preconditionerServed() && system_->deferNullSpace == system_->hasNullSpace ? forms_.blockSize() : 0;
+    return selector_.preconditionerServed() && system_->deferNullSpace == system_->hasNullSpace ? natives_.blockSize() : 0;
   }
 
-  DeviceForms         forms_;
+  DeviceOperators    &natives_;
   bool                oldProducts_ = false; // the latest update's are those of the present Q and r
   std::vector<Scalar> nullComponents_;      // still to be taken from Z
 };
@@ -58,12 +58,13 @@ PetscErrorCode FusedBackend::view(PetscViewer viewer) const
   PetscCall(PetscViewerASCIIPrintf(viewer, "  back end: cuda, with fused kernels\n"));
   PetscCall(viewForms(viewer));
   if (!selector_.served()) PetscFunctionReturn(PETSC_SUCCESS);
-  if (const DeviceMatrix *form = forms_.matrix())
-    PetscCall(PetscViewerASCIIPrintf(viewer, "    matrix: on the first rank %s, at %.1f more bytes a nonzero\n", form->layoutName(),
-                                     static_cast<double>(form->bytes()) / static_cast<double>(std::max<Index>(form->entries(), 1))));
-  else PetscCall(PetscViewerASCIIPrintf(viewer, "    matrix: PETSc's own, as %s\n", forms_.noMatrixBecause()));
+  if (const DeviceMatrix *matrix = natives_.matrix())
+    PetscCall(PetscViewerASCIIPrintf(viewer, "    matrix: on the first rank %s, at %.1f more bytes a nonzero\n", matrix->describe().c_str(),
+                                     static_cast<double>(matrix->bytes()) / static_cast<double>(std::max<Index>(matrix->entries(), 1))));
+  else PetscCall(PetscViewerASCIIPrintf(viewer, "    matrix: PETSc's own, as %s\n", natives_.noMatrixBecause()));
   if (selector_.preconditionerServed())
-    PetscCall(PetscViewerASCIIPrintf(viewer, "    preconditioner: %s\n", forms_.cycle() ? "the multigrid cycle" : "inside the recurrence"));
+    PetscCall(PetscViewerASCIIPrintf(viewer, "    preconditioner: %s\n",
+                                     !natives_.blockSize() ? natives_.preconditioner()->describe().c_str() : "inside the recurrence"));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -77,7 +78,7 @@ PetscErrorCode FusedBackend::allocate(Vec model)
 
 PetscErrorCode FusedBackend::start(const Settings &settings)
 {
-  forms_.useVectors(column(layout_.scratch()), column(layout_.image()));
+  natives_.useVectors(column(layout_.scratch()), column(layout_.image()));
   oldProducts_ = false;
   nullComponents_.clear();
   return CudaBackend::start(settings);
@@ -90,20 +91,19 @@ void FusedBackend::countApplication() const
 
 PetscErrorCode FusedBackend::multiply(int in, int out)
 {
-  if (!matrix()) return CudaBackend::multiply(in, out);
+  if (!nativeMatrix()) return CudaBackend::multiply(in, out);
   ++system_->counts[KSP_SSTEPCG_COUNT_MATMULTS];
-  return matrix()->multiply(column(in), column(out), {});
+  return natives_.multiply(column(in), column(out));
 }
 
 PetscErrorCode FusedBackend::precondition(int in, int out)
 {
-  const bool         offered = selector_.preconditionerInUse() && !system_->hasNullSpace && forms_.cycle();
-  DeviceCycle *const cycle   = offered && forms_.cycle()->finest().current() ? forms_.cycle() : nullptr;
+  const bool cycle = selector_.preconditionerInUse() && natives_.cycleIsCurrent();
 
   if (!blockSize() && !cycle) return Backend::precondition(in, out);
   countApplication();
-  if (cycle) return cycle->apply(column(in), column(out));
-  return scaleAndRecur({1, 0, 0}, in, in, in, out, forms_.inverse(), blockSize());
+  if (cycle) return natives_.precondition(column(in), column(out));
+  return scaleAndRecur({1, 0, 0}, in, in, in, out, natives_.inverse(), blockSize());
 }
 
 PetscErrorCode FusedBackend::computeResidual(Vec solution)
@@ -114,25 +114,25 @@ PetscErrorCode FusedBackend::computeResidual(Vec solution)
 
 PetscErrorCode FusedBackend::prepareBlock(Shape)
 {
-  if (matrix()) ++system_->counts[KSP_SSTEPCG_COUNT_FUSED_BLOCKS];
+  if (nativeMatrix()) ++system_->counts[KSP_SSTEPCG_COUNT_FUSED_BLOCKS];
   return PETSC_SUCCESS;
 }
 
 PetscErrorCode FusedBackend::buildBasis(Shape shape, const Small<BasisStep> &steps)
 {
-  const Native *const inverse = blockSize() ? forms_.inverse() : nullptr;
+  const Native *const inverse = blockSize() ? natives_.inverse() : nullptr;
 
   PetscFunctionBegin;
   PetscCall(PetscLogEventBegin(events.basis, system_->ksp, 0, 0, 0));
   for (int j = 0; j < shape.width; ++j) {
     const BasisStep &step = steps[j];
     if (step.source >= 0) PetscCall(precondition(step.source, step.z));
-    if (step.next >= 0 && matrix() && blockSize() <= 1) { // in one launch
+    if (step.next >= 0 && nativeMatrix() && blockSize() <= 1) { // in one launch
       device::Recurrence<Native> arguments;
       PetscCall(prepareStep(step.recurrence, step.current, step.previous, step.next, &arguments));
       arguments.inverse = inverse;
       ++system_->counts[KSP_SSTEPCG_COUNT_MATMULTS];
-      PetscCall(matrix()->multiply(column(step.z), column(step.image), arguments));
+      PetscCall(natives_.multiply(column(step.z), column(step.image), arguments));
     } else {
       PetscCall(multiply(step.z, step.image));
       if (step.next >= 0)
@@ -208,10 +208,10 @@ PetscErrorCode FusedBackend::describeVectors(const Update &update, device::Updat
   PetscCall(willWrite(system_->x(), true, &vectors.x));
   PetscCall(willWrite(column(layout_.residual()), true, &vectors.r));
   renameColumns(update);
-  forms_.useVectors(column(layout_.scratch()), column(layout_.image()));
+  natives_.useVectors(column(layout_.scratch()), column(layout_.image()));
   if (!updatePreconditions()) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(willWrite(column(layout_.basis()), false, &vectors.z));
-  vectors.scaling = forms_.inverse();
+  vectors.scaling = natives_.inverse();
   preconditioned_ = true;
   countApplication();
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -234,7 +234,7 @@ PetscErrorCode FusedBackend::applyUpdate(const Update &update, const PendingUpda
   for (int k = 0; k < vectors.nullCount * vectors.width; ++k)
     coefficients.components[k % vectors.nullCount][k / vectors.nullCount] = *native(&nullComponents_[k]);
   if (std::max(update.shape.history, update.newHistory()) > device::kNarrowWidth) PetscCall(upload(coefficients));
-  PetscCall(onDevice(updateFlops(update.shape), [&](const device::Queue &queue) {
+  PetscCall(enqueue(updateFlops(update.shape), [&](const device::Queue &queue) {
     return device::update(queue, rows_, vectors, coefficients, &mailbox_.data()->coefficients, updateParts_);
   }));
   nullComponents_.clear();
@@ -245,9 +245,9 @@ PetscErrorCode FusedBackend::applyUpdate(const Update &update, const PendingUpda
 
 } // namespace
 
-std::unique_ptr<Backend> createCudaBackend()
+std::unique_ptr<Backend> createCudaBackend(Selector &selector)
 {
-  return std::make_unique<FusedBackend>();
+  return std::make_unique<FusedBackend>(selector);
 }
 
 } // namespace sstepcg

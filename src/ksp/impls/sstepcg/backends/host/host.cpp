@@ -69,7 +69,7 @@ PetscErrorCode HostBackend::start(const Settings &settings)
     nullArrays_[0].push_back(values);
     PetscCall(VecRestoreArrayRead(vector, &values));
   }
-  forms_.useKernels(*sparse_);
+  natives_.useKernels(*sparse_);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -78,7 +78,7 @@ PetscErrorCode HostBackend::view(PetscViewer viewer) const
   PetscFunctionBegin;
   PetscCall(PetscViewerASCIIPrintf(viewer, "  back end: host, %s kernels\n", KSPSStepCGSIMDs[simd_]));
   PetscCall(viewForms(viewer));
-  if (selector_.served()) PetscCall(forms_.view(viewer, selector_.preconditionerServed()));
+  if (selector_.served()) PetscCall(natives_.view(viewer, selector_.preconditionerServed()));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -89,9 +89,9 @@ Columns HostBackend::arrays() const
           array(layout_.residual()), array(layout_.normLeft(type)), array(layout_.normRight(type)), storage_.stride()};
 }
 
-const BlockDiagonal *HostBackend::pointwise() const
+const Diagonal *HostBackend::pointwise() const
 {
-  return selector_.preconditionerInUse() && system_->deferNullSpace == system_->hasNullSpace ? forms_.preconditioner().pointwise()
+  return selector_.preconditionerInUse() && system_->deferNullSpace == system_->hasNullSpace ? natives_.preconditioner().pointwise()
                                                                                              : nullptr;
 }
 
@@ -131,26 +131,26 @@ PetscErrorCode HostBackend::computeResidual(Vec solution)
 
 // Column `out` = inv(M) column `in`, unless that is -1; then the product, if there is one, whose input and image
 // are columns. Each by its fast form, if it has one.
-PetscErrorCode HostBackend::applyOperators(int in, int out, const Product *then, const RowVisitor &after)
+PetscErrorCode HostBackend::applyOperators(int in, int out, const FusedSpmv *then, const RowVisitor &after)
 {
   const auto indexOf = [&](const Scalar *values) { return static_cast<int>((values - array(0)) / storage_.stride()); };
 
   PetscFunctionBegin;
   const bool         inUse   = selector_.inUse();
-  const Continuation product = then && inUse ? Continuation{&forms_.matrix(), *then, after} : Continuation{};
+  const Continuation product = then && inUse ? Continuation{&natives_.matrix(), *then, after} : Continuation{};
   if (product.matrix) ++system_->counts[KSP_SSTEPCG_COUNT_MATMULTS];
   if (in >= 0 && selector_.preconditionerInUse()) {
     if (!layout_.identityPC) ++system_->counts[KSP_SSTEPCG_COUNT_PCAPPLIES];
     if (system_->deferNullSpace == system_->hasNullSpace)
-      PetscFunctionReturn(forms_.preconditioner().apply(array(in), array(out), product));
-    PetscCall(forms_.preconditioner().apply(array(in), array(out), {}));
+      PetscFunctionReturn(natives_.preconditioner().apply(array(in), array(out), product));
+    PetscCall(natives_.preconditioner().apply(array(in), array(out), {}));
     PetscCall(projectOut(array(out)));
-  } else if (in >= 0) PetscCall(permuted_ ? forms_.applyPetsc(array(in), array(out)) : precondition(in, out));
-  if (!then || inUse) PetscFunctionReturn(product.run(*sparse_));
+  } else if (in >= 0) PetscCall(permuted_ ? natives_.applyPetsc(array(in), array(out)) : precondition(in, out));
+  if (!then || inUse) PetscFunctionReturn(product.run());
 
   PetscCall(multiply(indexOf(then->input), indexOf(then->image)));
-  Product rest = *then;
-  rest.input   = std::exchange(rest.image, nullptr);
+  FusedSpmv rest = *then;
+  rest.input     = std::exchange(rest.image, nullptr);
   if (rest.next) sparse_->combine(0, rows_, rest);
   if (after) after(0, rows_);
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -160,9 +160,9 @@ PetscErrorCode HostBackend::applyPreconditioner(Vec in, Vec out)
 {
   PetscFunctionBegin;
   for (const int j : {0, 1}) storage_.use(layout_.scratch(j));
-  PetscCall(forms_.ordering().read(in, array(layout_.scratch())));
-  PetscCall(forms_.preconditioner().apply(array(layout_.scratch()), array(layout_.scratch(1)), {}));
-  PetscCall(forms_.ordering().write(array(layout_.scratch(1)), out));
+  PetscCall(natives_.ordering().read(in, array(layout_.scratch())));
+  PetscCall(natives_.preconditioner().apply(array(layout_.scratch()), array(layout_.scratch(1)), {}));
+  PetscCall(natives_.ordering().write(array(layout_.scratch(1)), out));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -200,14 +200,14 @@ void HostBackend::permute(const std::vector<std::int32_t> &source)
 PetscErrorCode HostBackend::permuteIn()
 {
   PetscFunctionBegin;
-  if (permuted_ || !selector_.inUse() || forms_.ordering().natural()) PetscFunctionReturn(PETSC_SUCCESS);
+  if (permuted_ || !selector_.inUse() || natives_.ordering().natural()) PetscFunctionReturn(PETSC_SUCCESS);
   if (pending_ != Pending::kNothing) PetscCall(pass(false, {}));
-  permute(forms_.ordering().original);
-  PetscCall(forms_.ordering().read(system_->x(), forms_.spare(0)));
+  permute(natives_.ordering().original);
+  PetscCall(natives_.ordering().read(system_->x(), natives_.spare(0)));
   nullArrays_[1].clear();
   for (int k = 0; k < static_cast<int>(system_->nullVectors.size()); ++k) {
-    PetscCall(forms_.ordering().read(system_->nullVectors[k], forms_.spare(1 + k)));
-    nullArrays_[1].push_back(forms_.spare(1 + k));
+    PetscCall(natives_.ordering().read(system_->nullVectors[k], natives_.spare(1 + k)));
+    nullArrays_[1].push_back(natives_.spare(1 + k));
   }
   permuted_ = true;
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -218,8 +218,8 @@ PetscErrorCode HostBackend::release()
   PetscFunctionBegin;
   if (pending_ != Pending::kNothing) PetscCall(pass(false, {}));
   if (std::exchange(permuted_, false)) {
-    permute(forms_.ordering().position);
-    PetscCall(forms_.ordering().write(forms_.spare(0), system_->x()));
+    permute(natives_.ordering().position);
+    PetscCall(natives_.ordering().write(natives_.spare(0), system_->x()));
   }
   PetscCall(touch());
   PetscCall(PetscObjectStateIncrease(object(system_->x())));
@@ -229,7 +229,7 @@ PetscErrorCode HostBackend::release()
 PetscErrorCode HostBackend::takeSolution()
 {
   if (!permuted_) return VecGetArray(system_->x(), &x_);
-  x_ = forms_.spare(0);
+  x_ = natives_.spare(0);
   return PETSC_SUCCESS;
 }
 
@@ -248,7 +248,7 @@ PetscErrorCode HostBackend::moveSolution(const PendingUpdate &pendingX)
     PetscCall(returnSolution());
     PetscCall(PetscLogFlops(2.0 * (pendingX.steps - pendingX.done) * static_cast<PetscLogDouble>(rows_)));
   }
-  if (permuted_) PetscCall(forms_.ordering().write(forms_.spare(0), system_->x()));
+  if (permuted_) PetscCall(natives_.ordering().write(natives_.spare(0), system_->x()));
   PetscCall(PetscObjectStateIncrease(object(system_->x()))); // on every rank, whatever its order: or some would keep a cached norm
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -261,7 +261,7 @@ PetscErrorCode HostBackend::copyResidual(Vec r)
   PetscFunctionBegin;
   if (!permuted_) PetscCall(VecGetArrayWrite(r, &copy));
   kernels_->advance(0, rows_, array(layout_.directionImage()), storage_.stride(), pendingX_, array(layout_.residual()), copy);
-  PetscCall(permuted_ ? forms_.ordering().write(copy, r) : VecRestoreArrayWrite(r, &copy));
+  PetscCall(permuted_ ? natives_.ordering().write(copy, r) : VecRestoreArrayWrite(r, &copy));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

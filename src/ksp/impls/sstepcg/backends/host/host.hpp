@@ -13,14 +13,13 @@ namespace sstepcg {
 
 class HostBackend final : public Backend {
 public:
-  HostBackend() : Backend(&forms_) {}
+  explicit HostBackend(Selector &selector) : Backend(selector), natives_(selector.natives<HostOperators>()) {}
   HostBackend(const HostBackend &)            = delete;
   HostBackend &operator=(const HostBackend &) = delete;
   ~HostBackend() override { storage_.abandon(columns_); }
 
   PetscErrorCode view(PetscViewer viewer) const override;
-  std::size_t    formBytes() const override { return forms_.bytes(); }
-  bool           lendsPreconditioner() const override { return selector_.preconditionerInUse() && !forms_.preconditioner().pointwise(); }
+  bool           lendsPreconditioner() const override { return selector_.preconditionerInUse() && !natives_.preconditioner().pointwise(); }
   PetscErrorCode applyPreconditioner(Vec in, Vec out) override;
   PetscErrorCode measure(const Query &query, const Sums &sums) override;
   PetscErrorCode removeNullSpace(int width, const Scalar *components) override;
@@ -40,13 +39,14 @@ private:
   // host.cpp
   PetscErrorCode allocate(Vec model) override;
   PetscErrorCode start(const Settings &settings) override;
+  bool           usesNativeOperators() const override { return true; }
   PetscErrorCode release() override;
   PetscErrorCode permuteIn();
   void           permute(const std::vector<std::int32_t> &source);
   PetscErrorCode multiply(int in, int out) override;
   PetscErrorCode precondition(int in, int out) override;
   PetscErrorCode computeResidual(Vec solution) override;
-  PetscErrorCode applyOperators(int in, int out, const Product *then, const RowVisitor &after);
+  PetscErrorCode applyOperators(int in, int out, const FusedSpmv *then, const RowVisitor &after);
   PetscErrorCode projectOut(Scalar *z);
   PetscErrorCode moveSolution(const PendingUpdate &pendingX) override;
   PetscErrorCode touch();
@@ -66,7 +66,7 @@ private:
   PetscErrorCode buildBasis(Shape shape, const Small<BasisStep> &steps) override;
 
   PetscErrorCode formProducts(Shape shape, const Sums &sums) override;
-  Product        productOf(const BasisStep &step) const;
+  FusedSpmv      productOf(const BasisStep &step) const;
   PetscErrorCode buildInWavefront(Shape shape, const Small<BasisStep> &steps);
   PetscErrorCode buildInSteps(Shape shape, const Small<BasisStep> &steps);
   void           addProducts(Index begin, Index end, Shape shape, bool old) const;
@@ -77,14 +77,14 @@ private:
 
   Scalar              *array(int index) const { return storage_.array(index); }
   Columns              arrays() const;
-  const BlockDiagonal *pointwise() const; // inv(M), if it may act on a few rows at a time
+  const Diagonal      *pointwise() const; // inv(M), if it may act on a few rows at a time
   const Scalar *const *nullArrays() const { return nullArrays_[permuted_].data(); }
 
   Storage              storage_;
   KSPSStepCGSIMD       simd_    = KSP_SSTEPCG_SIMD_BASELINE;
   const Kernels       *kernels_ = &baselineKernels;
   const SparseKernels *sparse_  = &baselineSparseKernels;
-  HostForms            forms_;
+  HostOperators       &natives_;
   Lanes                sums_, nullSums_, intermediateLanes_;
 
   bool                        permuted_ = false; // the columns, and copies of x and the null space, are in the fast forms' order

@@ -1,6 +1,7 @@
 // The SIMD kernels on the work vectors. kernels.cpp is compiled once for each instruction set.
 #pragma once
 
+#include "dense/small.hpp"
 #include "exec/host/kernels.hpp"
 
 namespace sstepcg {

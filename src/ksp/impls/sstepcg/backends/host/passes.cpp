@@ -66,7 +66,7 @@ void HostBackend::catchUp(Index begin, Index end, bool precondition) const
     if (intermediateCount()) kernels_->intermediate(begin, last, columns, update_, intermediateLanes_.of());
   } else if (pending_ == Pending::kStep)
     sparse_->combine(begin, last, {columns.directionImage, nullptr, columns.residual, -alpha_, {{1, columns.residual}}});
-  if (precondition) pointwise()->multiply(*sparse_, begin, end, columns.residual, columns.basis);
+  if (precondition) pointwise()->multiply(begin, end, columns.residual, columns.basis);
 }
 
 PetscErrorCode HostBackend::endCatchingUp(bool precondition)
@@ -126,7 +126,7 @@ void HostBackend::collect(int count, int nullColumns, const Sums &sums) const
   std::copy_n(intermediateSums_.entry, intermediateCount(), sums.intermediate);
 }
 
-Product HostBackend::productOf(const BasisStep &step) const
+FusedSpmv HostBackend::productOf(const BasisStep &step) const
 {
   const Recurrence &recurrence = step.recurrence;
   if (step.next < 0) return {array(step.z), array(step.image)};
@@ -174,7 +174,7 @@ PetscErrorCode HostBackend::buildInWavefront(Shape shape, const Small<BasisStep>
 
   PetscCall(PetscLogEventBegin(events.fused, system_->ksp, 0, 0, 0));
   PetscCall(beginCatchingUp());
-  PetscCall(forms_.matrix().run(*sparse_, series));
+  PetscCall(natives_.matrix().run(series));
   PetscCall(endCatchingUp(fresh));
   system_->counts[KSP_SSTEPCG_COUNT_MATMULTS] += shape.width;
   if (!layout_.identityPC) {
@@ -194,7 +194,7 @@ PetscErrorCode HostBackend::buildInSteps(Shape shape, const Small<BasisStep> &st
   PetscCall(pass(false, [this, &shape](Index begin, Index end) { addProducts(begin, end, shape, true); }));
   PetscCall(PetscLogEventBegin(events.basis, system_->ksp, 0, 0, 0));
   for (int j = 0; j < shape.width; ++j) {
-    const Product product = productOf(steps[j]);
+    const FusedSpmv product = productOf(steps[j]);
     PetscCall(applyOperators(steps[j].source, steps[j].z, &product, j + 1 == shape.width && selector_.inUse() ? products : RowVisitor{}));
   }
   PetscCall(PetscLogEventEnd(events.basis, system_->ksp, 0, 0, 0));
@@ -235,7 +235,7 @@ PetscErrorCode HostBackend::measure(const Query &query, const Sums &sums)
 
 PetscErrorCode HostBackend::refreshImage()
 {
-  const Product product{array(layout_.direction(history_ - 1)), array(layout_.directionImage(history_ - 1))};
+  const FusedSpmv product{array(layout_.direction(history_ - 1)), array(layout_.directionImage(history_ - 1))};
 
   PetscFunctionBegin;
   PetscCall(permuteIn());
@@ -247,10 +247,10 @@ PetscErrorCode HostBackend::refreshImage()
 // The vectors stay in the order of the fast forms, whose product is the cheaper one.
 PetscErrorCode HostBackend::measureGap(GapSquares *squares)
 {
-  const Columns columns = arrays();
-  Scalar *const work    = array(layout_.scratch());
-  const Product product{work, columns.image};
-  const Scalar *b;
+  const Columns   columns = arrays();
+  Scalar *const   work    = array(layout_.scratch());
+  const FusedSpmv product{work, columns.image};
+  const Scalar   *b;
 
   PetscFunctionBegin;
   PetscCall(permuteIn());
@@ -264,7 +264,7 @@ PetscErrorCode HostBackend::measureGap(GapSquares *squares)
   sums_.clear(GapSquares::kCount);
   PetscCall(VecGetArrayRead(system_->b(), &b));
   forRuns(0, rows_, kSliceRows, [&](Index begin, Index end) {
-    const std::int32_t *const original = permuted_ ? forms_.ordering().original.data() : nullptr;
+    const std::int32_t *const original = permuted_ ? natives_.ordering().original.data() : nullptr;
     for (Index row = begin; row < end; ++row) columns.image[row] = b[original ? original[row] : row] - columns.image[row];
     kernels_->advance(begin, end, columns.directionImage, columns.stride, pendingX_, columns.residual, work);
     kernels_->advance(begin, end, work, 0, {0, 0, 1, {{-1}}}, columns.image, columns.image);
@@ -281,7 +281,7 @@ PetscErrorCode HostBackend::applyDirection(int from, Scalar beta, const PendingU
 {
   const Columns       columns = arrays();
   const PendingUpdate along{from, 0, from >= 0, {{beta}}};
-  const Product       product{columns.direction, columns.directionImage};
+  const FusedSpmv     product{columns.direction, columns.directionImage};
 
   PetscFunctionBegin;
   PetscCall(takeSolution());

@@ -1,6 +1,6 @@
 #include "storage.hpp"
 
-#include <petsc/private/vecimpl.h>
+#include "petsc/private.hpp"
 
 namespace sstepcg {
 namespace {
@@ -52,16 +52,12 @@ void Storage::reserve(Index length, int count)
 PetscErrorCode Storage::createColumns(Vec model, std::vector<OwnedVec> &columns) const
 {
   const int count = static_cast<int>(used_.size());
-  OwnedVec  plain;
 
   PetscFunctionBegin;
-  PetscCall(VecCreateSeq(PETSC_COMM_SELF, 0, plain.put()));
   columns.resize(count);
   for (int j = 0; j < count; ++j) {
     PetscCall(VecDuplicate(model, columns[j].put()));
-    // The first vector from VecDuplicateVecs() may refuse VecReplaceArray(), as it holds the others' arrays.
-    // Its duplicates inherit the refusal without the reason; a plain vector has the usual method.
-    static_cast<Vec>(columns[j])->ops->replacearray = static_cast<Vec>(plain)->ops->replacearray;
+    PetscCall(allowReplaceArray(columns[j]));
     PetscCall(lendArray(columns[j], array(j)));
   }
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -90,11 +86,13 @@ void Storage::clear(int index) const
 PetscErrorCode Storage::reclaim(int index, Vec column) const
 {
   const Scalar *values;
+  PetscInt      rows;
 
   PetscFunctionBegin;
+  PetscCall(VecGetLocalSize(column, &rows));
   PetscCall(VecGetArrayRead(column, &values));
   const bool replaced = values != array(index);
-  if (replaced) std::copy_n(values, column->map->n, array(index));
+  if (replaced) std::copy_n(values, rows, array(index));
   PetscCall(VecRestoreArrayRead(column, &values));
   if (!replaced) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(VecResetArray(column)); // in case it was only placed

@@ -2,8 +2,8 @@
 #pragma once
 
 #include "core/memory.hpp"
-#include "exec/host/kernels.hpp"
 #include "core/support.hpp"
+#include "exec/host/kernels.hpp"
 
 #include <vector>
 

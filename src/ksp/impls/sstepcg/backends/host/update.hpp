@@ -1,8 +1,8 @@
 // The update of a block, for kernels.cpp.
 #pragma once
 
-#include "kernels.hpp"
 #include "exec/host/pack.hpp"
+#include "kernels.hpp"
 
 namespace sstepcg {
 inline namespace SSTEPCG_SIMD {

@@ -7,6 +7,8 @@ namespace sstepcg {
 
 class LeanBackend final : public Backend {
 public:
+  using Backend::Backend;
+
   PetscErrorCode view(PetscViewer viewer) const override { return PetscViewerASCIIPrintf(viewer, "  back end: vec\n"); }
   PetscErrorCode measure(const Query &query, const Sums &sums) override;
   PetscErrorCode removeNullSpace(int width, const Scalar *components) override;

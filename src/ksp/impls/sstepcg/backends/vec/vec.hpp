@@ -7,6 +7,8 @@ namespace sstepcg {
 
 class VecBackend final : public Backend {
 public:
+  using Backend::Backend;
+
   PetscErrorCode view(PetscViewer viewer) const override { return PetscViewerASCIIPrintf(viewer, "  back end: vec, formula by formula\n"); }
 
 private:

@@ -1,5 +1,5 @@
 // The block operations as the paper has them, in cuBLAS.
-#include "device.hpp"
+#include "blas.hpp"
 
 #include <type_traits>
 

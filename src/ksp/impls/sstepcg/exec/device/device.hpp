@@ -2,8 +2,7 @@
 // queues work on the stream that it is given: it never waits, allocates or copies to the host.
 #pragma once
 
-#include <cublas_v2.h>
-#include <cuda_runtime_api.h>
+#include "runtime.hpp"
 
 #include <complex>
 #include <cstddef>
@@ -22,7 +21,7 @@ constexpr int kMaxNull = 6;
 // Where kernels run. Those that sum take as many thread blocks as the device holds at once, so that the order
 // of their sums depends on the device and the sizes alone.
 struct Queue {
-  cudaStream_t stream;
+  StreamHandle stream;
   int          processors;
 
   static constexpr int kMostBlocksEach = 8;
@@ -49,7 +48,7 @@ struct Recurrence {
 };
 
 template <class T>
-cudaError_t recur(const Queue &queue, Rows rows, const T *image, const Recurrence<T> &step);
+Error recur(const Queue &queue, Rows rows, const T *image, const Recurrence<T> &step);
 
 // x += length(j) * column j, one after another
 template <class T>
@@ -60,7 +59,14 @@ struct PendingUpdate {
 };
 
 template <class T>
-cudaError_t advance(const Queue &queue, Rows rows, const PendingUpdate<T> &pendingX, T *x);
+Error advance(const Queue &queue, Rows rows, const PendingUpdate<T> &pendingX, T *x);
+
+// to[i] = from[places[i]]; or with `scatters`, to[places[i]] += from[i] for each place that is not negative
+template <class T>
+Error moveEntries(const Queue &queue, Rows count, const std::int32_t *places, bool scatters, const T *from, T *to);
+
+// The weight over each divisor, or 0 where that is 0. The result may be the divisors.
+Error invert(const Queue &queue, Rows rows, double weight, const double *divisors, double *result);
 
 // products.cu
 
@@ -75,11 +81,11 @@ struct ProductList {
 };
 
 template <class T>
-cudaError_t products(const Queue &queue, Rows rows, const ProductList<T> &list, Parts<T> &parts);
+Error products(const Queue &queue, Rows rows, const ProductList<T> &list, Parts<T> &parts);
 
 // The sums of `first`, then those of `second`
 template <class T>
-cudaError_t sum(const Queue &queue, const Parts<T> &first, const Parts<T> &second, T *result);
+Error sum(const Queue &queue, const Parts<T> &first, const Parts<T> &second, T *result);
 
 // update.cu
 
@@ -114,26 +120,7 @@ constexpr int kMostUpdateSums = kMaxWidth * (kMaxWidth + 5) / 2;
 
 // A block that is wider than kNarrowWidth, or follows one, needs a copy of the coefficients on the device.
 template <class T>
-cudaError_t update(const Queue &queue, Rows rows, const UpdateVectors<T, kMaxWidth> &vectors,
-                   const UpdateCoefficients<T, kMaxWidth> &coefficients, const UpdateCoefficients<T, kMaxWidth> *onDevice, Parts<T> &parts);
-
-// blas.cpp: the block as the paper has it, with GEMM and GEMV. The handle must be in host pointer mode.
-
-// The work vectors: in each group, column j starts `stride` entries after column j - 1
-template <class T>
-struct Block {
-  T       *basis, *image, *direction, *directionImage, *residual;
-  const T *normLeft, *normRight;
-  Rows     rows, stride;
-  int      history, width;
-};
-
-// With V = [Q Z] of c columns: V'AV (its upper part), V'r and the norm, as columns 0 to c + 1 of a matrix with c rows
-template <class T>
-cublasStatus_t blasProducts(cublasHandle_t handle, const Block<T> &block, T *result);
-
-// Updates Q, AQ and r, with coefficients on the device. Z and AZ are overwritten.
-template <class T>
-cublasStatus_t blasUpdate(cublasHandle_t handle, const Block<T> &block, const UpdateCoefficients<T, kMaxWidth> *coefficients, int keep);
+Error update(const Queue &queue, Rows rows, const UpdateVectors<T, kMaxWidth> &vectors,
+             const UpdateCoefficients<T, kMaxWidth> &coefficients, const UpdateCoefficients<T, kMaxWidth> *onDevice, Parts<T> &parts);
 
 } // namespace sstepcg::device

@@ -42,7 +42,7 @@ __device__ void insert(Survey &table, std::int32_t offset)
   }
 }
 
-__device__ void clear(Survey &table)
+__device__ void clearTable(Survey &table)
 {
   table.offsets[threadIdx.x] = Survey::kEmpty;
   if (!threadIdx.x) table.count = 0;
@@ -50,7 +50,7 @@ __device__ void clear(Survey &table)
 
 __global__ void clearKernel(Survey *table)
 {
-  clear(*table);
+  clearTable(*table);
 }
 
 // A thread block gathers its offsets in shared memory, as all threads would otherwise meet at a few addresses.
@@ -59,7 +59,7 @@ __global__ void surveyKernel(const Pattern pattern, Survey *result)
   __shared__ Survey own;
   const int         lanes = 1 << pattern.laneBits;
 
-  clear(own);
+  clearTable(own);
   __syncthreads();
   for (Rows thread = threadRow(); thread >> pattern.laneBits < pattern.rows && !givenUp(own); thread += Rows{gridDim.x} * kThreads) {
     const Rows row = thread >> pattern.laneBits, begin = startOf(pattern, row), end = startOf(pattern, row + 1);
@@ -140,45 +140,44 @@ __global__ void inverseKernel(Rows rows, const T *diagonal, const T *inverse, st
 
 } // namespace
 
-cudaError_t survey(const Queue &queue, const Pattern &pattern, Survey *result)
+Error survey(const Queue &queue, const Pattern &pattern, Survey *result)
 {
   const unsigned blocks = std::min<unsigned>(blocksFor(pattern.threads(), kThreads), queue.mostBlocks());
   clearKernel<<<1, kThreads, 0, queue.stream>>>(result);
   if (blocks) surveyKernel<<<blocks, kThreads, 0, queue.stream>>>(pattern, result);
-  return cudaGetLastError();
+  return lastError();
 }
 
-cudaError_t shorten(const Queue &queue, const Pattern &pattern, const ShortColumns &result, std::int32_t *longest)
+Error shorten(const Queue &queue, const Pattern &pattern, const ShortColumns &result, std::int32_t *longest)
 {
-  if (const cudaError_t error = cudaMemsetAsync(longest, 0, sizeof *longest, queue.stream)) return error;
+  if (const Error error = clear(queue.stream, longest, sizeof *longest)) return error;
   if (pattern.rows) shortenKernel<<<blocksFor(pattern.rows, kThreads), kThreads, 0, queue.stream>>>(pattern, result, longest);
-  return cudaGetLastError();
+  return lastError();
 }
 
 template <class T>
-cudaError_t fillDiagonals(const Queue &queue, const Pattern &pattern, const T *values, const Diagonals &all, T *result,
-                          std::int32_t *unlike)
+Error fillDiagonals(const Queue &queue, const Pattern &pattern, const T *values, const Diagonals &all, T *result, std::int32_t *unlike)
 {
-  if (const cudaError_t error = unlike ? cudaMemsetAsync(unlike, 0, sizeof *unlike, queue.stream) : cudaSuccess) return error;
+  if (const Error error = unlike ? clear(queue.stream, unlike, sizeof *unlike) : kSuccess) return error;
   if (pattern.rows)
     fillKernel<Native<T>>
         <<<blocksFor(pattern.rows, kWarp), kThreads, 0, queue.stream>>>(pattern, native(values), all, native(result), unlike);
-  return cudaGetLastError();
+  return lastError();
 }
 
 template <class T>
-cudaError_t compareInverse(const Queue &queue, Rows rows, const T *diagonal, const T *inverse, std::int32_t *unlike)
+Error compareInverse(const Queue &queue, Rows rows, const T *diagonal, const T *inverse, std::int32_t *unlike)
 {
-  if (const cudaError_t error = cudaMemsetAsync(unlike, 0, sizeof *unlike, queue.stream)) return error;
+  if (const Error error = clear(queue.stream, unlike, sizeof *unlike)) return error;
   if (rows)
     inverseKernel<Native<T>><<<blocksFor(rows, kThreads), kThreads, 0, queue.stream>>>(rows, native(diagonal), native(inverse), unlike);
-  return cudaGetLastError();
+  return lastError();
 }
 
 using Z = std::complex<double>;
-template cudaError_t compareInverse(const Queue &, Rows, const double *, const double *, std::int32_t *);
-template cudaError_t compareInverse(const Queue &, Rows, const Z *, const Z *, std::int32_t *);
-template cudaError_t fillDiagonals(const Queue &, const Pattern &, const double *, const Diagonals &, double *, std::int32_t *);
-template cudaError_t fillDiagonals(const Queue &, const Pattern &, const Z *, const Diagonals &, Z *, std::int32_t *);
+template Error compareInverse(const Queue &, Rows, const double *, const double *, std::int32_t *);
+template Error compareInverse(const Queue &, Rows, const Z *, const Z *, std::int32_t *);
+template Error fillDiagonals(const Queue &, const Pattern &, const double *, const Diagonals &, double *, std::int32_t *);
+template Error fillDiagonals(const Queue &, const Pattern &, const Z *, const Diagonals &, Z *, std::int32_t *);
 
 } // namespace sstepcg::device

@@ -1,7 +1,7 @@
 // Memory on the device, and the arrays of PETSc's vectors there.
 #pragma once
 
-#include "dense/small.hpp"
+#include "core/scalar.hpp"
 #include "stream.hpp"
 
 #include <utility>
@@ -29,17 +29,17 @@ public:
   {
     if (count == size_) return true;
     release();
-    if (cudaMalloc(reinterpret_cast<void **>(&data_), count * sizeof(T)) == cudaSuccess) size_ = count;
+    if (device::allocate(reinterpret_cast<void **>(&data_), count * sizeof(T)) == device::kSuccess) size_ = count;
     else {
       data_ = nullptr;
-      (void)cudaGetLastError();
+      (void)device::lastError();
     }
     return size_ == count;
   }
 
   void release()
   {
-    if (data_) (void)cudaFree(std::exchange(data_, nullptr)); // this waits for the device
+    if (data_) (void)device::release(std::exchange(data_, nullptr)); // this waits for the device
     size_ = 0;
   }
 
@@ -56,19 +56,15 @@ class Allowance {
 public:
   explicit Allowance(Real bytes) : left_(bytes) {}
 
-  // Both say whether there was room. The first is for memory that PETSc allocates. An array keeps its entries if it keeps its size.
-  bool spend(std::size_t bytes)
-  {
-    const bool fits = static_cast<Real>(bytes) <= left_;
-    if (fits) left_ -= static_cast<Real>(bytes);
-    return fits;
-  }
+  // Says whether there was room. An array keeps its entries if it keeps its size.
   template <class T>
   bool take(DeviceArray<T> &array, std::size_t count)
   {
     if (count * sizeof(T) == array.bytes()) return true;
     giveBack(array);
-    return static_cast<Real>(count * sizeof(T)) <= left_ && array.allocate(count) && spend(array.bytes());
+    const bool fits = static_cast<Real>(count * sizeof(T)) <= left_ && array.allocate(count);
+    left_ -= static_cast<Real>(array.bytes());
+    return fits;
   }
 
   template <class T>
@@ -82,53 +78,55 @@ private:
   Real left_;
 };
 
-// For a set-up: waits for a small result of the kernels that are queued
-template <class T>
-PetscErrorCode fetch(const T *device, T *host)
+// These give a vector's array for the next kernel. The first brings to the device what a host preconditioner or product left on the host.
+// The second marks the host's copy and the cached norms as stale, and `keep` says that it is read too. A vector that lives on the host
+// is an error, unless the caller asks where the array is.
+inline PetscErrorCode notePlace(PetscMemType memory, bool *onDevice)
 {
-  Stream stream;
-
   PetscFunctionBegin;
-  PetscCall(stream.open());
-  PetscCall(stream.download(device, host, sizeof(T)));
+  if (onDevice) *onDevice = PetscMemTypeDevice(memory);
+  PetscCheck(onDevice || PetscMemTypeDevice(memory), PETSC_COMM_SELF, PETSC_ERR_ARG_WRONG, "A vector of this solve is not on the device");
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// These give a vector's array for the next kernel. The first brings to the device what a host preconditioner or product
-// left on the host. The second marks the host's copy and the cached norms as stale, and `keep` says that it is read too.
-template <class Pointer>
-PetscErrorCode willRead(Vec vector, Pointer *array)
+template <class T>
+PetscErrorCode willRead(Vec vector, const T **array, bool *onDevice = nullptr)
 {
   const Scalar *values;
+  PetscMemType  memory;
 
   PetscFunctionBegin;
-  PetscCall(VecCUDAGetArrayRead(vector, &values));
-  *array = native(values);
-  PetscCall(VecCUDARestoreArrayRead(vector, &values));
+  PetscCall(VecGetArrayReadAndMemType(vector, &values, &memory));
+  *array = reinterpret_cast<const T *>(values);
+  PetscCall(VecRestoreArrayReadAndMemType(vector, &values));
+  PetscCall(notePlace(memory, onDevice));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-inline PetscErrorCode willWrite(Vec vector, bool keep, Native **array)
+template <class T>
+PetscErrorCode willWrite(Vec vector, bool keep, T **array, bool *onDevice = nullptr)
 {
-  Scalar *values;
+  Scalar      *values;
+  PetscMemType memory;
 
   PetscFunctionBegin;
-  PetscCall(keep ? VecCUDAGetArray(vector, &values) : VecCUDAGetArrayWrite(vector, &values));
-  *array = native(values);
-  PetscCall(keep ? VecCUDARestoreArray(vector, &values) : VecCUDARestoreArrayWrite(vector, &values));
+  PetscCall(keep ? VecGetArrayAndMemType(vector, &values, &memory) : VecGetArrayWriteAndMemType(vector, &values, &memory));
+  *array = reinterpret_cast<T *>(values);
+  PetscCall(keep ? VecRestoreArrayAndMemType(vector, &values) : VecRestoreArrayWriteAndMemType(vector, &values));
+  PetscCall(notePlace(memory, onDevice));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 // Queues launch(queue) on PETSc's stream, and logs it
 template <class Launch>
-PetscErrorCode onDevice(PetscLogDouble flops, const Launch &launch)
+PetscErrorCode enqueue(PetscLogDouble flops, const Launch &launch)
 {
   Stream stream;
 
   PetscFunctionBegin;
   PetscCall(stream.open());
   PetscCall(PetscLogGpuTimeBegin());
-  PetscCallCUDA(launch(stream.queue()));
+  PetscCall(check(launch(stream.queue())));
   PetscCall(PetscLogGpuTimeEnd());
   PetscCall(PetscLogGpuFlops(flops));
   PetscFunctionReturn(PETSC_SUCCESS);

@@ -85,11 +85,10 @@ __device__ T addDiagonals(const Matrix<T> &A, const T *input, unsigned row, T ma
 // A row of a pass's vectors. They are loaded first, so that they arrive while the product is formed.
 template <class T>
 struct Operands {
-  T b{}, inverse{}, terms[Pass<T>::kTerms]{};
+  T inverse{}, terms[Pass<T>::kTerms]{};
 
   __device__ void load(const Pass<T> &pass, Rows row)
   {
-    if (pass.b) b = pass.b[row];
     if (pass.inverse) inverse = pass.inverse[row];
 #pragma unroll
     for (int k = 0; k < Pass<T>::kTerms; ++k)
@@ -100,7 +99,7 @@ struct Operands {
   {
     if (pass.image) pass.image[row] = pass.addsToImage ? pass.image[row] + product : product;
     if (!pass.out) return;
-    T sum = pass.scale * product + b;
+    T sum = pass.scale * product;
     if (pass.inverse || pass.divides) sum = multiplyAdd(inverse, sum, T{});
 #pragma unroll
     for (int k = 0; k < Pass<T>::kTerms; ++k) sum = sum + pass.factors[k] * terms[k];
@@ -122,7 +121,8 @@ __device__ void runThread(const Pass<T> &pass, Rows thread)
 
   if (writes) operands.load(pass, target);
   if constexpr (Kind == Layout::kRows) product = sumOfLanes(inside ? shareOfRow(A, pass.input, row, lane) : T{}, 1 << bits);
-  else if (Kind != Layout::kNone && inside) {
+  else if constexpr (Kind == Layout::kNone) product = inside && pass.input ? pass.input[row] : T{};
+  else if (inside) {
     constexpr bool kMirrored = Kind == Layout::kUpperDiagonals;
     const T        main      = kMirrored ? A.values[row] : T{};
     product                  = addDiagonals<kMirrored>(A, pass.input, static_cast<unsigned>(row), main);
@@ -157,7 +157,7 @@ __global__ void __launch_bounds__(kListThreads *kBlocksOf<T> / kBlocksEach, 1) p
 } // namespace
 
 template <class T>
-cudaError_t run(const Queue &queue, const Pass<T> &pass)
+Error run(const Queue &queue, const Pass<T> &pass)
 {
   const Layout layout = pass.A.layout;
   const auto   kernel = layout == Layout::kRows             ? passKernel<Layout::kRows, Native<T>>
@@ -165,20 +165,20 @@ cudaError_t run(const Queue &queue, const Pass<T> &pass)
                         : layout == Layout::kUpperDiagonals ? passKernel<Layout::kUpperDiagonals, Native<T>>
                                                             : passKernel<Layout::kNone, Native<T>>;
   if (pass.A.pattern.rows) kernel<<<blocksFor(pass.A.pattern.threads(), kThreads), kThreads, 0, queue.stream>>>(nativeCopy(pass));
-  return cudaGetLastError();
+  return lastError();
 }
 
 template <class T>
-cudaError_t run(const Queue &queue, const PassList<T> &list)
+Error run(const Queue &queue, const PassList<T> &list)
 {
   passListKernel<Native<T>><<<1, kListThreads * kBlocksOf<T> / kBlocksEach, 0, queue.stream>>>(nativeCopy(list));
-  return cudaGetLastError();
+  return lastError();
 }
 
 using Z = std::complex<double>;
-template cudaError_t run(const Queue &, const Pass<double> &);
-template cudaError_t run(const Queue &, const Pass<Z> &);
-template cudaError_t run(const Queue &, const PassList<double> &);
-template cudaError_t run(const Queue &, const PassList<Z> &);
+template Error run(const Queue &, const Pass<double> &);
+template Error run(const Queue &, const Pass<Z> &);
+template Error run(const Queue &, const PassList<double> &);
+template Error run(const Queue &, const PassList<Z> &);
 
 } // namespace sstepcg::device

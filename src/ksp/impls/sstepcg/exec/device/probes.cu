@@ -10,6 +10,7 @@ template <class T>
 __device__ T diagonalEntry(const Matrix<T> &A, Rows row)
 {
   if (A.layout == Layout::kRows) return findEntry(A.pattern, A.values, startOf(A.pattern, row), startOf(A.pattern, row + 1), row);
+  if (A.layout == Layout::kNone && A.values) return A.values[row];
   for (int k = 0; k < A.diagonals.count; ++k)
     if (!A.diagonals.offsets[k]) return A.values[k * diagonalStride(A.pattern.rows) + row];
   return {};
@@ -58,38 +59,38 @@ __global__ void unitColumnKernel(Rows rows, int blockSize, int column, T *result
 } // namespace
 
 template <class T>
-cudaError_t makeProbe(const Queue &queue, const Matrix<T> &A, const Noise &noise, T *probe, double *weights)
+Error makeProbe(const Queue &queue, const Matrix<T> &A, const Noise &noise, T *probe, double *weights)
 {
   if (A.pattern.rows)
     probeKernel<Native<T>>
         <<<blocksFor(A.pattern.rows, kThreads), kThreads, 0, queue.stream>>>(nativeCopy(A), noise, native(probe), weights);
-  return cudaGetLastError();
+  return lastError();
 }
 
 template <class T>
-cudaError_t compare(const Queue &queue, Rows rows, const double *weights, const T *actual, const T *expected, double tolerance,
-                    std::int32_t *unlike)
+Error compare(const Queue &queue, Rows rows, const double *weights, const T *actual, const T *expected, double tolerance,
+              std::int32_t *unlike)
 {
-  if (const cudaError_t error = cudaMemsetAsync(unlike, 0, sizeof *unlike, queue.stream)) return error;
+  if (const Error error = clear(queue.stream, unlike, sizeof *unlike)) return error;
   if (rows)
     compareKernel<Native<T>>
         <<<blocksFor(rows, kThreads), kThreads, 0, queue.stream>>>(rows, weights, native(actual), native(expected), tolerance, unlike);
-  return cudaGetLastError();
+  return lastError();
 }
 
 template <class T>
-cudaError_t makeUnitColumn(const Queue &queue, Rows rows, int blockSize, int column, T *result)
+Error makeUnitColumn(const Queue &queue, Rows rows, int blockSize, int column, T *result)
 {
   if (rows) unitColumnKernel<Native<T>><<<blocksFor(rows, kThreads), kThreads, 0, queue.stream>>>(rows, blockSize, column, native(result));
-  return cudaGetLastError();
+  return lastError();
 }
 
 using Z = std::complex<double>;
-template cudaError_t makeProbe(const Queue &, const Matrix<double> &, const Noise &, double *, double *);
-template cudaError_t makeProbe(const Queue &, const Matrix<Z> &, const Noise &, Z *, double *);
-template cudaError_t compare(const Queue &, Rows, const double *, const double *, const double *, double, std::int32_t *);
-template cudaError_t compare(const Queue &, Rows, const double *, const Z *, const Z *, double, std::int32_t *);
-template cudaError_t makeUnitColumn(const Queue &, Rows, int, int, double *);
-template cudaError_t makeUnitColumn(const Queue &, Rows, int, int, Z *);
+template Error makeProbe(const Queue &, const Matrix<double> &, const Noise &, double *, double *);
+template Error makeProbe(const Queue &, const Matrix<Z> &, const Noise &, Z *, double *);
+template Error compare(const Queue &, Rows, const double *, const double *, const double *, double, std::int32_t *);
+template Error compare(const Queue &, Rows, const double *, const Z *, const Z *, double, std::int32_t *);
+template Error makeUnitColumn(const Queue &, Rows, int, int, double *);
+template Error makeUnitColumn(const Queue &, Rows, int, int, Z *);
 
 } // namespace sstepcg::device

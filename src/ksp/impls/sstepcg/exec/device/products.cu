@@ -63,14 +63,14 @@ __global__ void __launch_bounds__(kThreads, 2) fewProductsKernel(Rows rows, cons
 }
 
 template <class T, int Columns>
-cudaError_t launchFewProducts(const Queue &queue, Rows rows, const ProductList<T> &list, T *entries, int *blocks)
+Error launchFewProducts(const Queue &queue, Rows rows, const ProductList<T> &list, T *entries, int *blocks)
 {
   if constexpr (Columns > 1)
     if (list.columnCount <= Columns / 2) return launchFewProducts<T, Columns / 2>(queue, rows, list, entries, blocks);
-  const unsigned    turns = blocksFor(rows, kRowsEach<T, Columns> * kThreads);
-  const cudaError_t error = blocksOfOneWave(queue, fewProductsKernel<T, Columns>, kThreads, turns, blocks);
-  if (error == cudaSuccess) fewProductsKernel<T, Columns><<<*blocks, kThreads, 0, queue.stream>>>(rows, list, entries);
-  return cudaGetLastError();
+  const unsigned turns = blocksFor(rows, kRowsEach<T, Columns> * kThreads);
+  const Error    error = blocksOfOneWave(queue, fewProductsKernel<T, Columns>, kThreads, turns, blocks);
+  if (error == kSuccess) fewProductsKernel<T, Columns><<<*blocks, kThreads, 0, queue.stream>>>(rows, list, entries);
+  return lastError();
 }
 
 // More columns go through a tile in shared memory, of this many rows.
@@ -170,13 +170,13 @@ __global__ void __launch_bounds__(kThreads, kBlocksEach<T, Columns>)
 }
 
 template <class T, int Columns>
-cudaError_t launchProducts(const Queue &queue, Rows rows, const ProductList<T> &list, T *entries, int *blocks)
+Error launchProducts(const Queue &queue, Rows rows, const ProductList<T> &list, T *entries, int *blocks)
 {
   if constexpr (Columns > 16)
     if (list.columnCount <= Columns / 2) return launchProducts<T, Columns / 2>(queue, rows, list, entries, blocks);
-  const cudaError_t error = blocksOfOneWave(queue, productsKernel<T, Columns>, kThreads, blocksFor(rows, kTileRows<T, Columns>), blocks);
-  if (error == cudaSuccess) productsKernel<T, Columns><<<*blocks, kThreads, 0, queue.stream>>>(rows, list, cutIntoPatches(list), entries);
-  return cudaGetLastError();
+  const Error error = blocksOfOneWave(queue, productsKernel<T, Columns>, kThreads, blocksFor(rows, kTileRows<T, Columns>), blocks);
+  if (error == kSuccess) productsKernel<T, Columns><<<*blocks, kThreads, 0, queue.stream>>>(rows, list, cutIntoPatches(list), entries);
+  return lastError();
 }
 
 // A warp adds up the parts of each sum, in a fixed order.
@@ -203,28 +203,28 @@ __global__ void sumKernel(Parts<T> first, Parts<T> second, T *result)
 } // namespace
 
 template <class T>
-cudaError_t products(const Queue &queue, Rows rows, const ProductList<T> &list, Parts<T> &parts)
+Error products(const Queue &queue, Rows rows, const ProductList<T> &list, Parts<T> &parts)
 {
   parts.count  = list.count;
   parts.blocks = 0;
-  if (!rows || !list.count) return cudaSuccess;
+  if (!rows || !list.count) return kSuccess;
   const auto launch =
       list.columnCount <= kFewColumns ? launchFewProducts<Native<T>, kFewColumns> : launchProducts<Native<T>, ProductList<T>::kColumns>;
   return launch(queue, rows, nativeCopy(list), native(parts.entries), &parts.blocks);
 }
 
 template <class T>
-cudaError_t sum(const Queue &queue, const Parts<T> &first, const Parts<T> &second, T *result)
+Error sum(const Queue &queue, const Parts<T> &first, const Parts<T> &second, T *result)
 {
   if (const int count = first.count + second.count)
     sumKernel<Native<T>><<<count, kWarp, 0, queue.stream>>>(nativeCopy(first), nativeCopy(second), native(result));
-  return cudaGetLastError();
+  return lastError();
 }
 
 using Z = std::complex<double>;
-template cudaError_t products(const Queue &, Rows, const ProductList<double> &, Parts<double> &);
-template cudaError_t products(const Queue &, Rows, const ProductList<Z> &, Parts<Z> &);
-template cudaError_t sum(const Queue &, const Parts<double> &, const Parts<double> &, double *);
-template cudaError_t sum(const Queue &, const Parts<Z> &, const Parts<Z> &, Z *);
+template Error products(const Queue &, Rows, const ProductList<double> &, Parts<double> &);
+template Error products(const Queue &, Rows, const ProductList<Z> &, Parts<Z> &);
+template Error sum(const Queue &, const Parts<double> &, const Parts<double> &, double *);
+template Error sum(const Queue &, const Parts<Z> &, const Parts<Z> &, Z *);
 
 } // namespace sstepcg::device

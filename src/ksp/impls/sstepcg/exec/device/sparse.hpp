@@ -76,26 +76,25 @@ struct Survey {
   std::int32_t count; // above Diagonals::kMost if the survey has given up, as it also does on a row whose columns do not rise
 };
 
-cudaError_t survey(const Queue &queue, const Pattern &pattern, Survey *result);
+Error survey(const Queue &queue, const Pattern &pattern, Survey *result);
 
 // Also finds the length of the longest row. With null arrays it does only that.
-cudaError_t shorten(const Queue &queue, const Pattern &pattern, const ShortColumns &result, std::int32_t *longest);
+Error shorten(const Queue &queue, const Pattern &pattern, const ShortColumns &result, std::int32_t *longest);
 
 // Copies a matrix in CSR to its diagonals, of which `all` must list every one that has an entry. With an `unlike` that is not null it copies
 // the later half only, from the main diagonal on, and the offsets must be symmetric about 0. It then sets *unlike to whether any entry
 // differs from the conjugate of its mirror image by more than rounding.
 template <class T>
-cudaError_t fillDiagonals(const Queue &queue, const Pattern &pattern, const T *values, const Diagonals &all, T *result,
-                          std::int32_t *unlike);
+Error fillDiagonals(const Queue &queue, const Pattern &pattern, const T *values, const Diagonals &all, T *result, std::int32_t *unlike);
 
 // Sets *unlike to whether any entry of `inverse` differs by more than rounding from the inverse of the real part of `diagonal`'s
 template <class T>
-cudaError_t compareInverse(const Queue &queue, Rows rows, const T *diagonal, const T *inverse, std::int32_t *unlike);
+Error compareInverse(const Queue &queue, Rows rows, const T *diagonal, const T *inverse, std::int32_t *unlike);
 
 // passes.cu
 
-// A product, joined to the vector work after it:   image = A input;   out = inverse (b + scale A input) + the terms times their factors.
-// Any array may be null, which leaves it out. Only the input must differ from the two results.
+// A product, joined to the vector work after it:   image = A input;   out = scale inverse image + the terms times their factors.
+// Any array may be null, which leaves it out. A matrix with no layout is the identity; with any other, the input must not be a result.
 template <class T>
 struct Pass {
   static constexpr int kTerms = 3;
@@ -103,7 +102,7 @@ struct Pass {
   Matrix<T> A;
   const T  *input = nullptr;
   T        *image = nullptr, *out = nullptr;
-  const T  *b = nullptr, *inverse = nullptr, *terms[kTerms] = {};
+  const T  *inverse = nullptr, *terms[kTerms] = {};
   double    scale = 1, factors[kTerms] = {};
   bool      addsToImage = false;
   bool      divides = false; // by the real part of the main diagonal, in place of an `inverse`; for kUpperDiagonals, which read that anyway
@@ -119,32 +118,32 @@ struct PassList {
 };
 
 template <class T>
-cudaError_t run(const Queue &queue, const Pass<T> &pass);
+Error run(const Queue &queue, const Pass<T> &pass);
 
 // One after another, in a single thread block
 template <class T>
-cudaError_t run(const Queue &queue, const PassList<T> &list);
+Error run(const Queue &queue, const PassList<T> &list);
 
 // probes.cu
 
-// Noise for a comparison of two operators, as operators/verify.cpp describes it
+// Noise for a comparison of two operators, as cache/verify.cpp describes it
 struct Noise {
   std::uint64_t key;     // of the first row; those of the others count on from it
   double        factor;  // of all its entries
   bool          divides; // a row's weight is the inverse of the root of its diagonal entry, and not that root
 };
 
-// The weights are 1 for a matrix with no layout, and are not kept if their array is null.
+// A matrix with no layout has its diagonal for its values, or none, and then the weights are 1. They are not kept if their array is null.
 template <class T>
-cudaError_t makeProbe(const Queue &queue, const Matrix<T> &A, const Noise &noise, T *probe, double *weights);
+Error makeProbe(const Queue &queue, const Matrix<T> &A, const Noise &noise, T *probe, double *weights);
 
 // Sets *unlike to whether the weighted error exceeds the tolerance in any run of kWarp rows. The last run takes the rest of the rows too.
 template <class T>
-cudaError_t compare(const Queue &queue, Rows rows, const double *weights, const T *actual, const T *expected, double tolerance,
-                    std::int32_t *unlike);
+Error compare(const Queue &queue, Rows rows, const double *weights, const T *actual, const T *expected, double tolerance,
+              std::int32_t *unlike);
 
 // Sets that entry of each block of a vector to 1, and the others to 0
 template <class T>
-cudaError_t makeUnitColumn(const Queue &queue, Rows rows, int blockSize, int column, T *result);
+Error makeUnitColumn(const Queue &queue, Rows rows, int blockSize, int column, T *result);
 
 } // namespace sstepcg::device

@@ -65,11 +65,11 @@ private:
 
 // One whole wave of a kernel, or fewer if there are few tiles
 template <class Kernel>
-cudaError_t blocksOfOneWave(const Queue &queue, Kernel kernel, int threads, unsigned tiles, int *blocks)
+Error blocksOfOneWave(const Queue &queue, Kernel kernel, int threads, unsigned tiles, int *blocks)
 {
-  int               each  = 0;
-  const cudaError_t error = cudaOccupancyMaxActiveBlocksPerMultiprocessor(&each, kernel, threads, 0);
-  *blocks                 = static_cast<int>(std::min<unsigned>(tiles, queue.processors * std::clamp(each, 1, Queue::kMostBlocksEach)));
+  int         each  = 0;
+  const Error error = countResidentBlocks(reinterpret_cast<const void *>(kernel), threads, &each);
+  *blocks           = static_cast<int>(std::min<unsigned>(tiles, queue.processors * std::clamp(each, 1, Queue::kMostBlocksEach)));
   return error;
 }
 

@@ -142,9 +142,8 @@ UpdateCoefficients<Native<T>, Room> narrowed(const UpdateCoefficients<T, kMaxWid
 }
 
 template <int Room, class T>
-cudaError_t launchUpdate(const Queue &queue, Rows rows, const UpdateVectors<T, kMaxWidth> &vectors,
-                         const UpdateCoefficients<T, kMaxWidth> &coefficients, const UpdateCoefficients<T, kMaxWidth> *onDevice,
-                         Parts<T> &parts)
+Error launchUpdate(const Queue &queue, Rows rows, const UpdateVectors<T, kMaxWidth> &vectors,
+                   const UpdateCoefficients<T, kMaxWidth> &coefficients, const UpdateCoefficients<T, kMaxWidth> *onDevice, Parts<T> &parts)
 {
   using N = Native<T>;
   if constexpr (Room > 4)
@@ -152,11 +151,11 @@ cudaError_t launchUpdate(const Queue &queue, Rows rows, const UpdateVectors<T, k
       return launchUpdate<Room - 4>(queue, rows, vectors, coefficients, onDevice, parts);
 
   const auto launch = [&](auto kernel, const auto &argument) {
-    constexpr int     kRows = kTileRows<N, Room>;
-    const cudaError_t error = blocksOfOneWave(queue, kernel, 2 * kRows, blocksFor(rows, kRows), &parts.blocks);
-    if (error == cudaSuccess)
+    constexpr int kRows = kTileRows<N, Room>;
+    const Error   error = blocksOfOneWave(queue, kernel, 2 * kRows, blocksFor(rows, kRows), &parts.blocks);
+    if (error == kSuccess)
       kernel<<<parts.blocks, 2 * kRows, 0, queue.stream>>>(rows, narrowed<Room>(vectors), argument, parts.count, native(parts.entries));
-    return cudaGetLastError();
+    return lastError();
   };
   if constexpr (Room <= kNarrowWidth) return launch(updateKernel<N, Room>, narrowed<Room>(coefficients));
   else return launch(wideUpdateKernel<N, Room>, reinterpret_cast<const UpdateCoefficients<N, kMaxWidth> *>(onDevice));
@@ -165,19 +164,19 @@ cudaError_t launchUpdate(const Queue &queue, Rows rows, const UpdateVectors<T, k
 } // namespace
 
 template <class T>
-cudaError_t update(const Queue &queue, Rows rows, const UpdateVectors<T, kMaxWidth> &vectors,
-                   const UpdateCoefficients<T, kMaxWidth> &coefficients, const UpdateCoefficients<T, kMaxWidth> *onDevice, Parts<T> &parts)
+Error update(const Queue &queue, Rows rows, const UpdateVectors<T, kMaxWidth> &vectors,
+             const UpdateCoefficients<T, kMaxWidth> &coefficients, const UpdateCoefficients<T, kMaxWidth> *onDevice, Parts<T> &parts)
 {
   const int n  = vectors.keep + vectors.width;
   parts.count  = n * (n + 3) / 2 + (vectors.intermediate ? vectors.width - 1 : 0);
   parts.blocks = 0;
-  return rows ? launchUpdate<kMaxWidth>(queue, rows, vectors, coefficients, onDevice, parts) : cudaSuccess;
+  return rows ? launchUpdate<kMaxWidth>(queue, rows, vectors, coefficients, onDevice, parts) : kSuccess;
 }
 
 using Z = std::complex<double>;
-template cudaError_t update(const Queue &, Rows, const UpdateVectors<double, kMaxWidth> &, const UpdateCoefficients<double, kMaxWidth> &,
-                            const UpdateCoefficients<double, kMaxWidth> *, Parts<double> &);
-template cudaError_t update(const Queue &, Rows, const UpdateVectors<Z, kMaxWidth> &, const UpdateCoefficients<Z, kMaxWidth> &,
-                            const UpdateCoefficients<Z, kMaxWidth> *, Parts<Z> &);
+template Error update(const Queue &, Rows, const UpdateVectors<double, kMaxWidth> &, const UpdateCoefficients<double, kMaxWidth> &,
+                      const UpdateCoefficients<double, kMaxWidth> *, Parts<double> &);
+template Error update(const Queue &, Rows, const UpdateVectors<Z, kMaxWidth> &, const UpdateCoefficients<Z, kMaxWidth> &,
+                      const UpdateCoefficients<Z, kMaxWidth> *, Parts<Z> &);
 
 } // namespace sstepcg::device

@@ -30,29 +30,59 @@ __global__ void advanceKernel(Rows rows, PendingUpdate<T> pendingX, T *x)
   x[row] = value;
 }
 
+template <class T>
+__global__ void moveKernel(Rows count, const std::int32_t *places, bool scatters, const T *from, T *to)
+{
+  const Rows k = threadRow();
+  if (k >= count || places[k] < 0) return;
+  if (scatters) to[places[k]] = to[places[k]] + from[k];
+  else to[k] = from[places[k]];
+}
+
+__global__ void invertKernel(Rows rows, double weight, const double *divisors, double *result)
+{
+  if (const Rows row = threadRow(); row < rows) result[row] = divisors[row] == 0 ? 0 : weight / divisors[row];
+}
+
 } // namespace
 
 template <class T>
-cudaError_t recur(const Queue &queue, Rows rows, const T *image, const Recurrence<T> &step)
+Error moveEntries(const Queue &queue, Rows count, const std::int32_t *places, bool scatters, const T *from, T *to)
 {
-  if (rows) recurKernel<Native<T>><<<blocksFor(rows, kThreads), kThreads, 0, queue.stream>>>(rows, native(image), nativeCopy(step));
-  return cudaGetLastError();
+  if (count)
+    moveKernel<Native<T>><<<blocksFor(count, kThreads), kThreads, 0, queue.stream>>>(count, places, scatters, native(from), native(to));
+  return lastError();
+}
+
+Error invert(const Queue &queue, Rows rows, double weight, const double *divisors, double *result)
+{
+  if (rows) invertKernel<<<blocksFor(rows, kThreads), kThreads, 0, queue.stream>>>(rows, weight, divisors, result);
+  return lastError();
 }
 
 template <class T>
-cudaError_t advance(const Queue &queue, Rows rows, const PendingUpdate<T> &pendingX, T *x)
+Error recur(const Queue &queue, Rows rows, const T *image, const Recurrence<T> &step)
+{
+  if (rows) recurKernel<Native<T>><<<blocksFor(rows, kThreads), kThreads, 0, queue.stream>>>(rows, native(image), nativeCopy(step));
+  return lastError();
+}
+
+template <class T>
+Error advance(const Queue &queue, Rows rows, const PendingUpdate<T> &pendingX, T *x)
 {
   PendingUpdate<Native<T>> copy{{}, {}, pendingX.steps};
   std::memcpy(copy.columns, pendingX.columns, sizeof copy.columns);
   std::memcpy(copy.length, pendingX.length, sizeof copy.length);
   if (rows) advanceKernel<Native<T>><<<blocksFor(rows, kThreads), kThreads, 0, queue.stream>>>(rows, copy, native(x));
-  return cudaGetLastError();
+  return lastError();
 }
 
 using Z = std::complex<double>;
-template cudaError_t recur(const Queue &, Rows, const double *, const Recurrence<double> &);
-template cudaError_t recur(const Queue &, Rows, const Z *, const Recurrence<Z> &);
-template cudaError_t advance(const Queue &, Rows, const PendingUpdate<double> &, double *);
-template cudaError_t advance(const Queue &, Rows, const PendingUpdate<Z> &, Z *);
+template Error moveEntries(const Queue &, Rows, const std::int32_t *, bool, const double *, double *);
+template Error moveEntries(const Queue &, Rows, const std::int32_t *, bool, const Z *, Z *);
+template Error recur(const Queue &, Rows, const double *, const Recurrence<double> &);
+template Error recur(const Queue &, Rows, const Z *, const Recurrence<Z> &);
+template Error advance(const Queue &, Rows, const PendingUpdate<double> &, double *);
+template Error advance(const Queue &, Rows, const PendingUpdate<Z> &, Z *);
 
 } // namespace sstepcg::device

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "describe/csr.hpp"
+#include "exec/spmv.hpp"
 
 #include <vector>
 

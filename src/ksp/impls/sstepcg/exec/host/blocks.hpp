@@ -1,7 +1,7 @@
 // A sparse matrix of small dense blocks, as several unknowns a node give; if it is symmetric, perhaps only its upper half.
 #pragma once
 
-#include "ordering.hpp"
+#include "orderings.hpp"
 
 namespace sstepcg {
 

@@ -27,7 +27,7 @@ void RowList::refill(const Csr &matrix)
   slices_.fill(select(matrix), {}, 0, size());
 }
 
-void RowList::multiply(const SparseKernels &kernels, Index count, const Product &product) const
+void RowList::multiply(const SparseKernels &kernels, Index count, const FusedSpmv &product) const
 {
   kernels.multiply(0, roundUpToSlices(count), slices_.view(), product);
 }
@@ -46,7 +46,7 @@ void GhostColumns::formShare(const SparseKernels &kernels, const Scalar *ghosts,
   list_.multiply(kernels, list_.size(), {ghosts, share(stream)});
 }
 
-void GhostColumns::addShare(Index begin, Index end, const Product &product, const BlockDiagonal *scaling, int stream) const
+void GhostColumns::addShare(Index begin, Index end, const FusedSpmv &product, const HostDiagonal *scaling, int stream) const
 {
   const std::int32_t *const row = rows().data(), *const last = row + list_.size();
   const Scalar *const values = share(stream);
@@ -87,12 +87,12 @@ void BoundaryLayers::copy(const Csr &local, const Ordering &order, int layers)
   image_.allocate(roundUpToSlices(list_.size()));
 }
 
-void BoundaryLayers::multiply(const SparseKernels &kernels, int layers, const Product &product, const BlockDiagonal *scaling) const
+void BoundaryLayers::multiply(const SparseKernels &kernels, int layers, const FusedSpmv &product, const HostDiagonal *scaling) const
 {
   const std::int32_t *const rows      = list_.rows().data();
   const Index               count     = within(layers);
   const Scalar *const       vectors[] = {product.image, product.next, product.terms[0].vector, product.terms[1].vector,
-                                         scaling && scaling->size == 1 ? scaling->values.data() : nullptr};
+                                         scaling && scaling->size == 1 ? scaling->values() : nullptr};
 
   list_.multiply(kernels, count, {product.input, image_.data()});
   for (Index k = 0, place = 0; k < count; ++k) {

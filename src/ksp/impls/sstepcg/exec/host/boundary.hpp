@@ -14,7 +14,7 @@ public:
   void refill(const Csr &matrix);
 
   // A product on the first `count` of them, and on the rest of their slice. All but its input is numbered like the list.
-  void multiply(const SparseKernels &kernels, Index count, const Product &product) const;
+  void multiply(const SparseKernels &kernels, Index count, const FusedSpmv &product) const;
 
   const std::vector<std::int32_t> &rows() const { return rows_; }
   Index                            size() const { return static_cast<Index>(rows_.size()); }
@@ -36,7 +36,7 @@ public:
   void refill(const Csr &halo) { list_.refill(halo); }
 
   void formShare(const SparseKernels &kernels, const Scalar *ghosts, int stream) const;
-  void addShare(Index begin, Index end, const Product &product, const BlockDiagonal *scaling, int stream) const;
+  void addShare(Index begin, Index end, const FusedSpmv &product, const HostDiagonal *scaling, int stream) const;
 
   const std::vector<std::int32_t> &rows() const { return list_.rows(); }
   std::size_t                      bytes() const { return list_.bytes() + shares_.bytes(); }
@@ -64,7 +64,7 @@ public:
   void refill(const Csr &local) { list_.refill(local); }
 
   // The product with the local columns, on the first so many layers
-  void multiply(const SparseKernels &kernels, int layers, const Product &product, const BlockDiagonal *scaling) const;
+  void multiply(const SparseKernels &kernels, int layers, const FusedSpmv &product, const HostDiagonal *scaling) const;
 
   std::size_t bytes() const { return list_.bytes() + image_.bytes(); }
 

@@ -4,33 +4,30 @@
 
 namespace sstepcg {
 
-// A reference and a tag of its own, since this may outlive the matrix
-PetscErrorCode Halo::open(MPI_Comm comm)
+// It takes a reference to the communicator and a tag of its own, since it may outlive the matrix.
+PetscErrorCode HostHalo::setUp(const Rows &rows, const Ordering &rowOrder, const Ordering &columnOrder, bool *complete)
 {
-  return PetscCommDuplicate(comm, &comm_, &tag_);
-}
-
-void Halo::connect(std::vector<Neighbour> owners, std::vector<Neighbour> readers, std::vector<std::int32_t> sent)
-{
-  owners_  = std::move(owners);
-  readers_ = std::move(readers);
-  sent_    = std::move(sent);
-  ghosts_  = {std::vector<Scalar>(owners_.empty() ? 0 : roundUpToSlices(owners_.back().first + owners_.back().count)),
-              std::vector<MPI_Request>(owners_.size(), MPI_REQUEST_NULL)};
-  outgoing_.fill({std::vector<Scalar>(sent_.size()), std::vector<MPI_Request>(readers_.size(), MPI_REQUEST_NULL)});
+  PetscFunctionBegin;
+  PetscCall(PetscCommDuplicate(rows.comm, &comm_, &tag_));
+  if (rows.columnRanges) PetscCall(makePlan(rows, rowOrder, complete));
+  *complete = *complete && fitsInMemory([&] {
+    if (rows.plan) plan_ = *rows.plan;
+    for (std::int32_t &entry : plan_.sent) entry = static_cast<std::int32_t>(columnOrder.positionOf(entry));
+    ghosts_ = {std::vector<Scalar>(roundUpToSlices(rows.halo.columns)), std::vector<MPI_Request>(plan_.owners.size(), MPI_REQUEST_NULL)};
+    outgoing_.fill({std::vector<Scalar>(plan_.sent.size()), std::vector<MPI_Request>(plan_.readers.size(), MPI_REQUEST_NULL)});
+  });
+  PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 // Each rank tells the owners which of their entries it wants, and in what order.
-PetscErrorCode Halo::setUp(const Rows &rows, const Ordering &rowOrder, const Ordering &columnOrder, bool *complete)
+PetscErrorCode HostHalo::makePlan(const Rows &rows, const Ordering &rowOrder, bool *complete)
 {
-  const PetscInt     *ranges;
-  Lists<std::int32_t> wanted, asked;
-  PetscMPIInt         size;
+  const PetscInt *const ranges = rows.columnRanges;
+  Lists<std::int32_t>   wanted, asked;
+  PetscMPIInt           size;
 
   PetscFunctionBegin;
-  PetscCall(open(PetscObjectComm(object(rows.matrix))));
   PetscCallMPI(MPI_Comm_size(comm_, &size));
-  PetscCall(MatGetOwnershipRangesColumn(rows.matrix, &ranges));
   *complete = *complete && fitsInMemory([&] {
     std::vector<PetscMPIInt> owner(rows.halo.columns);
     for (Index ghost = 0; ghost < rows.halo.columns; ++ghost)
@@ -43,38 +40,37 @@ PetscErrorCode Halo::setUp(const Rows &rows, const Ordering &rowOrder, const Ord
   });
   PetscCall(exchangeLists(comm_, wanted, asked, complete));
   *complete = *complete && fitsInMemory([&] {
-    std::vector<Neighbour>    owners, readers;
-    std::vector<std::int32_t> sent;
+    auto &[owners, readers, sent] = plan_;
     for (const auto &[rank, list] : wanted)
       owners.push_back({rank, owners.empty() ? 0 : owners.back().first + owners.back().count, static_cast<PetscMPIInt>(list.size())});
     for (const auto &[rank, list] : asked) {
       readers.push_back({rank, static_cast<PetscMPIInt>(sent.size()), static_cast<PetscMPIInt>(list.size())});
-      for (const std::int32_t entry : list) sent.push_back(static_cast<std::int32_t>(columnOrder.positionOf(entry)));
+      sent.insert(sent.end(), list.begin(), list.end());
     }
-    connect(std::move(owners), std::move(readers), std::move(sent));
   });
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode Halo::test(bool *ended)
+PetscErrorCode HostHalo::test(bool *ended)
 {
   int done = 1;
 
   PetscFunctionBegin;
-  if (!owners_.empty())
-    PetscCallMPI(MPI_Testall(static_cast<PetscMPIInt>(owners_.size()), ghosts_.requests.data(), &done, MPI_STATUSES_IGNORE));
+  if (!plan_.owners.empty())
+    PetscCallMPI(MPI_Testall(static_cast<PetscMPIInt>(plan_.owners.size()), ghosts_.requests.data(), &done, MPI_STATUSES_IGNORE));
   *ended = done;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode Halo::Buffer::wait()
+PetscErrorCode HostHalo::Messages::wait()
 {
   PetscFunctionBegin;
   if (!requests.empty()) PetscCallMPI(MPI_Waitall(static_cast<PetscMPIInt>(requests.size()), requests.data(), MPI_STATUSES_IGNORE));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode Halo::post(Buffer &from, const std::vector<Neighbour> &targets, Buffer &to, const std::vector<Neighbour> &sources) const
+PetscErrorCode HostHalo::post(Messages &from, const std::vector<Neighbour> &targets, Messages &to,
+                              const std::vector<Neighbour> &sources) const
 {
   MPI_Request *send = from.requests.data(), *receive = to.requests.data();
 
@@ -86,33 +82,30 @@ PetscErrorCode Halo::post(Buffer &from, const std::vector<Neighbour> &targets, B
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode Halo::begin(const Scalar *vector)
+PetscErrorCode HostHalo::begin(const Scalar *vector)
 {
   PetscFunctionBegin;
   std::swap(outgoing_[0], outgoing_[1]);
   PetscCall(outgoing_[0].wait());
-  gatherEntries(sent_, vector, outgoing_[0].values.data());
-  PetscCall(post(outgoing_[0], readers_, ghosts_, owners_));
+  gatherEntries(plan_.sent, vector, outgoing_[0].values.data());
+  PetscCall(post(outgoing_[0], plan_.readers, ghosts_, plan_.owners));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode Halo::flush()
+PetscErrorCode HostHalo::flush()
 {
   PetscFunctionBegin;
-  for (Buffer &buffer : outgoing_) PetscCall(buffer.wait());
+  for (Messages &buffer : outgoing_) PetscCall(buffer.wait());
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode Halo::beginAdding()
-{
-  return post(ghosts_, owners_, outgoing_[0], readers_);
-}
-
-PetscErrorCode Halo::endAdding(Scalar *vector)
+PetscErrorCode HostHalo::addToOwners(Scalar *vector, const std::function<void()> &meanwhile)
 {
   PetscFunctionBegin;
+  PetscCall(post(ghosts_, plan_.owners, outgoing_[0], plan_.readers));
+  meanwhile();
   PetscCall(outgoing_[0].wait());
-  for (std::size_t i = 0; i < sent_.size(); ++i) vector[sent_[i]] += outgoing_[0].values[i];
+  for (std::size_t i = 0; i < plan_.sent.size(); ++i) vector[plan_.sent[i]] += outgoing_[0].values[i];
   PetscCall(ghosts_.wait());
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -4,71 +4,60 @@
 // for what it reads, and may run a whole stage ahead.
 #pragma once
 
-#include "ordering.hpp"
+#include "exec/executor.hpp"
+#include "orderings.hpp"
 
 #include <array>
 
 namespace sstepcg {
 
-class Halo {
+class HostHalo final : public Halo {
 public:
-  Halo()                        = default;
-  Halo(const Halo &)            = delete;
-  Halo &operator=(const Halo &) = delete;
-  ~Halo()
+  HostHalo()                            = default;
+  HostHalo(const HostHalo &)            = delete;
+  HostHalo &operator=(const HostHalo &) = delete;
+  ~HostHalo() override
   {
     if (comm_ != MPI_COMM_NULL) (void)PetscCommDestroy(&comm_);
   }
 
-  // Another rank, and its part of the ghosts or of the sent entries
-  struct Neighbour {
-    PetscMPIInt rank, first, count;
-  };
+  // Unless the rows have a plan, this numbers the ghosts by owner, and then as the rows in their order first read them.
+  PetscErrorCode setUp(const Rows &rows, const Ordering &rowOrder, const Ordering &columnOrder, bool *complete) override;
 
-  // Collective, once. Numbers the ghosts by owner, then as the rows in their order first read them. A rank that lacks the memory
-  // clears `complete`.
-  PetscErrorCode setUp(const Rows &rows, const Ordering &rowOrder, const Ordering &columnOrder, bool *complete);
-
-  // The same for a pattern that another library has found: the first is collective, and the second may throw std::bad_alloc.
-  PetscErrorCode open(MPI_Comm comm);
-  void           connect(std::vector<Neighbour> owners, std::vector<Neighbour> readers, std::vector<std::int32_t> sent);
-
-  const Ordering &ghostOrder() const { return ghostOrder_; }
-  Scalar         *ghosts() { return ghosts_.values.data(); }
-  const Scalar   *ghosts() const { return ghosts_.values.data(); }
-
-  std::size_t bytes() const { return (ghosts_.values.size() + 2 * sent_.size()) * sizeof(Scalar) + sent_.size() * sizeof(std::int32_t); }
+  Scalar       *ghosts() override { return ghosts_.values.data(); }
+  const Scalar *ghosts() const { return ghosts_.values.data(); }
+  std::size_t   bytes() const override
+  {
+    return (ghosts_.values.size() + 2 * sent().size()) * sizeof(Scalar) + sent().size() * sizeof(std::int32_t);
+  }
 
   // The entries that other ranks read, in the kernel's order
-  const std::vector<std::int32_t> &sent() const { return sent_; }
+  const std::vector<std::int32_t> &sent() const { return plan_.sent; }
 
-  // After the last exchange of a series, flush() completes the sends.
-  PetscErrorCode begin(const Scalar *vector);
-  PetscErrorCode end() { return ghosts_.wait(); }
+  PetscErrorCode begin(const Scalar *vector) override;
+  PetscErrorCode end() override { return ghosts_.wait(); }
   PetscErrorCode test(bool *ended);
-  PetscErrorCode flush();
-
-  // The other way: adds the ghosts to their owners' entries
-  PetscErrorCode beginAdding();
-  PetscErrorCode endAdding(Scalar *vector);
+  PetscErrorCode flush() override;
+  PetscErrorCode addToOwners(Scalar *vector, const std::function<void()> &meanwhile) override;
 
 private:
-  struct Buffer {
+  using Neighbour = HaloPlan::Neighbour;
+
+  struct Messages {
     std::vector<Scalar>      values;
     std::vector<MPI_Request> requests;
 
     PetscErrorCode wait();
   };
 
-  PetscErrorCode post(Buffer &from, const std::vector<Neighbour> &targets, Buffer &to, const std::vector<Neighbour> &sources) const;
+  PetscErrorCode makePlan(const Rows &rows, const Ordering &rowOrder, bool *complete);
+  PetscErrorCode post(Messages &from, const std::vector<Neighbour> &targets, Messages &to, const std::vector<Neighbour> &sources) const;
 
-  MPI_Comm                  comm_ = MPI_COMM_NULL;
-  PetscMPIInt               tag_  = 0;
-  Ordering                  ghostOrder_;
-  std::vector<Neighbour>    owners_, readers_;
-  std::vector<std::int32_t> sent_;
-  Buffer                    ghosts_;
-  std::array<Buffer, 2>     outgoing_; // used in turn
+  MPI_Comm                comm_ = MPI_COMM_NULL;
+  PetscMPIInt             tag_  = 0;
+  HaloPlan                plan_;
+  Messages                ghosts_;
+  std::array<Messages, 2> outgoing_; // used in turn
 };
 
 } // namespace sstepcg

@@ -6,18 +6,13 @@
 // As in hypre, a sweep replaces each entry of x. A correction added to it would leave its rounding in rows whose result is far smaller.
 #include "hybrid.hpp"
 
-#include "grouped.hpp"
-
 namespace sstepcg {
 namespace {
 
 template <class Column>
-class HybridSmoother final : public Smoother {
+class RowSweeps final : public HybridSmoother {
 public:
-  HybridSmoother(std::unique_ptr<ForeignMatrix> A, Colouring colouring, Relaxation down, Relaxation up)
-      : A_(std::move(A)), colouring_(std::move(colouring)), colours_(colouring_.colours), phases_{{down}, {up}}
-  {
-  }
+  using HybridSmoother::HybridSmoother;
 
   std::string describe() const override
   {
@@ -29,29 +24,29 @@ public:
     return other_.bytes() + lower_.bytes() + upper_.bytes() + ghosts_.bytes() + halo_.bytes() + 8 * y_.bytes();
   }
 
-  PetscErrorCode descend(const Scalar *b, const Scalar *guess, Scalar *x, Scalar *r, const RowVisitor &after) override
+  PetscErrorCode preSmooth(const Scalar *b, const Scalar *guess, Scalar *x, Scalar *r, const RowVisitor &after) override
   {
     const Phase &phase = phases_[0];
     const bool   brief = r && !guess && phase.sweeps == 1 && (phase.kind == Relaxation::kSymmetric || phase.kind == Relaxation::kForward);
 
     PetscFunctionBegin;
-    if (!guess) std::fill_n(x, padded(), Scalar(0));
-    else if (guess != x) std::copy_n(guess, padded(), x);
+    if (!guess) std::fill_n(x, length(), Scalar(0));
+    else if (guess != x) std::copy_n(guess, length(), x);
     for (int sweep = 0; sweep < phase.sweeps; ++sweep)
       for (int colour = 0; colour < colours_; ++colour) PetscCall(relax(phase, colour, b, x, !guess && !sweep));
     if (r) PetscCall(brief ? briefResidual(b, x, r) : residual(b, x, r, {}));
-    if (after) after(0, padded());
+    if (after) after(0, length());
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
-  PetscErrorCode ascend(const Scalar *b, Scalar *guess, const RowVisitor &before, Scalar *x, const Continuation &then) override
+  PetscErrorCode postSmooth(const Scalar *b, Scalar *guess, const RowVisitor &before, Scalar *x, const Continuation &then) override
   {
     PetscFunctionBegin;
-    if (before) before(0, padded());
+    if (before) before(0, length());
     for (int sweep = 0; sweep < phases_[1].sweeps; ++sweep)
       for (int colour = colours_ - 1; colour >= 0; --colour) PetscCall(relax(phases_[1], colour, b, guess, false));
-    std::copy_n(guess, padded(), x);
-    PetscCall(then.run(kernels()));
+    std::copy_n(guess, length(), x);
+    PetscCall(then.run());
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
@@ -61,7 +56,7 @@ public:
     PetscCall(exchange(x, 0, space_.rows));
     for (Index k = 0; k < space_.rows; ++k) r[place_[k]] = wholeResidual(k, b, x);
     PetscCall(PetscLogFlops(2.0 * static_cast<PetscLogDouble>(entries_)));
-    if (after) after(0, padded());
+    if (after) after(0, length());
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
@@ -83,15 +78,9 @@ private:
   // share = G x, on those rows
   PetscErrorCode exchange(const Scalar *x, Index begin, Index end)
   {
-
     PetscFunctionBegin;
     PetscCall(halo_.begin(x));
-    PetscCall(halo_.end());
-    for (Index j     = std::lower_bound(boundary_.begin(), boundary_.end(), begin) - boundary_.begin(),
-               count = static_cast<Index>(boundary_.size());
-         j < count && boundary_[j] < end; ++j)
-      share_[boundary_[j]] = ghosts_.dot(j, halo_.ghosts());
-    PetscCall(halo_.flush());
+    PetscCall(visitGhostShares(begin, end, [this](Index k, Scalar share) { share_[k] = share; }));
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
@@ -153,7 +142,7 @@ private:
   // The colour of each row, and the rows in the order of the sweeps
   std::vector<std::uint8_t> sortRows(const Csr &local, std::vector<std::int32_t> &order)
   {
-    std::vector<std::uint8_t> colour = colouring_.of(local, phases_[0], phases_[1]);
+    std::vector<std::uint8_t> colour = colourRows(local);
     for (int c = 0; c <= colours_; ++c) {
       ends_[c] = static_cast<Index>(order.size());
       for (std::int32_t row = 0; row < local.rows; ++row)
@@ -172,16 +161,16 @@ private:
     place_.allocate(local.rows);
     for (auto *part : parts) part->setRows(local.rows);
     for (Index k = 0; k < local.rows; ++k) {
-      const Index row = order[k], length = local.end[row] - firstOf(row);
+      const Index row = order[k], count = local.end[row] - firstOf(row);
       Index       same = 0, below = 0;
       for (Index j = firstOf(row); j < local.end[row]; ++j) {
         same += colour[local.column[j]] == colour[row];
         below += (colour[local.column[j]] == colour[row]) & (local.column[j] < row);
       }
-      other_.setLength(k, length - same);
+      other_.setLength(k, count - same);
       lower_.setLength(k, below);
       upper_.setLength(k, same - below);
-      longest = std::max(longest, length);
+      longest = std::max(longest, count);
     }
 
     std::vector<Column> columns(3 * longest);
@@ -207,14 +196,14 @@ private:
     }
   }
 
-  void copy(const Csr &local, const Csr &halo)
+  const Ordering &copy(const Csr &local, const Csr &halo) override
   {
     std::vector<std::int32_t>       order, reading;
     const std::vector<std::uint8_t> colour = sortRows(local, order);
 
     entries_ = Index{local.entries()} + halo.entries();
     if (entries_ >= std::numeric_limits<std::int32_t>::max()) throw std::bad_alloc();
-    for (auto *vector : {&diagonal_, &y_, &share_, &change_}) vector->allocateZeros(padded());
+    for (auto *vector : {&diagonal_, &y_, &share_, &change_}) vector->allocateZeros(length());
     split(local, order, colour);
     for (std::int32_t k = 0; k < halo.rows; ++k)
       if (halo.length(order[k])) {
@@ -230,63 +219,61 @@ private:
         if (phase.divisors) phase.excess[k] = phase.divisors[order[k]] - diagonal_[k];
       }
     }
+    return ordering();
   }
 
-  // New values come with a new hierarchy, so this is loaded once.
-  PetscErrorCode load(bool *loaded) override
-  {
-    PetscFunctionBegin;
-    if (std::exchange(built_, true)) PetscFunctionReturn(PETSC_SUCCESS);
-    PetscCall(A_->connect(halo_, ordering(), loaded));
-    *loaded = *loaded && fitsInMemory([this] { A_->read([this](const Csr &local, const Csr &halo) { copy(local, halo); }); });
-    PetscFunctionReturn(PETSC_SUCCESS);
-  }
-
-  std::unique_ptr<ForeignMatrix> A_;
-  Colouring                      colouring_;
-  int                            colours_;
-  Phase                          phases_[2]; // down and up
-  bool                           built_ = false;
+  Phase phases_[2] = {{down_}, {up_}};
 
   Index                      ends_[3] = {}, entries_ = 0; // each colour's first row, and the first that is left as it is
   GroupedRows<Column>        other_, lower_, upper_;      // these and the next are in the sweeps' order
   AlignedArray<std::int32_t> place_;                      // in the space
   AlignedArray<Scalar>       diagonal_, y_, share_;
   AlignedArray<Scalar>       change_; // x' - x", in the space's
-
-  Halo                      halo_;
-  GroupedRows<std::int32_t> ghosts_;
-  std::vector<std::int32_t> boundary_; // its rows, in the sweeps
 };
 
 } // namespace
 
-std::vector<std::uint8_t> Colouring::of(const Csr &local, const Relaxation &down, const Relaxation &up) const
+std::vector<std::uint8_t> HybridSmoother::colourRows(const Csr &local) const
 {
   std::vector<std::uint8_t> colour(local.rows);
   for (Index row = 0; row < local.rows; ++row) {
-    const int mark    = colours > 1 ? marker(row) : 1;
+    const int mark    = colours_ > 1 ? level_.relaxations->marker(row) : 1;
     bool      divides = local.length(row) && local.column[local.start[row]] == row;
-    for (const Relaxation *phase : {&down, &up})
+    for (const Relaxation *phase : {&down_, &up_})
       divides = divides && (phase->divisors ? phase->divisors[row] : local.value[local.start[row]]) != Scalar(0);
-    colour[row] = static_cast<std::uint8_t>(!divides || std::abs(mark) != 1 ? colours : mark < 0);
+    colour[row] = static_cast<std::uint8_t>(!divides || std::abs(mark) != 1 ? colours_ : mark < 0);
   }
   return colour;
 }
 
+// New values come with a new hierarchy, so this is loaded once.
+PetscErrorCode HybridSmoother::load(bool *loaded)
+{
+  const Ordering *columns = &ordering();
+  Rows            rows;
+
+  PetscFunctionBegin;
+  if (std::exchange(built_, true)) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(level_.A.open(Access::kWhole, rows));
+  *loaded = *loaded && rows.complete && fitsInMemory([&] { columns = &copy(rows.local, rows.halo); });
+  PetscCall(halo_.setUp(rows, {}, *columns, loaded));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 // Slices cost three times the set-up, and read the matrix half as often again. Longer rows, or fewer, do not repay that. They form
 // a residual from what the latest sweep left, and so need a sweep on each way.
-std::unique_ptr<Smoother> createHybridSmoother(std::unique_ptr<ForeignMatrix> A, Index rows, Index entries, Colouring colouring,
-                                               Relaxation down, Relaxation up)
+std::unique_ptr<Smoother> HostExecutor::createRelaxation(const describe::Level &level)
 {
-  constexpr Index kShortRow = 32, kManyRows = 512;
+  constexpr Index   kShortRow = 32, kManyRows = 512;
+  const Relaxation &down = level.relaxations->down, &up = level.relaxations->up;
+  const Index       rows = level.A.rows; // of this rank: all kernels make the same exchanges
 
+  if (level.A.onDevice()) return nullptr;
   if (down.kind == Relaxation::kSymmetric && up.kind == down.kind && up.divisors == down.divisors && down.sweeps > 0 && up.sweeps > 0 &&
-      rows >= kManyRows && entries <= kShortRow * rows)
-    return createSlicedSweeps(std::move(A), std::move(colouring), down, up);
-  if (rows <= std::numeric_limits<std::uint16_t>::max())
-    return std::make_unique<HybridSmoother<std::uint16_t>>(std::move(A), std::move(colouring), down, up);
-  return std::make_unique<HybridSmoother<std::int32_t>>(std::move(A), std::move(colouring), down, up);
+      rows >= kManyRows && level.relaxations->entries <= kShortRow * rows)
+    return createSlicedSweeps(*this, level);
+  if (rows <= std::numeric_limits<std::uint16_t>::max()) return std::make_unique<RowSweeps<std::uint16_t>>(*this, level);
+  return std::make_unique<RowSweeps<std::int32_t>>(*this, level);
 }
 
 } // namespace sstepcg

@@ -1,52 +1,56 @@
-// Hybrid Gauss-Seidel and Jacobi in one colour or two: each colour has one exchange, whose values stay frozen for its sweeps.
+// What the two forms of hypre's hybrid relaxation share: the colours of the rows, and the ghosts' columns with their halo.
 #pragma once
 
-#include "algorithms/cycle.hpp"
+#include "executor.hpp"
+#include "grouped.hpp"
+#include "halo.hpp"
 
 namespace sstepcg {
 
-struct Relaxation {
-  enum Kind {
-    kForward,
-    kBackward,
-    kSymmetric,
-    kJacobi
-  };
+using describe::Relaxation;
 
-  Kind        kind     = kSymmetric;
-  int         sweeps   = 1;
-  const Real *divisors = nullptr; // in the place of the diagonal, as the l1 variants have them
-  Real        weight   = 1;       // of Jacobi
-};
-
-// A matrix that another library holds
-class ForeignMatrix {
+class HybridSmoother : public OnHost<Smoother> {
 public:
-  ForeignMatrix()                                 = default;
-  ForeignMatrix(const ForeignMatrix &)            = delete;
-  ForeignMatrix &operator=(const ForeignMatrix &) = delete;
-  virtual ~ForeignMatrix()                        = default;
+  HybridSmoother(HostExecutor &executor, const describe::Level &level)
+      : OnHost(executor), level_(level), down_(level.relaxations->down), up_(level.relaxations->up), colours_(level.relaxations->colours)
+  {
+  }
 
-  // Collective. Gives the halo its pattern, for the local columns in that order.
-  virtual PetscErrorCode connect(Halo &halo, const Ordering &columns, bool *loaded) const = 0;
+protected:
+  // Copies the local block, and gives the order of the vector whose ghosts are exchanged. It may throw std::bad_alloc.
+  virtual const Ordering &copy(const Csr &local, const Csr &halo) = 0;
 
-  // Calls use(the local columns, the ghosts' columns). It may throw std::bad_alloc.
-  virtual void read(const std::function<void(const Csr &, const Csr &)> &use) const = 0;
+  // The colour of each row, which is colours_ if it is left as it is
+  std::vector<std::uint8_t> colourRows(const Csr &local) const;
+
+  // Ends an exchange, and calls visit(place, the product with the ghosts) for each row in that range of places that reads any
+  template <class Visit>
+  PetscErrorCode visitGhostShares(Index begin, Index end, const Visit &visit)
+  {
+    const auto count = static_cast<Index>(boundary_.size());
+
+    PetscFunctionBegin;
+    PetscCall(halo_.end());
+    for (Index j = std::lower_bound(boundary_.begin(), boundary_.end(), begin) - boundary_.begin(); j < count && boundary_[j] < end; ++j)
+      visit(boundary_[j], ghosts_.dot(j, halo_.ghosts()));
+    PetscCall(halo_.flush());
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+
+  const describe::Level &level_;
+  const Relaxation       down_, up_;
+  const int              colours_;
+
+  HostHalo                  halo_;
+  GroupedRows<std::int32_t> ghosts_;
+  std::vector<std::int32_t> boundary_; // the places of its rows in the sweeps
+
+private:
+  PetscErrorCode load(bool *loaded) final;
+
+  bool built_ = false;
 };
 
-// In two colours, the way down relaxes the rows whose marker is 1 and then those with -1, and the way up the reverse. Any other row, and
-// one with nothing to divide by, is left as it is.
-struct Colouring {
-  int                           colours = 1;
-  std::function<int(Index row)> marker;
-
-  // The colour of each row, which is `colours` if it is left as it is
-  std::vector<std::uint8_t> of(const Csr &local, const Relaxation &down, const Relaxation &up) const;
-};
-
-// Each row has its diagonal entry first. The size is this rank's: it chooses the kernels, which all make the same exchanges.
-std::unique_ptr<Smoother> createHybridSmoother(std::unique_ptr<ForeignMatrix> A, Index rows, Index entries, Colouring colouring,
-                                               Relaxation down, Relaxation up);
-std::unique_ptr<Smoother> createSlicedSweeps(std::unique_ptr<ForeignMatrix> A, Colouring colouring, Relaxation down, Relaxation up);
+std::unique_ptr<Smoother> createSlicedSweeps(HostExecutor &executor, const describe::Level &level);
 
 } // namespace sstepcg

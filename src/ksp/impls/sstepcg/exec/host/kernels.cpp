@@ -115,7 +115,7 @@ INLINED void multiplyBand(const SlicedView &matrix, Index row, const Scalar *x, 
 
 // Stores the outputs of a product, from N by P registers of its image
 template <class T, int N, int P>
-INLINED void finish(const Product &product, Index row, T (&sums)[N][P])
+INLINED void finish(const FusedSpmv &product, Index row, T (&sums)[N][P])
 {
   const auto each = [&](const auto &body) __attribute__((always_inline)) {
     UNROLLED (int k = 0; k < N; ++k)
@@ -125,13 +125,13 @@ INLINED void finish(const Product &product, Index row, T (&sums)[N][P])
   if (!product.next) return;
   if (product.scaling) each([&](Index i, T &sum) { sum *= load<T>(product.scaling + i); });
   each([&](Index, T &sum) { sum *= product.scale; });
-  UNROLLED (int t = 0; t < Product::kTerms; ++t)
+  UNROLLED (int t = 0; t < FusedSpmv::kTerms; ++t)
     if (const Term &term = product.terms[t]; term.vector) each([&](Index i, T &sum) { sum += term.factor * load<T>(term.vector + i); });
   each([&](Index i, T &sum) { store(product.next + i, sum); });
 }
 
 template <class T, int P>
-INLINED void combineRows(Index begin, Index end, const Product &product)
+INLINED void combineRows(Index begin, Index end, const FusedSpmv &product)
 {
   for (Index row = begin; row < end; row += P * kLanes<T>) {
     T values[1][P];
@@ -140,19 +140,19 @@ INLINED void combineRows(Index begin, Index end, const Product &product)
   }
 }
 
-void combine(Index begin, Index end, const Product &arguments)
+void combine(Index begin, Index end, const FusedSpmv &arguments)
 {
-  constexpr int kPacks  = 4;
-  const Product product = arguments; // a copy, which the stores cannot alias
+  constexpr int   kPacks  = 4;
+  const FusedSpmv product = arguments; // a copy, which the stores cannot alias
   combineRows<Pack, kPacks>(begin, packedEnd(begin, end, kPacks), product);
   combineRows<Scalar, 1>(packedEnd(begin, end, kPacks), end, product);
 }
 
-void multiply(Index begin, Index end, const SlicedView &operand, const Product &arguments)
+void multiply(Index begin, Index end, const SlicedView &operand, const FusedSpmv &arguments)
 {
   constexpr Index  kGroupRows = Index{kGroupSlices} * kSliceRows;
   const SlicedView matrix     = operand;
-  const Product    product    = arguments;
+  const FusedSpmv  product    = arguments;
   for (Index row = begin; row < end;) {
     if (row + kGroupRows <= end && sameDiagonals(matrix.slices + row / kSliceRows)) {
       Sums sum[kGroupSlices]; // "= {}" can become a slow string instruction
@@ -171,10 +171,10 @@ void multiply(Index begin, Index end, const SlicedView &operand, const Product &
   }
 }
 
-void multiplyDescending(Index rows, const SlicedView &operand, const Product &arguments)
+void multiplyDescending(Index rows, const SlicedView &operand, const FusedSpmv &arguments)
 {
   const SlicedView matrix  = operand;
-  const Product    product = arguments;
+  const FusedSpmv  product = arguments;
   for (Index row = rows - kSliceRows; row >= 0; row -= kSliceRows) {
     Sums sum[1] = {};
     multiplySlice<-1>(matrix, row, product.input, sum[0]);

@@ -1,28 +1,11 @@
 // The SIMD kernels on sliced matrices. kernels.cpp is compiled once for each instruction set.
 #pragma once
 
-#include "dense/small.hpp"
+#include "exec/spmv.hpp"
 
-#include <cstddef>
-#include <cstdint>
 #include <type_traits>
 
 namespace sstepcg {
-
-using Index = std::ptrdiff_t;
-
-// Rows in a slice, and room for the lanes of a sum: 512 bits of doubles
-constexpr int kSliceRows = 8;
-
-constexpr Index roundUp(Index count, Index multiple)
-{
-  return (count + multiple - 1) / multiple * multiple;
-}
-
-constexpr Index roundUpToSlices(Index rows)
-{
-  return roundUp(rows, kSliceRows);
-}
 
 // Calls body(std::integral_constant<int, n>) for an n from Min to Max
 template <int Max, int Min = 1, class Body>
@@ -60,23 +43,6 @@ struct SlicedView {
   bool passing = false;
 };
 
-// Absent if `vector` is null
-struct Term {
-  Real          factor = 0;
-  const Scalar *vector = nullptr;
-};
-
-// image = A input, and next = scale * scaling * image + the terms. Either output may be null, and `next` may be a term.
-struct Product {
-  static constexpr int kTerms = 3;
-
-  const Scalar *input = nullptr;
-  Scalar       *image = nullptr, *next = nullptr;
-  Real          scale         = 1;
-  Term          terms[kTerms] = {Term{}, Term{}, Term{}};
-  const Scalar *scaling       = nullptr; // a diagonal, or null for the identity
-};
-
 // Rows of dense blocks, each of which is stored by its rows. A block's row is read as one register of this many lanes.
 constexpr int kBlockLanes = 4;
 struct BlockView {
@@ -107,11 +73,11 @@ struct Triangle {
 
 struct SparseKernels {
   // The product with A = I, on any rows
-  void (*combine)(Index begin, Index end, const Product &product);
+  void (*combine)(Index begin, Index end, const FusedSpmv &product);
 
   // These take whole slices.
-  void (*multiply)(Index begin, Index end, const SlicedView &matrix, const Product &product);
-  void (*multiplyDescending)(Index rows, const SlicedView &matrix, const Product &product); // for one laid out for a backward sweep
+  void (*multiply)(Index begin, Index end, const SlicedView &matrix, const FusedSpmv &product);
+  void (*multiplyDescending)(Index rows, const SlicedView &matrix, const FusedSpmv &product); // for one laid out for a backward sweep
   void (*forward)(Index rows, const Triangle &lower, const Scalar *t, Scalar *y);
   void (*backward)(Index rows, const Triangle &upper, const Scalar *scaling, const Scalar *t, Scalar *y); // for scaling * t, which may be y
 

@@ -10,16 +10,16 @@ constexpr Index kRunRows = 512;
 
 } // namespace
 
-void LocalMatrix::build(const Csr &matrix, const Ordering &rows, const Ordering &columns, Index cacheBytes, int streams, Real asymmetry)
+void LocalMatrix::build(const Csr &matrix, const Ordering &order, Index cacheBytes, int streams, Real asymmetry)
 {
-  const int size = matrix.rows == matrix.columns && &rows == &columns ? BlockMatrix::blockSizeOf(matrix) : 1;
+  const int size = matrix.rows == matrix.columns ? BlockMatrix::blockSizeOf(matrix) : 1;
 
   *this      = {};
   rows_      = roundUpToSlices(matrix.rows);
   asymmetry_ = asymmetry;
-  if (size > 1 && blocks_.layOut(matrix, size, true, rows, columns) && !blocks_.fillUpper(matrix, rows, asymmetry)) blocks_ = {};
+  if (size > 1 && blocks_.layOut(matrix, size, true, order, order) && !blocks_.fillUpper(matrix, order, asymmetry)) blocks_ = {};
   if (blocks_.size()) mirrored_.allocateZeros(Index{matrix.rows} / size * kBlockLanes * streams);
-  else slices_.buildSymmetric(matrix, rows, columns, cacheBytes);
+  else slices_.buildSymmetric(matrix, order, order, cacheBytes);
 }
 
 bool LocalMatrix::refill(const Csr &matrix, const Ordering &rows)
@@ -32,12 +32,12 @@ Index LocalMatrix::granule() const
   return std::lcm<Index>(kSliceRows, std::max(blocks_.size(), 1));
 }
 
-void LocalMatrix::multiply(const SparseKernels &kernels, Index begin, Index end, Product product, const BlockDiagonal *scaling, int stream,
+void LocalMatrix::multiply(const SparseKernels &kernels, Index begin, Index end, FusedSpmv product, const HostDiagonal *scaling, int stream,
                            bool soonAgain) const
 {
   const bool byBlocks = scaling && scaling->size > 1 && product.next;
 
-  product.scaling = scaling && !byBlocks ? scaling->values.data() : nullptr;
+  product.scaling = scaling && !byBlocks ? scaling->values() : nullptr;
   if (!blocks_.size() && !byBlocks) return kernels.multiply(begin, end, slices_.view(soonAgain), product);
 
   const Index        unit = std::max<Index>(1, std::lcm<Index>(granule(), byBlocks ? scaling->size : 1)), length = kRunRows / unit * unit;
@@ -52,10 +52,10 @@ void LocalMatrix::multiply(const SparseKernels &kernels, Index begin, Index end,
       std::fill(image + std::clamp(view.nodes * view.size, first, last), image + last, Scalar(0));
     }
     if (!product.next) continue;
-    Product rest = product;
-    rest.input   = byBlocks ? work[1] - first : image;
-    rest.image   = nullptr;
-    if (byBlocks) scaling->multiply(kernels, first, last, image, work[1] - first);
+    FusedSpmv rest = product;
+    rest.input     = byBlocks ? work[1] - first : image;
+    rest.image     = nullptr;
+    if (byBlocks) scaling->multiply(first, last, image, work[1] - first);
     kernels.combine(first, last, rest);
   }
 }

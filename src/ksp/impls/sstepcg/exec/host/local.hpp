@@ -12,7 +12,7 @@ namespace sstepcg {
 class LocalMatrix {
 public:
   // Up to `streams` products may be under way at once.
-  void build(const Csr &matrix, const Ordering &rows, const Ordering &columns, Index cacheBytes, int streams, Real asymmetry);
+  void build(const Csr &matrix, const Ordering &order, Index cacheBytes, int streams, Real asymmetry);
 
   // Copies in new values. It fails if they lack the symmetry that the old ones had.
   bool refill(const Csr &matrix, const Ordering &rows);
@@ -22,7 +22,7 @@ public:
   bool  inOrder() const { return blocks_.size(); }
 
   // A product on some rows, whose `next` is scaled by a diagonal unless that is null
-  void multiply(const SparseKernels &kernels, Index begin, Index end, Product product, const BlockDiagonal *scaling, int stream,
+  void multiply(const SparseKernels &kernels, Index begin, Index end, FusedSpmv product, const HostDiagonal *scaling, int stream,
                 bool soonAgain) const;
 
   Index               rows() const { return rows_; } // with the padding

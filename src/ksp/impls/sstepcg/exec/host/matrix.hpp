@@ -1,48 +1,53 @@
-// The fast form of a matrix: a copy of it, for the kernels in sparse/.
+// A copy of this rank's rows of a parallel matrix: the local block in a format that suits it, the ghosts' columns, and their halo.
 #pragma once
 
-#include "exec/operator.hpp"
+#include "boundary.hpp"
+#include "halo.hpp"
+#include "schedule.hpp"
 
 namespace sstepcg {
 
-class MatrixOperator final : public Operator {
+// A rank chooses for itself how it runs a series: the exchanges are the same.
+class HostMatrix final : public OnHost<ParallelMatrix> {
 public:
-  // Whether the type can be copied, which all ranks answer alike; and whether this rank's product is still that of the type
-  static PetscErrorCode serves(Mat A, bool *type, bool *product);
+  HostMatrix(HostExecutor &executor, const describe::Matrix &source, const SeriesPlan &plan) : OnHost(executor, source), plan_(plan) {}
 
-  MatrixOperator(Mat A, const SeriesPlan &plan) : A_(A), plan_(plan) {}
-
-  // The next load follows this matrix, which has the same pattern.
-  void setSource(Mat A) { A_ = A; }
-
-  // Collective. The first load, for one who has opened the rows to order them.
+  // A load for one who has opened the rows already, to order them
   PetscErrorCode load(const Space &space, const Rows &rows, bool *loaded);
-  using Operator::load;
+  using Loadable::load;
 
-  std::string    describe() const override { return copy_.describe(); }
-  std::size_t    bytes() const override { return copy_.bytes(); }
-  bool           communicates() const override { return true; }
-  SeriesPlan     plan(int) const override { return plan_; }
-  PetscErrorCode apply(const Scalar *in, Scalar *out, const Continuation &then) override;
+  PetscErrorCode multiply(const FusedSpmv &product, const RowVisitor &after) override;
+  PetscErrorCode run(const Series &series) override;
 
-  // Collective. r = b - Ax
-  PetscErrorCode residual(const Scalar *b, const Scalar *x, Scalar *r, const RowVisitor &after = {})
-  {
-    return copy_.multiply(kernels(), {x, nullptr, r, -1, {{1, b}}}, after);
-  }
+  // Collective, with the exchange of a product. Takes that with other ranks' columns alone from `sum`, once `meanwhile` has run.
+  PetscErrorCode subtractOutside(const Scalar *in, Scalar *sum, const std::function<void()> &meanwhile);
 
-  Mat                source() const { return A_; }
-  DistributedMatrix &copy() { return copy_; }
-  Index              entries() const { return copy_.entries(); }
-  bool               analysed() const { return analysed_; } // the latest load did more than copy values
+  bool        analysed() const { return analysed_; } // the latest load did more than copy values
+  bool        halved() const { return local_.inOrder() || local_.slices().upperHalfOnly(); }
+  Index       entries() const { return entries_; }
+  Index       meanRun() const; // of the rows that a kernel takes at a time
+  std::string describe() const override;
+  std::size_t bytes() const override { return local_.bytes() + ghosts_.bytes() + layers_.bytes() + halo_.bytes(); }
 
 private:
   PetscErrorCode load(bool *loaded) override;
+  void           copy(const Rows &rows);
+  void           planWavefront(const Csr &local, const Ordering &order);
+  void           takeEarly(Index rows);
+  void           visitRuns(Index begin, Index end, const RowVisitor &visit) const;
+  PetscErrorCode stream(const FusedSpmv &product, const HostDiagonal *scaling, const RowVisitor &after);
+  PetscErrorCode sweep(const Series &series, int done, int count);
 
-  Mat               A_;
-  SeriesPlan        plan_;
-  DistributedMatrix copy_;
-  bool              built_ = false, analysed_ = false;
+  LocalMatrix    local_;
+  GhostColumns   ghosts_;
+  BoundaryLayers layers_;
+  HostHalo       halo_;
+  SeriesPlan     plan_;
+  Index          entries_ = 0, granule_ = kSliceRows;
+  bool           built_ = false, analysed_ = false;
+
+  int               depth_ = 1;     // of the wavefront; 1 if each product is a stream of its own
+  std::vector<Task> early_, tasks_; // stage 0 near the boundary, and all the rest
 };
 
 } // namespace sstepcg

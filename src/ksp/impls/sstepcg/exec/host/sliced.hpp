@@ -2,7 +2,7 @@
 #pragma once
 
 #include "band.hpp"
-#include "ordering.hpp"
+#include "orderings.hpp"
 
 #include <cstring>
 

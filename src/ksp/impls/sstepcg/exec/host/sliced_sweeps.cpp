@@ -7,23 +7,17 @@
 //   residual:  r = q - G x" - F (h - E x" + L x" / F)
 #include "hybrid.hpp"
 
-#include "grouped.hpp"
+#include "boundary.hpp"
 #include "triangular.hpp"
 
 namespace sstepcg {
 namespace {
 
-class SlicedSweeps final : public Smoother {
+class SlicedSweeps final : public HybridSmoother {
 public:
-  SlicedSweeps(std::unique_ptr<ForeignMatrix> A, Colouring colouring, Relaxation down, Relaxation up)
-      : A_(std::move(A)), colouring_(std::move(colouring)), down_(down), up_(up)
-  {
-  }
+  using HybridSmoother::HybridSmoother;
 
-  std::string describe() const override
-  {
-    return std::string("hybrid Gauss-Seidel in slices") + (colouring_.colours > 1 ? " and two colours" : "");
-  }
+  std::string describe() const override { return std::string("hybrid Gauss-Seidel in slices") + (colours_ > 1 ? " and two colours" : ""); }
 
   std::size_t bytes() const override
   {
@@ -32,32 +26,32 @@ public:
     return sum;
   }
 
-  PetscErrorCode descend(const Scalar *b, const Scalar *guess, Scalar *x, Scalar *r, const RowVisitor &after) override
+  PetscErrorCode preSmooth(const Scalar *b, const Scalar *guess, Scalar *x, Scalar *r, const RowVisitor &after) override
   {
     PetscFunctionBegin;
     takeIn(b, b_);
     if (guess) takeIn(guess, x_);
     else std::fill_n(x_.data(), length_, Scalar(0));
     for (int sweep = 0; sweep < down_.sweeps; ++sweep)
-      for (int colour = 0; colour < colouring_.colours; ++colour) PetscCall(relax(groups_[colour], !guess && !sweep));
+      for (int colour = 0; colour < colours_; ++colour) PetscCall(relax(groups_[colour], !guess && !sweep));
     gatherEntries(own_, x_.data(), x);
     if (r) PetscCall(wholeResidual(r, after));
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
-  PetscErrorCode ascend(const Scalar *, Scalar *guess, const RowVisitor &before, Scalar *x, const Continuation &then) override
+  PetscErrorCode postSmooth(const Scalar *, Scalar *guess, const RowVisitor &before, Scalar *x, const Continuation &then) override
   {
     PetscFunctionBegin;
-    if (before) before(0, padded());
+    if (before) before(0, length());
     takeIn(guess, x_);
     for (int sweep = 0; sweep < up_.sweeps; ++sweep)
-      for (int colour = colouring_.colours - 1; colour >= 0; --colour) PetscCall(relax(groups_[colour], false));
+      for (int colour = colours_ - 1; colour >= 0; --colour) PetscCall(relax(groups_[colour], false));
     gatherEntries(own_, x_.data(), x);
-    PetscCall(then.run(kernels()));
+    PetscCall(then.run());
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
-  // It follows ascend(), whose b and x are still there.
+  // It follows postSmooth(), whose b and x are still there.
   PetscErrorCode residual(const Scalar *, const Scalar *, Scalar *r, const RowVisitor &after) override { return wholeResidual(r, after); }
 
 private:
@@ -78,7 +72,7 @@ private:
     return vector.bytes() ? vector.data() + group.first : nullptr;
   }
 
-  void combine(const Group &group, const Product &product) const { kernels().combine(0, roundUpToSlices(group.count), product); }
+  void combine(const Group &group, const FusedSpmv &product) const { kernels().combine(0, roundUpToSlices(group.count), product); }
 
   void formQ(const Group &group) const
   {
@@ -88,14 +82,7 @@ private:
   // Ends an exchange, and takes G x from t on those rows, times the factors unless they are null
   PetscErrorCode subtractGhosts(Index begin, Index end, const Scalar *factors)
   {
-    const auto count = static_cast<Index>(boundary_.size());
-
-    PetscFunctionBegin;
-    PetscCall(halo_.end());
-    for (Index j = std::lower_bound(boundary_.begin(), boundary_.end(), begin) - boundary_.begin(); j < count && boundary_[j] < end; ++j)
-      t_[boundary_[j]] -= (factors ? factors[boundary_[j]] : Scalar(1)) * ghosts_.dot(j, halo_.ghosts());
-    PetscCall(halo_.flush());
-    PetscFunctionReturn(PETSC_SUCCESS);
+    return visitGhostShares(begin, end, [&](Index k, Scalar share) { t_[k] -= (factors ? factors[k] : Scalar(1)) * share; });
   }
 
   // Each colour's h is that of its latest sweep; and so is q, of the colour that was relaxed last.
@@ -115,7 +102,7 @@ private:
     PetscCall(subtractGhosts(0, length_, nullptr));
     gatherEntries(own_, t_.data(), r);
     PetscCall(PetscLogFlops(flopsPerRow_ / 2 * static_cast<PetscLogDouble>(length_)));
-    if (after) after(0, padded());
+    if (after) after(0, length());
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
@@ -187,10 +174,10 @@ private:
     return order;
   }
 
-  void copy(const Csr &local, const Csr &halo)
+  const Ordering &copy(const Csr &local, const Csr &halo) override
   {
-    const std::vector<std::uint8_t> colour = colouring_.of(local, down_, up_);
-    const int                       left   = colouring_.colours;
+    const std::vector<std::uint8_t> colour = colourRows(local);
+    const int                       left   = colours_;
     std::vector<std::int32_t>       members[3], reading;
     OwnedCsr                        others[2];
     Ordering                        orders[3];
@@ -227,22 +214,8 @@ private:
       if (down_.divisors) excess_[k] = Real(1) - local.value[local.start[row]] * inverse_[k];
     }
     flopsPerRow_ = 2.0 * static_cast<PetscLogDouble>(local.entries()) / std::max<PetscLogDouble>(1, local.rows);
+    return columns_;
   }
-
-  // New values come with a new hierarchy, so this is loaded once.
-  PetscErrorCode load(bool *loaded) override
-  {
-    PetscFunctionBegin;
-    if (std::exchange(built_, true)) PetscFunctionReturn(PETSC_SUCCESS);
-    *loaded = *loaded && fitsInMemory([this] { A_->read([this](const Csr &local, const Csr &halo) { copy(local, halo); }); });
-    PetscCall(A_->connect(halo_, columns_, loaded));
-    PetscFunctionReturn(PETSC_SUCCESS);
-  }
-
-  std::unique_ptr<ForeignMatrix> A_;
-  Colouring                      colouring_;
-  Relaxation                     down_, up_;
-  bool                           built_ = false;
 
   std::vector<Group>        groups_;
   Index                     length_ = 0;                                      // of the own vectors
@@ -251,17 +224,13 @@ private:
   AlignedArray<Scalar>      b_, x_, t_, q_, h_, divisors_, inverse_, excess_; // the last is empty if E is 0
   const Group              *latest_      = nullptr;                           // whose q is current
   PetscLogDouble            flopsPerRow_ = 0;
-
-  Halo                      halo_;
-  GroupedRows<std::int32_t> ghosts_;
-  std::vector<std::int32_t> boundary_; // its rows, in the own vectors
 };
 
 } // namespace
 
-std::unique_ptr<Smoother> createSlicedSweeps(std::unique_ptr<ForeignMatrix> A, Colouring colouring, Relaxation down, Relaxation up)
+std::unique_ptr<Smoother> createSlicedSweeps(HostExecutor &executor, const describe::Level &level)
 {
-  return std::make_unique<SlicedSweeps>(std::move(A), std::move(colouring), down, up);
+  return std::make_unique<SlicedSweeps>(executor, level);
 }
 
 } // namespace sstepcg

@@ -25,59 +25,14 @@ Ordering orderOf(const OpenFactors &open, const Csr &graph)
 
 } // namespace
 
-bool OpenFactors::split()
-{
-  const Csr &matrix = rows.local;
-
-  if (!rows.complete) throw std::bad_alloc();
-  begin.resize(matrix.rows);
-  end.resize(matrix.rows);
-  for (PetscInt row = 0; row < matrix.rows; ++row) {
-    const PetscInt *first = matrix.column + matrix.start[row], *last = matrix.column + matrix.end[row];
-    PetscInt        below = 0, descents = 0;
-    for (const PetscInt *column = first; column != last; ++column) below += *column < row;
-    for (const PetscInt *column = first + 1; column < last; ++column) descents |= column[-1] >= *column;
-    if (descents || first + below == last || first[below] != row) return false;
-    end[row]   = matrix.start[row] + below;
-    begin[row] = end[row] + 1;
-  }
-  diagonal.allocate(matrix.rows);
-  factors                     = {{matrix}, {matrix}, diagonal.data()};
-  factors.lower.entries.end   = end.data();
-  factors.upper.entries.start = begin.data();
-  return true;
-}
-
-// A row is spread out in `scaling`. What falls outside its pattern is never read.
-void OpenFactors::eliminate(const std::vector<PetscInt> &blocks)
-{
-  const Csr &matrix = rows.local;
-
-  values.allocate(matrix.entries());
-  scaling.allocateZeros(matrix.rows);
-  for (PetscInt row = 0; row < matrix.rows; ++row) {
-    forEachEntry(matrix, row, [&](PetscInt column, const Scalar &value) { scaling[column] = value; });
-    for (Index k = matrix.start[row]; k < end[row]; ++k) {
-      const PetscInt pivot = matrix.column[k];
-      const Scalar   entry = scaling[pivot];
-      const bool     whole = blocks.empty() || blocks[pivot] == blocks[row];
-      values[k]            = -entry * diagonal[pivot];
-      for (Index j = begin[pivot]; j < matrix.end[pivot] && (whole || blocks[matrix.column[j]] == blocks[pivot]); ++j)
-        scaling[matrix.column[j]] += entry * values[j];
-    }
-    diagonal[row] = Real(1) / scaling[row];
-    for (Index k = begin[row]; k < matrix.end[row]; ++k) values[k] = -diagonal[row] * scaling[matrix.column[k]];
-  }
-  factors.lower.entries.value = factors.upper.entries.value = values.data();
-}
-
 PetscErrorCode Sweeps::openOnce()
 {
   if (open_) return PETSC_SUCCESS;
   auto fresh = std::make_unique<OpenFactors>();
 
   PetscFunctionBegin;
-  PetscCall(open(*fresh));
+  PetscCall(source_.open(*fresh));
+  byBlocks_    = fresh->byBlocks;
   fresh->valid = fresh->valid && SlicedMatrix::canHold(fresh->factors.lower.entries) && SlicedMatrix::canHold(fresh->factors.upper.entries);
   open_        = std::move(fresh);
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -105,7 +60,7 @@ bool Sweeps::layOut()
     return true;
   order_  = inBlocks ? Ordering() : orderOf(*open_, open_->rows.local);
   detour_ = composed(ordering(), composed(open_->numbering, order_, false), true);
-  for (auto *vector : {&in_, &out_}) vector->allocateZeros(detour_.natural() ? 0 : padded());
+  for (auto *vector : {&in_, &out_}) vector->allocateZeros(detour_.natural() ? 0 : length());
   return inBlocks || pair_.layOut(factors, order_);
 }
 
@@ -121,7 +76,6 @@ PetscErrorCode Sweeps::load(bool *loaded)
       for (Index row = 0; laidOut_ && row < space_.rows; ++row) entries_ += half->entries.length(row);
   });
   open_.reset();
-
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -130,7 +84,7 @@ PetscErrorCode Sweeps::apply(const Scalar *in, Scalar *out, const Continuation &
 {
   PetscFunctionBegin;
   PetscCall(logged([this, in, out] {
-    if (!laidOut_) std::fill_n(out, padded(), Scalar(0));
+    if (!laidOut_) std::fill_n(out, length(), Scalar(0));
     else if (detour_.natural()) pair_.solve(kernels(), in, out);
     else {
       gatherEntries(detour_.original, in, in_.data());
@@ -138,7 +92,7 @@ PetscErrorCode Sweeps::apply(const Scalar *in, Scalar *out, const Continuation &
       gatherEntries(detour_.position, out_.data(), out);
     }
   }));
-  PetscCall(then.run(kernels()));
+  PetscCall(then.run());
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

@@ -1,43 +1,24 @@
-// What incomplete factors and symmetric SOR share: a forward and a backward sweep over this rank's rows.
+// Incomplete factors, and what symmetric SOR shares with them: a forward and a backward sweep over this rank's rows.
 #pragma once
 
-#include "exec/operator.hpp"
+#include "executor.hpp"
 #include "triangular.hpp"
 
 namespace sstepcg {
 
-// A look costs up to one of CG's steps, the factors about 5 and the matrix 4; and they save a third of a step.
-constexpr Costs kSweepCosts{4, 16, 30};
-
-// Factors, and whatever their views need
-struct OpenFactors {
-  Factors  factors;
-  Ordering numbering; // of the factors' rows, among the matrix's
-  bool     valid = false;
-
-  Rows                  rows;
-  std::vector<PetscInt> begin, end;
-  AlignedArray<Scalar>  diagonal, scaling, values;
-  OwnedCsr              transposed;
-
-  // Parts the local block of `rows` into its strict triangles. Fails if a row lacks its diagonal entry, or its columns do not ascend.
-  bool split();
-
-  // After that, eliminates within its pattern: all of ILU(0); or, given each row's block, only what makes block SOR a product of triangles
-  void eliminate(const std::vector<PetscInt> &blocks = {});
-};
-
-class Sweeps : public Operator {
+class Sweeps : public OnHost<Operator> {
 public:
+  Sweeps(HostExecutor &executor, const describe::Sweeps &source) : OnHost(executor), source_(source) {}
+
+  std::string    describe() const override { return "sweeps with incomplete factors" + format(); }
+  Real           effort(Real) const override { return source_.factorises ? 2 : 1; }
   std::size_t    bytes() const override { return pair_.bytes() + in_.bytes() + out_.bytes(); }
-  bool           borrows() const override { return false; }
+  bool           usesWorkVecs() const override { return false; }
   PetscErrorCode reorder(const Rows &A, Ordering &ordering) override;
   PetscErrorCode apply(const Scalar *in, Scalar *out, const Continuation &then) override;
 
 protected:
-  // Not collective. It may throw std::bad_alloc.
-  virtual PetscErrorCode open(OpenFactors &result) const = 0;
-  PetscErrorCode         load(bool *loaded) override;
+  PetscErrorCode load(bool *loaded) override;
 
   // Whether it forms products with the triangles
   virtual bool multiplies() const { return false; }
@@ -58,6 +39,9 @@ protected:
     PetscCall(PetscLogEventEnd(events.sweeps, 0, 0, 0, 0));
     PetscFunctionReturn(PETSC_SUCCESS);
   }
+
+  const describe::Sweeps &source_;
+  bool                    byBlocks_ = false; // as the factors last said
 
 private:
   PetscErrorCode openOnce();

@@ -64,19 +64,32 @@ void TallMatrix::List::forEach(Index begin, Index end, T *vector, const Visit &v
   }
 }
 
-bool TallMatrix::copy(const Csr &local, const Csr &outside, const Ordering &rowOrder, const Ordering &columnOrder)
+// hypre's new values come with a new hierarchy, so its matrices are loaded once.
+PetscErrorCode TallMatrix::load(const describe::Matrix &source, const Ordering &rowOrder, const Ordering &columnOrder, bool *loaded)
 {
-  const int size = BlockMatrix::blockSizeOf(local);
+  Rows rows;
 
-  if (std::max(local.columns, outside.columns) > std::numeric_limits<std::int32_t>::max()) return false;
+  PetscFunctionBegin;
+  if (built_ && !source.handle) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(source.open(Access::kWhole, rows));
+  *loaded = *loaded && rows.complete && std::max(rows.local.columns, rows.halo.columns) <= std::numeric_limits<std::int32_t>::max();
+  if (!std::exchange(built_, true)) PetscCall(halo_.setUp(rows, rowOrder, columnOrder, loaded));
+  *loaded = *loaded && fitsInMemory([&] { copy(rows, rowOrder, columnOrder); });
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+void TallMatrix::copy(const Rows &rows, const Ordering &rowOrder, const Ordering &columnOrder)
+{
+  const Csr &local = rows.local;
+  const int  size  = BlockMatrix::blockSizeOf(local);
+
   blocks_ = {};
   if (size > 1 && blocks_.layOut(local, size, false, rowOrder, columnOrder)) {
     blocks_.fill(local, rowOrder);
     sums_.allocate(Index{local.columns} / size * kBlockLanes);
   }
   local_.build(blocks_.size() ? Csr{0, local.columns} : local, rowOrder, columnOrder);
-  outside_.build(outside, rowOrder, halo_.ghostOrder());
-  return true;
+  outside_.build(rows.halo, rowOrder, halo_.ghostOrder());
 }
 
 PetscErrorCode TallMatrix::startProduct(const Scalar *in)
@@ -113,12 +126,33 @@ void TallMatrix::addTransposed(const SparseKernels &kernels, Index begin, Index 
 PetscErrorCode TallMatrix::endTransposed(Scalar *out)
 {
   PetscFunctionBegin;
-  PetscCall(halo_.beginAdding());
-  for (Index node = 0, size = blocks_.size(); size && node * size < local_.columns; ++node)
-    std::copy_n(&sums_[node * kBlockLanes], size, out + node * size);
-  PetscCall(halo_.endAdding(out));
+  PetscCall(halo_.addToOwners(out, [&] {
+    for (Index node = 0, size = blocks_.size(); size && node * size < local_.columns; ++node)
+      std::copy_n(&sums_[node * kBlockLanes], size, out + node * size);
+  }));
   PetscCall(PetscLogFlops(2.0 * static_cast<PetscLogDouble>(entries())));
   PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode HostTransfer::load(bool *loaded)
+{
+  PetscFunctionBegin;
+  if (level_.restriction.handle != level_.interpolation.handle) restriction_ = &other_;
+  PetscCall(interpolation_.load(level_.interpolation, ordering(), *coarser.ordering, loaded));
+  if (restriction_ == &other_) PetscCall(other_.load(level_.restriction, ordering(), *coarser.ordering, loaded));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+RowVisitor HostTransfer::beginRestriction(const Scalar *fine, Scalar *coarse)
+{
+  restriction_->startTransposed(coarse);
+  return [this, fine, coarse](Index begin, Index end) { restriction_->addTransposed(kernels(), begin, end, fine, coarse); };
+}
+
+PetscErrorCode HostTransfer::interpolate(const Scalar *coarse, Scalar *fine, RowVisitor *visit)
+{
+  *visit = [this, fine, coarse](Index begin, Index end) { interpolation_.addProduct(kernels(), begin, end, coarse, fine); };
+  return interpolation_.startProduct(coarse);
 }
 
 } // namespace sstepcg

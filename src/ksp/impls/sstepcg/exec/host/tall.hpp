@@ -3,6 +3,7 @@
 #pragma once
 
 #include "blocks.hpp"
+#include "executor.hpp"
 #include "halo.hpp"
 
 namespace sstepcg {
@@ -10,9 +11,8 @@ namespace sstepcg {
 // The long vectors have an entry for each row. Ranges of rows are whole slices, and may part a block. All else is collective.
 class TallMatrix {
 public:
-  // Once its halo is set up, copies the entries in its own columns and in the ghosts'. It may throw std::bad_alloc.
-  Halo &halo() { return halo_; }
-  bool  copy(const Csr &local, const Csr &outside, const Ordering &rowOrder, const Ordering &columnOrder);
+  // Copies the matrix, or its new values. A rank that lacks the memory clears `loaded`.
+  PetscErrorCode load(const describe::Matrix &source, const Ordering &rowOrder, const Ordering &columnOrder, bool *loaded);
 
   // sum += A in: first the one, and then the other on any rows
   PetscErrorCode startProduct(const Scalar *in);
@@ -44,10 +44,29 @@ private:
     std::size_t bytes() const { return start.size() * sizeof(PetscInt) + row.bytes() + column.bytes() + values.bytes(); }
   };
 
+  void copy(const Rows &rows, const Ordering &rowOrder, const Ordering &columnOrder);
+
+  bool                 built_ = false;
   List                 local_, outside_;
-  Halo                 halo_;
+  HostHalo             halo_;
   BlockMatrix          blocks_; // in the place of local_
   AlignedArray<Scalar> sums_;   // of its transposed product
+};
+
+// A transfer by copies of P, and of the transpose of R if that is another matrix
+class HostTransfer final : public OnHost<Transfer> {
+public:
+  using OnHost::OnHost;
+
+  std::size_t    bytes() const override { return interpolation_.bytes() + other_.bytes(); }
+  RowVisitor     beginRestriction(const Scalar *fine, Scalar *coarse) override;
+  PetscErrorCode endRestriction(const Scalar *, Scalar *coarse) override { return restriction_->endTransposed(coarse); }
+  PetscErrorCode interpolate(const Scalar *coarse, Scalar *fine, RowVisitor *visit) override;
+
+private:
+  PetscErrorCode load(bool *loaded) override;
+
+  TallMatrix interpolation_, other_, *restriction_ = &interpolation_;
 };
 
 } // namespace sstepcg

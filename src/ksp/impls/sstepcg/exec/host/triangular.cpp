@@ -151,7 +151,7 @@ void TriangularPair::solve(const SparseKernels &kernels, const Scalar *in, Scala
   backward(kernels, out, out);
 }
 
-void TriangularPair::multiply(const SparseKernels &kernels, bool upper, const Product &product) const
+void TriangularPair::multiply(const SparseKernels &kernels, bool upper, const FusedSpmv &product) const
 {
   if (upper) kernels.multiplyDescending(rows_, upper_.far.view(), product);
   else kernels.multiply(0, rows_, lower_.far.view(), product);

@@ -27,7 +27,7 @@ public:
   const Scalar *diagonal() const { return scaling_.data(); }
 
   // With U or with L in slices, for a product that has no image and no scaling
-  void multiply(const SparseKernels &kernels, bool upper, const Product &product) const;
+  void multiply(const SparseKernels &kernels, bool upper, const FusedSpmv &product) const;
 
   std::size_t bytes() const { return lower_.bytes() + upper_.bytes() + blocks_[0].bytes() + blocks_[1].bytes() + scaling_.bytes(); }
   int         blockSize() const { return blocks_[0].size(); } // or 0

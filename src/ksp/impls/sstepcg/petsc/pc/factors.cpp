@@ -1,8 +1,7 @@
-// ILU(k) and ICC(k), in any ordering. The form reads PETSc's own factors, so it follows their shifts and their reuse.
-#include "exec/host/sweeps.hpp"
+// ILU(k) and ICC(k), in any ordering. It shows PETSc's own factors, so it follows their shifts and their reuse.
+#include "reader.hpp"
 
 #include <petsc/private/matimpl.h>
-#include <petsc/private/pcimpl.h>
 
 namespace sstepcg {
 namespace {
@@ -98,60 +97,46 @@ bool readCholesky(const Csr &arrays, OpenFactors &open)
   return true;
 }
 
-class IncompleteFactors final : public Sweeps {
-public:
-  // Without a factor that it can read, the form makes ILU(0) from the matrix.
-  IncompleteFactors(PC pc, Mat factor) : pc_(pc), factor_(factor) {}
+// Without a factor that it can read, this makes ILU(0) from the matrix.
+PetscErrorCode openFactors(PC pc, Mat factor, OpenFactors &result)
+{
+  Csr     arrays;
+  MatInfo info;
 
-  std::string describe() const override { return "sweeps with incomplete factors" + format(); }
-  Real        effort(Real) const override { return factor_ ? 1 : 2; }
-
-private:
-  PetscErrorCode open(OpenFactors &result) const override
-  {
-    Csr     arrays;
-    MatInfo info;
-
-    PetscFunctionBegin;
-    if (!factor_) {
-      PetscCall(result.rows.open(pc_->pmat, true));
-      result.valid = result.split();
-      if (result.valid) result.eliminate();
-      PetscFunctionReturn(PETSC_SUCCESS);
-    }
-    if (hasType(pc_->pmat, MATSEQAIJ)) PetscCall(result.rows.open(pc_->pmat));
-    PetscCall(readNumbering(pc_, result.numbering));
-    PetscCall(viewArrays(factor_, pc_->pmat, arrays));
-    PetscCall(MatGetInfo(factor_, MAT_LOCAL, &info));
-    result.begin.resize(arrays.rows);
-    result.end.resize(arrays.rows);
-    result.diagonal.allocate(arrays.rows);
-    result.valid = arrays.rows == factor_->rmap->n &&
-                   (hasType(factor_, MATSEQAIJ) ? readLU(arrays, static_cast<Index>(info.nz_used), result) : readCholesky(arrays, result));
+  PetscFunctionBegin;
+  if (!factor) {
+    PetscCall(describeMatrix(pc->pmat).open(Access::kLocalOnly, result.rows));
+    result.valid = result.split();
+    if (result.valid) result.eliminate();
     PetscFunctionReturn(PETSC_SUCCESS);
   }
+  if (hasType(pc->pmat, MATSEQAIJ)) PetscCall(describeMatrix(pc->pmat).open(Access::kWhole, result.rows));
+  PetscCall(readNumbering(pc, result.numbering));
+  PetscCall(viewArrays(factor, pc->pmat, arrays));
+  PetscCall(MatGetInfo(factor, MAT_LOCAL, &info));
+  result.begin.resize(arrays.rows);
+  result.end.resize(arrays.rows);
+  result.diagonal.allocate(arrays.rows);
+  result.valid = arrays.rows == factor->rmap->n &&
+                 (hasType(factor, MATSEQAIJ) ? readLU(arrays, static_cast<Index>(info.nz_used), result) : readCholesky(arrays, result));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
 
-  PC  pc_;
-  Mat factor_;
-};
-
-PetscErrorCode create(PC pc, Inspection &inspection, std::unique_ptr<Operator> &form, const char **obstacle)
+PetscErrorCode read(PC pc, Inspection &inspection, describe::Preconditioner &result)
 {
   Mat            factor;
   PetscBool      inPlace;
   PetscInt       levels;
-  Rows::Format   format;
   PCFailedReason failure;
   std::string    ordering;
 
   PetscFunctionBegin;
   PetscCall(PCFactorGetUseInPlace(pc, &inPlace));
   PetscCall(getLocalFailure(pc, &failure));
-  *obstacle = inPlace ? "its factors have overwritten the matrix, by -pc_factor_in_place" : "its factorisation failed";
+  result.obstacle = inPlace ? "its factors have overwritten the matrix, by -pc_factor_in_place" : "its factorisation failed";
   if (inPlace || failure != PC_NOERROR) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(PCFactorGetMatrix(pc, &factor));
   PetscCall(PCFactorGetLevels(pc, &levels));
-  PetscCall(Rows::formatOf(pc->pmat, &format));
   const bool own      = factor->solvertype && !std::strcmp(factor->solvertype, MATSOLVERPETSC) && !hasType(pc->pmat, MATSEQSELL);
   const bool readable = own && (hasType(factor, MATSEQAIJ) || (hasType(factor, MATSEQSBAIJ) && factor->rmap->bs == 1));
 
@@ -162,13 +147,16 @@ PetscErrorCode create(PC pc, Inspection &inspection, std::unique_ptr<Operator> &
     PetscCall(readOrderingType(pc, ordering));
   }
   const bool reused     = recordedState(pc->matstate) != object(pc->pmat)->state;
-  const bool repeatable = own && !levels && ordering.empty() && !reused && format != Rows::Format::kUnknown;
-  *obstacle = "its fast form does not know its options: it needs PETSc's own factors, and in blocks no fill, no reordering and no reuse";
-  if (readable || repeatable) form = std::make_unique<IncompleteFactors>(pc, readable ? factor : nullptr);
+  const bool repeatable = own && !levels && ordering.empty() && !reused && describeMatrix(pc->pmat).isPetscOnHost();
+  result.obstacle =
+      "its fast form does not know its options: it needs PETSc's own factors, and in blocks no fill, no reordering and no reuse";
+  if (readable || repeatable)
+    result.kind =
+        describe::Sweeps{[pc, shown = readable ? factor : nullptr](OpenFactors &open) { return openFactors(pc, shown, open); }, !readable};
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-const Registration kFactors({PCILU, PCICC}, kSweepCosts, create);
+const Reader kFactors({PCILU, PCICC}, kSweepCosts, read);
 
 } // namespace
 } // namespace sstepcg

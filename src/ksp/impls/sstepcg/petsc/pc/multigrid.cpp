@@ -1,67 +1,115 @@
-#include "hierarchy.hpp"
-
+// PCMG and PCGAMG. PETSc builds the hierarchy; this describes each level's smoothers as polynomials, where they are such.
 #include "smoother_model.hpp"
+
+#include <petsc/private/matimpl.h>
+#include <petsc/private/pcmgimpl.h>
 
 namespace sstepcg {
 namespace {
 
-// The powers are those of B less the middle of its spectrum: Jacobi's eigenvalues have the mean 1, and those of sweeps lie below that.
-PetscErrorCode readPolynomials(SmootherModel &model, Inspection &inspection, LevelDescription &level)
+// The powers are those of inv(M) A less the middle of its spectrum: Jacobi's eigenvalues have the mean 1, and those of sweeps lie below that.
+PetscErrorCode readPolynomials(SmootherModel &model, Inspection &inspection, describe::Level &level)
 {
+  const Mat A      = level.A.handle;
+  bool      usable = level.A.format != Format::kUnknown;
+
   PetscFunctionBegin;
   for (const bool up : {false, true}) {
-    const KSP   smoother   = level.smoother(up);
-    Polynomial &polynomial = level.polynomials[up];
-    if (up && smoother == level.smoother(false)) polynomial = level.polynomials[0];
-    else if (smoother->pc->mat == level.A && level.source->residual == PCMGResidualDefault)
+    const KSP             smoother   = level.solvers[up];
+    describe::Polynomial &polynomial = level.polynomials[up];
+    if (up && smoother == level.solvers[0]) polynomial = level.polynomials[0];
+    else if (smoother->pc->mat == A && level.residual == PCMGResidualDefault)
       PetscCall(model.read(smoother, hasType(smoother->pc, PCJACOBI, PCPBJACOBI) ? 1 : 0.5, &polynomial));
     inspection.addStructure(polynomial.terms, polynomial.undamped, polynomial.inPlace);
     inspection.addValues(polynomial.centre, polynomial.c);
+    // Of the preconditioners that sweep in place only SOR is native, and PETSc's then sweeps with Pmat alone.
+    usable = usable && polynomial.terms && (!polynomial.inPlace || (hasType(smoother->pc, PCSOR) && smoother->pc->pmat == A));
   }
+  inspection.addStructure(usable);
+  if (!usable) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(inspection.readMultiplied(A, level.A));
+  for (const bool up : {false, true})
+    if (!up || level.solvers[1]->pc != level.solvers[0]->pc)
+      PetscCall(inspection.read(level.solvers[up]->pc, level.inverses.emplace_back()));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-} // namespace
+// PETSc tells by its size whether either matrix is to be transposed. Executors take only those with the fine level's rows.
+PetscErrorCode readTransfer(Mat matrix, PetscInt fineSize, Inspection &inspection, describe::Matrix &result)
+{
+  PetscFunctionBegin;
+  result = describeMatrix(matrix);
+  inspection.addStructure(object(matrix)->id);
+  if (matrix->rmap->N != fineSize || matrix->cmap->N == fineSize || (result.format != Format::kAij && !result.onDevice()))
+    result.format = Format::kUnknown;
+  else PetscCall(inspection.readMultiplied(matrix, result));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// A direct solve stays PETSc's. Another multigrid cycle, as below a p-multigrid, is worth a description.
+PetscErrorCode readCoarseSolver(Inspection &inspection, describe::Level &level)
+{
+  describe::Schwarz schwarz{"solvers", {}, describe::Schwarz::kAdditive, level.A, true};
+  bool              cycles;
+
+  PetscFunctionBegin;
+  PetscCall(isMultilevel(level.solvers[0]->pc, &cycles));
+  cycles = cycles && hasType(level.solvers[0], KSPPREONLY);
+  inspection.addStructure(cycles);
+  if (!cycles) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(readInnerSolver(level.solvers[0], inspection, schwarz));
+  schwarz.parts[0].whole = true;
+  level.coarse           = {level.solvers[0]->pc, nullptr, kCycleCosts, std::move(schwarz)};
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
 
 // The full and the Kaskade cycles are not symmetric.
-PetscErrorCode Hierarchy::read(PC pc, Inspection &inspection)
+PetscErrorCode read(PC pc, Inspection &inspection, describe::Preconditioner &result)
 {
   const PC_MG  &data = *static_cast<const PC_MG *>(pc->data);
   SmootherModel model;
 
   PetscFunctionBegin;
-  *this = {{}, data.am == PC_MG_ADDITIVE, static_cast<int>(data.cyclesperpcapply)};
-  if ((data.am != PC_MG_MULTIPLICATIVE && !additive) || data.nlevels < 2) PetscFunctionReturn(PETSC_SUCCESS);
+  result.obstacle = "its native operator does not know its options: it serves multiplicative and additive cycles of two levels or more";
+  if ((data.am != PC_MG_MULTIPLICATIVE && data.am != PC_MG_ADDITIVE) || data.nlevels < 2) PetscFunctionReturn(PETSC_SUCCESS);
   for (PetscInt l = 1; l < data.nlevels; ++l)
     if (const PC_MG_Levels &level = *data.levels[l]; level.cr || !level.residual || !level.interpolate || !level.restrct)
       PetscFunctionReturn(PETSC_SUCCESS);
 
-  inspection.addStructure(data.am, data.cyclesperpcapply);
+  describe::Multigrid multigrid{"the multigrid cycle", std::vector<describe::Level>(data.nlevels), static_cast<int>(data.cyclesperpcapply),
+                                data.am == PC_MG_ADDITIVE};
+  inspection.addStructure(data.am, data.cyclesperpcapply, data.nlevels);
   for (PetscInt l = 0; l < data.nlevels; ++l) {
     const PC_MG_Levels &source = *data.levels[l];
-    LevelDescription   &level  = levels.emplace_back(LevelDescription{&source, source.A, l > 1 ? static_cast<int>(source.cycles) : 1, {}});
-    for (KSP smoother : {source.smoothd, source.smoothu}) {
+    describe::Level    &level  = multigrid.levels[l];
+    Mat                 A      = source.A;
+    for (const bool up : {false, true}) {
+      const KSP smoother = level.solvers[up] = up ? source.smoothu : source.smoothd;
       PetscCall(KSPSetUp(smoother));
       if (isWatched(smoother)) inspection.veto = "the program watches a level's smoother, by a monitor, a viewer or a history";
       inspection.addStructure(object(smoother)->id);
     }
-    if (!level.A) PetscCall(KSPGetOperators(source.smoothd, &level.A, nullptr)); // as PCMG's next application would
-    inspection.addStructure(&source, object(level.A)->id, source.cycles, source.residual, l + 1 < data.nlevels ? object(source.x)->id : 0);
+    if (!A) PetscCall(KSPGetOperators(source.smoothd, &A, nullptr)); // as PCMG's next application would
+    inspection.addStructure(&source, object(A)->id, source.cycles, source.residual, l + 1 < data.nlevels ? object(source.x)->id : 0);
+    level.A        = describeMatrix(A);
+    level.visits   = l > 1 ? static_cast<int>(source.cycles) : 1;
+    level.outer    = inspection.top;
+    level.residual = source.residual;
+    level.b        = source.b;
+    level.x        = source.x;
+    level.r        = source.r;
+    if (!l) PetscCall(readCoarseSolver(inspection, level));
     if (!l) continue;
-    inspection.addStructure(object(source.interpolate)->id, object(source.restrct)->id);
+    inspection.addStructure(source.r ? object(source.r)->id : 0);
     PetscCall(readPolynomials(model, inspection, level));
+    PetscCall(readTransfer(source.interpolate, A->rmap->N, inspection, level.interpolation));
+    PetscCall(readTransfer(source.restrct, A->rmap->N, inspection, level.restriction));
   }
+  result.kind = std::move(multigrid);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode isBarePreconditioner(KSP solver, bool *bare)
-{
-  NullSpaces spaces;
+const Reader kMultigrid({PCGAMG, PCMG}, kCycleCosts, read);
 
-  PetscFunctionBegin;
-  PetscCall(spaces.read(solver));
-  *bare = !spaces.any() && hasType(solver, KSPPREONLY);
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
+} // namespace
 } // namespace sstepcg

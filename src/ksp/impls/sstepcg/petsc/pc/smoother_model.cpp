@@ -27,7 +27,7 @@ PetscErrorCode SmootherModel::create(Real centre)
 }
 
 // A Richardson that scales itself, and so is not linear, has a fourth work vector.
-PetscErrorCode SmootherModel::read(KSP smoother, Real centre, Polynomial *polynomial)
+PetscErrorCode SmootherModel::read(KSP smoother, Real centre, describe::Polynomial *polynomial)
 {
   const bool    fixed = smoother->normtype == KSP_NORM_NONE || smoother->converged == KSPConvergedSkip;
   const Scalar *terms;

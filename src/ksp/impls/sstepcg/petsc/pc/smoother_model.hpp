@@ -2,14 +2,14 @@
 // tiny matrix, whose powers sort the terms apart. That covers all its kinds, and Richardson, and needs no other rank.
 #pragma once
 
-#include "algorithms/polynomial.hpp"
+#include "reader.hpp"
 
 namespace sstepcg {
 
 class SmootherModel {
 public:
   // It has no terms if the smoother is not such a polynomial, which all ranks answer alike.
-  PetscErrorCode read(KSP smoother, Real centre, Polynomial *polynomial);
+  PetscErrorCode read(KSP smoother, Real centre, describe::Polynomial *polynomial);
 
 private:
   PetscErrorCode create(Real centre);

@@ -1,31 +1,13 @@
 // Numberings of this rank's rows that suit the kernels.
 #pragma once
 
+#include "core/ordering.hpp"
 #include "describe/rows.hpp"
+#include "kernels.hpp"
 
 #include <vector>
 
 namespace sstepcg {
-
-// to[i] = from[places[i]]
-void gatherEntries(const std::vector<std::int32_t> &places, const Scalar *from, Scalar *to);
-
-// Empty for the matrix's own order
-struct Ordering {
-  std::vector<std::int32_t> original; // of each new row
-  std::vector<std::int32_t> position; // of each original row
-
-  Ordering() = default;
-  explicit Ordering(std::vector<std::int32_t> originals);
-
-  bool  natural() const { return original.empty(); }
-  Index originalOf(Index row) const { return natural() ? row : original[row]; }
-  Index positionOf(Index row) const { return natural() ? row : position[row]; }
-
-  // Copies a vector into this order, and out of it
-  PetscErrorCode read(Vec from, Scalar *to) const;
-  PetscErrorCode write(const Scalar *from, Vec to) const;
-};
 
 // In another order than their own, a matrix's rows are read at random. This asks for what the next few after these will need.
 template <class T>

@@ -1,4 +1,4 @@
-#include "ordering.hpp"
+#include "orderings.hpp"
 
 #include "blocks.hpp"
 
@@ -101,52 +101,6 @@ Order sortedBy(const Order &order, const std::vector<Key> &keys)
 }
 
 } // namespace
-
-void gatherEntries(const std::vector<std::int32_t> &places, const Scalar *from, Scalar *to)
-{
-  constexpr std::size_t kAhead   = 64;
-  constexpr std::size_t kInCache = 4096;
-  const std::size_t     count = places.size(), far = count > kInCache ? count - kAhead : 0;
-  const std::int32_t   *place = places.data();
-  for (std::size_t i = 0; i < far; ++i) {
-    __builtin_prefetch(from + place[i + kAhead]);
-    to[i] = from[place[i]];
-  }
-  for (std::size_t i = far; i < count; ++i) to[i] = from[place[i]];
-}
-
-Ordering::Ordering(std::vector<std::int32_t> originals) : original(std::move(originals)), position(original.size())
-{
-  for (std::size_t row = 0; row < original.size(); ++row) position[original[row]] = static_cast<std::int32_t>(row);
-}
-
-PetscErrorCode Ordering::read(Vec from, Scalar *to) const
-{
-  const Scalar *values;
-  PetscInt      rows;
-
-  PetscFunctionBegin;
-  PetscCall(VecGetLocalSize(from, &rows));
-  PetscCall(VecGetArrayRead(from, &values));
-  if (natural()) std::copy_n(values, rows, to);
-  else gatherEntries(original, values, to);
-  PetscCall(VecRestoreArrayRead(from, &values));
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-PetscErrorCode Ordering::write(const Scalar *from, Vec to) const
-{
-  Scalar  *values;
-  PetscInt rows;
-
-  PetscFunctionBegin;
-  PetscCall(VecGetLocalSize(to, &rows));
-  PetscCall(VecGetArrayWrite(to, &values));
-  if (natural()) std::copy_n(from, rows, values);
-  else gatherEntries(position, from, values);
-  PetscCall(VecRestoreArrayWrite(to, &values));
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
 
 // A level of such a search has about rows^(2/3) rows in three dimensions, and a row reaches into two more.
 bool isBanded(const Csr &matrix)

@@ -1,0 +1,15 @@
+// What a native operator's set-up costs.
+#pragma once
+
+#include "core/scalar.hpp"
+
+namespace sstepcg {
+
+// The numbers of steps that repay parts of a set-up
+struct Costs {
+  Real check; // making sure that nothing has changed
+  Real load;  // following new values
+  Real build; // all of it, with the rows in their own order
+};
+
+} // namespace sstepcg
