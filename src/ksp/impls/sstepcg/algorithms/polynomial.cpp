@@ -73,7 +73,7 @@ public:
   PetscErrorCode preSmooth(const Scalar *b, const Scalar *guess, Scalar *x, Scalar *r, const RowVisitor &after) override
   {
     PetscFunctionBegin;
-    if (!inSeries()) PetscFunctionReturn(smoothByPowers(downInverse(), down_, {b, guess, x, r, {work(0), work(1), work(2)}, after}));
+    if (!inSeries()) PetscFunctionReturn(smoothByApplications(downInverse(), down_, {b, guess, x, r, {work(0), work(1), work(2)}, after}));
     Series series = smoothing(down_, guess, x);
     if (r) series.stages[series.count++] = {x, nullptr, r, -1, {{1, b}}};
     series.last = after;
@@ -90,7 +90,7 @@ public:
     PetscFunctionBegin;
     if (!inSeries()) {
       if (before) before(0, length());
-      PetscCall(smoothByPowers(upInverse(), up_, {b, guess, x, nullptr, {work(0), work(1), work(2)}, {}}));
+      PetscCall(smoothByApplications(upInverse(), up_, {b, guess, x, nullptr, {work(0), work(1), work(2)}, {}}));
       PetscFunctionReturn(then.run());
     }
     Series series = smoothing(up_, guess, x);
@@ -133,35 +133,34 @@ private:
     inner.inPlace  = down_.inPlace || up_.inPlace;
     for (const auto &inverse : inverses_) PetscCall(inverse->load(inner, loaded));
     *loaded = *loaded && fitsInMemory([&] {
-      work_.resize(kHorner + (inSeries() ? std::max(terms() - 2, 0) : 1));
+      work_.resize(kHorner + (inSeries() ? std::max(terms() - 2, 0) : 1 + (terms() > 2)));
       for (Buffer &vector : work_) executor_.allocate(vector, length());
     });
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
-  // For an M that is not pointwise. Each power is made from the one before, and the first two join x in one pass.
-  PetscErrorCode smoothByPowers(Operator &inverse, const describe::Polynomial &polynomial, const SmoothingPass &pass)
+  // For an M that is not pointwise: undamped steps one by one, or else Horner's rule. An M that has a shorter way on some ranks only
+  // exchanges the same vectors as this does.
+  PetscErrorCode smoothByApplications(Operator &inverse, const describe::Polynomial &polynomial, const SmoothingPass &pass)
   {
-    Scalar *power = pass.work[0], *next = pass.work[1], *const spare = pass.work[2];
-    bool done = false;
+    Scalar *const w = pass.work[0], *const applied = pass.work[1], *const image = pass.work[2];
+    const Scalar *sum   = w;
+    Real          scale = polynomial.undamped ? 1 : polynomial.c[polynomial.terms - 1]; // of the sum
+    bool          done  = false;
 
     PetscFunctionBegin;
     PetscCall(inverse.smooth(polynomial, pass, &done));
     if (done) PetscFunctionReturn(PETSC_SUCCESS);
-    if (pass.guess) PetscCall(matrix_->residual(pass.b, pass.guess, spare));
-    PetscCall(inverse.apply(pass.guess ? spare : pass.b, power, {}));
-    if (polynomial.terms == 1 || polynomial.undamped)
-      combine({power, nullptr, pass.x, polynomial.undamped ? 1 : polynomial.c[0], {{1, pass.guess}}});
-    for (int k = 1; k < polynomial.terms && polynomial.undamped; ++k) {
-      PetscCall(matrix_->residual(pass.b, pass.x, spare));
-      PetscCall(inverse.apply(spare, power, {}));
-      combine({power, nullptr, pass.x, 1, {{1, pass.x}}});
-    }
-    for (int k = 1; k < polynomial.terms && !polynomial.undamped; ++k, std::swap(power, next)) {
-      PetscCall(matrix_->multiply({power, spare}, {}));
-      PetscCall(inverse.apply(spare, next, {}));
-      combine({next, nullptr, next, 1, {{-polynomial.centre, power}}});
-      combine({next, nullptr, pass.x, polynomial.c[k], {{1, k > 1 ? pass.x : pass.guess}, {polynomial.c[0], k > 1 ? nullptr : power}}});
+    if (pass.guess) PetscCall(matrix_->residual(pass.b, pass.guess, image));
+    PetscCall(inverse.apply(pass.guess ? image : pass.b, w, {}));
+    if (polynomial.terms == 1 || polynomial.undamped) combine({w, nullptr, pass.x, scale, {{1, pass.guess}}});
+    for (int k = polynomial.terms - 2; k >= 0; --k, scale = 1) {
+      Scalar *const next = k && !polynomial.undamped ? work(kHorner + 1) : pass.x;
+      PetscCall(polynomial.undamped ? matrix_->residual(pass.b, pass.x, image) : matrix_->multiply({sum, image}, {}));
+      PetscCall(inverse.apply(image, applied, {}));
+      if (polynomial.undamped) combine({applied, nullptr, pass.x, 1, {{1, pass.x}}});
+      else combine({applied, nullptr, next, scale, {{-scale * polynomial.centre, sum}, {polynomial.c[k], w}, {1, k ? nullptr : pass.guess}}});
+      sum = next;
     }
     if (pass.r) PetscCall(matrix_->residual(pass.b, pass.x, pass.r, pass.after));
     PetscFunctionReturn(PETSC_SUCCESS);
