@@ -52,19 +52,38 @@ def shapes(study: Study) -> None:
     compare(study, "shapes", cases)
 
 
-def boomeramg(**options: object) -> str:
-    return "-pcs hypre " + " ".join(f"-pc_hypre_boomeramg_{name} {value}" for name, value in options.items())
+def boomeramg(prefix: str = "", **options: object) -> str:
+    chosen = f"-{prefix}pc_type hypre " if prefix else "-pcs hypre "
+    return chosen + " ".join(f"-{prefix}pc_hypre_boomeramg_{name} {value}" for name, value in options.items())
+
+
+def hmis(prefix: str = "") -> str:
+    return boomeramg(prefix, strong_threshold=0.5, coarsen_type="HMIS", interp_type="ext+i", P_max=4)
+
+
+def nested(study: Study) -> None:
+    """Multigrid inside another preconditioner, and beside a matrix-free operator."""
+    ranks = study.arguments.ranks
+    split = f"{cut_mesh(study, True)} -pcs fieldsplit -fieldsplit_ksp_type preonly {hmis('fieldsplit_')} -solves 2 -pc_fieldsplit_type"
+    quadratic = f"-files {study.mesh(f'quadratic-{ranks}', '--spacing', 0.0305, '--parts', ranks, '--quadratic')} -problem quadratic"
+    cases = {
+        "mesh, elasticity, an additive split by component with BoomerAMG (HMIS), two solves": f"{split} additive",
+        "the same, symmetric multiplicative": f"{split} symmetric_multiplicative",
+        "mesh as a shell, BoomerAMG (HMIS) on the assembled matrix, five solves": f"{cut_mesh(study)} -matrix_free {hmis()} -solves 5",
+        "the same with the default preconditioner, one solve": f"{cut_mesh(study)} -matrix_free -pcs bjacobi",
+        "quadratic elements, p-multigrid with BoomerAMG (HMIS) below it, five solves": f"{quadratic} -pcs mg {hmis('mg_coarse_')} -solves 5",
+    }
+    compare(study, "nested", cases)
 
 
 def smoothers(study: Study) -> None:
     """BoomerAMG, SOR as a smoother, and the other one-level preconditioners."""
     mesh, aggressive = cut_mesh(study), boomeramg(strong_threshold=0.7, agg_nl=4, agg_num_paths=2)
-    hmis = boomeramg(strong_threshold=0.5, coarsen_type="HMIS", interp_type="ext+i", P_max=4)
     cases = {
         "mesh, BoomerAMG, five solves": f"{mesh} -pcs hypre -solves 5",
         "mesh, aggressive BoomerAMG, three solves": f"{mesh} {aggressive} -solves 3",
         "the same, one solve": f"{mesh} {aggressive}",
-        "27-point boxes 48³, BoomerAMG with HMIS, five solves": f"{BOXES} -size 48 {hmis} -solves 5",
+        "27-point boxes 48³, BoomerAMG with HMIS, five solves": f"{BOXES} -size 48 {hmis()} -solves 5",
         "mesh, GAMG with Chebyshev over SOR, five solves": f"{mesh} {GAMG} -mg_levels_pc_type sor",
         "mesh, GAMG with Richardson over SOR, five solves": f"{mesh} {GAMG} -mg_levels_pc_type sor -mg_levels_ksp_type richardson",
         "27-point 65³, geometric PCMG with its default smoother, five solves": "-size 65 -pcs mg -solves 5",

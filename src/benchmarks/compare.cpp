@@ -5,8 +5,10 @@ static const char help[] =
     "  -problem boxes                   a cube for each rank, with other ranks on all its faces\n"
     "  -problem scattered [-unordered]  an unstructured graph of N^3 points, cut by slanted planes; -unknowns a point\n"
     "  -files a.mtx.gz,b.petsc          matrices from files instead; with -problem elasticity, followed by coordinates\n"
+    "                                   or with -problem quadratic, by the interpolation that -pcs mg then takes\n"
     "  -shuffle                         renumber the unknowns at random\n"
     "  -format baij|sbaij|sell|shell    convert the matrix; shell hides it, and Jacobi\n"
+    "  -matrix_free                     the solver has a shell, and the preconditioner the matrix\n"
     "  -rhs ones|noise|image            b is ones, noise, or A times noise\n"
     "  -solvers cg,sstepcg:4            KSP types, and cg_single, cg_sell, hyprepcg, pipelcg:DEPTH, sstepcg:S|auto|fused|cublas\n"
     "  -pcs default,jacobi,gamg         PC types; icc is block Jacobi with it, and mg is geometric\n"
@@ -97,6 +99,7 @@ PetscErrorCode readPlan(Plan &plan)
   PetscCall(PetscOptionsGetBool(nullptr, nullptr, "-unordered", &plan.unordered, nullptr));
   PetscCall(PetscOptionsGetInt(nullptr, nullptr, "-unknowns", &plan.unknowns, nullptr));
   PetscCall(PetscOptionsGetBool(nullptr, nullptr, "-view", &plan.view, nullptr));
+  PetscCall(PetscOptionsGetBool(nullptr, nullptr, "-matrix_free", &plan.matrixFree, nullptr));
   plan.hidden = plan.format[0] == MATSHELL;
   PetscCall(PetscOptionsGetInt(nullptr, nullptr, "-points", &plan.points, nullptr));
   PetscCall(PetscOptionsGetInt(nullptr, nullptr, "-size", &plan.size, nullptr));
@@ -111,8 +114,8 @@ PetscErrorCode readPlan(Plan &plan)
   PetscCall(PetscOptionsGetBool(nullptr, nullptr, "-bandwidth", &plan.bandwidth, nullptr));
   PetscCheck((plan.points == 7 || plan.points == 27) && plan.rounds > 0 && plan.solves > 0, PETSC_COMM_WORLD, PETSC_ERR_USER_INPUT,
              "-points must be 7 or 27, and -rounds and -solves positive");
-  PetscCheck(!plan.samePC || !(plan.newValues || plan.hidden), PETSC_COMM_WORLD, PETSC_ERR_USER_INPUT,
-             "-same_pc needs the same matrix in every run, and so goes with neither -new_values nor -format shell");
+  PetscCheck(!plan.samePC || !(plan.newValues || plan.hidden || plan.matrixFree), PETSC_COMM_WORLD, PETSC_ERR_USER_INPUT,
+             "-same_pc needs the same matrix in every run, and so goes with neither -new_values nor a shell");
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -239,7 +242,8 @@ PetscErrorCode run()
                         "products", "reductions", "setup", "solve", "speed", "overall", "residual", "MB", "reason"));
   for (const std::string &path : plan.files) {
     const std::string name = path.substr(path.rfind('/') + 1);
-    PetscCall((plan.problem[0] == "elasticity" ? loadElasticity : loadMatrix)(PETSC_COMM_WORLD, path.c_str(), A.put()));
+    const auto        load = plan.problem[0] == "elasticity" ? loadElasticity : plan.problem[0] == "quadratic" ? loadQuadratic : loadMatrix;
+    PetscCall(load(PETSC_COMM_WORLD, path.c_str(), A.put()));
     if (A) PetscCall(compare(plan, name.substr(0, name.find('.')), A));
   }
   if (plan.files.empty()) {

@@ -19,7 +19,9 @@
 namespace harness {
 namespace {
 
+using sstepcg::object;
 using sstepcg::Owned;
+using sstepcg::OwnedMat;
 using sstepcg::OwnedVec;
 using sstepcg::OwnedViewer;
 
@@ -140,6 +142,21 @@ PetscErrorCode loadElasticity(MPI_Comm comm, const char *path, Mat *A)
   PetscCall(VecLoad(coordinates, viewer));
   PetscCall(MatNullSpaceCreateRigidBody(coordinates, modes.put()));
   PetscCall(MatSetNearNullSpace(*A, modes));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode loadQuadratic(MPI_Comm comm, const char *path, Mat *A)
+{
+  OwnedViewer viewer;
+  OwnedMat    interpolation;
+
+  PetscFunctionBeginUser;
+  PetscCall(PetscViewerBinaryOpen(comm, path, FILE_MODE_READ, viewer.put()));
+  for (Mat *matrix : {A, interpolation.put()}) {
+    PetscCall(MatCreate(comm, matrix));
+    PetscCall(MatLoad(*matrix, viewer));
+  }
+  PetscCall(PetscObjectCompose(object(*A), kInterpolation, object(static_cast<Mat>(interpolation))));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

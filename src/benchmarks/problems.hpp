@@ -22,6 +22,11 @@ PetscErrorCode loadMatrix(MPI_Comm comm, const char *path, Mat *A);
 // A PETSc binary file with the matrix of three displacements a node, and then the coordinates, which give it its rigid body modes
 PetscErrorCode loadElasticity(MPI_Comm comm, const char *path, Mat *A);
 
+// A PETSc binary file with the matrix of quadratic elements, and then the interpolation from linear ones, which is composed with the matrix
+// under this name
+constexpr const char *kInterpolation = "interpolation";
+PetscErrorCode        loadQuadratic(MPI_Comm comm, const char *path, Mat *A);
+
 // Diffusion on an unstructured graph of size^3 points, scattered in a cube, each with about 14 neighbours. Slanted planes cut it into a part
 // for each rank, which is numbered in a banded order or at random. Several unknowns a point are coupled in dense blocks.
 PetscErrorCode createMesh(MPI_Comm comm, PetscInt size, PetscInt unknowns, bool banded, Mat *A);

@@ -18,7 +18,7 @@ std::string optionsOf(const std::string &solver, const std::string &pc)
   std::string       options = "-ksp_type " + type;
   if (pc == PCICC) options += " -pc_type bjacobi";
   else if (pc != "default") options += " -pc_type " + pc;
-  if (pc == PCMG) options += " -pc_mg_levels 4 -pc_mg_galerkin";
+  if (pc == PCMG) options += " -pc_mg_galerkin";
   if (variant == "single") options += " -ksp_cg_single_reduction";
   else if (variant == "auto") options += " -ksp_sstepcg_auto_s";
   else if (variant == "fused") options += " -ksp_sstepcg_fused on";
@@ -78,8 +78,8 @@ PetscErrorCode useOnBlocks(KSP ksp, PCType type)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// Replaces the matrix by a shell, and the preconditioner by one that divides by its diagonal
-PetscErrorCode hide(KSP ksp, Mat A, OwnedVec &inverse)
+// Gives the solver a shell in the place of the matrix; and the preconditioner too, unless that keeps it
+PetscErrorCode hideMatrix(KSP ksp, Mat A, bool kept)
 {
   PetscErrorCode (*multiply)(Mat, Vec, Vec) = [](Mat self, Vec in, Vec out) {
     Mat hidden;
@@ -88,13 +88,21 @@ PetscErrorCode hide(KSP ksp, Mat A, OwnedVec &inverse)
   };
   OwnedMat shell;
   PetscInt rows;
-  PC       pc;
 
   PetscFunctionBeginUser;
   PetscCall(MatGetLocalSize(A, &rows, nullptr));
   PetscCall(MatCreateShell(PETSC_COMM_WORLD, rows, rows, PETSC_DETERMINE, PETSC_DETERMINE, A, shell.put()));
   PetscCall(MatShellSetOperation(shell, MATOP_MULT, reinterpret_cast<Operation>(reinterpret_cast<void (*)()>(multiply))));
-  PetscCall(KSPSetOperators(ksp, shell, shell));
+  PetscCall(KSPSetOperators(ksp, shell, kept ? A : shell));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// Replaces the preconditioner by a shell that divides by the matrix's diagonal
+PetscErrorCode hideJacobi(KSP ksp, Mat A, OwnedVec &inverse)
+{
+  PC pc;
+
+  PetscFunctionBeginUser;
   PetscCall(MatCreateVecs(A, inverse.put(), nullptr));
   PetscCall(MatGetDiagonal(A, inverse));
   PetscCall(VecReciprocal(inverse));
@@ -106,6 +114,23 @@ PetscErrorCode hide(KSP ksp, Mat A, OwnedVec &inverse)
     PetscCall(PCShellGetContext(self, &scaling));
     return VecPointwiseMult(out, scaling, in);
   }));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// Two levels if the matrix has an interpolation, and else four of its grid
+PetscErrorCode giveLevels(KSP ksp, Mat A)
+{
+  Mat interpolation;
+  DM  grid;
+  PC  pc;
+
+  PetscFunctionBeginUser;
+  PetscCall(PetscObjectQuery(object(A), kInterpolation, reinterpret_cast<PetscObject *>(&interpolation)));
+  PetscCall(MatGetDM(A, &grid));
+  PetscCall(KSPGetPC(ksp, &pc));
+  PetscCall(PCSetType(pc, PCMG));
+  PetscCall(PCMGSetLevels(pc, interpolation ? 2 : 4, nullptr));
+  PetscCall(interpolation ? PCMGSetInterpolation(pc, 1, interpolation) : PCSetDM(pc, grid));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -208,7 +233,6 @@ PetscErrorCode timeRun(const Series &series, const std::string &solver, const st
   Owned<KSP, KSPDestroy>                   ksp;
   OwnedVec                                 x, b, inverse;
   OwnedMat                                 sell, changing;
-  DM                                       grid;
   PetscLogDouble                           before, after;
 
   PetscFunctionBeginUser;
@@ -223,15 +247,11 @@ PetscErrorCode timeRun(const Series &series, const std::string &solver, const st
   }
   PetscCall(KSPCreate(PETSC_COMM_WORLD, ksp.put()));
   PetscCall(KSPSetOperators(ksp, A, A));
-  if (pc == PCMG) {
-    PC multigrid;
-    PetscCall(MatGetDM(A, &grid));
-    PetscCall(KSPGetPC(ksp, &multigrid));
-    PetscCall(PCSetDM(multigrid, grid));
-  }
+  if (pc == PCMG) PetscCall(giveLevels(ksp, A));
   PetscCall(configure(ksp, optionsOf(solver, pc), options));
   if (kept) PetscCall(sharePreconditioner(ksp, A, *kept));
-  if (series.hidden) PetscCall(hide(ksp, A, inverse));
+  if (series.hidden || series.matrixFree) PetscCall(hideMatrix(ksp, A, !series.hidden));
+  if (series.hidden) PetscCall(hideJacobi(ksp, A, inverse));
   PetscCall(PetscMemoryGetCurrentUsage(&before));
   PetscCallMPI(MPI_Barrier(PETSC_COMM_WORLD));
 

@@ -11,7 +11,7 @@ struct Series {
   PetscInt  solves  = 1;
   PetscReal digits  = 0; // if positive, each solve starts from the last x, after a change in b of up to that many digits over the tolerance
   PetscReal latency = 0, messageLatency = 0;
-  PetscBool ownTest = PETSC_FALSE, newValues = PETSC_FALSE, view = PETSC_FALSE;
+  PetscBool ownTest = PETSC_FALSE, newValues = PETSC_FALSE, view = PETSC_FALSE, matrixFree = PETSC_FALSE;
   bool      hidden = false; // the matrix and Jacobi are in shells
 };
 

@@ -166,14 +166,36 @@ private:
 
   void any(const std::string &prefix, bool serial, int depth)
   {
-    const bool top  = prefix == "-";
-    const int  kind = dice_.below(!depth ? 5 : top && aij_ ? 13 : aij_ ? 8 : 6);
+    const bool top = prefix == "-";
+    if (top && aij_ && !dice_.below(4)) return composition(serial);
+    const int kind = dice_.below(!depth ? 5 : top && aij_ ? 13 : aij_ ? 8 : 6);
     if (kind == 0) pointwise(prefix);
     else if (kind == 1) relaxation(prefix);
     else if (kind < 5 && serial) factors(prefix);
     else if (kind < 6 || (kind == 6 && !dice_.below(2))) subdomains(prefix, depth);
     else if (kind % 2 && kHypre) boomerAMG(prefix);
     else multigrid(prefix, serial);
+  }
+
+  // Parts that span the ranks. Some of them stay PETSc's.
+  void composition(bool serial)
+  {
+    const bool        split = problem_.unknowns > 1 && dice_.below(4);
+    const std::string type  = split ? "fieldsplit" : dice_.oneOf({"composite", "composite", "ksp"});
+    const int         count = split ? static_cast<int>(problem_.unknowns) : type == "ksp" ? 1 : 1 + dice_.below(3);
+    set("-pc_type", type);
+    set("-pc_" + type + "_type", dice_.oneOf({"additive", "symmetric_multiplicative", "multiplicative"}));
+    set("-pc_composite_pcs", std::string("none,none,none").substr(0, 5 * count - 1));
+    cancels = true;
+    for (int k = 0; k < count; ++k) {
+      const std::string prefix = type == "ksp" ? "-ksp_" : (split ? "-fieldsplit_" : "-sub_") + std::to_string(k) + "_";
+      const int         kind   = dice_.below(8);
+      set(prefix + "ksp_type", k && kind == 0 ? "richardson " + prefix + "ksp_max_it 2" : "preonly");
+      if (k && kind == 1) set(prefix + "pc_type", "sor " + prefix + "pc_sor_its 2");
+      else if (kind < 4) any(prefix, serial, 0);
+      else if (kind % 2 && kHypre) boomerAMG(prefix);
+      else multigrid(prefix, serial);
+    }
   }
 
   void pointwise(const std::string &prefix)
@@ -221,6 +243,11 @@ private:
     maybe(prefix + "pc_mg_cycle_type", {"w"});
     if (!dice_.below(4)) set(prefix + dice_.oneOf({"pc_mg_multiplicative_cycles 2", "pc_mg_type additive"}));
     if (problem_.wall == Problem::kFree) set(prefix + "mg_coarse_pc_type", "jacobi");
+    else if (prefix == "-" && !dice_.below(4)) {
+      set("-pc_mg_levels", "2");
+      if (kHypre && dice_.below(2)) boomerAMG("-mg_coarse_");
+      else multigrid("-mg_coarse_", serial);
+    }
     maybe(levels + "ksp_max_it", {"1", "3", "4"});
     const bool richardson = dice_.below(2);
     if (richardson) set(levels + "ksp_type", "richardson");
@@ -322,11 +349,10 @@ struct Application {
 };
 
 // With `keepsZeros`, a result of PETSc's that is zero on the wall must be so exactly. Says whether there was anything to compare: PETSc's own result may be little but rounding.
-bool expectEqual(LoadedForms &loaded, const Problem &problem, Mat P, bool keepsZeros, unsigned seed)
+bool expectEqual(LoadedForms &loaded, const Problem &problem, Mat A, Mat P, bool keepsZeros, unsigned seed)
 {
   constexpr PetscReal kRounding = 1e-12, kMagnified = 300, kUseless = 1e-9;
 
-  const Mat                A      = loaded.system.A;
   const OwnedVec           weight = rootOfDiagonal(P), z = constant(A, 0), product = constant(A, 0);
   std::vector<Application> applications;
   MatNullSpace             nullSpace;
@@ -382,9 +408,11 @@ int draw(unsigned seed)
     for (Mat matrix : {static_cast<Mat>(A), P}) OK(MatSetNullSpace(matrix, constants));
     for (Mat matrix : {static_cast<Mat>(A), P}) OK(MatSetTransposeNullSpace(matrix, seed % 2 ? constants : MatNullSpace{}));
   }
-  const Solver  solver(KSPCG, A, options, P);
-  const Options scope(options);
-  LoadedForms   loaded(solver, dice.below(2) ? 0.02 : 8);
+  Apply          multiply = [&](Vec in, Vec out) { OK(MatMult(A, in, out)); };
+  const OwnedMat shell = apart && type == MATAIJ && problem.wall != Problem::kFree && dice.below(2) ? shellMatrix(A, multiply) : OwnedMat();
+  const Solver   solver(KSPCG, shell ? shell : A, options, P);
+  const Options  scope(options);
+  LoadedForms    loaded(solver, dice.below(2) ? 0.02 : 8);
   for (int round = 0; round < 2; ++round) {
     if (round && dice.below(2)) break;
     if (round) {
@@ -394,7 +422,7 @@ int draw(unsigned seed)
     }
     SCOPED_TRACE(round ? "with new values" : "at first");
     if (!loaded.load()) break;
-    compared += expectEqual(loaded, problem, P, !recipe.cancels || (problem.hasWallOfOnes() && unit == 1 && !apart), seed);
+    compared += expectEqual(loaded, problem, A, P, !recipe.cancels || (problem.hasWallOfOnes() && unit == 1 && !apart), seed);
   }
   return compared;
 }

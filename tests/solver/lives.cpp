@@ -183,6 +183,7 @@ private:
   std::string drawOptions()
   {
     const char *const hypre = PetscDefined(HAVE_HYPRE) ? "hypre" : "sor";
+    const std::string split = unknowns_ > 1 ? "fieldsplit -pc_fieldsplit_type " : "gamg -pc_fieldsplit_type ";
     // With its usual shift, ICC may never finish on rows that differ much in scale.
     const std::string pcs[] = {
         "jacobi",
@@ -208,7 +209,14 @@ private:
         "gamg -mg_levels_pc_type bjacobi -pc_mg_cycle_type w",
         hypre,
         hypre + std::string(" -pc_hypre_boomeramg_no_CF -pc_hypre_boomeramg_agg_nl 1 -pc_hypre_boomeramg_coarsen_type HMIS"),
-        hypre + std::string(" -pc_hypre_boomeramg_relax_type_all l1scaled-Jacobi")};
+        hypre + std::string(" -pc_hypre_boomeramg_relax_type_all l1scaled-Jacobi"),
+        "gamg -pc_mg_levels 2 -mg_coarse_pc_type " + std::string(hypre),
+        "ksp -ksp_ksp_type preonly -ksp_pc_type gamg",
+        "composite -pc_composite_type additive -pc_composite_pcs sor,gamg",
+        "composite -pc_composite_type symmetric_multiplicative -pc_composite_pcs sor," + std::string(hypre),
+        split + "additive -fieldsplit_pc_type " + hypre,
+        split + "symmetric_multiplicative -fieldsplit_pc_type gamg",
+        split + "additive -fieldsplit_0_pc_type sor -fieldsplit_1_pc_type bjacobi -fieldsplit_1_sub_pc_type lu"};
     // A small cache stands for a large problem, whose forms keep half of the matrix and run wavefronts.
     const std::string cache = below(3) ? "" : "-ksp_sstepcg_cache_size 0.1 ";
     return cache + "-ksp_sstepcg_check_ranks -ksp_max_it 1000 -pc_type " + pcs[below(std::size(pcs))] + " -ksp_rtol 1e-" +
@@ -222,14 +230,15 @@ private:
     if (below(2)) each([this](KSP ksp) { return KSPSetOperators(ksp, A_, A_); });
   }
 
-  // The preconditioner keeps the matrix that it has.
+  // The preconditioner keeps the matrix that it has. The solver's new one may be hidden in a shell.
   void newMatrix()
   {
     retired_.push_back(std::exchange(A_, assemble()));
-    each([this](KSP ksp) {
+    const OwnedMat shell = below(2) ? shellMatrix(A_, multiply_) : OwnedMat();
+    each([&](KSP ksp) {
       Mat P;
       OK(KSPGetOperators(ksp, nullptr, &P));
-      return KSPSetOperators(ksp, A_, P);
+      return KSPSetOperators(ksp, shell ? shell : A_, P);
     });
   }
 
@@ -238,14 +247,17 @@ private:
     corners_ = !corners_;
     retired_.push_back(std::exchange(A_, assemble())); // a reused point-block Jacobi reads the old matrix, and holds no reference to it
     each([this](KSP ksp) { return KSPSetOperators(ksp, A_, A_); });
-    if (uses("gamg") || uses("asm")) reset(); // PETSc's own need that
+    if (fragile()) reset(); // PETSc's own need that
   }
 
   void newSize()
   {
     drawShape();
-    A_ = assemble();
-    reset(true);
+    A_               = assemble();
+    const bool split = uses("fieldsplit"); // which may have no fields now
+    if (split) options_ = drawOptions();
+    const Options on(options_);
+    reset(split || uses("hypre"));
   }
 
   void newOptions()
@@ -257,11 +269,13 @@ private:
 
   bool uses(const char *pc) const { return options_.find(pc) != std::string::npos; }
 
-  // Even under cg, GAMG and ASM cannot be set up again after a reset, nor hypre for another size.
-  void reset(bool resized = false)
+  bool fragile() const { return uses("gamg") || uses("asm") || uses("composite") || uses("fieldsplit"); }
+
+  // Even under cg, the fragile ones cannot be set up again after a reset, nor hypre for another size.
+  void reset(bool replaces = false)
   {
     each(KSPReset);
-    if (uses("gamg") || uses("asm") || (resized && uses("hypre"))) each([this](KSP ksp) { return replacePC(ksp); });
+    if (fragile() || replaces) each([this](KSP ksp) { return replacePC(ksp); });
     each([this](KSP ksp) { return KSPSetOperators(ksp, A_, A_); });
     setUp_ = false;
   }
@@ -322,6 +336,7 @@ private:
   std::string            options_;
   OwnedMat               A_;
   std::vector<OwnedMat>  retired_;
+  Apply                  multiply_ = [this](Vec in, Vec out) { OK(MatMult(A_, in, out)); };
   Owned<KSP, KSPDestroy> solvers_[2];
 };
 
