@@ -15,14 +15,14 @@ add_executable(
   solver/matrices.cpp solver/media.cpp solver/presumptions.cpp solver/series.cpp solver/steps.cpp support/allocations.cpp)
 target_sources(test-solver PRIVATE solver/fragile.cpp)
 target_compile_definitions(test-solver PRIVATE SSTEPCG_SOURCE_DIR="${PROJECT_SOURCE_DIR}")
-target_link_libraries(test-solver PRIVATE test-support harness sstepcg_dense sstepcg_operators sstepcg_baseline)
+target_link_libraries(test-solver PRIVATE test-support harness sstepcg_dense sstepcg_operators sstepcg_boomeramg sstepcg_baseline)
 
 add_executable(test-surroundings operators/free_memory.cpp) # on folders that it makes, without MPI
 target_sources(test-surroundings PRIVATE ${PROJECT_SOURCE_DIR}/src/ksp/impls/sstepcg/core/free_memory.cpp)
 target_link_libraries(test-surroundings PRIVATE sstepcg_dense GTest::gtest_main)
 
 add_executable(test-operators operators/drawn.cpp operators/loaded.cpp operators/safeguards.cpp)
-target_link_libraries(test-operators PRIVATE test-support harness sstepcg_dense sstepcg_operators sstepcg_baseline)
+target_link_libraries(test-operators PRIVATE test-support harness sstepcg_dense sstepcg_operators sstepcg_boomeramg sstepcg_baseline)
 if(TARGET sstepcg_avx2)
   target_link_libraries(test-operators PRIVATE sstepcg_avx2 sstepcg_avx512)
   target_compile_definitions(test-operators PRIVATE SSTEPCG_HAVE_X86_KERNELS)
@@ -43,6 +43,19 @@ if(TARGET sstepcg_device)
   target_include_directories(test-cuda-forms PRIVATE operators)
   target_link_libraries(test-cuda-forms PRIVATE test-support harness sstepcg_dense sstepcg_operators sstepcg_baseline sstepcg_device
                                                 sstepcg_device_operators)
+
+  # A PETSc with CUDA seldom has hypre. The device's cycle is then compared with that of the system's hypre, if it has PETSc's indices.
+  find_path(SSTEPCG_TEST_HYPRE_HEADERS _hypre_parcsr_ls.h PATH_SUFFIXES hypre)
+  find_library(SSTEPCG_TEST_HYPRE HYPRE)
+  if(SSTEPCG_TEST_HYPRE_HEADERS AND SSTEPCG_TEST_HYPRE AND NOT (PETSc_HAVE_HYPRE OR PETSc_USE_COMPLEX OR PETSc_USE_64BIT_INDICES))
+    target_sources(test-cuda-forms PRIVATE backends/cuda_hypre.cpp ${PROJECT_SOURCE_DIR}/src/ksp/impls/sstepcg/petsc/pc/boomeramg.cpp)
+    target_compile_definitions(test-cuda-forms PRIVATE SSTEPCG_HAVE_HYPRE)
+    target_include_directories(test-cuda-forms SYSTEM PRIVATE ${SSTEPCG_TEST_HYPRE_HEADERS})
+    target_link_libraries(test-cuda-forms PRIVATE ${SSTEPCG_TEST_HYPRE})
+  else()
+    add_test(NAME cuda-hypre COMMAND sh -c "echo skipped: this needs the hypre of the system, and a real PETSc without one && exit 77")
+    set_tests_properties(cuda-hypre PROPERTIES LABELS cuda SKIP_RETURN_CODE 77)
+  endif()
 endif()
 
 add_library(test-sets-cg OBJECT EXCLUDE_FROM_ALL interface/sets_cg.c interface/uses_server.c) # for the linter; their tests build them as a user would

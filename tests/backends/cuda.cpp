@@ -150,15 +150,30 @@ TEST_F(Cuda, TheCycleIsPetscs)
   }
 }
 
-TEST_F(Cuda, UndampedRichardsonStaysPetscs)
+// The second solve finds the operators held. What is not native inside them is PETSc's.
+TEST_F(Cuda, NestedCyclesAndAMatrixFreeOperator)
 {
-  const std::string options = "-pc_type gamg -mg_levels_ksp_type richardson -mg_levels_pc_type jacobi -ksp_sstepcg_fused on";
-  const OwnedMat    host    = laplace(12);
-  OK(MatShift(host, 2));
-  const Problem problem = onDevice(host);
-  const Solver  solver(KSPSSTEPCG, problem.A, options);
-  EXPECT_GT(solver.solve(problem.b).reason, 0);
-  EXPECT_THAT(solver.view(), HasSubstr("preconditioner: PETSc's own"));
+  const std::string gamg = "pc_type gamg ", split = "-pc_type fieldsplit -fieldsplit_0_" + gamg + "-pc_fieldsplit_type ";
+  const OwnedMat    host = withBlocks(121, laplaceEntries(11), 2);
+  OK(MatShift(host, 0.5));
+  const Problem  problem  = onDevice(host);
+  Apply          multiply = [&](Vec in, Vec out) { OK(MatMult(problem.A, in, out)); };
+  const OwnedMat shell    = shellMatrix(problem.A, multiply);
+  OK(MatShellSetVecType(shell, VECCUDA));
+  for (const auto &[A, options, native] :
+       {std::tuple<Mat, std::string, std::string>(problem.A, split + "additive -fieldsplit_1_pc_type sor", "on 1 of 2 fields"),
+        {problem.A, split + "symmetric_multiplicative -fieldsplit_1_pc_type jacobi", "on 2 of 2 fields"},
+        {problem.A, "-pc_type composite -pc_composite_type additive -pc_composite_pcs gamg,asm -sub_1_pc_asm_type basic -sub_1_sub_pc_type jacobi", "on 2 of 2 parts"},
+        {problem.A, "-" + gamg + "-pc_gamg_coarse_eq_limit 6 -pc_mg_levels 2 -mg_coarse_" + gamg + "-mg_coarse_pc_gamg_coarse_eq_limit 4", "the coarsest has the multigrid cycle"},
+        {problem.A, "-" + gamg + "-mg_levels_ksp_type richardson -mg_levels_pc_type jacobi", "preconditioner: the multigrid cycle"},
+        {shell, "-" + gamg + "-pc_use_amat 0", "preconditioner: the multigrid cycle"}}) {
+    SCOPED_TRACE(options);
+    const Solver cg(KSPCG, A, options, problem.A), solver(KSPSSTEPCG, A, options + " -ksp_sstepcg_fused on", problem.A);
+    const Result expected = cg.solve(problem.b);
+    OK(KSPSetPC(solver, cg.pc()));
+    for (int solve = 0; solve < 2; ++solve) expectLike(solver.solve(problem.b), expected);
+    EXPECT_THAT(solver.view(), HasSubstr(native));
+  }
 }
 
 // A spring between the first rank and the last moves. The parallel matrix's count of changes to its pattern stays the same.

@@ -14,27 +14,29 @@ target_link_libraries(sstepcg_dense PUBLIC PETSc::PETSc ${PETSc_LAPACK_LIBRARIES
 
 # The native operators, likewise. A file in petsc/pc registers itself.
 file(GLOB operator_sources CONFIGURE_DEPENDS core/*.cpp describe/*.cpp exec/*.cpp exec/host/*.cpp algorithms/*.cpp petsc/*.cpp petsc/pc/*.cpp)
-list(FILTER operator_sources EXCLUDE REGEX "exec/host/kernels.cpp$")
+list(FILTER operator_sources EXCLUDE REGEX "(exec/host/kernels|boomeramg).cpp$")
 add_library(sstepcg_operators OBJECT ${operator_sources} cache/host.cpp cache/selector.cpp cache/verify.cpp)
 target_link_libraries(sstepcg_operators PUBLIC sstepcg_dense)
 
-# BoomerAMG's form needs the private headers of the hypre that PETSc has.
+# BoomerAMG's reader needs the private headers of the hypre that PETSc has, and those of a hypre for GPUs need CUDA's.
+add_library(sstepcg_boomeramg OBJECT petsc/pc/boomeramg.cpp)
+target_link_libraries(sstepcg_boomeramg PUBLIC sstepcg_dense PRIVATE $<TARGET_NAME_IF_EXISTS:CUDA::toolkit>)
 find_path(SSTEPCG_HYPRE_HEADERS _hypre_parcsr_ls.h HINTS ${PETSc_HYPRE_INCLUDE} ${PETSc_PREFIX}/include NO_DEFAULT_PATH)
 if(PETSc_HAVE_HYPRE AND SSTEPCG_HYPRE AND NOT PETSc_USE_COMPLEX)
   include(${PROJECT_SOURCE_DIR}/cmake/CheckHypre.cmake)
 endif()
 if(SSTEPCG_HYPRE_OBSTACLE)
-  set_property(SOURCE petsc/pc/boomeramg.cpp PROPERTY COMPILE_DEFINITIONS "SSTEPCG_HYPRE_OBSTACLE=\"${SSTEPCG_HYPRE_OBSTACLE}\"")
+  target_compile_definitions(sstepcg_boomeramg PRIVATE "SSTEPCG_HYPRE_OBSTACLE=\"${SSTEPCG_HYPRE_OBSTACLE}\"")
 elseif(DEFINED SSTEPCG_HYPRE_OBSTACLE)
-  target_compile_definitions(sstepcg_operators PRIVATE SSTEPCG_HAVE_HYPRE)
-  target_include_directories(sstepcg_operators SYSTEM PRIVATE ${SSTEPCG_HYPRE_HEADERS})
+  target_compile_definitions(sstepcg_boomeramg PRIVATE SSTEPCG_HAVE_HYPRE)
+  target_include_directories(sstepcg_boomeramg SYSTEM PRIVATE ${SSTEPCG_HYPRE_HEADERS})
   set(hypre ${PETSc_HYPRE_LIB})
-  target_link_libraries(sstepcg_operators INTERFACE ${hypre})
+  target_link_libraries(sstepcg_boomeramg INTERFACE ${hypre})
 endif()
 
 add_library(
   sstepcg SHARED
-  $<TARGET_OBJECTS:sstepcg_dense> $<TARGET_OBJECTS:sstepcg_operators>
+  $<TARGET_OBJECTS:sstepcg_dense> $<TARGET_OBJECTS:sstepcg_operators> $<TARGET_OBJECTS:sstepcg_boomeramg>
   interface/functions.cpp interface/options.cpp interface/register.cpp interface/replace.cpp interface/sstepcg.cpp interface/view.cpp
   solver/audit.cpp solver/controller.cpp solver/dirichlet.cpp solver/estimate.cpp solver/gram_monitor.cpp solver/monitor.cpp solver/nullspace.cpp
   solver/reduce.cpp solver/region.cpp solver/solver.cpp solver/start.cpp solver/summary.cpp

@@ -1,7 +1,7 @@
 // How much memory Linux would still give this process.
 #pragma once
 
-#include "exec/host/kernels.hpp"
+#include "scalar.hpp"
 
 #include <limits>
 #include <string>
