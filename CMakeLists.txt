@@ -19,7 +19,7 @@ option(SSTEPCG_BUILD_PROGRAMS "Build the tutorials, the benchmark and the Python
 option(SSTEPCG_BUILD_TESTS "With the programs, build the tests too" OFF)
 option(SSTEPCG_FORTRAN "Build the Fortran module, if PETSc has Fortran" ON)
 option(SSTEPCG_CUDA "Build the CUDA back end, if PETSc has CUDA" ON)
-option(SSTEPCG_HYPRE "Build the fast form of BoomerAMG, if PETSc has hypre and its private headers" ON)
+option(SSTEPCG_HYPRE "Build the native operator of BoomerAMG, if PETSc has hypre and its private headers" ON)
 option(SSTEPCG_WERROR "Treat compiler warnings as errors" OFF)
 option(SSTEPCG_SANITIZE "Build with AddressSanitizer and UBSan" OFF)
 

@@ -48,7 +48,7 @@ typedef enum {
   KSP_SSTEPCG_SIMD_AVX512
 } KSPSStepCGSIMD;
 
-/* When fast forms stand in for MatMult() and PCApply() */
+/* When native operators stand in for MatMult() and PCApply() */
 typedef enum {
   KSP_SSTEPCG_FUSED_AUTO,
   KSP_SSTEPCG_FUSED_ON,
@@ -61,8 +61,8 @@ typedef enum {
   KSP_SSTEPCG_COUNT_REDUCTIONS,   /* reductions of the solver itself */
   KSP_SSTEPCG_COUNT_MATMULTS,     /* products with the matrix, fused ones included */
   KSP_SSTEPCG_COUNT_PCAPPLIES,    /* applications of the preconditioner, fused ones included */
-  KSP_SSTEPCG_COUNT_FUSED_BLOCKS, /* blocks built with fast forms */
-  KSP_SSTEPCG_COUNT_ANALYSES,     /* analyses of the nonzero pattern for the fast forms */
+  KSP_SSTEPCG_COUNT_FUSED_BLOCKS, /* blocks built with native operators */
+  KSP_SSTEPCG_COUNT_ANALYSES,     /* analyses of the nonzero pattern for the native operators */
   KSP_SSTEPCG_COUNT_SHORTENINGS,  /* times that the blocks were shortened for safety */
   KSP_SSTEPCG_COUNT_PLAIN_STEPS,  /* steps taken as plain CG */
   KSP_SSTEPCG_COUNT_REPLACEMENTS, /* times that the residual was replaced by b - Ax */

@@ -68,7 +68,7 @@ def test_gamg_examples_take_cgs_steps_with_the_form(example, name, ranks, option
     cg, ours = (run(example(f"ksp/ksp/tutorials/{name}.c"), options=f"{keys} {solver}", ranks=ranks).stdout for solver in ("cg", "sstepcg"))
     print(f"{name}: {solves(cg)} steps with cg, {solves(ours)} with sstepcg")
     assert solves(ours) == solves(cg)
-    assert re.search(r"fast smoothers on (\d+) of \1 smoothed", ours)
+    assert re.search(r"native smoothers on (\d+) of \1 smoothed", ours)
 
 
 @pytest.mark.parametrize(

@@ -133,7 +133,7 @@ PetscErrorCode timeVectorKernels(Table &table, Vec noise)
                  [&](const Queue &queue) { return device::update<Native>(queue, rows, vectors, coefficients, nullptr, parts); }));
   PetscCall(time("block-products", block.columnCount, [&](const Queue &queue) { return device::products(queue, rows, block, parts); }));
   PetscCall(time("few-products", pair.columnCount, [&](const Queue &queue) { return device::products(queue, rows, pair, parts); }));
-  PetscCall(time("recurrence", 5, [&](const Queue &queue) { return device::recur<Native>(queue, rows, column(0), step); }));
+  PetscCall(time("recurrence", 5, [&](const Queue &queue) { return device::chebyshevStep<Native>(queue, rows, column(0), step); }));
   PetscCall(time("advance-x", kS + 2, [&](const Queue &queue) { return device::advance(queue, rows, steps, column(kSolution)); }));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -167,7 +167,7 @@ PetscErrorCode timeBasis(Table &table, Mat A, Vec b, Vec x, PetscInt rounds)
              "The solve did not take %" PetscInt_FMT " whole blocks on its copy of the matrix. Raise -size or lower -rounds", rounds);
 
   // A step reads the diagonals and two columns, and writes two. The first reads one column less, and the last, which has no recurrence,
-  // touches two alone. The forms also hold Jacobi's vector, which a step leaves unread, as it divides by the main diagonal.
+  // touches two alone. The native operators also hold Jacobi's vector, which a step leaves unread, as it divides by the main diagonal.
   PetscCall(VecGetLocalSize(x, &rows));
   const double vector    = static_cast<double>(rows) * sizeof(Scalar);
   const double diagonals = static_cast<double>(context(ksp).selector.bytes()) - vector;

@@ -63,7 +63,7 @@ TEST_P(Cuda, TakesTheHostsSteps)
       EXPECT_THAT(solver.view(), HasSubstr(form == kForms[4]   ? "back end: vec"
                                            : form == kForms[3] ? "cuda, with cuBLAS"
                                                                : "cuda, with fused kernels"));
-      if (form == kForms[0] && GetParam() != "none") continue; // whose solves may be too short for the forms
+      if (form == kForms[0] && GetParam() != "none") continue; // whose solves may be too short for the native operators
       EXPECT_EQ(solver.count(KSP_SSTEPCG_COUNT_FUSED_BLOCKS) > 0, form == kForms[0] || form == kForms[1]);
     }
   }
@@ -98,7 +98,7 @@ TEST_F(Cuda, BlocksAnyPatternAnEmptyRankAndNewValues)
   }
 }
 
-// One step from zero gives a multiple of inv(M) b. The second solve has the forms from its start.
+// One step from zero gives a multiple of inv(M) b. The second solve has the native operators from its start.
 void expectPetscsCycle(const Solver &solver, Mat A, Vec b)
 {
   const OwnedVec expected = constant(A, 0), root = constant(A, 0);
@@ -163,8 +163,11 @@ TEST_F(Cuda, NestedCyclesAndAMatrixFreeOperator)
   for (const auto &[A, options, native] :
        {std::tuple<Mat, std::string, std::string>(problem.A, split + "additive -fieldsplit_1_pc_type sor", "on 1 of 2 fields"),
         {problem.A, split + "symmetric_multiplicative -fieldsplit_1_pc_type jacobi", "on 2 of 2 fields"},
-        {problem.A, "-pc_type composite -pc_composite_type additive -pc_composite_pcs gamg,asm -sub_1_pc_asm_type basic -sub_1_sub_pc_type jacobi", "on 2 of 2 parts"},
-        {problem.A, "-" + gamg + "-pc_gamg_coarse_eq_limit 6 -pc_mg_levels 2 -mg_coarse_" + gamg + "-mg_coarse_pc_gamg_coarse_eq_limit 4", "the coarsest has the multigrid cycle"},
+        {problem.A,
+         "-pc_type composite -pc_composite_type additive -pc_composite_pcs gamg,asm -sub_1_pc_asm_type basic -sub_1_sub_pc_type jacobi",
+         "on 2 of 2 parts"},
+        {problem.A, "-" + gamg + "-pc_gamg_coarse_eq_limit 6 -pc_mg_levels 2 -mg_coarse_" + gamg + "-mg_coarse_pc_gamg_coarse_eq_limit 4",
+         "the coarsest has the multigrid cycle"},
         {problem.A, "-" + gamg + "-mg_levels_ksp_type richardson -mg_levels_pc_type jacobi", "preconditioner: the multigrid cycle"},
         {shell, "-" + gamg + "-pc_use_amat 0", "preconditioner: the multigrid cycle"}}) {
     SCOPED_TRACE(options);
@@ -224,7 +227,7 @@ TEST_F(Cuda, ASeriesWithTheCycleMovesNoVector)
   EXPECT_EQ(result.steps, expected.steps);
 }
 
-// The forms are timed after 128 blocks. On every rank but the first they are timed the other way round, and count for less.
+// The native operators are timed after 128 blocks. On every rank but the first they are timed the other way round, and count for less.
 TEST_F(Cuda, AutoTakesTheFasterPath)
 {
   const Problem problem = onDevice(laplace(12));
@@ -247,7 +250,7 @@ TEST_F(Cuda, AutoTakesTheFasterPath)
   }
 }
 
-// The series outlasts the blocks after which the forms would be timed, and found slower.
+// The series outlasts the blocks after which the native operators would be timed, and found slower.
 TEST_F(Cuda, AReproducibleSolveIsANewKSPs)
 {
   const Problem problem = onDevice(laplace(12));
@@ -307,7 +310,7 @@ TEST_F(Cuda, TheLimitOnMemoryHoldsAndCanBeRaised)
   }
 }
 
-// One row and column are full. Jacobi goes on without the matrix's form, unless the user insists on it.
+// One row and column are full. Jacobi goes on without the native matrix, unless the user insists on it.
 TEST_F(Cuda, ARowOfAnyLength)
 {
   for (const auto &[size, options] :

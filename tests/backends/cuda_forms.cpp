@@ -1,4 +1,4 @@
-// The device's fast forms against PETSc's operators, on seeded random matrices. They are loaded without the selector, and so without the
+// The device's native operators against PETSc's operators, on seeded random matrices. They are loaded without the selector, and so without the
 // comparison that a solve would make, which has tests of its own here.
 #include "cache/device.hpp"
 #include "loaded.hpp"

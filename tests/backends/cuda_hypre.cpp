@@ -166,11 +166,11 @@ TEST_F(DeviceBoomerAMG, IsHypresOnAGridAndAMesh)
 TEST_F(DeviceBoomerAMG, FollowsItsOptionsOrGivesWay)
 {
   const OwnedMat A = laplace(14);
-  EXPECT_TRUE(runsNatively(A, {18, 2, 2, 1}));                  // two sweeps in a W-cycle
-  EXPECT_TRUE(runsNatively(A, {18, 3, 1, 2, 25, 9, 0, 0.8}));   // three weighted sweeps in two cycles
-  EXPECT_TRUE(runsNatively(A, {18, 1, 1, 1, 2, 18}));           // a sweep on a large coarsest level
-  EXPECT_FALSE(runsNatively(A, {6}));                           // Gauss-Seidel
-  EXPECT_FALSE(runsNatively(A, {18, 1, 1, 1, 25, 9, 1}));       // two colours
+  EXPECT_TRUE(runsNatively(A, {18, 2, 2, 1}));                // two sweeps in a W-cycle
+  EXPECT_TRUE(runsNatively(A, {18, 3, 1, 2, 25, 9, 0, 0.8})); // three weighted sweeps in two cycles
+  EXPECT_TRUE(runsNatively(A, {18, 1, 1, 1, 2, 18}));         // a sweep on a large coarsest level
+  EXPECT_FALSE(runsNatively(A, {6}));                         // Gauss-Seidel
+  EXPECT_FALSE(runsNatively(A, {18, 1, 1, 1, 25, 9, 1}));     // two colours
 }
 
 // The description is changed to what the reader gives for a hypre that keeps its hierarchy on the device. A product asks for its arrays once.

@@ -1,4 +1,4 @@
-// When fast forms are loaded and kept, with given steps and times. The selector gives both classes sums over the ranks alone.
+// When native operators are loaded and kept, with given steps and times. The selector gives both classes sums over the ranks alone.
 #include "control/policy.hpp"
 
 #include <gtest/gtest.h>
@@ -8,7 +8,7 @@ namespace {
 using namespace sstepcg;
 using Verdict = Stopwatch::Verdict;
 
-// Runs blocks as the selector does, after a first one without the forms, whose time must not count. Returns how many it compared, or -1 if it dropped them.
+// Runs blocks as the selector does, after a first one without the native operators, whose time must not count. Returns how many it compared, or -1 if it dropped them.
 int comparisons(Real ours, Real theirs)
 {
   Stopwatch stopwatch;
@@ -36,7 +36,7 @@ TEST(Stopwatch, KeepsTheFaster)
 const Costs         kCosts{2, 10, 40};
 const RemainingWork kBrief{12, true, 4, 4};
 
-// In solves of that length, until the forms are loaded
+// In solves of that length, until the native operators are loaded
 int stepsWithout(Policy &policy, int length, bool retry = false)
 {
   for (int steps = 0;; steps += kBrief.width) {

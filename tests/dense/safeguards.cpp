@@ -95,9 +95,9 @@ TEST(Safeguards, LeaveTooFewColumnsToPlainCG)
 
 TEST(Safeguards, DropSpoiledDirectionsOnlyWhereThatCostsLittle)
 {
-  EXPECT_TRUE(directionsAreSpoiled(Mode::kStrayed, 10, false));
-  EXPECT_FALSE(directionsAreSpoiled(Mode::kStrayed, 10, true));
-  EXPECT_FALSE(directionsAreSpoiled(Mode::kStrayed, 100, false));
+  EXPECT_TRUE(directionsAreSpoiled(Mode::kConjugacyLost, 10, false));
+  EXPECT_FALSE(directionsAreSpoiled(Mode::kConjugacyLost, 10, true));
+  EXPECT_FALSE(directionsAreSpoiled(Mode::kConjugacyLost, 100, false));
   EXPECT_FALSE(directionsAreSpoiled(Mode::kProjection, 10, false));
 }
 
@@ -116,7 +116,7 @@ TEST(Safeguards, MeetACreepingLossWithRecurrencesUntilItIsGross)
     mode = decide(blockWith(4, 2, lost), mode).mode;
     EXPECT_EQ(followsCGRecurrences(mode), lost > 1e-10);
   }
-  EXPECT_EQ(decide(blockWith(4), mode).mode, Mode::kStrayed);
+  EXPECT_EQ(decide(blockWith(4), mode).mode, Mode::kConjugacyLost);
   EXPECT_EQ(widthAfter(blockWith(4, 2, 1e-2), mode), kPlain);
 }
 
@@ -129,18 +129,18 @@ TEST(Safeguards, BearLessOfInexactOperatorsAndOfMultigrid)
 {
   Diagnostics block = blockWith(8, 2, 1e-9);
   block.inexactness = 1e-13;
-  EXPECT_EQ(widthAfter(block, Mode::kStrayed), 8);
+  EXPECT_EQ(widthAfter(block, Mode::kConjugacyLost), 8);
   block.inexactness = 1e-9;
-  EXPECT_EQ(widthAfter(block, Mode::kStrayed), 4);
+  EXPECT_EQ(widthAfter(block, Mode::kConjugacyLost), 4);
 
   block             = blockWith(4);
   block.inexactness = 1e-9;
-  EXPECT_EQ(decide(block, Mode::kStrayed).outlook, Decision::kSame);
+  EXPECT_EQ(decide(block, Mode::kConjugacyLost).outlook, Decision::kSame);
   block.lostConjugacy = 1e-6;
-  EXPECT_EQ(widthAfter(block, Mode::kStrayed), kPlain);
+  EXPECT_EQ(widthAfter(block, Mode::kConjugacyLost), kPlain);
   block.inexactness = 0;
   block.multilevel  = true;
-  EXPECT_EQ(widthAfter(block, Mode::kStrayed), kPlain);
+  EXPECT_EQ(widthAfter(block, Mode::kConjugacyLost), kPlain);
 }
 
 class Limit : public testing::Test {

@@ -26,7 +26,7 @@ TEST(Summary, CountsAsPMPIDoes)
   if (!rank() && !PetscDefined(USE_DEBUG)) { // where PETSc adds reductions
     EXPECT_THAT(text, HasSubstr("3 solves (0 failed), " + std::to_string(steps) + " steps, " + std::to_string(reductions) + " reductions"));
   }
-  EXPECT_EQ(text.find("fast forms: the matrix and the preconditioner; set up in") != std::string::npos, !rank());
+  EXPECT_EQ(text.find("native operators: the matrix and the preconditioner; set up in") != std::string::npos, !rank());
 }
 
 // A block's inner products and updates add about 8s flops a row to each step.

@@ -1,4 +1,4 @@
-// Solves with the fast forms switched on give cg's answer, whatever the forms do not know and whatever has changed.
+// Solves with the native operators switched on give cg's answer, whatever the native operators do not know and whatever has changed.
 #include "fixture.hpp"
 
 #include <numeric>

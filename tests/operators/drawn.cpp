@@ -1,4 +1,4 @@
-// Each fast form equals PETSc's operator in three applications in a row, on every instruction set, with no comparison at run time to hide
+// Each native operator equals PETSc's operator in three applications in a row, on every instruction set, with no comparison at run time to hide
 // a wrong one. The matrix, its ordering, its units and the options are drawn by seed. SSTEPCG_DRAWS=first,count chooses other seeds.
 #include "loaded.hpp"
 
@@ -349,7 +349,7 @@ struct Application {
 };
 
 // With `keepsZeros`, a result of PETSc's that is zero on the wall must be so exactly. Says whether there was anything to compare: PETSc's own result may be little but rounding.
-bool expectEqual(LoadedForms &loaded, const Problem &problem, Mat A, Mat P, bool keepsZeros, unsigned seed)
+bool expectEqual(LoadedOperators &loaded, const Problem &problem, Mat A, Mat P, bool keepsZeros, unsigned seed)
 {
   constexpr PetscReal kRounding = 1e-12, kMagnified = 300, kUseless = 1e-9;
 
@@ -379,7 +379,7 @@ bool expectEqual(LoadedForms &loaded, const Problem &problem, Mat A, Mat P, bool
       return true;
     }
   }
-  EXPECT_TRUE(loaded.passesComparison() || rank()) << "the comparison at run time refuses a form that is right";
+  EXPECT_TRUE(loaded.passesComparison() || rank()) << "the comparison at run time refuses a native operator that is right";
   return true;
 }
 
@@ -412,7 +412,7 @@ int draw(unsigned seed)
   const OwnedMat shell = apart && type == MATAIJ && problem.wall != Problem::kFree && dice.below(2) ? shellMatrix(A, multiply) : OwnedMat();
   const Solver   solver(KSPCG, shell ? shell : A, options, P);
   const Options  scope(options);
-  LoadedForms    loaded(solver, dice.below(2) ? 0.02 : 8);
+  LoadedOperators loaded(solver, dice.below(2) ? 0.02 : 8);
   for (int round = 0; round < 2; ++round) {
     if (round && dice.below(2)) break;
     if (round) {
@@ -438,7 +438,7 @@ TEST(DrawnForms, EqualPETScsOperatorsThreeTimesInARow)
     if (chosen && !rank()) std::cout << "draw " << seed << '\n' << std::flush;
     compared += draw(seed) > 0;
   }
-  if (!rank()) std::cout << count << " draws, " << compared << " with a form to compare\n";
+  if (!rank()) std::cout << count << " draws, " << compared << " with a native operator to compare\n";
   EXPECT_TRUE(count < 20 || compared > 0.75 * count); // giving way is no way to pass
 }
 

@@ -1,4 +1,4 @@
-// Each fast form against PETSc's own operator.
+// Each native operator against PETSc's own operator.
 #include "cache/host.hpp"
 #include "fixture.hpp"
 
@@ -7,7 +7,7 @@
 #include <random>
 #include <regex>
 
-sstepcg::Events sstepcg::events{}; // for this program's own copy of the forms
+sstepcg::Events sstepcg::events{}; // for this program's own copy of the native operators
 
 namespace {
 
@@ -29,7 +29,7 @@ PetscReal scaledDistance(Mat A, int power, Vec ours, Vec theirs)
   return error / size;
 }
 
-// Sets the forms up as a solve would, and expects them to equal MatMult() and PCApply(), which they must leave as they were; and the
+// Sets the native operators up as a solve would, and expects them to equal MatMult() and PCApply(), which they must leave as they were; and the
 // same after new values, if there is a `change`. Returns their part of -ksp_view.
 std::string compareForms(const Solver &solver, const std::string &options, const std::function<void()> &change = {})
 {
@@ -211,7 +211,7 @@ TEST(SweepForm, FindsDenseBlocksInAnyOrder)
              "SOR, in dense blocks");
 }
 
-// With fast smoothers on every smoothed level, or perhaps on none
+// With native smoothers on every smoothed level, or perhaps on none
 const std::string kWholeCycle = [] {
   std::string counts = "1 of 1";
   for (int levels = 2; levels < 20; ++levels) counts += '|' + std::to_string(levels) + " of " + std::to_string(levels);
@@ -239,7 +239,8 @@ TEST(MultigridForm, EqualsGAMGsCycles)
         "-mg_levels_pc_type asm -mg_levels_pc_asm_type basic", "-mg_levels_pc_type sor -mg_levels_pc_sor_its 2", "-pc_mg_type additive"})
     expectFormFollows(A, gamg + options, kWholeCycle);
   // After new values on three ranks or more, PETSc may leave a level's old matrix with its second smoother. That level is then PETSc's.
-  expectFormFollows(A, gamg + "-pc_mg_distinct_smoothup -mg_levels_up_pc_type sor", ranks() > 2 ? "fast smoothers on [1-9]" : kWholeCycle);
+  expectFormFollows(A, gamg + "-pc_mg_distinct_smoothup -mg_levels_up_pc_type sor",
+                    ranks() > 2 ? "native smoothers on [1-9]" : kWholeCycle);
   expectForm(A, gamg + "-mg_levels_1_ksp_max_it 17", "on (1 of 2|2 of 3|3 of 4) smoothed");
   expectForm(A, gamg + "-pc_mg_type full", "PETSc's own");
   expectForm(A, gamg + "-mg_levels_ksp_monitor :/dev/null", "PETSc's own");

@@ -1,4 +1,4 @@
-# The build warns of each hypre that BoomerAMG's fast form cannot serve, and of no other. FOLDER is where this may write.
+# The build warns of each hypre that BoomerAMG's native operator cannot serve, and of no other. FOLDER is where this may write.
 function(expect warns config)
   file(WRITE ${FOLDER}/HYPRE_config.h "${config}")
   execute_process(COMMAND ${CMAKE_COMMAND} -DSSTEPCG_HYPRE_HEADERS=${FOLDER} -P ${CMAKE_CURRENT_LIST_DIR}/../../cmake/CheckHypre.cmake

@@ -1,6 +1,6 @@
 #include "loaded.hpp"
 
-sstepcg::Events sstepcg::events{}; // for this program's own copy of the forms
+sstepcg::Events sstepcg::events{}; // for this program's own copy of the native operators
 
 namespace test {
 
@@ -19,14 +19,14 @@ Surroundings::Surroundings(KSP ksp) : reducer(ksp, PETSC_COMM_WORLD, counts, tru
   OK(KSPSolve(ksp, noise(system.A), model)); // which leaves x in the KSP
 }
 
-LoadedForms::LoadedForms(KSP ksp, PetscReal cacheSize) : Surroundings(ksp)
+LoadedOperators::LoadedOperators(KSP ksp, PetscReal cacheSize) : Surroundings(ksp)
 {
   settings.fused     = KSP_SSTEPCG_FUSED_ON;
   settings.cacheSize = cacheSize;
   forms.useKernels(baselineSparseKernels);
 }
 
-bool LoadedForms::load()
+bool LoadedOperators::load()
 {
   const char   *obstacle;
   Votes         seen, loaded;
@@ -44,7 +44,7 @@ bool LoadedForms::load()
   return outcome->incomplete + outcome->unloaded == 0;
 }
 
-void LoadedForms::apply(Vec in, Vec z, Vec image)
+void LoadedOperators::apply(Vec in, Vec z, Vec image)
 {
   AlignedArray<Scalar> input, output, product;
   PetscInt             rows;
@@ -56,7 +56,7 @@ void LoadedForms::apply(Vec in, Vec z, Vec image)
   OK(forms.ordering().write(product.data(), image));
 }
 
-bool LoadedForms::passesComparison()
+bool LoadedOperators::passesComparison()
 {
   Votes         votes;
   Agreed<Votes> outcome;

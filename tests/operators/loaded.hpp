@@ -1,4 +1,4 @@
-// The host's fast forms of a solver's operators, loaded without the selector, and so without its comparison with PETSc's.
+// The host's native operators of a solver's operators, loaded without the selector, and so without its comparison with PETSc's.
 #pragma once
 
 #include "cache/host.hpp"
@@ -6,7 +6,7 @@
 
 namespace test {
 
-// What a solve of that KSP would give to the forms
+// What a solve of that KSP would give to the native operators
 struct Surroundings {
   explicit Surroundings(KSP ksp);
 
@@ -17,11 +17,11 @@ struct Surroundings {
   sstepcg::Settings settings;
 };
 
-class LoadedForms : public Surroundings {
+class LoadedOperators : public Surroundings {
 public:
-  explicit LoadedForms(KSP ksp, PetscReal cacheSize = 0.02);
+  explicit LoadedOperators(KSP ksp, PetscReal cacheSize = 0.02);
 
-  // Follows the operators as they are now. Says whether the preconditioner has a form on all ranks; only then is anything loaded.
+  // Follows the operators as they are now. Says whether the preconditioner has a native operator on all ranks; only then is anything loaded.
   bool load();
 
   // z = inv(M) in, and image = A z

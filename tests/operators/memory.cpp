@@ -1,4 +1,4 @@
-// A lack of memory, on one rank, costs the fast forms or the width of the blocks, and never the answer.
+// A lack of memory, on one rank, costs the native operators or the width of the blocks, and never the answer.
 #include "allocations.hpp"
 #include "fixture.hpp"
 

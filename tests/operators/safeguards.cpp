@@ -1,4 +1,4 @@
-// What stands between a wrong or a useless fast form and a solve: the comparison at run time, and the reasons to give way.
+// What stands between a wrong or a useless native operator and a solve: the comparison at run time, and the reasons to give way.
 #include "loaded.hpp"
 
 namespace {

@@ -42,7 +42,7 @@ protected:
   // Four solves, the last with new values. `ticks` gives the clock for that solver.
   static std::vector<Result> series(const std::function<Ticks(const Solver &)> &ticks)
   {
-    const OwnedMat      A = laplace(std::max(64, 32 * ranks())); // a rank with fewer rows would not repay the forms
+    const OwnedMat      A = laplace(std::max(64, 32 * ranks())); // a rank with fewer rows would not repay the native operators
     const Solver        solver(KSPSSTEPCG, A, options());
     const FalseClock    clock(ticks(solver));
     std::vector<Result> results;
@@ -71,8 +71,8 @@ protected:
 TEST_P(Bits, DependOnNoClock)
 {
   const std::pair<const char *, std::function<Ticks(const Solver &)>> clocks[] = {
-      {"the forms are fast", [](const Solver &solver) { return blockTimes(solver, 1, 100); }},
-      {"the forms are slow", [](const Solver &solver) { return blockTimes(solver, 100, 1); }},
+      {"the native operators are fast", [](const Solver &solver) { return blockTimes(solver, 1, 100); }},
+      {"the native operators are slow", [](const Solver &solver) { return blockTimes(solver, 100, 1); }},
       {"ever slower", [](const Solver &) -> Ticks { return [tick = 1.0]() mutable { return tick += 1; }; }},
       {"backwards", [](const Solver &) -> Ticks { return [] { return -1.0; }; }},
       {"random", [](const Solver &) -> Ticks { return [key = 1000ULL * rank()]() mutable { return harness::noise(++key); }; }}};
@@ -140,7 +140,7 @@ TEST_P(Bits, OfAReproducibleSolveAreANewKSPs)
   }
 }
 
-// Each solve is long enough to repay the forms. Complex scalars get them only on demand.
+// Each solve is long enough to repay the native operators. Complex scalars get them only on demand.
 TEST_P(Bits, ReproducibleSolvesBuildTheFormsOnce)
 {
   const OwnedMat A = laplace(96);

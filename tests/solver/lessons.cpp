@@ -111,7 +111,7 @@ TEST(Lessons, AnInexactMatrixCostsOnlyTheFirstSolveItsRestarts)
   EXPECT_EQ(wasted(solver, second), 0);
 }
 
-// With several ranks that is known in time only if something else is reduced first, as the look at the fast forms is.
+// With several ranks that is known in time only if something else is reduced first, as the look at the native operators is.
 TEST(Lessons, AZeroLoadCostsNoProduct)
 {
   const OwnedMat A = laplace(30);

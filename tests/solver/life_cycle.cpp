@@ -1,4 +1,4 @@
-// The kinds of fault in a KSP's life, one by one: stale or wrong forms in any units, ranks that are unlike, and what programs do around a solve.
+// The kinds of fault in a KSP's life, one by one: stale or wrong native operators in any units, ranks that are unlike, and what programs do around a solve.
 #include "fixture.hpp"
 
 #include <petscdmda.h>
@@ -238,7 +238,7 @@ TEST(Life, AGuessOutlivesAChangeOfTheMatrixAtStepZero)
   twins.expectSame(b, solution);
 }
 
-// The forms have already served the first test.
+// The native operators have already served the first test.
 TEST(Life, FormsFollowAChangeOfTheMatrixAtStepZero)
 {
   for (const std::string pc : {"jacobi", "bjacobi", "gamg"}) {

@@ -1,4 +1,4 @@
-// Whole lives of a KSP, drawn at random, against cg: at the default options, and at sizes where the fast forms switch themselves on.
+// Whole lives of a KSP, drawn at random, against cg: at the default options, and at sizes where the native operators switch themselves on.
 // SSTEPCG_LIVES=first,count chooses others.
 #include "fixture.hpp"
 
@@ -12,7 +12,7 @@ namespace {
 
 using namespace test;
 
-// Whether the comparison with PETSc's preconditioner has refused a fast form, which only the solver's view tells
+// Whether the comparison with PETSc's preconditioner has refused a native operator, which only the solver's view tells
 bool refusedAForm(KSP ksp)
 {
   return captured([&](PetscViewer viewer) { OK(ksp->ops->view(ksp, viewer)); }).find("disagreed") != std::string::npos;
@@ -217,7 +217,7 @@ private:
         split + "additive -fieldsplit_pc_type " + hypre,
         split + "symmetric_multiplicative -fieldsplit_pc_type gamg",
         split + "additive -fieldsplit_0_pc_type sor -fieldsplit_1_pc_type bjacobi -fieldsplit_1_sub_pc_type lu"};
-    // A small cache stands for a large problem, whose forms keep half of the matrix and run wavefronts.
+    // A small cache stands for a large problem, whose native operators keep half of the matrix and run wavefronts.
     const std::string cache = below(3) ? "" : "-ksp_sstepcg_cache_size 0.1 ";
     return cache + "-ksp_sstepcg_check_ranks -ksp_max_it 1000 -pc_type " + pcs[below(std::size(pcs))] + " -ksp_rtol 1e-" +
            std::to_string(6 + below(5)) + " -ksp_norm_type " + kNorms[below(2) ? 0 : below(3)];
@@ -340,7 +340,7 @@ private:
   Owned<KSP, KSPDestroy> solvers_[2];
 };
 
-// No form can know that a program has replaced the application of its preconditioner.
+// No native operator can know that a program has replaced the application of its preconditioner.
 TEST(Lives, ShowARefusal)
 {
   static decltype(_PCOps::apply) usual;
@@ -390,7 +390,8 @@ TEST(Lives, EndAsCGsDo)
     withForms += used;
   }
   if (!rank())
-    std::cout << count << " lives, " << withForms << " with fast forms; " << solves << " solves that cg finishes, " << slow << " slow\n";
+    std::cout << count << " lives, " << withForms << " with native operators; " << solves << " solves that cg finishes, " << slow
+              << " slow\n";
   EXPECT_GT(solves, count * kSolves / 2);
   EXPECT_LE(slow, 0.01 * solves + 2);
   EXPECT_TRUE(PetscDefined(USE_COMPLEX) || count < 20 || 2 * withForms > static_cast<int>(count));

@@ -107,7 +107,7 @@ TEST_P(Series, UnderTheProgramsOwnTest)
 
 INSTANTIATE_TEST_SUITE_P(, Series, testing::Values("jacobi", kIncomplete, "gamg", PetscDefined(HAVE_HYPRE) ? "hypre" : "sor"));
 
-// Counts PETSc's own applications of a preconditioner, which a fast form spares.
+// Counts PETSc's own applications of a preconditioner, which a native operator spares.
 class Applications {
 public:
   explicit Applications(PC pc) : pc_(pc)
@@ -135,7 +135,7 @@ const char *const kCycles[] = {"gamg", PetscDefined(HAVE_HYPRE) ? "hypre" : "gam
 // The usual test's own application, to b, sets the tolerance.
 TEST(SeriesWithMultigrid, LeavesNoApplicationToPETSc)
 {
-  if (PetscDefined(USE_COMPLEX)) GTEST_SKIP() << "the forms do not switch themselves on for complex scalars";
+  if (PetscDefined(USE_COMPLEX)) GTEST_SKIP() << "the native operators do not switch themselves on for complex scalars";
   const OwnedMat A        = laplace(std::max(80, 40 * ranks())); // a rank with fewer rows takes longer to repay a set-up
   const OwnedVec solution = noise(A), b = image(A, solution);
   for (const std::string pc : kCycles)
@@ -160,10 +160,10 @@ TEST(SeriesWithMultigrid, LeavesNoApplicationToPETSc)
     }
 }
 
-// Step 0 is shown once the first block has been built. Only the forms' comparison may have used PETSc's cycle by then.
+// Step 0 is shown once the first block has been built. Only the native operators' comparison may have used PETSc's cycle by then.
 TEST(SeriesWithMultigrid, TheSolveThatBuildsTheFormsBeginsWithThem)
 {
-  if (PetscDefined(USE_COMPLEX)) GTEST_SKIP() << "the forms do not switch themselves on for complex scalars";
+  if (PetscDefined(USE_COMPLEX)) GTEST_SKIP() << "the native operators do not switch themselves on for complex scalars";
   const OwnedMat A = laplace(80);
   const OwnedVec b = noise(A);
   const Solver   ours(KSPSSTEPCG, A, "-pc_type gamg -ksp_rtol 1e-4");

@@ -1,4 +1,4 @@
-// Watches C++'s allocations, through which the solver takes its work vectors and its fast forms.
+// Watches C++'s allocations, through which the solver takes its work vectors and its native operators.
 #pragma once
 
 #include <cstddef>

@@ -23,7 +23,7 @@ private:
   double now_ = 0;
 };
 
-// A block of this solver takes `ours` seconds with the fast forms, and `theirs` without.
+// A block of this solver takes `ours` seconds with the native operators, and `theirs` without.
 Ticks blockTimes(const Solver &solver, double ours, double theirs);
 
 } // namespace test

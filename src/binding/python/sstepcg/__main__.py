@@ -71,7 +71,7 @@ def _parser() -> argparse.ArgumentParser:
     command.add_argument("--measure", action="store_true", help="measure the rates that are not given; the latency needs mpiexec")
     command.add_argument("--latency", type=_positive, help="seconds for each level of a reduction's tree (default: 1e-6)")
     command.add_argument("--bandwidth", type=_positive, help="traffic: bytes a second for each rank (default: 1e10)")
-    command.add_argument("--no-fused", action="store_true", help="traffic: without the fast forms")
+    command.add_argument("--no-fused", action="store_true", help="traffic: without the native operators")
     command.add_argument("--flop-time", type=_positive, help="paper: seconds for a flop (default: 1e-13)")
     command.add_argument("--sweeps", type=_positive, default=30, help="paper: FGS sweeps (default: 30)")
     command.add_argument("--entries", type=_positive, default=27, help="nonzeros in a row (default: 27)")

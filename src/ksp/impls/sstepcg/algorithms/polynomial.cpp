@@ -159,7 +159,8 @@ private:
       PetscCall(polynomial.undamped ? matrix_->residual(pass.b, pass.x, image) : matrix_->multiply({sum, image}, {}));
       PetscCall(inverse.apply(image, applied, {}));
       if (polynomial.undamped) combine({applied, nullptr, pass.x, 1, {{1, pass.x}}});
-      else combine({applied, nullptr, next, scale, {{-scale * polynomial.centre, sum}, {polynomial.c[k], w}, {1, k ? nullptr : pass.guess}}});
+      else
+        combine({applied, nullptr, next, scale, {{-scale * polynomial.centre, sum}, {polynomial.c[k], w}, {1, k ? nullptr : pass.guess}}});
       sum = next;
     }
     if (pass.r) PetscCall(matrix_->residual(pass.b, pass.x, pass.r, pass.after));

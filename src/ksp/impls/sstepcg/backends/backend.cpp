@@ -87,13 +87,13 @@ PetscErrorCode Backend::buildBasis(Shape shape, const Small<BasisStep> &steps)
     const BasisStep &step = steps[j];
     if (step.source >= 0) PetscCall(precondition(step.source, step.z));
     PetscCall(multiply(step.z, step.image));
-    if (step.next >= 0) PetscCall(recur(step.recurrence, step.image, step.current, step.previous, step.next));
+    if (step.next >= 0) PetscCall(chebyshevStep(step.recurrence, step.image, step.current, step.previous, step.next));
   }
   PetscCall(PetscLogEventEnd(events.basis, system_->ksp, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode Backend::recur(const Recurrence &step, int image, int current, int previous, int next)
+PetscErrorCode Backend::chebyshevStep(const Recurrence &step, int image, int current, int previous, int next)
 {
   PetscFunctionBegin;
   if (step.back != 0 && previous != next) PetscCall(VecCopy(column(previous), column(next)));
@@ -113,7 +113,7 @@ PetscErrorCode Backend::exchangeOnly(int width)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode Backend::viewForms(PetscViewer viewer) const
+PetscErrorCode Backend::viewOperators(PetscViewer viewer) const
 {
   PetscFunctionBegin;
   PetscCall(PetscViewerASCIIPrintf(viewer, "  fused matrix powers kernel: %s, as %s\n", selector_.served() ? "used" : "not used",

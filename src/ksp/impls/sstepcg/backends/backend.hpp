@@ -106,7 +106,7 @@ public:
   PetscErrorCode chooseOperators(const Agreed<RemainingWork> &work);
   bool           hasLookedAtOperators() const { return selector_.hasLooked(); }
 
-  // Whether others may apply the fast form of inv(M), to vectors like x, while no work is held back; and that
+  // Whether others may apply the native operator of inv(M), to vectors like x, while no work is held back; and that
   virtual bool           lendsPreconditioner() const { return false; }
   virtual PetscErrorCode applyPreconditioner(Vec, Vec) { return PETSC_ERR_SUP; }
 
@@ -196,14 +196,14 @@ protected:
   PetscErrorCode dot(int left, int right, Scalar *product) const;
   Vec            column(int index) const { return columns_[index]; }
 
-  PetscErrorCode viewForms(PetscViewer viewer) const;
+  PetscErrorCode viewOperators(PetscViewer viewer) const;
 
-  // A block's parts. buildBasis() runs the steps one by one, through the operators above and recur(); a back end may join them as it likes.
+  // A block's parts. buildBasis() runs the steps one by one, through the operators above and chebyshevStep(); a back end may join them as it likes.
   virtual bool           joinsPreconditioner() const { return false; }
   virtual bool           updatePreconditions() const { return false; } // and the block waits for that
   virtual PetscErrorCode prepareBlock(Shape) { return PETSC_SUCCESS; }
   virtual PetscErrorCode buildBasis(Shape shape, const Small<BasisStep> &steps);
-  virtual PetscErrorCode recur(const Recurrence &step, int image, int current, int previous, int next);
+  virtual PetscErrorCode chebyshevStep(const Recurrence &step, int image, int current, int previous, int next);
   virtual PetscErrorCode formProducts(Shape shape, const Sums &sums) = 0;
 
   // For an update that left the new directions and their images in Z and AZ: gives the columns their new names

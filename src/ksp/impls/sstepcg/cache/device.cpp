@@ -5,12 +5,12 @@ namespace {
 
 // Reading inv(M) costs what its place in the recurrence saves in about this many steps for each column of a block.
 constexpr Real kStepsToRead = 4;
-// A matrix's form and its comparison move as much as four to six of PETSc's products, and wait for the device a few times. A step saves
+// A native matrix and its comparison move as much as four to six of PETSc's products, and wait for the device a few times. A step saves
 // from a sixth to half of its traffic. So about this many steps repay them, and this many a new filling.
 constexpr Real kStepsToBuild = 10, kStepsToFill = 4;
 // Those of a cycle cost about two and a half of PETSc's, and each step saves half of one.
 constexpr Real kCyclesToBuild = 5, kCyclesToFill = 1;
-// A matrix's form that was given up is tried again after this many steps, and then ever more rarely.
+// A native matrix that was given up is tried again after this many steps, and then ever more rarely.
 constexpr Real kStepsToRetry = 1e4;
 
 } // namespace
@@ -43,7 +43,7 @@ Costs DeviceOperators::costs(bool preconditioner) const
   return {follow, follow, build};
 }
 
-// What the forms are for, apart from the matrix's pattern
+// What the native operators are for, apart from the matrix's pattern
 std::uint64_t DeviceOperators::purpose() const
 {
   const std::uint64_t kind =

@@ -66,7 +66,7 @@ private:
   const char   *unknownBecause_ = nullptr;
   Real          mostBytes_      = 0;
 
-  // Why a pointwise preconditioner goes without the matrix's form; and the KSP's steps when that began, and until the next try
+  // Why a pointwise preconditioner goes without the native matrix; and the KSP's steps when that began, and until the next try
   const char   *matrixFailure_ = nullptr;
   PetscInt      since_         = 0;
   Real          wait_          = 0;

@@ -60,8 +60,8 @@ PetscErrorCode DeviceComparison::run(const System &system, const DeviceMatrix *m
   PetscCall(willRead(ours, &actual));
   PetscCall(willRead(theirs, &expected));
   PetscCall(enqueue(0, [&](const device::Queue &queue) {
-    return device::compare(queue, block.pattern.rows, weights_.data(), actual, expected, product ? kProductTolerance : kFormTolerance,
-                           unlike_.data());
+    return device::compare(queue, block.pattern.rows, weights_.data(), actual, expected,
+                           product ? kProductTolerance : kPreconditionerTolerance, unlike_.data());
   }));
   PetscCall(stream.open());
   PetscCall(stream.download(unlike_.data(), &unlike, sizeof unlike));

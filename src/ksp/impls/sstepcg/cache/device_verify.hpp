@@ -1,4 +1,4 @@
-// The comparison of a fast form with PETSc's own operator, by the criteria of verify.cpp. Only its verdict leaves the device.
+// The comparison of a native operator with PETSc's own operator, by the criteria of verify.cpp. Only its verdict leaves the device.
 #pragma once
 
 #include "exec/device/matrix.hpp"

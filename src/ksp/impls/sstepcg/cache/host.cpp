@@ -42,7 +42,7 @@ int petscKernelThreads()
 #endif
 }
 
-// The forms run on one thread, and would lose to kernels that have several. PETSc fixes their number at its start, so the ranks agree once.
+// The native operators run on one thread, and would lose to kernels that have several. PETSc fixes their number at its start, so the ranks agree once.
 PetscErrorCode HostOperators::findThreads(const System &system)
 {
   Agreed<Real> ranks;
@@ -79,9 +79,9 @@ PetscErrorCode HostOperators::begin(const System &system, const Settings &settin
   if (opaque() && (blockSize || !costsOf(pc) || !describeMatrix(P).isPetscOnHost()))
     *obstacle = "the matrix is not of the type aij, baij, sbaij or sell";
   else if (sameRanks != MPI_IDENT && sameRanks != MPI_CONGRUENT) *obstacle = "the matrix and the vectors have different communicators";
-  else if (PetscDefined(USE_COMPLEX) && !forced_) *obstacle = "it has no SIMD form for complex scalars; -ksp_sstepcg_fused on insists";
+  else if (PetscDefined(USE_COMPLEX) && !forced_) *obstacle = "it has no SIMD kernels for complex scalars; -ksp_sstepcg_fused on insists";
   else if (converted() && !costsOf(pc) && !forced_)
-    *obstacle = "the preconditioner has no fast form, and this type's own product is as fast";
+    *obstacle = "the preconditioner has no native operator, and this type's own product is as fast";
   if (*obstacle || settings.fused != KSP_SSTEPCG_FUSED_AUTO) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(findThreads(system));
   if (threaded_.value_or(false)) *obstacle = "PETSc's own kernels run on several threads; -ksp_sstepcg_fused on insists";
@@ -250,14 +250,14 @@ PetscErrorCode HostOperators::load(const Agreed<Votes> &found, bool precondition
   PetscCall(PetscLogEventEnd(events.fusedSetUp, system_->ksp, 0, 0, 0));
   if (!reloaded_) PetscFunctionReturn(PETSC_SUCCESS);
 
-  PetscCall(PetscLogEventBegin(events.formSetUp, system_->ksp, 0, 0, 0));
+  PetscCall(PetscLogEventBegin(events.preconditionerSetUp, system_->ksp, 0, 0, 0));
   if (held_->preconditioner) held_->preconditioner->description = found_->description;
   else held_->preconditioner = std::move(found_);
   held_->preconditionerSignature = preconditionerSignature_;
   loaded                         = complete;
   PetscCall(held_->preconditioner->root->load(held_->space, &loaded));
   votes.unloaded = vote(!loaded || static_cast<Real>(bytes()) > allowed);
-  PetscCall(PetscLogEventEnd(events.formSetUp, system_->ksp, 0, 0, 0));
+  PetscCall(PetscLogEventEnd(events.preconditionerSetUp, system_->ksp, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -275,7 +275,7 @@ PetscErrorCode HostOperators::verify(const Agreed<Votes> &found, bool preconditi
   bool              agrees;
 
   PetscFunctionBegin;
-  PetscCall(PetscLogEventBegin(events.formSetUp, system_->ksp, 0, 0, 0));
+  PetscCall(PetscLogEventBegin(events.preconditionerSetUp, system_->ksp, 0, 0, 0));
   if (rebuilt_ && converted()) {
     PetscCall(sstepcg::verify(Compared::kProduct, *system_, multiply, held_->space, arrays_, &agrees));
     votes.wrongProduct = vote(!agrees);
@@ -285,7 +285,7 @@ PetscErrorCode HostOperators::verify(const Agreed<Votes> &found, bool preconditi
     votes.wrongPreconditioner = vote(!agrees);
   }
   arrays_ = {};
-  PetscCall(PetscLogEventEnd(events.formSetUp, system_->ksp, 0, 0, 0));
+  PetscCall(PetscLogEventEnd(events.preconditionerSetUp, system_->ksp, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

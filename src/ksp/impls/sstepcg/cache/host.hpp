@@ -27,7 +27,7 @@ public:
   const char    *unknownBecause() const override { return unknownBecause_; }
   void           drop(bool matrix) override;
 
-  // The rest is for forms that are in use.
+  // The rest is for native operators that are in use.
   const Ordering &ordering() const { return held_->ordering; }
   ParallelMatrix &matrix() const { return *held_->matrix; }
   Operator       &preconditioner() const { return *held_->preconditioner->root; }

@@ -30,7 +30,7 @@ PetscErrorCode Selector::enter(State state, const char *reason)
   state_ = state;
   system_->reducer.note(static_cast<std::uint64_t>(state) << 1 | preconditioner_);
   if (std::exchange(reason_, reason) != reason && (state == State::kInUse || state == State::kRefused))
-    PetscCall(PetscInfo(system_->ksp, "Fast forms are %s, as %s\n", inUse() ? "used" : "not used", reason));
+    PetscCall(PetscInfo(system_->ksp, "Native operators are %s, as %s\n", inUse() ? "used" : "not used", reason));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -96,7 +96,7 @@ PetscErrorCode Selector::choose(const Agreed<RemainingWork> &work)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// Whether an inspection, made while the forms exist, shows the operators that they were built for
+// Whether an inspection, made while the native operators exist, shows the operators that they were built for
 bool Selector::matchesOrigin(const Votes &found) const
 {
   if (!origin_ || origin_->simd != simd_ || found.unknownPreconditioner != origin_->found->unknownPreconditioner) return false;
@@ -116,7 +116,7 @@ PetscErrorCode Selector::checkShelf()
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// For shelved forms the inspection that led to them stands in. It is reviewed at the step where a new one would be, since the step at
+// For shelved operators the inspection that led to them stands in. It is reviewed at the step where a new one would be, since the step at
 // which the operators switch changes the rounding.
 PetscErrorCode Selector::look(const Agreed<RemainingWork> &work)
 {
@@ -160,7 +160,7 @@ PetscErrorCode Selector::review(const Agreed<Votes> &inspected)
   // A change is one from the inspection before, which may belong to an earlier solve.
   if (!reproducible_) policy_.looked((held_ ? found->changed : found->newPattern) > 0, found->newPattern > 0, natives_->costs(known));
   if (held_ && (found->newPattern > 0 || found->ownProduct > 0)) {
-    PetscCall(PetscInfo(system_->ksp, "The fast forms' copy of the matrix is out of date\n"));
+    PetscCall(PetscInfo(system_->ksp, "The native operators' copy of the matrix is out of date\n"));
     drop();
     PetscFunctionReturn(enter(State::kIdle, reason_));
   }
@@ -171,7 +171,7 @@ PetscErrorCode Selector::review(const Agreed<Votes> &inspected)
   }
   preconditionerReason_ = known                        ? (preconditionerFailure_ ? preconditionerFailure_ : kTooShort)
                           : natives_->unknownBecause() ? natives_->unknownBecause()
-                                                       : "on another rank its fast form does not know its options";
+                                                       : "on another rank its native operator does not know its options";
 
   const char *obstacle = found->ownProduct > 0               ? kOwnProduct
                          : found->opaqueMatrix > 0 && !known ? preconditionerReason_
@@ -185,7 +185,7 @@ PetscErrorCode Selector::review(const Agreed<Votes> &inspected)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// Both forms, or else the matrix alone. A form of the preconditioner that has failed waits until the steps without it repay another try.
+// The matrix and the preconditioner, or else the matrix alone. A preconditioner that has failed waits until the steps without it repay another try.
 PetscErrorCode Selector::loadIfWorthwhile(const Agreed<RemainingWork> &work)
 {
   const bool hopeless = policy_.forced() && preconditionerFailure_ && held_ && found_->changed == 0;
@@ -246,7 +246,7 @@ PetscErrorCode Selector::conclude(const Agreed<Votes> &outcome)
   if (failure_ && tried && outcome->unloaded == 0 && natives_->dropMatrixAlone(failure_)) failure_ = nullptr;
   if (tried)
     preconditionerReason_ = preconditionerFailure_ = outcome->unloaded > 0              ? kNoMemory
-                                                     : outcome->wrongPreconditioner > 0 ? "its fast form disagreed with it"
+                                                     : outcome->wrongPreconditioner > 0 ? "its native operator disagreed with it"
                                                                                         : nullptr;
   if (!failure_ && found_->opaqueMatrix > 0) failure_ = preconditionerFailure_;
   held_               = !failure_;

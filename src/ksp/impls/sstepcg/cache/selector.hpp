@@ -58,7 +58,7 @@ public:
   // Whether their blocks are to be timed against PETSc's operators. The bits of a solve may then differ from run to run.
   virtual bool keepsClock() const { return false; }
 
-  // Whether an inspection reports new values. If it does not, nothing shows that forms from an earlier solve equal new ones.
+  // Whether an inspection reports new values. If it does not, nothing shows that those from an earlier solve equal new ones.
   virtual bool noticesNewValues() const { return true; }
 
   // These are collective. The last is called if every rank has loaded, or if it needs no other rank.
@@ -67,13 +67,13 @@ public:
   virtual bool           verifiesAlone(const Agreed<Votes> &found, bool preconditioner) const  = 0;
   virtual PetscErrorCode verify(const Agreed<Votes> &found, bool preconditioner, Votes &votes) = 0;
 
-  // Why the latest inspection found no form of the preconditioner on this rank, or null
+  // Why the latest inspection found no native operator of the preconditioner on this rank, or null
   virtual const char *unknownBecause() const = 0;
 
   virtual void        drop(bool matrix) = 0;
   virtual std::size_t bytes() const     = 0;
 
-  // Gives up the matrix's form for that reason, if the preconditioner's can serve without it; and says whether it did
+  // Gives up the native matrix for that reason, if the preconditioner can serve without it; and says whether it did
   virtual bool dropMatrixAlone(const char * /* reason */) { return false; }
 };
 
@@ -90,11 +90,11 @@ public:
   // For a solve whose back end can use them, or cannot. None is in use until choose() has found it current.
   PetscErrorCode begin(const System &system, const Settings &settings, bool usable);
 
-  // Between solves. The next then takes the decisions of a new selector. Forms that were built from nothing, and have not been loaded
+  // Between solves. The next then takes the decisions of a new selector. Operators that were built from nothing, and have not been loaded
   // since, are shelved: where that solve would build them, it takes them from the shelf if the operators are still the same.
   void forget();
 
-  // Collective. It reduces once to check forms that are held, and once or twice to load them.
+  // Collective. It reduces once to check operators that are held, and once or twice to load them.
   PetscErrorCode choose(const Agreed<RemainingWork> &work);
 
   // Notes this rank's time for a block that made all its own applications
@@ -108,7 +108,7 @@ public:
   bool inUse() const { return state_ == State::kInUse; }
   bool preconditionerInUse() const { return inUse() && preconditioner_; }
 
-  // For the user: why the forms are in use or not, and why the preconditioner's is not; their cost, and their gain if it was timed
+  // For the user: why the native operators are in use or not, and why the preconditioner's is not; their cost, and their gain if it was timed
   const char *reason() const { return reason_; }
   const char *preconditionerReason() const { return preconditionerReason_; }
   bool        served() const { return inUse() || state_ == State::kCompared; }
@@ -127,7 +127,7 @@ private:
     kRefused
   };
 
-  // How the forms were built from nothing
+  // How the native operators were built from nothing
   struct Origin {
     Agreed<Votes>  found, outcome;
     bool           preconditioner;
@@ -153,7 +153,7 @@ private:
   const char                      *failure_ = nullptr, *preconditionerFailure_ = nullptr; // of the latest attempt
   Real                             setUpSeconds_ = 0;
 
-  std::optional<Origin> origin_;          // while the forms are as they were built, and no inspection has seen a change
+  std::optional<Origin> origin_;          // while the native operators are as they were built, and no inspection has seen a change
   bool                  shelved_ = false; // they exist, and do not count as held
 
   // The state of a solve
@@ -163,7 +163,7 @@ private:
   State          state_ = State::kRefused;
   Votes          votes_;
   Agreed<Votes>  found_;
-  bool           preconditioner_ = false; // its form is wanted, and then in use
+  bool           preconditioner_ = false; // its native operator is wanted, and then in use
   int            timedWidth_     = 0;
   const char    *reason_ = "nothing has been solved", *preconditionerReason_ = "";
 };

@@ -1,6 +1,6 @@
 // With D for the diagonal of the matrix that each is made from, inv(sqrt(D)) A inv(sqrt(D)) and sqrt(D) inv(M) sqrt(D) are the same in any
 // units. Both are given noise, and each short run of the result is judged by its own size, so that no part of a system hides behind another.
-// A form is judged by its second application, which finds in its vectors what an earlier one left, as all of a solve's do.
+// A native operator is judged by its second application, which finds in its vectors what an earlier one left, as all of a solve's do.
 #include "verify.hpp"
 
 #include "petsc/matrix.hpp"
@@ -99,7 +99,7 @@ PetscErrorCode verify(Compared what, const System &system, const Application &ou
   PetscCall(VecRestoreArray(space.in, &difference));
   if (nullSpace) PetscCall(MatNullSpaceRemove(nullSpace, space.in));
   PetscCall(VecGetArray(space.in, &difference));
-  *agrees = ours && within(product ? kProductTolerance : kFormTolerance, space.rows, arrays.weight.data(), difference, expected);
+  *agrees = ours && within(product ? kProductTolerance : kPreconditionerTolerance, space.rows, arrays.weight.data(), difference, expected);
   PetscCall(VecRestoreArray(space.in, &difference));
   PetscCall(VecRestoreArrayRead(space.out, &expected));
   PetscFunctionReturn(PETSC_SUCCESS);

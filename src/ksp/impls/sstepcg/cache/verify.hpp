@@ -1,4 +1,4 @@
-// The comparison of a fast form with PETSc's own operator. No scaling of the rows and columns, of A or of Pmat, changes its verdict.
+// The comparison of a native operator with PETSc's own operator. No scaling of the rows and columns, of A or of Pmat, changes its verdict.
 #pragma once
 
 #include "exec/operator.hpp"
@@ -7,10 +7,10 @@
 namespace sstepcg {
 
 // A product differs by the order of its sums alone. Triangular solves and coarse solves magnify rounding.
-constexpr Real kProductTolerance = 1e3 * kEpsilon, kFormTolerance = 1e6 * kEpsilon;
+constexpr Real kProductTolerance = 1e3 * kEpsilon, kPreconditionerTolerance = 1e6 * kEpsilon;
 // Enough rows that noise leaves none of their runs small
 constexpr Index kRunRows = 32;
-// The input of a form's first application, over that of the second
+// The input of a native operator's first application, over that of the second
 constexpr Real kFirstInput = -2;
 
 enum class Compared {

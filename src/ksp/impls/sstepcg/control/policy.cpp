@@ -49,10 +49,10 @@ void Policy::attempted(bool succeeded)
   distrust_         = succeeded ? 1 : kBackoff * distrust_;
 }
 
-// Blocks from before the forms were loaded say nothing of the alternative, which may keep a part of them.
-void Stopwatch::observe(bool forms, Real seconds)
+// Blocks from before the native operators were loaded say nothing of the alternative, which may keep a part of them.
+void Stopwatch::observe(bool native, Real seconds)
 {
-  if (forms) {
+  if (native) {
     ours_    = std::min(ours_, seconds);
     samples_ = std::min(samples_ + 1, kSamples);
   } else if (samples_ == kSamples) {

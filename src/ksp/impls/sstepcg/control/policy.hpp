@@ -1,4 +1,4 @@
-// Whether fast forms pay: beforehand by the steps that are to come, and on a device afterwards by the clock.
+// Whether native operators pay: beforehand by the steps that are to come, and on a device afterwards by the clock.
 #pragma once
 
 #include "describe/costs.hpp"
@@ -8,7 +8,7 @@
 
 namespace sstepcg {
 
-// Steps that earlier solves took without the forms count towards a set-up, as in the rule for renting or buying. The present solve's
+// Steps that earlier solves took without the native operators count towards a set-up, as in the rule for renting or buying. The present solve's
 // own cannot be won back, and only stand in for a forecast that they have outlasted.
 class Policy {
 public:
@@ -19,7 +19,7 @@ public:
   void beginSolve(bool forced);
   bool forced() const { return forced_; }
 
-  // Whether to look at the operators, when forms are `held` or are not
+  // Whether to look at the operators, when native operators are `held` or are not
   bool worthLook(const RemainingWork &work, const Costs &costs, bool held) const;
 
   // Notes a look, and whether the operators had changed since the last: in their values, or so that all must be `rebuilt`
@@ -44,11 +44,11 @@ private:
   int  unseen_ = 0, patience_ = 0; // solves since the last look; and how many brief ones may pass before the next
 };
 
-// Compares the time of a step with the forms and without, which all ranks share. Noise only adds time, so the least counts.
+// Compares the time of a step with the native operators and without, which all ranks share. Noise only adds time, so the least counts.
 class Stopwatch {
 public:
-  // A block with PETSc's operators may take twice as long, and the first is cold. So two are timed, once the forms have served so many
-  // that this costs under 2%. Until then the forms are trusted, as they move fewer bytes in fewer launches.
+  // A block with PETSc's operators may take twice as long, and the first is cold. So two are timed, once the native operators have served so many
+  // that this costs under 2%. Until then the native operators are trusted, as they move fewer bytes in fewer launches.
   static constexpr int kSamples = 128, kComparisons = 2;
 
   enum class Verdict {
@@ -57,7 +57,7 @@ public:
     kDrop
   };
 
-  void    observe(bool forms, Real seconds);
+  void    observe(bool native, Real seconds);
   Verdict verdict() const;
   bool    settled() const { return comparisons_ == kComparisons; }
 

@@ -62,7 +62,7 @@ Decision decide(const Diagnostics &block, Mode mode)
   else if (block.cancellation[columns - 1] > kEvenCancellation) decision.basis = BasisCondition::kStrained;
   if (!guarded) return decision;
 
-  if (block.lostConjugacy > kBearable) decision.mode = Mode::kStrayed;
+  if (block.lostConjugacy > kBearable) decision.mode = Mode::kConjugacyLost;
   else if (block.exceedsMatrixOrder && mode == Mode::kProjection) decision.mode = Mode::kDelayed;
 
   // Even small errors lengthen a delay, and the cycles that they add cost more than the reductions that blocks save.
@@ -72,7 +72,7 @@ Decision decide(const Diagnostics &block, Mode mode)
   // Under CG's recurrences a loss that has crept in stays as it is. A sudden one, or one that inexact operators feed, has another cause;
   // and cycles are too dear for the steps that even a steady loss adds.
   const bool inexact = block.inexactness > kBearable;
-  if (block.lostConjugacy > (mode == Mode::kStrayed && !inexact && !block.multilevel ? kGross : kClosingError))
+  if (block.lostConjugacy > (mode == Mode::kConjugacyLost && !inexact && !block.multilevel ? kGross : kClosingError))
     return with(Decision::kNarrower, kPlain, "the directions lost conjugacy");
   if (inexact && block.limit > kUsualWidth) return with(Decision::kNarrower, kUsualWidth, "the matrix or the preconditioner is inexact");
 
@@ -95,7 +95,7 @@ bool residualIsRoundoff(Real share, Scalar rho, Real before)
 // long. A solve that has only begun loses little by dropping its directions.
 bool directionsAreSpoiled(Mode mode, PetscInt steps, bool closing)
 {
-  return mode == Mode::kStrayed && steps <= kBriefSolve && !closing;
+  return mode == Mode::kConjugacyLost && steps <= kBriefSolve && !closing;
 }
 
 bool imageIsStale(Real excess, int limit, bool closing)

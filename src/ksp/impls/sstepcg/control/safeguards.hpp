@@ -11,10 +11,10 @@ constexpr int kPlain = 0;
 
 // How a solve makes its directions conjugate. It only moves down this list.
 enum class Mode {
-  kFixed,      // by the paper's projection, in blocks of a fixed width and with no safeguards
-  kProjection, // by the same projection
-  kDelayed,    // by CG's recurrences, since rounding is lengthening the solve and a projection would lengthen it more
-  kStrayed     // by CG's recurrences, since conjugacy has been lost and a projection would feed the loss
+  kFixed,        // by the paper's projection, in blocks of a fixed width and with no safeguards
+  kProjection,   // by the same projection
+  kDelayed,      // by CG's recurrences, since rounding is lengthening the solve and a projection would lengthen it more
+  kConjugacyLost // by CG's recurrences, since conjugacy has been lost and a projection would feed the loss
 };
 
 // What the reduced products of a block show, and the facts of the solve that they are judged by
@@ -71,7 +71,7 @@ Decision decide(const Diagnostics &block, Mode mode);
 
 inline bool followsCGRecurrences(Mode mode)
 {
-  return mode == Mode::kDelayed || mode == Mode::kStrayed;
+  return mode == Mode::kDelayed || mode == Mode::kConjugacyLost;
 }
 
 // Whether a residual is mostly rounding. `share` is what the old directions add to r'z in p'r, and r'z was `before` a step ago.

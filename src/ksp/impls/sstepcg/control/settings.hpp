@@ -23,7 +23,7 @@ struct Settings {
   KSPSStepCGFused     fused     = KSP_SSTEPCG_FUSED_AUTO;
   Real                cacheSize = 0; // megabytes a rank, or 0 to ask the machine
 
-  Real maxMemory    = -1; // megabytes a rank for the fast forms, or negative for what the machine has free
+  Real maxMemory    = -1; // megabytes a rank for the native operators, or negative for what the machine has free
   bool checkRanks   = PetscDefined(USE_DEBUG);
   bool reproducible = false; // a solve depends on no earlier one, and on no clock
 

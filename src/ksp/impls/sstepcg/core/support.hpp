@@ -104,7 +104,7 @@ struct NullSpaces {
 // The class and the phases that -log_view shows
 struct Events {
   PetscClassId  classid;
-  PetscLogEvent basis, products, reduce, gram, update, fused, fusedSetUp, formSetUp, sweeps, cycle;
+  PetscLogEvent basis, products, reduce, gram, update, fused, fusedSetUp, preconditionerSetUp, sweeps, cycle;
 };
 extern Events events;
 

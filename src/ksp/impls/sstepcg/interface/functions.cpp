@@ -642,7 +642,7 @@ PetscErrorCode KSPSStepCGGetSIMD(KSP ksp, KSPSStepCGSIMD *simd)
 }
 
 /*@
-  KSPSStepCGSetFused - Sets when fast forms stand in for the matrix and the preconditioner
+  KSPSStepCGSetFused - Sets when native operators stand in for the matrix and the preconditioner
 
   Logically Collective
 
@@ -651,15 +651,15 @@ PetscErrorCode KSPSStepCGGetSIMD(KSP ksp, KSPSStepCGSIMD *simd)
 - fused - `KSP_SSTEPCG_FUSED_AUTO` (the default), `KSP_SSTEPCG_FUSED_ON` or `KSP_SSTEPCG_FUSED_OFF`
 
   Options Database Key:
-. -ksp_sstepcg_fused <auto,on,off> - when fast forms are used
+. -ksp_sstepcg_fused <auto,on,off> - when native operators are used
 
   Level: intermediate
 
   Note:
-  A fast form is the same linear operator as PETSc's, to rounding, on the solver's own kernels and with its own copy of the
-  data. There are forms for `MATAIJ`, `MATBAIJ`, `MATSBAIJ` and `MATSELL`; and for `PCJACOBI`, `PCPBJACOBI`, `PCILU`, `PCICC`,
-  `PCSOR`, `PCBJACOBI`, `PCGAMG` and `PCMG`. auto uses them where they are right and pay, and on wherever they are right.
-  `KSPView()` says which ran, and why.
+  A native operator is the same linear operator as PETSc's, to rounding, on the solver's own kernels and with its own copy of the
+  data. There is one for `MATAIJ`, `MATBAIJ`, `MATSBAIJ` and `MATSELL`; for `PCJACOBI`, `PCPBJACOBI`, `PCILU`, `PCICC`, `PCSOR`,
+  `PCGAMG`, `PCMG` and BoomerAMG; and for `PCBJACOBI`, `PCASM`, `PCFIELDSPLIT`, `PCCOMPOSITE` and `PCKSP` around those. auto uses
+  them where they are right and pay, and on wherever they are right. `KSPView()` says which ran, and why.
 
 .seealso: `KSPSSTEPCG`, `KSPSStepCGGetFused()`
 @*/
@@ -672,7 +672,7 @@ PetscErrorCode KSPSStepCGSetFused(KSP ksp, KSPSStepCGFused fused)
 }
 
 /*@
-  KSPSStepCGGetFused - Gets when fast forms are used
+  KSPSStepCGGetFused - Gets when native operators are used
 
   Not Collective
 
@@ -706,7 +706,7 @@ PetscErrorCode KSPSStepCGGetFused(KSP ksp, KSPSStepCGFused *fused)
   Level: advanced
 
   Note:
-  The fast forms cut a grid into strips whose rows stay in cache through a block. The size affects speed and rounding only.
+  The native operators cut a grid into strips whose rows stay in cache through a block. The size affects speed and rounding only.
 
 .seealso: `KSPSSTEPCG`, `KSPSStepCGGetCacheSize()`, `KSPSStepCGSetFused()`
 @*/
@@ -742,7 +742,7 @@ PetscErrorCode KSPSStepCGGetCacheSize(KSP ksp, PetscReal *megabytes)
 }
 
 /*@
-  KSPSStepCGSetMaxMemory - Sets how much memory the fast forms may keep on each rank
+  KSPSStepCGSetMaxMemory - Sets how much memory the native operators may keep on each rank
 
   Logically Collective
 
@@ -756,8 +756,8 @@ PetscErrorCode KSPSStepCGGetCacheSize(KSP ksp, PetscReal *megabytes)
   Level: advanced
 
   Note:
-  The forms always stay within this rank's share of what the node and its control group have free. One that does not fit on some
-  rank is left out on all, and `KSPView()` says so. The work vectors do not count. The limit also holds for the forms on a device, where a
+  The native operators always stay within this rank's share of what the node and its control group have free. One that does not fit on some
+  rank is left out on all, and `KSPView()` says so. The work vectors do not count. The limit also holds for the native operators on a device, where a
   matrix first takes a layout that needs less memory.
 
 .seealso: `KSPSSTEPCG`, `KSPSStepCGGetMaxMemory()`, `KSPSStepCGSetFused()`
@@ -773,7 +773,7 @@ PetscErrorCode KSPSStepCGSetMaxMemory(KSP ksp, PetscReal megabytes)
 }
 
 /*@
-  KSPSStepCGGetMaxMemory - Gets how much memory the fast forms may keep on each rank
+  KSPSStepCGGetMaxMemory - Gets how much memory the native operators may keep on each rank
 
   Not Collective
 
@@ -810,10 +810,10 @@ PetscErrorCode KSPSStepCGGetMaxMemory(KSP ksp, PetscReal *megabytes)
   On the host, a program that is run twice gets the same bits without this. But a solve uses what earlier ones have learned, such
   as the Chebyshev interval, so its rounding depends on them. With this flag it does not, as a restart from a checkpoint needs.
 
-  No clock is then obeyed either. `KSPSStepCGSetAutoS()` has no effect, and on a device the fast forms are not timed.
+  No clock is then obeyed either. `KSPSStepCGSetAutoS()` has no effect, and on a device the native operators are not timed.
 
-  Each solve must repay the fast forms by itself, so short solves go without them unless `KSPSStepCGSetFused()` insists. On the
-  host the forms are built again only when the matrix or the preconditioner has changed.
+  Each solve must repay the native operators by itself, so short solves go without them unless `KSPSStepCGSetFused()` insists. On the
+  host the native operators are built again only when the matrix or the preconditioner has changed.
 
 .seealso: `KSPSSTEPCG`, `KSPSStepCGGetReproducible()`
 @*/

@@ -121,11 +121,11 @@ PetscErrorCode KSPSetFromOptions_SStepCG(KSP ksp, OptionItems PetscOptionsObject
                         now.backend, KSPSStepCGSetBackend));
   PetscCall(read.choice("-ksp_sstepcg_simd", "Instruction set of the host back end", "KSPSStepCGSetSIMD", KSPSStepCGSIMDs, now.simd,
                         KSPSStepCGSetSIMD));
-  PetscCall(read.choice("-ksp_sstepcg_fused", "Use of fast forms of the matrix and the preconditioner", "KSPSStepCGSetFused",
+  PetscCall(read.choice("-ksp_sstepcg_fused", "Use of native operators of the matrix and the preconditioner", "KSPSStepCGSetFused",
                         KSPSStepCGFuseds, now.fused, KSPSStepCGSetFused));
   PetscCall(read.real("-ksp_sstepcg_cache_size", "Megabytes of last-level cache for each rank, or 0 to ask the machine",
                       "KSPSStepCGSetCacheSize", now.cacheSize, KSPSStepCGSetCacheSize));
-  PetscCall(read.real("-ksp_sstepcg_max_memory", "Megabytes that each rank's fast forms may take, or negative for what is free",
+  PetscCall(read.real("-ksp_sstepcg_max_memory", "Megabytes that each rank's native operators may take, or negative for what is free",
                       "KSPSStepCGSetMaxMemory", now.maxMemory, KSPSStepCGSetMaxMemory));
   PetscCall(read.flag("-ksp_sstepcg_reproducible", "Let no earlier solve and no clock change the bits of a solve",
                       "KSPSStepCGSetReproducible", now.reproducible, KSPSStepCGSetReproducible));

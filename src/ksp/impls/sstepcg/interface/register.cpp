@@ -74,7 +74,7 @@ PetscErrorCode registerEvents()
   PetscCall(PetscLogEventRegister("SStepCGUpdate", events.classid, &events.update));
   PetscCall(PetscLogEventRegister("SStepCGFused", events.classid, &events.fused));
   PetscCall(PetscLogEventRegister("SStepCGFuseSetUp", events.classid, &events.fusedSetUp));
-  PetscCall(PetscLogEventRegister("SStepCGFormSetUp", events.classid, &events.formSetUp));
+  PetscCall(PetscLogEventRegister("SStepCGFormSetUp", events.classid, &events.preconditionerSetUp));
   PetscCall(PetscLogEventRegister("SStepCGSweeps", events.classid, &events.sweeps));
   PetscCall(PetscLogEventRegister("SStepCGCycle", events.classid, &events.cycle));
   PetscFunctionReturn(PETSC_SUCCESS);

@@ -27,7 +27,7 @@ struct Findings {
   enum class Dirichlet {
     kUnknown,
     kSolved,
-    kInnocent
+    kNotTheCause
   };
 
   OperatorKey                                 key;

@@ -171,8 +171,8 @@ PetscErrorCode Controller::adopt(Decision &decision, const Block &block, Shape s
   PetscFunctionBegin;
   if (followsCGRecurrences(decision.mode) && !followsCGRecurrences(mode_))
     PetscCall(PetscInfo(system_.ksp, "Step %" PetscInt_FMT ": %s; blocks now follow CG's recurrences\n", monitor_.steps(),
-                        decision.mode == Mode::kStrayed ? "the directions are losing conjugacy"
-                                                        : "the solve may take more steps than there are rows"));
+                        decision.mode == Mode::kConjugacyLost ? "the directions are losing conjugacy"
+                                                              : "the solve may take more steps than there are rows"));
   mode_ = decision.mode;
   if (shape.history && ++symmetricBlocks_ == kProbation) findings_.unsymmetric = false;
   nonFinitePending_ = used == finite && finite < shape.width && !overflowed(shape, finite, products);
@@ -280,7 +280,7 @@ bool Controller::suspectsRows(PetscInt steps) const
 {
   const PetscInt enough = system_.multilevel ? kBriefSolve : 2 * kUsualWidth;
   const bool     brief  = steps < enough && (history_.empty() ? system_.multilevel : history_.latest() < enough);
-  return !brief && !rowsTried_ && findings_.dirichlet != Findings::Dirichlet::kInnocent;
+  return !brief && !rowsTried_ && findings_.dirichlet != Findings::Dirichlet::kNotTheCause;
 }
 
 void Controller::triedRows(bool solved)
@@ -289,7 +289,7 @@ void Controller::triedRows(bool solved)
   if (solved) findings_.unsymmetric = false;
   rowsTried_          = true;
   record_.rowsSolved  = solved;
-  findings_.dirichlet = solved ? Findings::Dirichlet::kSolved : Findings::Dirichlet::kInnocent;
+  findings_.dirichlet = solved ? Findings::Dirichlet::kSolved : Findings::Dirichlet::kNotTheCause;
 }
 
 PetscErrorCode Controller::acceptAsymmetry()

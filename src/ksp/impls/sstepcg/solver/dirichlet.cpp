@@ -55,7 +55,7 @@ struct Symmetry {
 };
 
 // Whether the rows are the one reason that the operators are unsymmetric
-PetscErrorCode blame(const System &system, const std::vector<PetscInt> &rows, bool *guilty)
+PetscErrorCode testDirichletCause(const System &system, const std::vector<PetscInt> &rows, bool *isCause)
 {
   struct {
     Symmetry matrix, preconditioner;
@@ -65,7 +65,7 @@ PetscErrorCode blame(const System &system, const std::vector<PetscInt> &rows, bo
   Scalar   any = vote(!rows.empty());
 
   PetscFunctionBegin;
-  *guilty = false;
+  *isCause = false;
   PetscCall(system.reducer.sum(&any, 1));
   if (any == Scalar(0)) PetscFunctionReturn(PETSC_SUCCESS);
   for (OwnedVec *vector : {&u, &v, &work}) PetscCall(VecDuplicate(system.model, vector->put()));
@@ -94,7 +94,7 @@ PetscErrorCode blame(const System &system, const std::vector<PetscInt> &rows, bo
   PetscCall(system.precondition(u, work));
   PetscCall(localDots(v, 1, work.address(), &sums.preconditioner.vAu));
   PetscCall(system.reducer.sum(&sums.preconditioner.vAu, 1));
-  *guilty = sums.preconditioner.symmetric();
+  *isCause = sums.preconditioner.symmetric();
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -112,7 +112,7 @@ PetscErrorCode solveDirichletRows(System &system, bool known, bool *solved)
   PetscCall(PetscObjectBaseTypeCompareAny(object(system.A), &readable, MATSEQAIJ, MATMPIAIJ, MATSEQBAIJ, MATMPIBAIJ, ""));
   *solved = readable && !system.hasNullSpace && !system.ksp->transpose_solve;
   if (*solved) PetscCall(findRows(system.A, rows, diagonal));
-  if (*solved && !known) PetscCall(blame(system, rows, solved));
+  if (*solved && !known) PetscCall(testDirichletCause(system, rows, solved));
   if (!*solved) PetscFunctionReturn(PETSC_SUCCESS);
 
   PetscCall(VecGetArrayRead(system.b(), &b));

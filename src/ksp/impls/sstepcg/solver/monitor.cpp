@@ -122,7 +122,7 @@ void Monitor::lookForWatchers() const
 }
 
 // At step 0 PETSc's usual test applies inv(M) to b, which would cost a short solve as much as all its other applications. Where no code of the
-// program's has run since the fast form was found current, the test sees a stand-in for the preconditioner that applies the form.
+// program's has run since the native operator was found current, the test sees a stand-in for the preconditioner that applies that operator.
 PetscErrorCode Monitor::askTest(Real norm)
 {
   const auto test = [&] { return ksp_->converged(ksp_, ksp_->its, norm, &ksp_->reason, ksp_->cnvP); };

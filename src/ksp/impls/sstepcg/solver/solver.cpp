@@ -35,7 +35,7 @@ PetscErrorCode Solver::run()
       PetscCall(tryDirichletRows());
       break;
     case NextAction::kRestart:
-      PetscCall(followNewOperators());
+      PetscCall(takeNewOperators());
       break;
     case NextAction::kFail:
       PetscCall(monitor_.failNonFinite());
@@ -111,7 +111,7 @@ PetscErrorCode Solver::applyBlock(int width, bool closing)
   state_.addDirections(update.keep, width, directions, &block_.scalars(0));
   monitor_.queue(&block_.scalars(0), width, settings_.gram.exact());
   audit_.needed = audit_.needed || width > 1 || update.shape.history; // a first step alone is KSPCG's own
-  if (control_.mode() == Mode::kStrayed) monitor_.bearSpikes();
+  if (control_.mode() == Mode::kConjugacyLost) monitor_.bearSpikes();
   ++system_.counts[KSP_SSTEPCG_COUNT_BLOCKS];
   PetscCall(auditResidual(closing));
   PetscCall(monitor_.testIfConverged());

@@ -38,7 +38,7 @@ private:
   PetscErrorCode restart(bool zeroSolution);
   PetscErrorCode keepGuess();
   PetscErrorCode repeatAsKSPCG();
-  PetscErrorCode followNewOperators();
+  PetscErrorCode takeNewOperators();
   PetscErrorCode shrink();
   PetscErrorCode replaceResidual();
   PetscErrorCode startAfresh();

@@ -156,7 +156,7 @@ PetscErrorCode Solver::repeatAsKSPCG()
 }
 
 // A guess is tested before anything is built, and x has not moved since.
-PetscErrorCode Solver::followNewOperators()
+PetscErrorCode Solver::takeNewOperators()
 {
   PetscFunctionBegin;
   PetscCall(PetscInfo(system_.ksp, "A callback changed the operators at step 0; building the first block again\n"));

@@ -18,11 +18,11 @@ std::string number(double value)
   return text;
 }
 
-std::string describeForms(const Selector &selector)
+std::string describeOperators(const Selector &selector)
 {
-  if (!selector.served()) return std::string("  fast forms: none, as ") + selector.reason() + "\n";
+  if (!selector.served()) return std::string("  native operators: none, as ") + selector.reason() + "\n";
 
-  std::string text = std::string("  fast forms: the matrix") + (selector.preconditionerServed() ? " and the preconditioner" : "");
+  std::string text = std::string("  native operators: the matrix") + (selector.preconditionerServed() ? " and the preconditioner" : "");
   text += "; set up in " + number(selector.setUpSeconds()) + " s, " + number(static_cast<double>(selector.bytes()) / (1 << 20));
   text += " MB on the first rank\n";
   if (selector.gain() > 0) text += "    timed at " + number(selector.gain()) + " times the speed of PETSc's operators\n";
@@ -53,7 +53,7 @@ PetscErrorCode Summary::add(KSP ksp, PetscLogDouble seconds)
   reductions_ += context(ksp).record.counts[KSP_SSTEPCG_COUNT_REDUCTIONS];
   seconds_ += seconds;
   title_ = (prefix ? std::string("KSP ") + prefix : "KSP") + " with " + (pc ? pc : "no preconditioner");
-  if (context(ksp).backend && (ksp->its || natives_.empty())) natives_ = describeForms(context(ksp).selector);
+  if (context(ksp).backend && (ksp->its || operators_.empty())) operators_ = describeOperators(context(ksp).selector);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -66,7 +66,7 @@ PetscErrorCode Summary::print()
                         "sstepcg summary of %s\n  %" PetscInt64_FMT " solves (%" PetscInt64_FMT " failed), %" PetscInt64_FMT
                         " steps, %" PetscInt64_FMT " reductions, %.3g s\n%s",
                         title_.c_str(), static_cast<PetscInt64>(std::exchange(solves_, 0)), static_cast<PetscInt64>(failures_),
-                        static_cast<PetscInt64>(steps_), static_cast<PetscInt64>(reductions_), seconds_, natives_.c_str()));
+                        static_cast<PetscInt64>(steps_), static_cast<PetscInt64>(reductions_), seconds_, operators_.c_str()));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

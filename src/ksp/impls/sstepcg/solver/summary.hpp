@@ -26,7 +26,7 @@ private:
 
   std::int64_t   solves_ = 0, failures_ = 0, steps_ = 0, reductions_ = 0;
   PetscLogDouble seconds_ = 0;
-  std::string    title_, natives_; // as of the latest solve
+  std::string    title_, operators_; // as of the latest solve
 };
 
 } // namespace sstepcg

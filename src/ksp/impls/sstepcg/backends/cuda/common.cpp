@@ -91,7 +91,7 @@ PetscErrorCode CudaBackend::scaleAndRecur(const Recurrence &step, int image, int
   PetscCall(prepareStep(step, current, previous, next, &arguments));
   arguments.inverse   = inverse;
   arguments.blockSize = blockSize;
-  PetscCall(enqueue(recurFlops(step), [&](const device::Queue &queue) { return device::recur(queue, rows_, input, arguments); }));
+  PetscCall(enqueue(recurFlops(step), [&](const device::Queue &queue) { return device::chebyshevStep(queue, rows_, input, arguments); }));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

@@ -39,7 +39,7 @@ protected:
   PetscErrorCode lacksMemory(std::size_t bytes) const;
 
   PetscErrorCode multiply(int in, int out) override;
-  PetscErrorCode recur(const Recurrence &step, int image, int current, int previous, int next) override
+  PetscErrorCode chebyshevStep(const Recurrence &step, int image, int current, int previous, int next) override
   {
     return scaleAndRecur(step, image, current, previous, next, nullptr, 1);
   }

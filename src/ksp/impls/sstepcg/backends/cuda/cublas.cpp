@@ -121,7 +121,7 @@ PetscErrorCode CublasBackend::startIntermediateNorms(const Update &update)
   for (int j = intermediateCount(); j > 0; --j) {
     const int q = layout_.direction(pendingX.first + j), intermediate = layout_.basis(j);
     if (update.intermediate.kind == IntermediateNorms::kPreconditioned)
-      PetscCall(recur({update.intermediate.own[j], -update.intermediate.before[j], 0}, q, q - 1, q, intermediate));
+      PetscCall(chebyshevStep({update.intermediate.own[j], -update.intermediate.before[j], 0}, q, q - 1, q, intermediate));
     else
       PetscCall(VecWAXPY(column(intermediate), pendingX.length[j], column(layout_.directionImage(pendingX.first + j)),
                          column(j == intermediateCount() ? layout_.residual() : intermediate + 1)));

@@ -56,7 +56,7 @@ PetscErrorCode FusedBackend::view(PetscViewer viewer) const
 {
   PetscFunctionBegin;
   PetscCall(PetscViewerASCIIPrintf(viewer, "  back end: cuda, with fused kernels\n"));
-  PetscCall(viewForms(viewer));
+  PetscCall(viewOperators(viewer));
   if (!selector_.served()) PetscFunctionReturn(PETSC_SUCCESS);
   if (const DeviceMatrix *matrix = natives_.matrix())
     PetscCall(PetscViewerASCIIPrintf(viewer, "    matrix: on the first rank %s, at %.1f more bytes a nonzero\n", matrix->describe().c_str(),

@@ -1,4 +1,4 @@
-// The host back end's dealings with PETSc's vectors and operators, and with the fast forms' order of the rows.
+// The host back end's dealings with PETSc's vectors and operators, and with the native operators' order of the rows.
 #include "host.hpp"
 
 namespace sstepcg {
@@ -77,7 +77,7 @@ PetscErrorCode HostBackend::view(PetscViewer viewer) const
 {
   PetscFunctionBegin;
   PetscCall(PetscViewerASCIIPrintf(viewer, "  back end: host, %s kernels\n", KSPSStepCGSIMDs[simd_]));
-  PetscCall(viewForms(viewer));
+  PetscCall(viewOperators(viewer));
   if (selector_.served()) PetscCall(natives_.view(viewer, selector_.preconditionerServed()));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -130,7 +130,7 @@ PetscErrorCode HostBackend::computeResidual(Vec solution)
 }
 
 // Column `out` = inv(M) column `in`, unless that is -1; then the product, if there is one, whose input and image
-// are columns. Each by its fast form, if it has one.
+// are columns. Each by its native operator, if it has one.
 PetscErrorCode HostBackend::applyOperators(int in, int out, const FusedSpmv *then, const RowVisitor &after)
 {
   const auto indexOf = [&](const Scalar *values) { return static_cast<int>((values - array(0)) / storage_.stride()); };
@@ -196,7 +196,7 @@ void HostBackend::permute(const std::vector<std::int32_t> &source)
   }
 }
 
-// Puts the vectors in the order of the active forms
+// Puts the vectors in the order of the active native operators
 PetscErrorCode HostBackend::permuteIn()
 {
   PetscFunctionBegin;

@@ -87,7 +87,7 @@ private:
   HostOperators       &natives_;
   Lanes                sums_, nullSums_, intermediateLanes_;
 
-  bool                        permuted_ = false; // the columns, and copies of x and the null space, are in the fast forms' order
+  bool                        permuted_ = false; // the columns, and copies of x and the null space, are in the native operators' order
   std::vector<const Scalar *> nullArrays_[2];    // in either order
   std::vector<Scalar>         nullComponents_;   // still to be taken from Z
   Scalar                     *x_ = nullptr;      // during a pass

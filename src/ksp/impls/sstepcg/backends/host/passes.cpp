@@ -54,7 +54,7 @@ PetscErrorCode HostBackend::beginCatchingUp()
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// What was held back; and with `precondition`, z(0) by the pointwise form
+// What was held back; and with `precondition`, z(0) by the pointwise preconditioner
 void HostBackend::catchUp(Index begin, Index end, bool precondition) const
 {
   const Columns columns = arrays();
@@ -244,7 +244,7 @@ PetscErrorCode HostBackend::refreshImage()
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// The vectors stay in the order of the fast forms, whose product is the cheaper one.
+// The vectors stay in the order of the native operators, whose product is the cheaper one.
 PetscErrorCode HostBackend::measureGap(GapSquares *squares)
 {
   const Columns   columns = arrays();

@@ -5,7 +5,7 @@
 namespace sstepcg {
 
 // On a device, VecMAXPY() is the only sum of several terms that takes a single pass.
-PetscErrorCode LeanBackend::recur(const Recurrence &step, int image, int current, int previous, int next)
+PetscErrorCode LeanBackend::chebyshevStep(const Recurrence &step, int image, int current, int previous, int next)
 {
   const int    j       = image - layout_.image();
   const bool   inPlace = previous == next && step.back != 0;

@@ -25,7 +25,7 @@ private:
     int shared() const { return byRight ? right : left; }
   };
 
-  PetscErrorCode recur(const Recurrence &step, int image, int current, int previous, int next) override;
+  PetscErrorCode chebyshevStep(const Recurrence &step, int image, int current, int previous, int next) override;
   PetscErrorCode formDots(std::vector<Dot> dots, const Sums &sums);
   PetscErrorCode formProducts(Shape shape, const Sums &sums) override;
   PetscErrorCode applyUpdate(const Update &given, const PendingUpdate &behind) override;

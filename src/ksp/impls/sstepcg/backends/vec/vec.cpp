@@ -40,7 +40,7 @@ PetscErrorCode VecBackend::formIntermediateNorms(const Update &update)
   if (norms.kind == IntermediateNorms::kResidual) PetscCall(VecCopy(column(layout_.residual()), column(work)));
   for (int j = intermediateCount(); j > 0; --j) {
     const int q = layout_.direction(update.keep + j);
-    if (norms.kind == IntermediateNorms::kPreconditioned) PetscCall(recur({norms.own[j], -norms.before[j], 0}, q, q - 1, q, work));
+    if (norms.kind == IntermediateNorms::kPreconditioned) PetscCall(chebyshevStep({norms.own[j], -norms.before[j], 0}, q, q - 1, q, work));
     else PetscCall(VecAXPY(column(work), update.pendingX.length[j], column(layout_.directionImage(update.keep + j))));
     PetscCall(dot(work, work, &intermediateSums_[j - 1]));
   }

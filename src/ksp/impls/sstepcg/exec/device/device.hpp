@@ -48,7 +48,7 @@ struct Recurrence {
 };
 
 template <class T>
-Error recur(const Queue &queue, Rows rows, const T *image, const Recurrence<T> &step);
+Error chebyshevStep(const Queue &queue, Rows rows, const T *image, const Recurrence<T> &step);
 
 // x += length(j) * column j, one after another
 template <class T>

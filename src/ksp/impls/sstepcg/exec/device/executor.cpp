@@ -21,7 +21,7 @@ public:
   {
     const device::Recurrence<Native> step{native(out), nullptr, nullptr, 1, 0, 0, native(values()), size};
     if (size == 1) device_.combine(begin, end, {in, nullptr, out, 1, {}, values()});
-    else device_.launch([&](const device::Queue &queue) { return device::recur(queue, space_.rows, native(in), step); });
+    else device_.launch([&](const device::Queue &queue) { return device::chebyshevStep(queue, space_.rows, native(in), step); });
   }
 
 private:

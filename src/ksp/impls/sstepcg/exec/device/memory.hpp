@@ -51,7 +51,7 @@ private:
   std::size_t size_ = 0;
 };
 
-// The bytes that the fast forms may still take
+// The bytes that the native operators may still take
 class Allowance {
 public:
   explicit Allowance(Real bytes) : left_(bytes) {}

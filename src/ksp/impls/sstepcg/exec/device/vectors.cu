@@ -61,7 +61,7 @@ Error invert(const Queue &queue, Rows rows, double weight, const double *divisor
 }
 
 template <class T>
-Error recur(const Queue &queue, Rows rows, const T *image, const Recurrence<T> &step)
+Error chebyshevStep(const Queue &queue, Rows rows, const T *image, const Recurrence<T> &step)
 {
   if (rows) recurKernel<Native<T>><<<blocksFor(rows, kThreads), kThreads, 0, queue.stream>>>(rows, native(image), nativeCopy(step));
   return lastError();
@@ -80,8 +80,8 @@ Error advance(const Queue &queue, Rows rows, const PendingUpdate<T> &pendingX, T
 using Z = std::complex<double>;
 template Error moveEntries(const Queue &, Rows, const std::int32_t *, bool, const double *, double *);
 template Error moveEntries(const Queue &, Rows, const std::int32_t *, bool, const Z *, Z *);
-template Error recur(const Queue &, Rows, const double *, const Recurrence<double> &);
-template Error recur(const Queue &, Rows, const Z *, const Recurrence<Z> &);
+template Error chebyshevStep(const Queue &, Rows, const double *, const Recurrence<double> &);
+template Error chebyshevStep(const Queue &, Rows, const Z *, const Recurrence<Z> &);
 template Error advance(const Queue &, Rows, const PendingUpdate<double> &, double *);
 template Error advance(const Queue &, Rows, const PendingUpdate<Z> &, Z *);
 

@@ -82,7 +82,8 @@ PetscErrorCode read(PC pc, Inspection &inspection, describe::Preconditioner &res
   if (schwarz.order != Schwarz::kAdditive)
     PetscCall(inspection.readMultiplied(contents.residualsWithA ? pc->mat : pc->pmat, schwarz.matrix));
   // A split forms its residuals with copies that its set-up made, and we with the matrix itself.
-  if (split && schwarz.order != Schwarz::kAdditive && (schwarz.matrix.handle != pc->pmat || recordedState(pc->matstate) != object(pc->pmat)->state))
+  if (split && schwarz.order != Schwarz::kAdditive &&
+      (schwarz.matrix.handle != pc->pmat || recordedState(pc->matstate) != object(pc->pmat)->state))
     inspection.veto = "the blocks between its fields may be older than the matrix";
   for (std::size_t k = 0; k < contents.pcs.size(); ++k) {
     const PC inner = contents.pcs[k];

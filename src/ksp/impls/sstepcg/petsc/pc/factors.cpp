@@ -149,7 +149,7 @@ PetscErrorCode read(PC pc, Inspection &inspection, describe::Preconditioner &res
   const bool reused     = recordedState(pc->matstate) != object(pc->pmat)->state;
   const bool repeatable = own && !levels && ordering.empty() && !reused && describeMatrix(pc->pmat).isPetscOnHost();
   result.obstacle =
-      "its fast form does not know its options: it needs PETSc's own factors, and in blocks no fill, no reordering and no reuse";
+      "its native operator does not know its options: it needs PETSc's own factors, and in blocks no fill, no reordering and no reuse";
   if (readable || repeatable)
     result.kind =
         describe::Sweeps{[pc, shown = readable ? factor : nullptr](OpenFactors &open) { return openFactors(pc, shown, open); }, !readable};

@@ -95,7 +95,7 @@ PetscErrorCode read(PC pc, Inspection &inspection, describe::Preconditioner &res
   PetscCall(PCSORGetSymmetric(pc, &sweep));
   PetscCall(PCSORGetIterations(pc, &outer, &inner));
   PetscCall(PCSORGetOmega(pc, &omega));
-  result.obstacle = "its fast form does not know its options: it serves one symmetric sweep, with no shift";
+  result.obstacle = "its native operator does not know its options: it serves one symmetric sweep, with no shift";
   if ((sweep != SOR_SYMMETRIC_SWEEP && sweep != SOR_LOCAL_SYMMETRIC_SWEEP) || outer * inner != 1 || !describeMatrix(P).isPetscOnHost())
     PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(applyToOne(pc, &response));
