@@ -1,6 +1,6 @@
 # rattler-build build --recipe share/conda -c conda-forge
 context:
-  version: "1.3.0"
+  version: "1.4.0"
 
 package:
   name: sstepcg

@@ -1,4 +1,4 @@
-"""Spack's recipe. `spack develop --path CHECKOUT sstepcg@1.3.0` builds it from a checkout."""
+"""Spack's recipe. `spack develop --path CHECKOUT sstepcg@1.4.0` builds it from a checkout."""
 
 from spack.package import depends_on, license, variant, version
 from spack_repo.builtin.build_systems.cmake import CMakePackage
@@ -11,7 +11,7 @@ class Sstepcg(CMakePackage):
 
     license("BSD-2-Clause")
 
-    version("1.3.0")
+    version("1.4.0")
 
     variant("fortran", default=True, description="Build the Fortran module")
     variant("cuda", default=False, description="Build the CUDA back end")

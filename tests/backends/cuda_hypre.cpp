@@ -3,6 +3,7 @@
 #include "cache/device.hpp"
 #include "loaded.hpp"
 
+#include <HYPRE.h>
 #include <HYPRE_parcsr_ls.h>
 #include <petsc/private/pcimpl.h>
 

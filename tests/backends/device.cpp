@@ -117,7 +117,7 @@ TYPED_TEST(Device, Recurrence)
   for (const int size : {0, 1, 7}) {
     this->fresh(0, 1);
     const Recurrence<TypeParam> step{this->column(2), this->column(1), this->column(2), 2, 3, 1, size ? this->column(8) : nullptr, size};
-    ASSERT_EQ(recur<TypeParam>(this->queue, this->kRows, this->column(0), step), cudaSuccess);
+    ASSERT_EQ(chebyshevStep<TypeParam>(this->queue, this->kRows, this->column(0), step), cudaSuccess);
     this->fetch();
     for (int row = 0; row < this->kRows; ++row) {
       TypeParam image = size ? 0 : this->at(0, row);
