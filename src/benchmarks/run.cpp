@@ -78,6 +78,21 @@ PetscErrorCode useOnBlocks(KSP ksp, PCType type)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+// Older releases leave this to a split's first application.
+PetscErrorCode setUpFields(KSP ksp)
+{
+  PetscInt count;
+  KSP     *fields;
+  PC       pc;
+
+  PetscFunctionBeginUser;
+  PetscCall(KSPGetPC(ksp, &pc));
+  PetscCall(PCFieldSplitGetSubKSP(pc, &count, &fields));
+  for (PetscInt k = 0; k < count; ++k) PetscCall(KSPSetUp(fields[k]));
+  PetscCall(PetscFree(fields));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 // Gives the solver a shell in the place of the matrix; and the preconditioner too, unless that keeps it
 PetscErrorCode hideMatrix(KSP ksp, Mat A, bool kept)
 {
@@ -262,6 +277,7 @@ PetscErrorCode timeRun(const Series &series, const std::string &solver, const st
     PetscCall(KSPSetOperators(ksp, sell, A));
   }
   PetscCall(KSPSetUp(ksp));
+  if (pc == PCFIELDSPLIT && !series.hidden) PetscCall(setUpFields(ksp));
   if (pc == PCICC && !series.hidden) PetscCall(useOnBlocks(ksp, PCICC));
   PetscCall(KSPSetUpOnBlocks(ksp));
   PetscCallMPI(MPI_Barrier(PETSC_COMM_WORLD));

@@ -65,7 +65,7 @@ inline Error countProcessors(int *count)
 // The thread blocks of a kernel that one processor holds at once
 inline Error countResidentBlocks(const void *kernel, int threads, int *count)
 {
-  return cudaOccupancyMaxActiveBlocksPerMultiprocessor(count, kernel, threads, 0);
+  return cudaOccupancyMaxActiveBlocksPerMultiprocessorWithFlags(count, kernel, threads, 0, cudaOccupancyDefault);
 }
 
 } // namespace sstepcg::device
