@@ -155,7 +155,7 @@ TEST_F(Cuda, NestedCyclesAndAMatrixFreeOperator)
 {
   const std::string gamg = "pc_type gamg ", split = "-pc_type fieldsplit -fieldsplit_0_" + gamg + "-pc_fieldsplit_type ";
   const OwnedMat    host = withBlocks(121, laplaceEntries(11), 2);
-  OK(MatShift(host, 0.5));
+  OK(MatShift(host, 20));
   const Problem  problem  = onDevice(host);
   Apply          multiply = [&](Vec in, Vec out) { OK(MatMult(problem.A, in, out)); };
   const OwnedMat shell    = shellMatrix(problem.A, multiply);
@@ -166,7 +166,7 @@ TEST_F(Cuda, NestedCyclesAndAMatrixFreeOperator)
         {problem.A,
          "-pc_type composite -pc_composite_type additive -pc_composite_pcs gamg,asm -sub_1_pc_asm_type basic -sub_1_sub_pc_type jacobi",
          "on 2 of 2 parts"},
-        {problem.A, "-" + gamg + "-pc_gamg_coarse_eq_limit 6 -pc_mg_levels 2 -mg_coarse_" + gamg + "-mg_coarse_pc_gamg_coarse_eq_limit 4",
+        {problem.A, "-" + gamg + "-pc_gamg_coarse_eq_limit 100 -mg_coarse_" + gamg + "-mg_coarse_pc_gamg_coarse_eq_limit 4",
          "the coarsest has the multigrid cycle"},
         {problem.A, "-" + gamg + "-mg_levels_ksp_type richardson -mg_levels_pc_type jacobi", "preconditioner: the multigrid cycle"},
         {shell, "-" + gamg + "-pc_use_amat 0", "preconditioner: the multigrid cycle"}}) {
