@@ -2,6 +2,7 @@
 #include "reader.hpp"
 
 #include <algorithm>
+#include <set>
 
 namespace sstepcg {
 namespace {
@@ -67,6 +68,14 @@ PetscErrorCode readField(PC pc, PetscInt index, Inspection &inspection, describe
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+// PETSc finds a field's rows by its name, and so gives those of the first field that has the name.
+bool repeatsRows(const Schwarz &schwarz)
+{
+  std::set<IS> seen;
+  return std::any_of(schwarz.parts.begin(), schwarz.parts.end(),
+                     [&](const describe::Part &part) { return !seen.insert(part.rows).second; });
+}
+
 PetscErrorCode read(PC pc, Inspection &inspection, describe::Preconditioner &result)
 {
   const bool split = hasType(pc, PCFIELDSPLIT);
@@ -95,6 +104,8 @@ PetscErrorCode read(PC pc, Inspection &inspection, describe::Preconditioner &res
     schwarz.parts[k].whole = !split;
     if (split) PetscCall(readField(pc, static_cast<PetscInt>(k), inspection, schwarz.parts[k]));
   }
+  result.obstacle = "two of its fields share a name, or their rows";
+  if (split && repeatsRows(schwarz)) PetscFunctionReturn(PETSC_SUCCESS);
   result.kind = std::move(schwarz);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
