@@ -109,7 +109,10 @@ PetscErrorCode Inspection::readMultiplied(Mat A, describe::Matrix &result)
   PetscFunctionBegin;
   result = describeMatrix(A);
   addStructure(object(A)->id, result.format);
-  if (result.format == Format::kUnknown) PetscFunctionReturn(PETSC_SUCCESS);
+  if (result.format == Format::kUnknown) {
+    opaque_.insert(A);
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
   PetscCall(hasUsualProduct(result, &usual));
   if (!usual) veto = "a matrix inside it has a product of its own";
   PetscCall(addMatrix(A));

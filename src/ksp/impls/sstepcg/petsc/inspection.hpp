@@ -5,6 +5,7 @@
 #include "matrix.hpp"
 
 #include <map>
+#include <set>
 
 namespace sstepcg {
 
@@ -40,7 +41,7 @@ public:
   // AIJ on the host is read, since a program can change it through arrays that it kept. Any other matrix goes by its state.
   PetscErrorCode addMatrix(Mat A);
   PetscErrorCode signatureOf(Mat A, Signature *result);
-  bool           hasRead(Mat A) const { return matrices_.count(A); }
+  bool           hasRead(Mat A) const { return matrices_.count(A) || opaque_.count(A); }
 
   // Describes a matrix that an executor may copy in order to multiply by it, and signs it
   PetscErrorCode readMultiplied(Mat A, describe::Matrix &result);
@@ -51,6 +52,7 @@ public:
 
 private:
   std::map<Mat, Signature> matrices_;
+  std::set<Mat>            opaque_; // those that only PETSc can multiply by, which need no signature
   bool                     readsValues_;
 };
 
