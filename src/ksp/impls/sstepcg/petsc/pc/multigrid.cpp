@@ -90,7 +90,8 @@ PetscErrorCode read(PC pc, Inspection &inspection, describe::Preconditioner &res
       inspection.addStructure(object(smoother)->id);
     }
     if (!A) PetscCall(KSPGetOperators(source.smoothd, &A, nullptr)); // as PCMG's next application would
-    inspection.addStructure(&source, object(A)->id, source.cycles, source.residual, l + 1 < data.nlevels ? object(source.x)->id : 0);
+    inspection.addStructure(&source, object(A)->id, source.cycles, source.residual);
+    if (l + 1 < data.nlevels) inspection.addStructure(object(source.b)->id, object(source.x)->id);
     level.A        = describeMatrix(A);
     level.visits   = l > 1 ? static_cast<int>(source.cycles) : 1;
     level.outer    = inspection.top;
