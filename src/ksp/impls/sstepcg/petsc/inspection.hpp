@@ -62,7 +62,8 @@ const Costs *costsOf(PC pc);
 // The size of a pointwise preconditioner's blocks; 0 if it is not pointwise, or if they are better left to PETSc
 PetscErrorCode pointwiseBlockSize(PC pc, int *size);
 
-// Whether an application of a preconditioner that has been set up runs a whole multigrid cycle
+// Collective. Whether an application of a preconditioner runs a whole multigrid cycle. A composition has its parts only once it is set up,
+// which PETSc may leave to its first application; so this sets it up.
 PetscErrorCode isMultilevel(PC pc, bool *answer);
 
 } // namespace sstepcg

@@ -121,7 +121,8 @@ PetscErrorCode isMultilevel(PC pc, bool *answer)
 
   PetscFunctionBegin;
   *answer = hasType(pc, PCMG, PCGAMG, PCHYPRE, PCML, PCHMG);
-  if (pc->setupcalled) PetscCall(contents.read(pc));
+  if (hasType(pc, PCFIELDSPLIT, PCCOMPOSITE, PCKSP) && !pc->setupcalled) PetscCall(PCSetUp(pc));
+  PetscCall(contents.read(pc));
   for (std::size_t k = 0; k < contents.pcs.size() && !*answer; ++k)
     if (contents.solvers.empty() || hasType(contents.solvers[k], KSPPREONLY)) PetscCall(isMultilevel(contents.pcs[k], answer));
   PetscFunctionReturn(PETSC_SUCCESS);
