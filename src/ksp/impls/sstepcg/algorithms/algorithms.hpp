@@ -16,7 +16,7 @@ std::unique_ptr<Smoother> createPolynomialSmoother(Executor &executor, const des
 std::unique_ptr<Operator> createSchwarz(Executor &executor, const describe::Schwarz &schwarz, const Costs &costs);
 
 // fallback.cpp: PETSc's own PCApply(), KSPSolve(), MatMult(), and the parts of its cycle
-std::unique_ptr<Operator>       createPetscPreconditioner(Executor &executor, PC pc, const char *obstacle);
+std::unique_ptr<Operator>       createPetscPreconditioner(Executor &executor, PC pc, PC outer, const char *obstacle);
 std::unique_ptr<Operator>       createPetscSolver(Executor &executor, const describe::Part &part, const char *obstacle);
 std::unique_ptr<ParallelMatrix> createPetscMatrix(Executor &executor, const describe::Matrix &A);
 std::unique_ptr<Smoother>       createPetscSmoother(Executor &executor, const describe::Level &level);

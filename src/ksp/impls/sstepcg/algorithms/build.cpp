@@ -13,7 +13,8 @@ std::unique_ptr<Operator> createOperator(Executor &executor, const describe::Pre
   if (const auto *schwarz = std::get_if<describe::Schwarz>(&description.kind))
     result = createSchwarz(executor, *schwarz, description.costs);
   if (const auto *multigrid = std::get_if<describe::Multigrid>(&description.kind)) result = createCycle(executor, *multigrid);
-  if (!result) result = createPetscPreconditioner(executor, description.pc, description.obstacle ? description.obstacle : unserved);
+  if (!result)
+    result = createPetscPreconditioner(executor, description.pc, description.outer, description.obstacle ? description.obstacle : unserved);
   return result;
 }
 

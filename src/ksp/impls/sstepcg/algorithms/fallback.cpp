@@ -1,14 +1,36 @@
 // The parts of a preconditioner that stay PETSc's. Each copies our arrays into PETSc's vectors, calls PETSc, and copies the result back.
 #include "algorithms.hpp"
 
+#include <algorithm>
+#include <limits>
+
 namespace sstepcg {
 namespace {
 
-// A preconditioner; or, with a part, the solver around it
+// PCApply() in the place of a solver around it. As KSPCheckSolve() would on this rank, a failure is passed on and spoils the result.
+PetscErrorCode applyWithin(PC outer, PC pc, Vec in, Vec out)
+{
+  PCFailedReason failure;
+  PetscInt       rows;
+  Scalar        *values;
+
+  PetscFunctionBegin;
+  PetscCall(PCApply(pc, in, out));
+  PetscCall(getLocalFailure(pc, &failure));
+  if (failure == PC_NOERROR || outer == pc) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(PCSetFailedReason(outer, PC_SUBPC_ERROR));
+  PetscCall(VecGetLocalSize(out, &rows));
+  PetscCall(VecGetArray(out, &values));
+  std::fill_n(values, rows, std::numeric_limits<Real>::infinity());
+  PetscCall(VecRestoreArray(out, &values));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// A preconditioner; or the solver around it, if one is given
 class PetscOperator final : public Operator {
 public:
-  PetscOperator(Executor &executor, PC pc, const describe::Part *part, const char *obstacle)
-      : Operator(executor), pc_(pc), part_(part), obstacle_(obstacle)
+  PetscOperator(Executor &executor, PC pc, KSP solver, PC outer, const char *obstacle)
+      : Operator(executor), pc_(pc), solver_(solver), outer_(outer), obstacle_(obstacle)
   {
   }
 
@@ -19,16 +41,17 @@ public:
   PetscErrorCode apply(const Scalar *in, Scalar *out, const Continuation &then) override
   {
     PetscFunctionBegin;
-    PetscCall(throughPetsc(in, out, [this](Vec b, Vec x) { return part_ ? KSPSolve(part_->solver, b, x) : PCApply(pc_, b, x); }));
-    if (part_) PetscCall(KSPCheckSolve(part_->solver, part_->outer, space_.out));
+    PetscCall(throughPetsc(in, out, [this](Vec b, Vec x) { return solver_ ? KSPSolve(solver_, b, x) : applyWithin(outer_, pc_, b, x); }));
+    if (solver_) PetscCall(KSPCheckSolve(solver_, outer_, space_.out));
     PetscCall(then.run());
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
 private:
-  PC                    pc_;
-  const describe::Part *part_;
-  const char           *obstacle_;
+  PC          pc_;
+  KSP         solver_;
+  PC          outer_;
+  const char *obstacle_;
 };
 
 // A shell may leave entries of its result as they are, so nothing else writes to that vector.
@@ -119,7 +142,7 @@ private:
     PetscCall(spaces.read(solver));
     PetscCall(KSPGetPC(solver, &pc));
     if (!spaces.any() && hasType(solver, KSPPREONLY))
-      PetscFunctionReturn(throughPetsc(b, x, [pc](Vec in, Vec out) { return PCApply(pc, in, out); }));
+      PetscFunctionReturn(throughPetsc(b, x, [&](Vec in, Vec out) { return applyWithin(level_.outer, pc, in, out); }));
     PetscCall(guess ? executor_.write(ordering(), guess, space_.out) : VecSet(space_.out, 0.0));
     PetscCall(throughPetsc(b, x, [solver](Vec in, Vec out) { return KSPSolve(solver, in, out); }));
     PetscCall(KSPCheckSolve(solver, level_.outer, space_.out));
@@ -156,14 +179,14 @@ public:
 
 } // namespace
 
-std::unique_ptr<Operator> createPetscPreconditioner(Executor &executor, PC pc, const char *obstacle)
+std::unique_ptr<Operator> createPetscPreconditioner(Executor &executor, PC pc, PC outer, const char *obstacle)
 {
-  return std::make_unique<PetscOperator>(executor, pc, nullptr, obstacle);
+  return std::make_unique<PetscOperator>(executor, pc, nullptr, outer, obstacle);
 }
 
 std::unique_ptr<Operator> createPetscSolver(Executor &executor, const describe::Part &part, const char *obstacle)
 {
-  return std::make_unique<PetscOperator>(executor, nullptr, &part, obstacle);
+  return std::make_unique<PetscOperator>(executor, nullptr, part.solver, part.outer, obstacle);
 }
 
 std::unique_ptr<ParallelMatrix> createPetscMatrix(Executor &executor, const describe::Matrix &A)

@@ -69,6 +69,8 @@ struct Preconditioner {
   Costs       costs{};
 
   std::variant<std::monostate, Diagonal, Sweeps, Schwarz, Multigrid> kind;
+
+  PC outer = nullptr; // which is to learn of its failure
 };
 
 struct Part {

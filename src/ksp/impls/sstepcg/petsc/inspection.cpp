@@ -66,7 +66,7 @@ PetscErrorCode Inspection::read(PC pc, describe::Preconditioner &result)
   const Reader *entry = readerOf(pc);
 
   PetscFunctionBegin;
-  result = {pc, "its type has no native operator", entry ? entry->costs : Costs{}, {}};
+  result = {pc, "its type has no native operator", entry ? entry->costs : Costs{}, {}, outer};
   PetscCall(PCSetUp(pc));
   addStructure(object(pc)->id, entry);
   if (entry) PetscCall(entry->read(pc, *this, result));

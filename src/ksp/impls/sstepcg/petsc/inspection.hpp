@@ -22,7 +22,7 @@ struct Signature {
 class Inspection {
 public:
   // For the solver's preconditioner. One who copies the values in every solve anyway need not read them here.
-  explicit Inspection(PC solvers, bool readsValues = true) : top(solvers), readsValues_(readsValues) {}
+  explicit Inspection(PC solvers, bool readsValues = true) : top(solvers), outer(solvers), readsValues_(readsValues) {}
 
   // Collective. Finishes PETSc's set-up of a preconditioner, and describes it.
   PetscErrorCode read(PC pc, describe::Preconditioner &result);
@@ -46,7 +46,8 @@ public:
   // Describes a matrix that an executor may copy in order to multiply by it, and signs it
   PetscErrorCode readMultiplied(Mat A, describe::Matrix &result);
 
-  const PC    top; // which learns of a failure in any inner solver
+  const PC    top;
+  PC          outer; // the outermost one that learns of a failure in what is being read
   Signature   signature;
   const char *veto = nullptr; // what this rank alone knows against a native operator that communicates, and so against the whole tree
 

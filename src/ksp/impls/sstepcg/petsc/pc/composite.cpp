@@ -98,7 +98,9 @@ PetscErrorCode read(PC pc, Inspection &inspection, describe::Preconditioner &res
     const PC inner = contents.pcs[k];
     if (contents.solvers.empty()) {
       PetscCall(PCSetReusePreconditioner(inner, pc->reusepreconditioner)); // as its application would
+      const PC outer = std::exchange(inspection.outer, inner);             // only a solver passes a failure on
       PetscCall(inspection.read(inner, schwarz.parts.emplace_back().preconditioner));
+      inspection.outer        = outer;
       schwarz.parts[k].matrix = describeMatrix(inner->pmat);
     } else PetscCall(readInnerSolver(contents.solvers[k], inspection, schwarz));
     schwarz.parts[k].whole = !split;

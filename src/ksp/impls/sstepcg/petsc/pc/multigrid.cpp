@@ -94,7 +94,7 @@ PetscErrorCode read(PC pc, Inspection &inspection, describe::Preconditioner &res
     if (l + 1 < data.nlevels) inspection.addStructure(object(source.b)->id, object(source.x)->id);
     level.A        = describeMatrix(A);
     level.visits   = l > 1 ? static_cast<int>(source.cycles) : 1;
-    level.outer    = inspection.top;
+    level.outer    = inspection.outer;
     level.residual = source.residual;
     level.b        = source.b;
     level.x        = source.x;

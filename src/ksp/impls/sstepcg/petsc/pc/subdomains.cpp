@@ -76,7 +76,7 @@ PetscErrorCode readInnerSolver(KSP solver, Inspection &inspection, describe::Sch
   PetscCall(spaces.read(solver));
   part.matrix                  = describeMatrix(solver->pc->pmat);
   part.solver                  = solver;
-  part.outer                   = inspection.top;
+  part.outer                   = inspection.outer;
   part.projects                = spaces.any();
   part.solverStandsIn          = !schwarz.collective || !applies || !costsOf(solver->pc);
   part.preconditioner.obstacle = applies ? kWatched : "an inner solver is more than one application of its preconditioner";
