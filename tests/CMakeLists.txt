@@ -10,7 +10,7 @@ target_link_libraries(test-support PUBLIC harness GTest::gmock)
 
 add_executable(
   test-solver
-  backends/backends.cpp interface/options.cpp interface/reports.cpp operators/changes.cpp operators/forms.cpp operators/memory.cpp
+  backends/backends.cpp interface/options.cpp interface/reports.cpp operators/changes.cpp operators/forms.cpp operators/memory.cpp operators/nested.cpp
   solver/bits.cpp solver/conjugacy.cpp solver/contract.cpp solver/counts.cpp solver/differential.cpp solver/gap.cpp solver/hard_cases.cpp solver/lessons.cpp solver/life_cycle.cpp
   solver/matrices.cpp solver/media.cpp solver/presumptions.cpp solver/series.cpp solver/steps.cpp support/allocations.cpp)
 target_sources(test-solver PRIVATE solver/fragile.cpp)
