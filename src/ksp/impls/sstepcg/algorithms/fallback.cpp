@@ -7,7 +7,16 @@
 namespace sstepcg {
 namespace {
 
-// PCApply() in the place of a solver around it. As KSPCheckSolve() would on this rank, a failure is passed on and spoils the result.
+// A failure is passed on to the outer preconditioner, and spoils the result.
+PetscErrorCode solveWithin(PC outer, KSP solver, Vec in, Vec out)
+{
+  PetscFunctionBegin;
+  PetscCall(KSPSolve(solver, in, out));
+  PetscCall(KSPCheckSolve(solver, outer, out));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// The same on this rank, with PCApply() in the place of a solver around it
 PetscErrorCode applyWithin(PC outer, PC pc, Vec in, Vec out)
 {
   PCFailedReason failure;
@@ -41,8 +50,8 @@ public:
   PetscErrorCode apply(const Scalar *in, Scalar *out, const Continuation &then) override
   {
     PetscFunctionBegin;
-    PetscCall(throughPetsc(in, out, [this](Vec b, Vec x) { return solver_ ? KSPSolve(solver_, b, x) : applyWithin(outer_, pc_, b, x); }));
-    if (solver_) PetscCall(KSPCheckSolve(solver_, outer_, space_.out));
+    PetscCall(throughPetsc(in, out,
+                           [this](Vec b, Vec x) { return solver_ ? solveWithin(outer_, solver_, b, x) : applyWithin(outer_, pc_, b, x); }));
     PetscCall(then.run());
     PetscFunctionReturn(PETSC_SUCCESS);
   }
@@ -144,8 +153,7 @@ private:
     if (!spaces.any() && hasType(solver, KSPPREONLY))
       PetscFunctionReturn(throughPetsc(b, x, [&](Vec in, Vec out) { return applyWithin(level_.outer, pc, in, out); }));
     PetscCall(guess ? executor_.write(ordering(), guess, space_.out) : VecSet(space_.out, 0.0));
-    PetscCall(throughPetsc(b, x, [solver](Vec in, Vec out) { return KSPSolve(solver, in, out); }));
-    PetscCall(KSPCheckSolve(solver, level_.outer, space_.out));
+    PetscCall(throughPetsc(b, x, [&](Vec in, Vec out) { return solveWithin(level_.outer, solver, in, out); }));
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
