@@ -28,10 +28,14 @@ constexpr Costs kSweepCosts{4, 16, 30};
 // For a cycle, the set-up and the comparison cost 3 to 4 steps, and it saves over half of one. Step 0 alone repays a look.
 constexpr Costs kCycleCosts{0, 5, 5};
 
-// Whether a program would notice that an inner solver of PETSc's no longer runs. It may watch on one rank only.
+// Whether a program would notice that an inner solver of PETSc's no longer runs. It may watch on one rank only. Older releases
+// look for the viewer of the reason among the options, in each solve.
 inline bool isWatched(KSP solver)
 {
-  return solver->numbermonitors || solver->numberreasonviews || solver->view || solver->res_hist || solver->presolve || solver->postsolve;
+  PetscBool reports = PETSC_FALSE;
+  (void)PetscOptionsHasName(object(solver)->options, object(solver)->prefix, "-ksp_converged_reason", &reports);
+  return reports || solver->numbermonitors || solver->numberreasonviews || solver->view || solver->res_hist || solver->presolve ||
+         solver->postsolve;
 }
 
 // Describes an inner solver as a new part of a Schwarz method, apart from its rows
