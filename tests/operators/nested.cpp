@@ -70,6 +70,16 @@ KSP fieldOf(KSP solver, PetscInt index, const std::string &options)
   return result;
 }
 
+KSP coarseOf(const Solver &solver, const std::string &options)
+{
+  const Options scope(options);
+  KSP           result;
+
+  OK(KSPSetUp(solver));
+  OK(PCMGGetCoarseSolve(solver.pc(), &result));
+  return result;
+}
+
 // The two solvers share a preconditioner, as GAMG's hierarchies may differ from one set-up to the next.
 struct Pair {
   Pair(Mat A, const std::string &options, Mat P = nullptr) : cg(KSPCG, A, options, P), ours(KSPSSTEPCG, A, options + kOn, P)
@@ -133,6 +143,7 @@ TEST(Nested, AnyOtherPartStaysPETScs)
               {kNested + kSchur, "on 1 of 2 fields"},
               {"-pc_type composite -pc_composite_pcs jacobi,redundant", "on 1 of 2 parts"},
               {"-pc_type ksp -ksp_ksp_type cg -ksp_ksp_rtol 1e-12 -ksp_pc_type gamg", "more than one application"},
+              {kSplit + "-fieldsplit_1_ksp_converged_reason :/dev/null", "watches an inner solver"},
               {"-pc_type gamg -pc_use_amat", "the finest has PETSc's own", true}});
 }
 
@@ -226,14 +237,7 @@ TEST(NestedErrors, AFailureInsideEndsTheSolveAsItEndsCGs)
   using Find = std::function<KSP(const Solver &, const std::string &)>;
 
   const Find nested = [](const Solver &solver, const std::string &options) { return fieldOf(fieldOf(solver, 0, options), 1, options); };
-  const Find coarse = [](const Solver &solver, const std::string &options) {
-    const Options scope(options);
-    KSP           result;
-    OK(KSPSetUp(solver));
-    OK(PCMGGetCoarseSolve(solver.pc(), &result));
-    return result;
-  };
-  const Find part = [](const Solver &solver, const std::string &options) {
+  const Find part   = [](const Solver &solver, const std::string &options) {
     const Options scope(options);
     PC            inner;
     KSP           result;
@@ -244,7 +248,7 @@ TEST(NestedErrors, AFailureInsideEndsTheSolveAsItEndsCGs)
   };
   const std::pair<std::string, Find> cases[] = {{kNested, nested},
                                                 {kNested + kSchur, nested},
-                                                {kTwoLevels, coarse},
+                                                {kTwoLevels, coarseOf},
                                                 {"-pc_type composite -pc_composite_pcs jacobi,ksp -sub_1_ksp_ksp_type preonly", part}};
   const OwnedMat                     A       = coupled();
   const OwnedVec                     b       = noise(A);
@@ -261,6 +265,31 @@ TEST(NestedErrors, AFailureInsideEndsTheSolveAsItEndsCGs)
     }
     EXPECT_LT(reasons[0], 0) << options;
     EXPECT_EQ(reasons[1], reasons[0]) << options;
+  }
+}
+
+// Such a solver leaves a finite result, with which the outer one could converge to a wrong solution.
+TEST(NestedErrors, AnInnerSolverThatDivergesEndsTheSolve)
+{
+  const auto test = [](KSP, PetscInt step, PetscReal, KSPConvergedReason *reason, void *diverges) -> PetscErrorCode {
+    *reason = *static_cast<bool *>(diverges) ? KSP_DIVERGED_DTOL : step ? KSP_CONVERGED_ITS : KSP_CONVERGED_ITERATING;
+    return PETSC_SUCCESS;
+  };
+  const OwnedMat A = coupled();
+  const OwnedVec b = noise(A);
+
+  for (const bool split : {true, false}) {
+    const std::string options = (split ? kSplit + "-fieldsplit_1_ksp_type cg -fieldsplit_1_pc_type redundant"
+                                       : kTwoLevels + "-mg_coarse_ksp_type cg -mg_coarse_pc_type redundant") +
+                                kOn;
+    for (const char *type : {KSPCG, KSPSSTEPCG}) {
+      const Solver solver(type, A, options);
+      bool         diverges = false;
+      OK(KSPSetConvergenceTest(split ? fieldOf(solver, 1, options) : coarseOf(solver, options), test, &diverges, nullptr));
+      EXPECT_GT(solver.solve(b).reason, 0) << type << " " << options;
+      diverges = true;
+      EXPECT_EQ(solver.solve(b).reason, KSP_DIVERGED_PC_FAILED) << type << " " << options;
+    }
   }
 }
 
