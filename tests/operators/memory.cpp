@@ -22,7 +22,8 @@ long fromLastRank(long value)
   return value;
 }
 
-// Each large allocation fails in turn: alone, and then with all that follow it.
+// Each large allocation fails in turn: alone, and then with all that follow it. They are counted in a second trial, as a process makes some
+// only once. The first few, which a solve that builds nothing makes too, are the description's: a kilobyte a level, which no solve can spare.
 TEST(Memory, EachAllocationOfEachFormMayFail)
 {
   if (ranks() != 2) GTEST_SKIP() << "it is for one rank of two";
@@ -45,18 +46,24 @@ TEST(Memory, EachAllocationOfEachFormMayFail)
     const Solver   cg(KSPCG, matrix, "-pc_type " + pc);
     const OwnedVec b        = noise(matrix);
     const Result   expected = cg.solve(b);
-    long           count = 1, refusals = 0;
-    for (long n = -1; n < 2 * count; n += PetscDefined(USE_DEBUG) && n > 5 ? 13 : 1) {
+    long           count = 1, first = 0, refusals = 0;
+    for (long n = -2; n < 2 * count; n += PetscDefined(USE_DEBUG) && n > 5 ? 13 : 1) {
       SCOPED_TRACE(pc + ", allocation " + std::to_string(n));
       const Solver ours(KSPSSTEPCG, matrix, "-ksp_sstepcg_fused off -ksp_sstepcg_cache_size 0.05 -ksp_sstepcg_check_ranks 0");
       OK(KSPSetPC(ours, cg.pc()));
       ours.solve(constant(matrix, 0)); // which makes the work vectors
       OK(KSPSStepCGSetFused(ours, KSP_SSTEPCG_FUSED_ON));
       const Result result = [&] {
-        const Allocations allocations(kLarge, isLastRank() && n >= 0 ? n % count : -1, n >= count);
+        const Allocations allocations(kLarge, isLastRank() && n >= 0 ? first + n % count : -1, n >= count);
         return ours.solve(b);
       }();
-      if (n < 0) count = fromLastRank(Allocations::count);
+      if (n == -1) {
+        count = fromLastRank(Allocations::count);
+        const Allocations allocations(kLarge);
+        ours.solve(b);
+        first = fromLastRank(Allocations::count);
+        count -= first;
+      }
       expectLike(result, expected);
       EXPECT_NEAR(result.steps, expected.steps, 1);
       refusals += ours.view().find("no memory") != std::string::npos;

@@ -15,7 +15,7 @@ const std::string kSplit =
     "-pc_type fieldsplit -pc_fieldsplit_type additive -fieldsplit_ksp_type preonly -fieldsplit_pc_type gamg -pc_fieldsplit_block_size 3 ";
 const std::string kSymmetric = "-pc_fieldsplit_type symmetric_multiplicative ";
 const std::string kComposite = "-pc_type composite -pc_composite_pcs jacobi,gamg ";
-const std::string kTwoLevels = "-pc_type gamg -pc_mg_levels 2 -mg_coarse_ksp_type preonly ";
+const std::string kTwoLevels = "-pc_type gamg -pc_gamg_coarse_eq_limit 600 -mg_coarse_ksp_type preonly ";
 // The first two components are a field, which is split again.
 const std::string kNested = kSplit + "-pc_fieldsplit_0_fields 0,1 -pc_fieldsplit_1_fields 2 -fieldsplit_0_pc_type fieldsplit "
                                      "-fieldsplit_0_pc_fieldsplit_type additive -fieldsplit_0_pc_fieldsplit_block_size 2 "
@@ -293,7 +293,7 @@ TEST(NestedErrors, AnInnerSolverThatDivergesEndsTheSolve)
   }
 }
 
-// On the last rank, each large allocation fails in turn with all that follow it.
+// On the last rank, each large allocation fails in turn with all that follow it. Those of the description, which every solve makes, are spared.
 TEST(Nested, EachAllocationMayFail)
 {
   if (ranks() != 2) GTEST_SKIP() << "it is for one rank of two";
@@ -309,7 +309,7 @@ TEST(Nested, EachAllocationMayFail)
     const Mat    A = given.matrixFree ? shell : P;
     const Solver cg(KSPCG, A, given.options, P);
     const Result expected = cg.solve(b);
-    long         count    = 1;
+    long         count = 1, first = 0;
     for (long n = -1; n < count; n += PetscDefined(USE_DEBUG) && n > 5 ? 13 : 1) {
       SCOPED_TRACE(given.options + ", allocation " + std::to_string(n));
       const Solver ours(KSPSSTEPCG, A, "-ksp_sstepcg_fused off -ksp_sstepcg_check_ranks 0", P);
@@ -317,11 +317,17 @@ TEST(Nested, EachAllocationMayFail)
       ours.solve(constant(P, 0)); // which makes the work vectors
       OK(KSPSStepCGSetFused(ours, KSP_SSTEPCG_FUSED_ON));
       const Result result = [&] {
-        const Allocations allocations(4096, rank() ? n : -1, true);
+        const Allocations allocations(2048, rank() && n >= 0 ? first + n : -1, true);
         return ours.solve(b);
       }();
-      if (n < 0) count = Allocations::count;
-      MPI_Bcast(&count, 1, MPI_LONG, 1, PETSC_COMM_WORLD);
+      if (n < 0) {
+        count = Allocations::count;
+        const Allocations allocations(2048);
+        ours.solve(b);
+        first = Allocations::count;
+        count -= first;
+        MPI_Bcast(&count, 1, MPI_LONG, 1, PETSC_COMM_WORLD);
+      }
       expectLike(result, expected);
     }
   }
