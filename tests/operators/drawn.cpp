@@ -244,7 +244,7 @@ private:
     if (!dice_.below(4)) set(prefix + dice_.oneOf({"pc_mg_multiplicative_cycles 2", "pc_mg_type additive"}));
     if (problem_.wall == Problem::kFree) set(prefix + "mg_coarse_pc_type", "jacobi");
     else if (prefix == "-" && !dice_.below(4)) {
-      set("-pc_mg_levels", "2");
+      set("-pc_gamg_coarse_eq_limit", "100000"); // which leaves two levels
       if (kHypre && dice_.below(2)) boomerAMG("-mg_coarse_");
       else multigrid("-mg_coarse_", serial);
     }

@@ -210,7 +210,7 @@ private:
         hypre,
         hypre + std::string(" -pc_hypre_boomeramg_no_CF -pc_hypre_boomeramg_agg_nl 1 -pc_hypre_boomeramg_coarsen_type HMIS"),
         hypre + std::string(" -pc_hypre_boomeramg_relax_type_all l1scaled-Jacobi"),
-        "gamg -pc_mg_levels 2 -mg_coarse_pc_type " + std::string(hypre),
+        "gamg -pc_gamg_coarse_eq_limit 100000 -mg_coarse_pc_type " + std::string(hypre),
         "ksp -ksp_ksp_type preonly -ksp_pc_type gamg",
         "composite -pc_composite_type additive -pc_composite_pcs sor,gamg",
         "composite -pc_composite_type symmetric_multiplicative -pc_composite_pcs sor," + std::string(hypre),
