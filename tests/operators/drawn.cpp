@@ -398,7 +398,7 @@ int draw(unsigned seed)
   const OwnedMat    other = apart ? converted(problem.assemble(dice, otherUnit), aij ? MATAIJ : MATBAIJ) : OwnedMat();
   const Mat         P     = apart ? other : A;
   const Recipe      recipe(dice, problem, aij);
-  const std::string options  = recipe.text + (apart ? " -pc_use_amat 0" : "");
+  const std::string options = recipe.text + (apart ? " -pc_use_amat 0 -sub_0_pc_use_amat 0 -sub_1_pc_use_amat 0 -sub_2_pc_use_amat 0" : "");
   int               compared = 0;
 
   SCOPED_TRACE("seed " + std::to_string(seed) + ": " + problem.describe() + ", " + type + (apart ? ", Pmat apart, " : ", ") + options);
