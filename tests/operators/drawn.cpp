@@ -410,8 +410,9 @@ int draw(unsigned seed)
   }
   Apply          multiply = [&](Vec in, Vec out) { OK(MatMult(A, in, out)); };
   const OwnedMat shell = apart && type == MATAIJ && problem.wall != Problem::kFree && dice.below(2) ? shellMatrix(A, multiply) : OwnedMat();
-  const Solver   solver(KSPCG, shell ? shell : A, options, P);
-  const Options  scope(options);
+  if (shell || type == MATSELL) OK(MatSetBlockSizesFromMats(shell ? shell : A, P, P)); // a split checks those of its vectors
+  const Solver    solver(KSPCG, shell ? shell : A, options, P);
+  const Options   scope(options);
   LoadedOperators loaded(solver, dice.below(2) ? 0.02 : 8);
   for (int round = 0; round < 2; ++round) {
     if (round && dice.below(2)) break;
