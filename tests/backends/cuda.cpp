@@ -169,6 +169,10 @@ TEST_F(Cuda, NestedCyclesAndAMatrixFreeOperator)
         {problem.A, "-" + gamg + "-pc_gamg_coarse_eq_limit 100 -mg_coarse_" + gamg + "-mg_coarse_pc_gamg_coarse_eq_limit 4",
          "the coarsest has the multigrid cycle"},
         {problem.A, "-" + gamg + "-mg_levels_ksp_type richardson -mg_levels_pc_type jacobi", "preconditioner: the multigrid cycle"},
+        {problem.A,
+         "-" + gamg + "-pc_gamg_coarse_eq_limit 4 -mg_levels_1_pc_type asm -mg_levels_1_pc_asm_type basic -mg_levels_1_sub_pc_type " +
+             (rank() ? "icc" : "jacobi"),
+         "preconditioner: the multigrid cycle"},
         {shell, "-" + gamg + "-pc_use_amat 0", "preconditioner: the multigrid cycle"}}) {
     SCOPED_TRACE(options);
     const Solver cg(KSPCG, A, options, problem.A), solver(KSPSSTEPCG, A, options + " -ksp_sstepcg_fused on", problem.A);

@@ -23,14 +23,8 @@ public:
     own_ = executor.createMatrix(A_, coarse);
   }
 
-  // Sweeps in place need native SOR; and a device gains nothing around a preconditioner of PETSc's.
-  bool canRun() const
-  {
-    const auto blocked = [this](const describe::Polynomial &polynomial, const Operator &inverse) {
-      return inverse.obstacle() && (polynomial.inPlace || executor_.onDevice());
-    };
-    return own_ && !blocked(down_, downInverse()) && !blocked(up_, upInverse());
-  }
+  // Sweeps in place need native SOR.
+  bool canRun() const { return own_ && !(down_.inPlace && downInverse().obstacle()) && !(up_.inPlace && upInverse().obstacle()); }
 
   std::string describe() const override { return "a polynomial over " + downInverse().describe(); }
 
@@ -232,8 +226,11 @@ private:
 
 } // namespace
 
+// A device gains only around a diagonal. Unlike the solvers of subdomains, that is also of one kind on all ranks.
 std::unique_ptr<Smoother> createPolynomialSmoother(Executor &executor, const describe::Level &level)
 {
+  for (const describe::Preconditioner &inverse : level.inverses)
+    if (executor.onDevice() && !std::holds_alternative<describe::Diagonal>(inverse.kind)) return nullptr;
   auto smoother = std::make_unique<PolynomialSmoother>(executor, level);
   return smoother->canRun() ? std::move(smoother) : nullptr;
 }
