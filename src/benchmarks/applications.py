@@ -66,12 +66,13 @@ def nested(study: Study) -> None:
     ranks = study.arguments.ranks
     split = f"{cut_mesh(study, True)} -pcs fieldsplit -fieldsplit_ksp_type preonly {hmis('fieldsplit_')} -solves 2 -pc_fieldsplit_type"
     quadratic = f"-files {study.mesh(f'quadratic-{ranks}', '--spacing', 0.0305, '--parts', ranks, '--quadratic')} -problem quadratic"
+    two_levels = f"{quadratic} -pcs mg {hmis('mg_coarse_')}"
     cases = {
         "mesh, elasticity, an additive split by component with BoomerAMG (HMIS), two solves": f"{split} additive",
         "the same, symmetric multiplicative": f"{split} symmetric_multiplicative",
         "mesh as a shell, BoomerAMG (HMIS) on the assembled matrix, five solves": f"{cut_mesh(study)} -matrix_free {hmis()} -solves 5",
         "the same with the default preconditioner, one solve": f"{cut_mesh(study)} -matrix_free -pcs bjacobi",
-        "quadratic elements, p-multigrid with BoomerAMG (HMIS) below it, five solves": f"{quadratic} -pcs mg {hmis('mg_coarse_')} -solves 5",
+        "quadratic elements, p-multigrid with BoomerAMG (HMIS) below it, five solves": f"{two_levels} -solves 5",
     }
     compare(study, "nested", cases)
 

@@ -1,7 +1,7 @@
 # The build warns of each hypre that BoomerAMG's native operator cannot serve, and of no other. FOLDER is where this may write.
 function(expect warns config)
   file(WRITE ${FOLDER}/HYPRE_config.h "${config}")
-  execute_process(COMMAND ${CMAKE_COMMAND} -DSSTEPCG_HYPRE_HEADERS=${FOLDER} -P ${CMAKE_CURRENT_LIST_DIR}/../../cmake/CheckHypre.cmake
+  execute_process(COMMAND ${CMAKE_COMMAND} -DSSTEPCG_HYPRE_HEADERS=${FOLDER} ${ARGN} -P ${CMAKE_CURRENT_LIST_DIR}/../../cmake/CheckHypre.cmake
                   RESULT_VARIABLE status ERROR_VARIABLE said)
   if(NOT status EQUAL 0 OR (warns AND NOT said MATCHES "CMake Warning") OR (NOT warns AND NOT said STREQUAL ""))
     message(SEND_ERROR "A warning was expected: ${warns}, for\n${config}\nThe build said: ${said}")
@@ -17,5 +17,9 @@ endforeach()
 foreach(feature USING_OPENMP USING_GPU SINGLE)
   expect(YES "#define HYPRE_RELEASE_NUMBER 30200\n#define HYPRE_${feature} 1\n")
 endforeach()
+set(for_gpu "#define HYPRE_RELEASE_NUMBER 30200\n#define HYPRE_USING_GPU 1\n")
+expect(NO "${for_gpu}#define HYPRE_USING_CUDA 1\n" -DSSTEPCG_USES_CUDA=ON)
+expect(YES "${for_gpu}#define HYPRE_USING_CUDA 1\n")
+expect(YES "${for_gpu}#define HYPRE_USING_HIP 1\n" -DSSTEPCG_USES_CUDA=ON)
 expect(YES "#define HYPRE_RELEASE_VERSION \"2.18.2\"\n")
 expect(YES "")
