@@ -85,7 +85,7 @@ def quadratic(points: Floats, tetrahedra: Integers, fixed: NDArray[np.bool_], pa
         edges = 4 * (at[first] * gradients[:, :, second] + at[second] * gradients[:, :, first])
         slopes = np.where(first == second, (4 * at[first] - 1) * gradients[:, :, first], edges)
         local += np.einsum("e,eki,ekj->eij", weight / 4, slopes, slopes)
-    matrix, held = add_up(local, unknowns).sorted_indices(), fixed[pairs].all(axis=1)
+    matrix, held = add_up(local, unknowns).sorted_indices(), fixed[pairs[:, 0]] & fixed[pairs[:, 1]]
     fix(matrix, held)
     halves = 0.5 * (fixed[pairs] == held[:, None])
     interpolation = sp.csr_matrix((halves.ravel(), (np.repeat(np.arange(len(pairs)), 2), pairs.ravel())))
