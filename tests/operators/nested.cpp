@@ -147,6 +147,18 @@ TEST(Nested, AnyOtherPartStaysPETScs)
               {"-pc_type gamg -pc_use_amat", "the finest has PETSc's own", true}});
 }
 
+// The spectrum that a smoother sees has the units of A, unless its preconditioner takes them out.
+TEST(Nested, ASmootherIsNativeInAnyUnits)
+{
+  const std::string gamg = "-pc_type gamg -pc_gamg_use_sa_esteig 0 -mg_levels_ksp_max_it 4 -pc_use_amat -mg_levels_pc_type ";
+  for (const auto &[inverse, unit] : {std::pair<std::string, PetscReal>("none", 1e-9), {"none", 1e9}, {"jacobi", 1e-9}, {"sor", 1e-9}}) {
+    SCOPED_TRACE(testing::Message() << inverse << " in units of " << unit);
+    const OwnedMat A = coupled(), P = coupled();
+    OK(MatScale(A, unit));
+    Pair(A, gamg + inverse, inverse == "none" ? A : P).expect(noise(A), "preconditioner: the multigrid cycle");
+  }
+}
+
 // PETSc gives a field's rows only by its name, which need not be its own.
 TEST(Nested, FieldsMayShareAName)
 {

@@ -7,7 +7,6 @@
 namespace sstepcg {
 namespace {
 
-// The powers are those of inv(M) A less the middle of its spectrum: Jacobi's eigenvalues have the mean 1, and those of sweeps lie below that.
 PetscErrorCode readPolynomials(SmootherModel &model, Inspection &inspection, describe::Level &level)
 {
   const Mat A      = level.A.handle;
@@ -18,8 +17,7 @@ PetscErrorCode readPolynomials(SmootherModel &model, Inspection &inspection, des
     const KSP             smoother   = level.solvers[up];
     describe::Polynomial &polynomial = level.polynomials[up];
     if (up && smoother == level.solvers[0]) polynomial = level.polynomials[0];
-    else if (smoother->pc->mat == A && level.residual == PCMGResidualDefault)
-      PetscCall(model.read(smoother, hasType(smoother->pc, PCJACOBI, PCPBJACOBI) ? 1 : 0.5, &polynomial));
+    else if (smoother->pc->mat == A && level.residual == PCMGResidualDefault) PetscCall(model.read(smoother, &polynomial));
     inspection.addStructure(polynomial.terms, polynomial.undamped, polynomial.inPlace);
     inspection.addValues(polynomial.centre, polynomial.c);
     // Of the preconditioners that sweep in place only SOR is native, and PETSc's then sweeps with Pmat alone.

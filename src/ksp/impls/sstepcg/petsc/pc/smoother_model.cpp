@@ -4,15 +4,13 @@
 
 namespace sstepcg {
 
-// With B = centre + N, where N moves each entry down by one, (B - centre)^k takes the first unit vector to the kth.
-PetscErrorCode SmootherModel::create(Real centre)
+PetscErrorCode SmootherModel::create()
 {
   PetscFunctionBegin;
-  centre_ = centre;
   PetscCall(MatCreateSeqAIJ(PETSC_COMM_SELF, kMaxS, kMaxS, 2, nullptr, matrix_.put()));
   for (PetscInt row = 0; row < kMaxS; ++row) {
     if (row) PetscCall(MatSetValue(matrix_, row, row - 1, 1.0, INSERT_VALUES));
-    PetscCall(MatSetValue(matrix_, row, row, centre, INSERT_VALUES));
+    PetscCall(MatSetValue(matrix_, row, row, 1.0, INSERT_VALUES));
   }
   PetscCall(MatAssemblyBegin(matrix_, MAT_FINAL_ASSEMBLY));
   PetscCall(MatAssemblyEnd(matrix_, MAT_FINAL_ASSEMBLY));
@@ -26,18 +24,15 @@ PetscErrorCode SmootherModel::create(Real centre)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// A Richardson that scales itself, and so is not linear, has a fourth work vector.
-PetscErrorCode SmootherModel::read(KSP smoother, Real centre, describe::Polynomial *polynomial)
+// The polynomial of that many steps, about its centre. With B = centre + N, where N moves each entry down by one, (B - centre)^k takes the
+// first unit vector to the kth.
+PetscErrorCode SmootherModel::expand(KSP smoother, PetscInt steps, describe::Polynomial *polynomial)
 {
-  const bool    fixed = smoother->normtype == KSP_NORM_NONE || smoother->converged == KSPConvergedSkip;
   const Scalar *terms;
-  PetscBool     sweeps;
 
   PetscFunctionBegin;
-  *polynomial = {centre};
-  if (!hasType(smoother, KSPCHEBYSHEV, KSPRICHARDSON) || !fixed || smoother->max_it > kMaxS || smoother->nwork > kWork)
-    PetscFunctionReturn(PETSC_SUCCESS);
-  if (centre != centre_) PetscCall(create(centre));
+  PetscCall(VecSet(x_, polynomial->centre));
+  PetscCall(MatDiagonalSet(matrix_, x_, INSERT_VALUES));
 
   _p_KSP copy        = *smoother;
   Vec    work[kWork] = {work_[0], work_[1], work_[2]};
@@ -45,6 +40,7 @@ PetscErrorCode SmootherModel::read(KSP smoother, Real centre, describe::Polynomi
   copy.work          = work;
   copy.vec_rhs       = b_;
   copy.vec_sol       = x_;
+  copy.max_it        = steps;
   copy.guess_zero    = PETSC_TRUE;
   copy.normtype      = KSP_NORM_NONE;
   copy.converged     = KSPConvergedSkip;
@@ -57,9 +53,28 @@ PetscErrorCode SmootherModel::read(KSP smoother, Real centre, describe::Polynomi
   if (copy.dm != smoother->dm) PetscCall(DMDestroy(&copy.dm)); // which some releases make to look for an exact solution
 
   PetscCall(VecGetArrayRead(x_, &terms));
-  polynomial->terms = static_cast<int>(smoother->max_it);
+  polynomial->terms = static_cast<int>(steps);
   for (int k = 0; k < polynomial->terms; ++k) polynomial->c[k] = PetscRealPart(terms[k]);
   PetscCall(VecRestoreArrayRead(x_, &terms));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// A Richardson that scales itself, and so is not linear, has a fourth work vector.
+PetscErrorCode SmootherModel::read(KSP smoother, describe::Polynomial *polynomial)
+{
+  const bool fixed = smoother->normtype == KSP_NORM_NONE || smoother->converged == KSPConvergedSkip;
+  PetscBool  sweeps;
+
+  PetscFunctionBegin;
+  *polynomial = {};
+  if (!hasType(smoother, KSPCHEBYSHEV, KSPRICHARDSON) || !fixed || smoother->max_it > kMaxS || smoother->nwork > kWork)
+    PetscFunctionReturn(PETSC_SUCCESS);
+  if (!matrix_) PetscCall(create());
+
+  // The first step divides by about the middle of the spectrum that the smoother is made for. Powers about that centre hardly cancel.
+  PetscCall(expand(smoother, std::min<PetscInt>(1, smoother->max_it), polynomial));
+  if (std::isnormal(polynomial->c[0])) polynomial->centre = 1 / polynomial->c[0];
+  PetscCall(expand(smoother, smoother->max_it, polynomial));
 
   // The last coefficient of Richardson is a power of its scale. With a scale of 1, it leaves its steps to a preconditioner that can take them.
   PetscCall(PCApplyRichardsonExists(smoother->pc, &sweeps));

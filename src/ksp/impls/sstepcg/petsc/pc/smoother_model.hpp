@@ -9,14 +9,14 @@ namespace sstepcg {
 class SmootherModel {
 public:
   // It has no terms if the smoother is not such a polynomial, which all ranks answer alike.
-  PetscErrorCode read(KSP smoother, Real centre, describe::Polynomial *polynomial);
+  PetscErrorCode read(KSP smoother, describe::Polynomial *polynomial);
 
 private:
-  PetscErrorCode create(Real centre);
+  PetscErrorCode create();
+  PetscErrorCode expand(KSP smoother, PetscInt steps, describe::Polynomial *polynomial);
 
   static constexpr int kWork = 3; // Chebyshev's vectors
 
-  Real                 centre_ = 0;
   OwnedMat             matrix_;
   Owned<PC, PCDestroy> identity_;
   OwnedVec             b_, x_, work_[kWork];
