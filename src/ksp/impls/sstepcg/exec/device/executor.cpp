@@ -143,11 +143,11 @@ device::Pass<Native> passOf(const FusedSpmv &operation)
 
 void DeviceExecutor::allocateBytes(Buffer &buffer, std::size_t bytes)
 {
-  if (buffer.size == bytes) return;
+  if (buffer.size == bytes && buffer.data()) return;
   const auto array = std::make_shared<DeviceArray<char>>();
   buffer           = {};
   if (!allowance.take(*array, bytes)) throw std::bad_alloc();
-  buffer = {{array, array->data()}, bytes};
+  buffer = {{array, orEmpty(array->data())}, bytes};
 }
 
 PetscErrorCode DeviceExecutor::borrow(Vec vector, Buffer &buffer, bool *done)

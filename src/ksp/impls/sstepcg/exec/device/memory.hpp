@@ -89,6 +89,15 @@ inline PetscErrorCode notePlace(PetscMemType memory, bool *onDevice)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+// To an algorithm, a null array is an operand that is absent, and changes which products it makes. So the arrays of a rank that has no
+// rows get an address too, which nothing reads.
+template <class T>
+T *orEmpty(T *array)
+{
+  static Scalar nothing;
+  return array ? array : reinterpret_cast<T *>(&nothing);
+}
+
 template <class T>
 PetscErrorCode willRead(Vec vector, const T **array, bool *onDevice = nullptr)
 {
@@ -97,7 +106,7 @@ PetscErrorCode willRead(Vec vector, const T **array, bool *onDevice = nullptr)
 
   PetscFunctionBegin;
   PetscCall(VecGetArrayReadAndMemType(vector, &values, &memory));
-  *array = reinterpret_cast<const T *>(values);
+  *array = reinterpret_cast<const T *>(orEmpty(values));
   PetscCall(VecRestoreArrayReadAndMemType(vector, &values));
   PetscCall(notePlace(memory, onDevice));
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -111,7 +120,7 @@ PetscErrorCode willWrite(Vec vector, bool keep, T **array, bool *onDevice = null
 
   PetscFunctionBegin;
   PetscCall(keep ? VecGetArrayAndMemType(vector, &values, &memory) : VecGetArrayWriteAndMemType(vector, &values, &memory));
-  *array = reinterpret_cast<T *>(values);
+  *array = reinterpret_cast<T *>(orEmpty(values));
   PetscCall(keep ? VecRestoreArrayAndMemType(vector, &values) : VecRestoreArrayWriteAndMemType(vector, &values));
   PetscCall(notePlace(memory, onDevice));
   PetscFunctionReturn(PETSC_SUCCESS);
