@@ -142,6 +142,7 @@ bool hasPlainCycle(const hypre_ParAMGData &data)
 }
 
 // l1-Jacobi in one colour, which is PETSc's default on a device, is also undamped Richardson over the weight divided by the l1 norms.
+// A rank that has no rows on a level has no norms there.
 void describeAsPolynomial(const hypre_ParAMGData &data, HYPRE_Int l, describe::Level &level)
 {
   const hypre_Vector *norms    = data.l1_norms ? data.l1_norms[l] : nullptr;
@@ -150,11 +151,12 @@ void describeAsPolynomial(const hypre_ParAMGData &data, HYPRE_Int l, describe::L
   for (const int up : {0, 1}) {
     const int       phase = coarsest ? 3 : 1 + up;
     const HYPRE_Int type = data.grid_relax_type[phase], sweeps = data.num_grid_sweeps[phase];
-    if (!norms || (type != 7 && type != 18) || (!coarsest && data.relax_order == 1) || sweeps < 1 || sweeps > kMaxS) return;
+    if ((!norms && level.A.rows) || (type != 7 && type != 18) || (!coarsest && data.relax_order == 1) || sweeps < 1 || sweeps > kMaxS)
+      return;
     level.polynomials[up] = {1, {{1}}, static_cast<int>(sweeps), true};
   }
-  level.inverses.emplace_back().kind =
-      describe::Diagonal{nullptr, 1, false, norms->data, isOnDevice(norms->memory_location), data.relax_weight[l]};
+  level.inverses.emplace_back().kind = describe::Diagonal{
+      nullptr, 1, false, norms ? norms->data : nullptr, norms && isOnDevice(norms->memory_location), data.relax_weight[l]};
 }
 
 // hypre's W-cycle corrects twice on each level but the finest, and smooths the way down only once.
