@@ -171,7 +171,7 @@ TEST_F(Cuda, NestedCyclesAndAMatrixFreeOperator)
         {problem.A, "-" + gamg + "-mg_levels_ksp_type richardson -mg_levels_pc_type jacobi", "preconditioner: the multigrid cycle"},
         {problem.A,
          "-" + gamg + "-pc_gamg_coarse_eq_limit 4 -mg_levels_1_pc_type asm -mg_levels_1_pc_asm_type basic -mg_levels_1_sub_pc_type " +
-             (rank() ? "icc" : "jacobi"),
+             (rank() ? "sor" : "jacobi"),
          "preconditioner: the multigrid cycle"},
         {shell, "-" + gamg + "-pc_use_amat 0", "preconditioner: the multigrid cycle"}}) {
     SCOPED_TRACE(options);
