@@ -9,8 +9,8 @@ namespace {
 // A preconditioner as the solver of the coarsest level
 class CoarseOperator final : public Smoother {
 public:
-  CoarseOperator(Executor &executor, const describe::Level &level)
-      : Smoother(executor), level_(level), inner_(createOperator(executor, *level.coarse))
+  CoarseOperator(Executor &executor, const describe::Level &level, const describe::Preconditioner &coarse)
+      : Smoother(executor), level_(level), inner_(createOperator(executor, coarse))
   {
   }
 
@@ -183,8 +183,8 @@ std::unique_ptr<Smoother> createSmoother(Executor &executor, const describe::Lev
 {
   std::unique_ptr<Smoother> result;
   if (level.eliminate) return std::make_unique<Elimination>(executor, level);
-  if (level.coarse) return std::make_unique<CoarseOperator>(executor, level);
-  if (level.relaxations) result = executor.createRelaxation(level);
+  if (level.coarse) return std::make_unique<CoarseOperator>(executor, level, *level.coarse);
+  if (level.relaxations.colours) result = executor.createRelaxation(level);
   if (!result && !level.inverses.empty()) result = createPolynomialSmoother(executor, level);
   return result ? std::move(result) : createPetscSmoother(executor, level);
 }

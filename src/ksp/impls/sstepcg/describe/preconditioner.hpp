@@ -121,7 +121,7 @@ struct Relaxation {
 struct Relaxations {
   Relaxation                    down, up;
   Index                         entries = 0; // in this rank's own columns
-  int                           colours = 1;
+  int                           colours = 0; // none if the level is not smoothed so
   std::function<int(Index row)> marker;
 };
 
@@ -132,7 +132,7 @@ struct Level {
   int    visits      = 1;            // to the coarser level, for one correction
   int    corrections = 1;            // each followed by the smoothing of the way up
 
-  std::optional<Relaxations> relaxations;
+  Relaxations relaxations;
 
   // Polynomials for the way down and the way up, over one preconditioner or one for each; there is none if they do not apply
   Polynomial                  polynomials[2];

@@ -237,7 +237,7 @@ std::vector<std::uint8_t> HybridSmoother::colourRows(const Csr &local) const
 {
   std::vector<std::uint8_t> colour(local.rows);
   for (Index row = 0; row < local.rows; ++row) {
-    const int mark    = colours_ > 1 ? level_.relaxations->marker(row) : 1;
+    const int mark    = colours_ > 1 ? level_.relaxations.marker(row) : 1;
     bool      divides = local.length(row) && local.column[local.start[row]] == row;
     for (const Relaxation *phase : {&down_, &up_})
       divides = divides && (phase->divisors ? phase->divisors[row] : local.value[local.start[row]]) != Scalar(0);
@@ -265,12 +265,12 @@ PetscErrorCode HybridSmoother::load(bool *loaded)
 std::unique_ptr<Smoother> HostExecutor::createRelaxation(const describe::Level &level)
 {
   constexpr Index   kShortRow = 32, kManyRows = 512;
-  const Relaxation &down = level.relaxations->down, &up = level.relaxations->up;
+  const Relaxation &down = level.relaxations.down, &up = level.relaxations.up;
   const Index       rows = level.A.rows; // of this rank: all kernels make the same exchanges
 
   if (level.A.onDevice()) return nullptr;
   if (down.kind == Relaxation::kSymmetric && up.kind == down.kind && up.divisors == down.divisors && down.sweeps > 0 && up.sweeps > 0 &&
-      rows >= kManyRows && level.relaxations->entries <= kShortRow * rows)
+      rows >= kManyRows && level.relaxations.entries <= kShortRow * rows)
     return createSlicedSweeps(*this, level);
   if (rows <= std::numeric_limits<std::uint16_t>::max()) return std::make_unique<RowSweeps<std::uint16_t>>(*this, level);
   return std::make_unique<RowSweeps<std::int32_t>>(*this, level);

@@ -12,7 +12,7 @@ using describe::Relaxation;
 class HybridSmoother : public OnHost<Smoother> {
 public:
   HybridSmoother(HostExecutor &executor, const describe::Level &level)
-      : OnHost(executor), level_(level), down_(level.relaxations->down), up_(level.relaxations->up), colours_(level.relaxations->colours)
+      : OnHost(executor), level_(level), down_(level.relaxations.down), up_(level.relaxations.up), colours_(level.relaxations.colours)
   {
   }
 
