@@ -25,7 +25,8 @@ TEST_P(Steps, AreCGs)
         OK(KSPSetPC(ksp, cg.pc()));
         for (int solve = 0; solve < 2; ++solve) {
           Vec start = ++turn % 3 ? nullptr : static_cast<Vec>(guess);
-          Trace::of(ksp, rhs, start).expectLike(Trace::of(cg, rhs, start));
+          // Without a preconditioner, the last steps magnify rounding, in cg too.
+          Trace::of(ksp, rhs, start).expectLike(Trace::of(cg, rhs, start), pc == "none" ? 1e-3 : 1e-4);
         }
       }
     }
