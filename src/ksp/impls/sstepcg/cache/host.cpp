@@ -151,7 +151,7 @@ PetscErrorCode HostOperators::inspect(Votes &votes)
   votes.newPattern            = vote(matrixBefore.structure && matrixSignature_.structure != matrixBefore.structure);
   PetscCall(survey(votes));
   PetscCallMPI(MPI_Comm_size(system_->comm(), &ranks));
-  votes.effort = found_->root->effort(std::max<Real>(1, votes.entries / std::max<Real>(1, A_.rows))) / ranks;
+  votes.effort = found_->root->effort(std::max<Real>(1, votes.entries / std::max<Real>(1, static_cast<Real>(A_.rows)))) / ranks;
   votes.entries /= ranks;
   if (held_) {
     votes.newPattern           = vote(matrixSignature_.structure != held_->matrixSignature.structure);
