@@ -166,7 +166,7 @@ TEST_F(Cuda, NestedCyclesAndAMatrixFreeOperator)
         {problem.A,
          "-pc_type composite -pc_composite_type additive -pc_composite_pcs gamg,asm -sub_1_pc_asm_type basic -sub_1_sub_pc_type jacobi",
          "on 2 of 2 parts"},
-        {problem.A, "-" + gamg + "-pc_gamg_coarse_eq_limit 100 -mg_coarse_" + gamg + "-mg_coarse_pc_gamg_coarse_eq_limit 4",
+        {problem.A, "-pc_type gamg -pc_gamg_coarse_eq_limit 100 -mg_coarse_pc_type gamg -mg_coarse_pc_gamg_coarse_eq_limit 4",
          "the coarsest has the multigrid cycle"},
         {problem.A, "-" + gamg + "-mg_levels_ksp_type richardson -mg_levels_pc_type jacobi", "preconditioner: the multigrid cycle"},
         {problem.A,

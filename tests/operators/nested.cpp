@@ -291,11 +291,10 @@ TEST(NestedErrors, AnInnerSolverThatDivergesEndsTheSolve)
   const OwnedVec b = noise(A);
 
   for (const bool split : {true, false}) {
-    const std::string options = (split ? kSplit + "-fieldsplit_1_ksp_type cg -fieldsplit_1_pc_type redundant"
-                                       : kTwoLevels + "-mg_coarse_ksp_type cg -mg_coarse_pc_type redundant") +
-                                kOn;
+    const std::string options = split ? kSplit + "-fieldsplit_1_ksp_type cg -fieldsplit_1_pc_type redundant"
+                                      : kTwoLevels + "-mg_coarse_ksp_type cg -mg_coarse_pc_type redundant";
     for (const char *type : {KSPCG, KSPSSTEPCG}) {
-      const Solver solver(type, A, options);
+      const Solver solver(type, A, options + kOn);
       bool         diverges = false;
       OK(KSPSetConvergenceTest(split ? fieldOf(solver, 1, options) : coarseOf(solver, options), test, &diverges, nullptr));
       EXPECT_GT(solver.solve(b).reason, 0) << type << " " << options;

@@ -13,8 +13,8 @@ void addSpring(std::vector<Entry> &entries, PetscInt i, PetscInt j, PetscReal st
 // The identity, with springs of up to 1e9 between some rows and the next
 OwnedMat springs(PetscInt size, PetscInt count, unsigned seed)
 {
-  std::vector<Entry> entries;
-  for (PetscInt i = 0; i < size; ++i) entries.push_back({i, i, 1});
+  std::vector<Entry> entries(size);
+  for (PetscInt i = 0; i < size; ++i) entries[i] = {i, i, 1};
   for (PetscInt k = 0; k < count; ++k) addSpring(entries, 2 * k, 2 * k + 1, std::pow(1e9, harness::noise(100 * seed + k)));
   return matrix(size, entries);
 }

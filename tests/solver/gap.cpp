@@ -207,7 +207,8 @@ TEST(GapInASingularSystem, IsClosedOutsideTheNullSpace)
   int            products = 0;
   Apply          multiply = [&](Vec in, Vec out) {
     OK(MatMult(A, in, out));
-    if (++products == 6 || products == 30) OK(VecAXPY(out, 1e-3, error)); // the first only refuses its block
+    ++products;
+    if (products == 6 || products == 30) OK(VecAXPY(out, 1e-3, error)); // the first only refuses its block
   };
   const OwnedMat                           shell = shellMatrix(A, multiply);
   Owned<MatNullSpace, MatNullSpaceDestroy> space;
