@@ -46,7 +46,7 @@ public:
   SeriesPlan plan(int) const override
   {
     const int depth = inSeries() ? terms() + 1 : 1;
-    return {depth, depth + 6, std::lcm(downInverse().plan(1).blockSize, upInverse().plan(1).blockSize)};
+    return {depth, depth + 6, std::lcm(downInverse().plan(1).blockSize, upInverse().plan(1).blockSize), kAsymmetry, downInverse().plan(1).swept};
   }
 
   PetscErrorCode reorder(const Rows &A, Ordering &ordering) override

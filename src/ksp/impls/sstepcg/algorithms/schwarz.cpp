@@ -88,7 +88,7 @@ public:
 
   SeriesPlan plan(int s) const override
   {
-    return single() && source_.collective && !parts_[0].solver->pointwise() ? parts_[0].solver->plan(s) : SeriesPlan{};
+    return single() && !parts_[0].solver->pointwise() ? parts_[0].solver->plan(s) : SeriesPlan{};
   }
 
   PetscErrorCode reorder(const Rows &A, Ordering &ordering) override

@@ -3,6 +3,8 @@
 
 #include "core/memory.hpp"
 
+#include <vector>
+
 namespace sstepcg {
 
 // A view. With `end` apart from `start`, it can show a part of each row.
@@ -70,6 +72,28 @@ template <class Visit>
 void forEachEntry(const Csr &matrix, Index row, const Visit &visit)
 {
   for (PetscInt k = matrix.start[row], end = matrix.end[row]; k < end; ++k) visit(matrix.column[k], matrix.value[k]);
+}
+
+// Whether one strict triangle has the pattern of the other's transpose, and alike(row, its entry k, column, that row's entry j) holds for
+// each entry of the lower one and its mirror image. The columns of the upper one must ascend.
+template <class Alike>
+bool areMirrorImages(const Csr &lower, const Csr &upper, const Alike &alike)
+{
+  struct Rest {
+    PetscInt next, end;
+  };
+  std::vector<Rest> rests(upper.rows);
+  bool              same = true;
+
+  for (Index row = 0; row < lower.rows && same; ++row) {
+    rests[row] = {upper.start[row], upper.end[row]};
+    for (Index k = lower.start[row], end = lower.end[row]; k < end; ++k) {
+      const Index column = lower.column[k], j = rests[column].next++;
+      if (j >= rests[column].end) return false;
+      same &= (upper.column[j] == row) & alike(row, k, column, j);
+    }
+  }
+  return same && std::all_of(rests.begin(), rests.end(), [](const Rest &rest) { return rest.next == rest.end; });
 }
 
 } // namespace sstepcg

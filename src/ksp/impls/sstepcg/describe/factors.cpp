@@ -2,11 +2,26 @@
 
 namespace sstepcg {
 
-bool OpenFactors::split()
+// An elimination rounds an entry and its mirror image differently, and hands that on. Each is an entry of the matrix over a pivot.
+bool Factors::symmetric() const
 {
-  const Csr &matrix = rows.local;
+  constexpr Real kTolerance = 64 * kAsymmetry;
+  bool           result     = true;
 
-  if (!rows.complete) throw std::bad_alloc();
+  if (!lower.entries.rows) return true;
+  lower.withValues([&](const auto &below) {
+    upper.withValues([&](const auto &above) {
+      result = areMirrorImages(lower.entries, upper.entries, [&](Index row, Index k, Index column, Index j) {
+        return mirrors(below(row, k), above(column, j), 0, 0, kTolerance) ||
+               mirrors(below(row, k), above(column, j), 1, PetscAbsScalar(diagonal[column] / diagonal[row]), kTolerance);
+      });
+    });
+  });
+  return result;
+}
+
+bool splitRows(const Csr &matrix, std::vector<PetscInt> &end, std::vector<PetscInt> &begin)
+{
   begin.resize(matrix.rows);
   end.resize(matrix.rows);
   for (PetscInt row = 0; row < matrix.rows; ++row) {
@@ -18,11 +33,32 @@ bool OpenFactors::split()
     end[row]   = matrix.start[row] + below;
     begin[row] = end[row] + 1;
   }
+  return true;
+}
+
+bool OpenFactors::split()
+{
+  const Csr &matrix = rows.local;
+
+  if (!rows.complete) throw std::bad_alloc();
+  if (!splitRows(matrix, end, begin)) return false;
   diagonal.allocate(matrix.rows);
   factors                     = {{matrix}, {matrix}, diagonal.data()};
   factors.lower.entries.end   = end.data();
   factors.upper.entries.start = begin.data();
   return true;
+}
+
+void OpenFactors::showLower()
+{
+  const Csr &upper = factors.upper.entries;
+
+  if (factors.lower.entries.rows) return;
+  transposed    = collectEntries(upper.rows, upper.rows, [&](const auto &add) {
+    for (PetscInt row = 0; row < upper.rows; ++row)
+      forEachEntry(upper, row, [&](PetscInt column, const Scalar &value) { add(column, row, value); });
+  });
+  factors.lower = {transposed.view()};
 }
 
 // A row is spread out in `scaling`. What falls outside its pattern is never read.

@@ -37,7 +37,13 @@ inline Csr farPart(Csr entries, int direction, const std::vector<PetscInt> &bord
 struct Factors {
   ScaledTriangle lower, upper;
   const Scalar  *diagonal = nullptr;
+
+  // Whether L is the transpose of U, to rounding. Factors that show no L are so by their kind.
+  bool symmetric() const;
 };
+
+// Finds where each row's strict lower triangle ends, and its upper one begins. Fails if a row lacks its diagonal entry, or its columns do not ascend.
+bool splitRows(const Csr &matrix, std::vector<PetscInt> &end, std::vector<PetscInt> &begin);
 
 // Factors, and whatever their views need
 struct OpenFactors {
@@ -51,8 +57,11 @@ struct OpenFactors {
   AlignedArray<Scalar>  diagonal, scaling, values;
   OwnedCsr              transposed;
 
-  // Parts the local block of `rows` into its strict triangles. Fails if a row lacks its diagonal entry, or its columns do not ascend.
+  // Parts the local block of `rows` into its strict triangles, if splitRows() can
   bool split();
+
+  // Makes L from U, if the factors show none
+  void showLower();
 
   // After that, eliminates within its pattern: all of ILU(0); or, given each row's block, only what makes block SOR a product of triangles
   void eliminate(const std::vector<PetscInt> &blocks = {});

@@ -1,5 +1,6 @@
 #include "block_kernels.hpp"
 #include "pack.hpp"
+#include "upper_kernels.hpp"
 
 namespace sstepcg {
 namespace {
@@ -243,6 +244,6 @@ void backward(Index rows, const Triangle &arguments, const Scalar *scaling, cons
 } // namespace
 
 const SparseKernels SSTEPCG_JOIN(SSTEPCG_SIMD, SparseKernels) = {combine,       multiply,  multiplyDescending,  forward,     backward,
-                                                                 multiplyUpper, addBlocks, addBlocksTransposed, solveBlocks, scaleBlocks};
+                                                                 multiplyUpper, addBlocks, addBlocksTransposed, solveBlocks, scaleBlocks, kUpperKernels};
 
 } // namespace sstepcg

@@ -71,6 +71,32 @@ struct Triangle {
   const Scalar   *values;
 };
 
+// A strict upper triangle U, whose rows are padded with zeros to one whole group of entries or more
+constexpr int kGroupEntries = 4;
+struct UpperView {
+  Index                rows;
+  const std::uint32_t *start; // of each row, in groups
+  const std::uint8_t *last; // 1 for a group that ends its row, and else 0
+  const std::uint16_t *near;  // each entry's distance from the diagonal, which is 0 for the padding
+  const std::uint32_t *far;   // the same in its place, or null
+  const Scalar        *values;
+};
+
+// These take real scalars, and leave the padding of the vectors alone.
+struct UpperKernels {
+  // y += scale U'x, in ascending order: if x is y, this is a forward sweep
+  void (*scatter)(const UpperView &triangle, Real scale, const Scalar *x, Scalar *y);
+
+  // y = scaling * t + scale Ux, in descending order: if x is y, this is a backward sweep. The scaling may be null, and t may be y.
+  void (*gather)(const UpperView &triangle, Real scale, const Scalar *scaling, const Scalar *t, const Scalar *x, Scalar *y);
+
+  // image = (U' + diagonal + U) x, on some rows. It takes what earlier rows left in `mirrored`, and leaves zeros.
+  void (*multiply)(Index begin, Index end, const UpperView &matrix, const Scalar *diagonal, const Scalar *x, Scalar *mirrored, Scalar *image);
+
+  // A backward sweep in place, and its result's image under a symmetric matrix whose `values` lie where the factor's do
+  void (*sweepAndMultiply)(const UpperView &factor, const Scalar *scaling, const Scalar *values, const Scalar *diagonal, Scalar *y, Scalar *image);
+};
+
 struct SparseKernels {
   // The product with A = I, on any rows
   void (*combine)(Index begin, Index end, const FusedSpmv &product);
@@ -92,6 +118,8 @@ struct SparseKernels {
 
   // The product with a block diagonal, on whole blocks of any scalars
   void (*scaleBlocks)(Index begin, Index end, int size, const Scalar *values, const Scalar *x, Scalar *y);
+
+  UpperKernels upper;
 };
 
 extern const SparseKernels baselineSparseKernels, avx2SparseKernels, avx512SparseKernels;

@@ -61,7 +61,7 @@ PetscErrorCode HostMatrix::load(bool *loaded)
 
 void HostMatrix::copy(const Rows &rows)
 {
-  local_.build(rows.local, ordering(), host().cacheBytes, plan_.depth, plan_.asymmetry);
+  local_.build(rows.local, ordering(), host().cacheBytes, plan_);
   ghosts_.build(rows.halo, ordering(), halo_.ghostOrder(), plan_.depth);
   granule_ = std::lcm<Index>(local_.granule(), plan_.blockSize);
   planWavefront(rows.local, ordering());
@@ -126,17 +126,20 @@ void HostMatrix::visitRuns(Index begin, Index end, const RowVisitor &visit) cons
 }
 
 // The local columns run while the messages travel. Whenever those arrive, the same sums are formed in the same order.
-PetscErrorCode HostMatrix::stream(const FusedSpmv &product, const HostDiagonal *scaling, const RowVisitor &after)
+PetscErrorCode HostMatrix::stream(const FusedSpmv &product, const HostDiagonal *scaling, const RowVisitor &after, bool begun)
 {
   const Index rows = local_.rows(), length = roundUp(kRunRows, granule_);
   bool        arrived  = false;
   Index       finished = 0, end = 0;
+  FusedSpmv   rest     = product;
 
   PetscFunctionBegin;
+  rest.input = std::exchange(rest.image, nullptr);
   PetscCall(halo_.begin(product.input));
   do {
     const Index begin = std::exchange(end, std::min(rows, end + length));
-    local_.multiply(kernels(), begin, end, product, scaling, 0, false);
+    if (!begun) local_.multiply(kernels(), begin, end, product, scaling, 0, false);
+    else if (product.next) kernels().combine(begin, end, rest);
     if (!arrived) {
       arrived = end == rows;
       PetscCall(arrived ? halo_.end() : halo_.test(&arrived));
@@ -177,10 +180,10 @@ PetscErrorCode HostMatrix::sweep(const Series &series, int done, int count)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode HostMatrix::multiply(const FusedSpmv &product, const RowVisitor &after)
+PetscErrorCode HostMatrix::multiply(const FusedSpmv &product, const RowVisitor &after, bool begun)
 {
   PetscFunctionBegin;
-  PetscCall(stream(product, nullptr, after));
+  PetscCall(stream(product, nullptr, after, begun));
   PetscCall(halo_.flush());
   PetscCall(PetscLogFlops(2.0 * static_cast<PetscLogDouble>(entries_)));
   PetscFunctionReturn(PETSC_SUCCESS);

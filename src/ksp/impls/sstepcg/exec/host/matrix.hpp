@@ -16,8 +16,12 @@ public:
   PetscErrorCode load(const Space &space, const Rows &rows, bool *loaded);
   using Loadable::load;
 
-  PetscErrorCode multiply(const FusedSpmv &product, const RowVisitor &after) override;
+  PetscErrorCode multiply(const FusedSpmv &product, const RowVisitor &after) override { return multiply(product, after, false); }
   PetscErrorCode run(const Series &series) override;
+
+  // If the product is `begun`, its image already holds the share of the local block.
+  PetscErrorCode     multiply(const FusedSpmv &product, const RowVisitor &after, bool begun);
+  const LocalMatrix &local() const { return local_; }
 
   // Collective, with the exchange of a product. Takes that with other ranks' columns alone from `sum`, once `meanwhile` has run.
   PetscErrorCode subtractOutside(const Scalar *in, Scalar *sum, const std::function<void()> &meanwhile);
@@ -35,7 +39,7 @@ private:
   void           planWavefront(const Csr &local, const Ordering &order);
   void           takeEarly(Index rows);
   void           visitRuns(Index begin, Index end, const RowVisitor &visit) const;
-  PetscErrorCode stream(const FusedSpmv &product, const HostDiagonal *scaling, const RowVisitor &after);
+  PetscErrorCode stream(const FusedSpmv &product, const HostDiagonal *scaling, const RowVisitor &after, bool begun = false);
   PetscErrorCode sweep(const Series &series, int done, int count);
 
   LocalMatrix    local_;

@@ -50,9 +50,9 @@ public:
   }
 
 private:
-  // A triangle is half of the matrix, unless the copy of that is too.
+  // A triangle is half of the matrix, unless the copy of that is too. By rows, it is still half of the work.
   bool multiplies() const override { return admitsTrick() && (space_.inPlace || !smoothed().halved()); }
-  bool halves() const { return !smoothed().halved() && !direct()->blockSize(); }
+  bool halves() const { return direct()->inRows() || (!smoothed().halved() && !direct()->blockSize()); }
 
   // The trick is for sweeps by points, on the very matrix that they smooth.
   bool        admitsTrick() const { return !byBlocks_ && space_.smoothed && space_.smoothed->source() == source_.relaxed; }

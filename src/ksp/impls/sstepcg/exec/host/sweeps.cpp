@@ -1,5 +1,7 @@
 #include "sweeps.hpp"
 
+#include "matrix.hpp"
+
 namespace sstepcg {
 namespace {
 
@@ -15,15 +17,16 @@ Ordering composed(const Ordering &outer, const Ordering &inner, bool inverted)
   return natural ? Ordering() : Ordering(std::move(rows));
 }
 
-// A grid's own order has diagonal slices, which outweigh its chains.
-Ordering orderOf(const OpenFactors &open, const Csr &graph)
-{
-  const Csr &lower = open.factors.lower.entries, &upper = open.factors.upper.entries;
-  if (SlicedMatrix::mostlyDiagonal(upper)) return {};
-  return sweepOrdering(lower, upper, open.numbering.natural() && graph.rows == lower.rows ? graph : Csr{});
-}
-
 } // namespace
+
+// A grid's own order has diagonal slices, which outweigh its chains. Rows need only a band.
+Ordering Sweeps::orderOf(const Csr &graph) const
+{
+  const Csr &upper = open_->factors.upper.entries;
+  if (byRows_ ? isBanded(upper) : SlicedMatrix::mostlyDiagonal(upper)) return {};
+  open_->showLower();
+  return sweepOrdering(open_->factors.lower.entries, upper, open_->numbering.natural() && graph.rows == upper.rows ? graph : Csr{});
+}
 
 PetscErrorCode Sweeps::openOnce()
 {
@@ -33,6 +36,8 @@ PetscErrorCode Sweeps::openOnce()
   PetscFunctionBegin;
   PetscCall(source_.open(*fresh));
   byBlocks_    = fresh->byBlocks;
+  byRows_ = fresh->valid && !byBlocks_ && BlockMatrix::blockSizeOf(fresh->rows.local) == 1 && UpperRows::suits(fresh->factors.upper.entries) && fresh->factors.symmetric();
+  if (fresh->valid && !byRows_) fresh->showLower();
   fresh->valid = fresh->valid && SlicedMatrix::canHold(fresh->factors.lower.entries) && SlicedMatrix::canHold(fresh->factors.upper.entries);
   open_        = std::move(fresh);
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -44,7 +49,7 @@ PetscErrorCode Sweeps::reorder(const Rows &A, Ordering &ordering)
   PetscFunctionBegin;
   if (BlockMatrix::blockSizeOf(A.local) > 1) PetscFunctionReturn(A.multiplied ? Operator::reorder(A, ordering) : PETSC_SUCCESS);
   PetscCall(openOnce());
-  if (open_->valid) ordering = composed(open_->numbering, orderOf(*open_, A.local), false);
+  if (open_->valid) ordering = composed(open_->numbering, orderOf(A.local), false);
   suits_ = true;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -54,25 +59,29 @@ bool Sweeps::layOut()
 {
   const Factors &factors = open_->factors;
 
-  const bool inBlocks = pair_.layOutBlocks(factors);
+  const auto layOutIn = [&](const Ordering &order) { return byRows_ ? pair_.layOutRows(factors, order) : pair_.layOut(factors, order); };
+
+  pair_   = {};
+  detour_ = {};
+  const bool inBlocks = !byRows_ && pair_.layOutBlocks(factors);
   order_              = composed(open_->numbering, ordering(), true);
-  if (!inBlocks && (suits_ || !order_.natural() || SlicedMatrix::mostlyDiagonal(factors.upper.entries)) && pair_.layOut(factors, order_))
-    return true;
-  order_  = inBlocks ? Ordering() : orderOf(*open_, open_->rows.local);
+  if (!inBlocks && (suits_ || !order_.natural() || SlicedMatrix::mostlyDiagonal(factors.upper.entries)) && layOutIn(order_)) return true;
+  order_  = inBlocks ? Ordering() : orderOf(open_->rows.local);
   detour_ = composed(ordering(), composed(open_->numbering, order_, false), true);
   for (auto *vector : {&in_, &out_}) vector->allocateZeros(detour_.natural() ? 0 : length());
-  return inBlocks || pair_.layOut(factors, order_);
+  return inBlocks || layOutIn(order_);
 }
 
+// New values may lack the symmetry that the old ones had, and then need another format.
 PetscErrorCode Sweeps::load(bool *loaded)
 {
   PetscFunctionBegin;
   PetscCall(whileFitting(loaded, [&] { return openOnce(); }));
   *loaded = *loaded && fitsInMemory([&] {
-    laidOut_ = open_->valid && (laidOut_ || layOut());
+    laidOut_ = open_->valid && ((laidOut_ && byRows_ == pair_.inRows()) || layOut());
     if (laidOut_) pair_.fill(open_->factors, order_, multiplies());
     entries_ = space_.rows;
-    for (const ScaledTriangle *half : {&open_->factors.lower, &open_->factors.upper})
+    for (const ScaledTriangle *half : {byRows_ ? &open_->factors.upper : &open_->factors.lower, &open_->factors.upper})
       for (Index row = 0; laidOut_ && row < space_.rows; ++row) entries_ += half->entries.length(row);
   });
   open_.reset();
@@ -82,8 +91,13 @@ PetscErrorCode Sweeps::load(bool *loaded)
 // Factors that could not be read give zeros, which no comparison accepts.
 PetscErrorCode Sweeps::apply(const Scalar *in, Scalar *out, const Continuation &then)
 {
+  auto *const matrix = direct() && then.product.image && then.product.input == out ? dynamic_cast<HostMatrix *>(then.matrix) : nullptr;
+  bool        joined = false;
+
   PetscFunctionBegin;
-  PetscCall(logged([this, in, out] {
+  PetscCall(logged([&] {
+    joined = matrix && pair_.solveAndMultiply(kernels(), matrix->local(), in, out, then.product.image);
+    if (joined) return;
     if (!laidOut_) std::fill_n(out, length(), Scalar(0));
     else if (detour_.natural()) pair_.solve(kernels(), in, out);
     else {
@@ -92,7 +106,7 @@ PetscErrorCode Sweeps::apply(const Scalar *in, Scalar *out, const Continuation &
       gatherEntries(detour_.position, out_.data(), out);
     }
   }));
-  PetscCall(then.run());
+  PetscCall(joined ? matrix->multiply(then.product, then.after, true) : then.run());
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

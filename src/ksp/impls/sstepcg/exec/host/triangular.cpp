@@ -114,6 +114,13 @@ bool TriangularPair::layOutBlocks(const Factors &factors)
   return false;
 }
 
+bool TriangularPair::layOutRows(const Factors &factors, const Ordering &ordering)
+{
+  rows_ = roundUpToSlices(factors.upper.entries.rows);
+  scaling_.allocateZeros(rows_);
+  return byRows_.layOut(factors.upper.entries, ordering);
+}
+
 bool TriangularPair::layOut(const Factors &factors, const Ordering &ordering)
 {
   rows_ = roundUpToSlices(factors.lower.entries.rows);
@@ -123,25 +130,30 @@ bool TriangularPair::layOut(const Factors &factors, const Ordering &ordering)
 
 void TriangularPair::fill(const Factors &factors, const Ordering &ordering, bool multiplied)
 {
-  if (blockSize()) {
+  if (inRows()) byRows_.fill(factors.upper, ordering);
+  else if (blockSize()) {
     blocks_[0].fill(factors.lower);
     blocks_[1].fill(factors.upper);
   } else {
     factors.lower.withValues([&](const auto &value) { lower_.fill(factors.lower.entries, value, ordering, multiplied); });
     factors.upper.withValues([&](const auto &value) { upper_.fill(factors.upper.entries, value, ordering, multiplied); });
   }
-  for (Index row = 0; row < factors.lower.entries.rows; ++row) scaling_[row] = factors.diagonal[ordering.originalOf(row)];
+  for (Index row = 0; row < factors.upper.entries.rows; ++row) scaling_[row] = factors.diagonal[ordering.originalOf(row)];
 }
 
 void TriangularPair::forward(const SparseKernels &kernels, const Scalar *in, Scalar *out) const
 {
-  if (blockSize()) blocks_[0].solve(kernels, nullptr, in, out);
+  if (inRows()) {
+    if (in != out) std::copy_n(in, rows_, out);
+    kernels.upper.scatter(byRows_.view(), 1, out, out);
+  } else if (blockSize()) blocks_[0].solve(kernels, nullptr, in, out);
   else kernels.forward(rows_, lower_.view(), in, out);
 }
 
 void TriangularPair::backward(const SparseKernels &kernels, const Scalar *in, Scalar *out) const
 {
-  if (blockSize()) blocks_[1].solve(kernels, scaling_.data(), in, out);
+  if (inRows()) kernels.upper.gather(byRows_.view(), 1, scaling_.data(), in, out, out);
+  else if (blockSize()) blocks_[1].solve(kernels, scaling_.data(), in, out);
   else kernels.backward(rows_, upper_.view(), scaling_.data(), in, out);
 }
 
@@ -151,8 +163,24 @@ void TriangularPair::solve(const SparseKernels &kernels, const Scalar *in, Scala
   backward(kernels, out, out);
 }
 
+bool TriangularPair::solveAndMultiply(const SparseKernels &kernels, const LocalMatrix &matrix, const Scalar *in, Scalar *out, Scalar *image)
+{
+  if (!byRows_.sharePattern(matrix.upper())) return false;
+  forward(kernels, in, out);
+  kernels.upper.sweepAndMultiply(byRows_.view(), scaling_.data(), matrix.upper().view().values, matrix.diagonal(), out, image);
+  return true;
+}
+
 void TriangularPair::multiply(const SparseKernels &kernels, bool upper, const FusedSpmv &product) const
 {
+  if (inRows()) {
+    FusedSpmv terms = product;
+    terms.scale     = 0;
+    kernels.combine(0, rows_, terms);
+    if (upper) kernels.upper.gather(byRows_.view(), product.scale, nullptr, product.next, product.input, product.next);
+    else kernels.upper.scatter(byRows_.view(), product.scale, product.input, product.next);
+    return;
+  }
   if (upper) kernels.multiplyDescending(rows_, upper_.far.view(), product);
   else kernels.multiply(0, rows_, lower_.far.view(), product);
   for (const Entry &entry : (upper ? upper_ : lower_).coupled)

@@ -1,8 +1,8 @@
-// Solves with a pair of triangular factors: in slices, or in dense blocks.
+// Solves with a pair of triangular factors: in slices, in dense blocks, or by the rows of the upper one alone.
 #pragma once
 
 #include "block_triangle.hpp"
-#include "sliced.hpp"
+#include "local.hpp"
 
 namespace sstepcg {
 
@@ -10,6 +10,9 @@ class TriangularPair {
 public:
   // In dense blocks, and in the rows' own order. Fails if the factors are not all such.
   bool layOutBlocks(const Factors &factors);
+
+  // By the rows of U, in that order, for symmetric factors. Fails if an entry would cross the diagonal.
+  bool layOutRows(const Factors &factors, const Ordering &ordering);
 
   // In slices, with the rows in that order. Fails if an entry would cross the diagonal.
   bool layOut(const Factors &factors, const Ordering &ordering);
@@ -24,13 +27,17 @@ public:
   void forward(const SparseKernels &kernels, const Scalar *in, Scalar *out) const;
   void backward(const SparseKernels &kernels, const Scalar *in, Scalar *out) const;
 
+  // A solve that also gives its result's image under a matrix, if that has the factors' pattern; and says whether it did
+  bool solveAndMultiply(const SparseKernels &kernels, const LocalMatrix &matrix, const Scalar *in, Scalar *out, Scalar *image);
+
   const Scalar *diagonal() const { return scaling_.data(); }
 
-  // With U or with L in slices, for a product that has no image and no scaling
+  // With U or with L, unless in blocks, for a product that has no image and no scaling
   void multiply(const SparseKernels &kernels, bool upper, const FusedSpmv &product) const;
 
-  std::size_t bytes() const { return lower_.bytes() + upper_.bytes() + blocks_[0].bytes() + blocks_[1].bytes() + scaling_.bytes(); }
+  std::size_t bytes() const { return byRows_.bytes() + lower_.bytes() + upper_.bytes() + blocks_[0].bytes() + blocks_[1].bytes() + scaling_.bytes(); }
   int         blockSize() const { return blocks_[0].size(); } // or 0
+  bool inRows() const { return !byRows_.empty(); }
 
 private:
   struct Entry {
@@ -60,6 +67,7 @@ private:
 
   Half                 lower_{1}, upper_{-1};
   BlockTriangle        blocks_[2]; // the same two, in their place
+  UpperRows byRows_; // or both in one
   AlignedArray<Scalar> scaling_;
   Index                rows_ = 0;
 };

@@ -89,11 +89,7 @@ bool readCholesky(const Csr &arrays, OpenFactors &open)
     if (!arrays.length(row) || arrays.column[open.end[row]] != row) return false;
     open.diagonal[row] = arrays.value[open.end[row]];
   }
-  open.transposed = collectEntries(arrays.rows, arrays.rows, [&](const auto &add) {
-    for (PetscInt row = 0; row < arrays.rows; ++row)
-      forEachEntry(upper, row, [&](PetscInt column, const Scalar &value) { add(column, row, value); });
-  });
-  open.factors    = {{open.transposed.view()}, {upper}, open.diagonal.data()};
+  open.factors = {{}, {upper}, open.diagonal.data()};
   return true;
 }
 
