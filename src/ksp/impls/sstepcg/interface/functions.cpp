@@ -32,14 +32,16 @@ PetscErrorCode get(KSP ksp, Value *value, const Read &read)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// Checks an integer, a flag or a choice, which must be the same on all ranks
-PetscErrorCode checkRange(KSP ksp, const char *key, PetscInt value, PetscInt least, PetscInt most)
+// For an integer, a flag or a choice, which must be in its range and the same on all ranks
+template <class Change>
+PetscErrorCode setInRange(KSP ksp, const char *key, PetscInt value, PetscInt least, PetscInt most, const Change &change)
 {
   PetscFunctionBegin;
   PetscValidHeaderSpecific(ksp, KSP_CLASSID, 1);
   PetscValidLogicalCollectiveInt(ksp, value, 2);
   PetscCheck(least <= value && value <= most, PetscObjectComm(object(ksp)), PETSC_ERR_ARG_OUTOFRANGE,
              "%s must be from %" PetscInt_FMT " to %" PetscInt_FMT ", not %" PetscInt_FMT, key, least, most, value);
+  PetscCall(set(ksp, change));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -71,13 +73,10 @@ constexpr PetscReal kMaxCacheSize = 1e5;
 @*/
 PetscErrorCode KSPSStepCGSetS(KSP ksp, PetscInt s)
 {
-  PetscFunctionBegin;
-  PetscCall(checkRange(ksp, "-ksp_sstepcg_s", s, 1, KSP_SSTEPCG_MAX_S));
-  PetscCall(set(ksp, [&](Context &data) {
+  return setInRange(ksp, "-ksp_sstepcg_s", s, 1, KSP_SSTEPCG_MAX_S, [&](Context &data) {
     data.settings.s      = static_cast<int>(s);
     data.settings.sGiven = true;
-  }));
-  PetscFunctionReturn(PETSC_SUCCESS);
+  });
 }
 
 /*@
@@ -122,10 +121,7 @@ PetscErrorCode KSPSStepCGGetS(KSP ksp, PetscInt *s)
 @*/
 PetscErrorCode KSPSStepCGSetAutoS(KSP ksp, PetscBool flag)
 {
-  PetscFunctionBegin;
-  PetscCall(checkRange(ksp, "-ksp_sstepcg_auto_s", flag != PETSC_FALSE, 0, 1));
-  PetscCall(set(ksp, [&](Context &data) { data.settings.autoS = flag; }));
-  PetscFunctionReturn(PETSC_SUCCESS);
+  return setInRange(ksp, "-ksp_sstepcg_auto_s", flag != PETSC_FALSE, 0, 1, [&](Context &data) { data.settings.autoS = flag; });
 }
 
 /*@
@@ -170,10 +166,7 @@ PetscErrorCode KSPSStepCGGetAutoS(KSP ksp, PetscBool *flag)
 @*/
 PetscErrorCode KSPSStepCGSetAdaptive(KSP ksp, PetscBool flag)
 {
-  PetscFunctionBegin;
-  PetscCall(checkRange(ksp, "-ksp_sstepcg_adaptive", flag != PETSC_FALSE, 0, 1));
-  PetscCall(set(ksp, [&](Context &data) { data.settings.adaptive = flag; }));
-  PetscFunctionReturn(PETSC_SUCCESS);
+  return setInRange(ksp, "-ksp_sstepcg_adaptive", flag != PETSC_FALSE, 0, 1, [&](Context &data) { data.settings.adaptive = flag; });
 }
 
 /*@
@@ -217,10 +210,8 @@ PetscErrorCode KSPSStepCGGetAdaptive(KSP ksp, PetscBool *flag)
 @*/
 PetscErrorCode KSPSStepCGSetResidualReplacement(KSP ksp, PetscBool flag)
 {
-  PetscFunctionBegin;
-  PetscCall(checkRange(ksp, "-ksp_sstepcg_residual_replacement", flag != PETSC_FALSE, 0, 1));
-  PetscCall(set(ksp, [&](Context &data) { data.settings.replace = flag; }));
-  PetscFunctionReturn(PETSC_SUCCESS);
+  return setInRange(ksp, "-ksp_sstepcg_residual_replacement", flag != PETSC_FALSE, 0, 1,
+                    [&](Context &data) { data.settings.replace = flag; });
 }
 
 /*@
@@ -261,10 +252,8 @@ PetscErrorCode KSPSStepCGGetResidualReplacement(KSP ksp, PetscBool *flag)
 @*/
 PetscErrorCode KSPSStepCGSetGramSolver(KSP ksp, KSPSStepCGGramSolver solver)
 {
-  PetscFunctionBegin;
-  PetscCall(checkRange(ksp, "-ksp_sstepcg_gram_solver", solver, 0, KSP_SSTEPCG_GRAM_CHOLESKY));
-  PetscCall(set(ksp, [&](Context &data) { data.settings.gram.solver = solver; }));
-  PetscFunctionReturn(PETSC_SUCCESS);
+  return setInRange(ksp, "-ksp_sstepcg_gram_solver", solver, 0, KSP_SSTEPCG_GRAM_CHOLESKY,
+                    [&](Context &data) { data.settings.gram.solver = solver; });
 }
 
 /*@
@@ -308,10 +297,7 @@ PetscErrorCode KSPSStepCGGetGramSolver(KSP ksp, KSPSStepCGGramSolver *solver)
 @*/
 PetscErrorCode KSPSStepCGSetGramSweeps(KSP ksp, PetscInt sweeps)
 {
-  PetscFunctionBegin;
-  PetscCall(checkRange(ksp, "-ksp_sstepcg_gram_sweeps", sweeps, 0, kMaxSweeps));
-  PetscCall(set(ksp, [&](Context &data) { data.settings.gram.sweeps = sweeps; }));
-  PetscFunctionReturn(PETSC_SUCCESS);
+  return setInRange(ksp, "-ksp_sstepcg_gram_sweeps", sweeps, 0, kMaxSweeps, [&](Context &data) { data.settings.gram.sweeps = sweeps; });
 }
 
 /*@
@@ -400,18 +386,15 @@ PetscErrorCode KSPSStepCGGetGramTolerance(KSP ksp, PetscReal *rtol)
 @*/
 PetscErrorCode KSPSStepCGSetGramMonitor(KSP ksp, PetscViewer viewer, PetscViewerFormat format)
 {
-  OwnedViewer held;
-  PetscBool   ascii;
+  PetscBool ascii;
 
   PetscFunctionBegin;
   if (viewer) {
     PetscCall(PetscObjectTypeCompare(object(viewer), PETSCVIEWERASCII, &ascii));
     PetscCheck(ascii, PetscObjectComm(object(viewer)), PETSC_ERR_SUP, "-ksp_sstepcg_gram_monitor needs an ASCII viewer");
-    PetscCall(PetscObjectReference(object(viewer)));
-    *held.put() = viewer;
   }
   PetscCall(set(ksp, [&](Context &data) {
-    data.gramViewer = std::move(held);
+    data.gramViewer.share(viewer);
     data.gramFormat = format;
   }));
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -462,10 +445,8 @@ PetscErrorCode KSPSStepCGGetGramMonitor(KSP ksp, PetscViewer *viewer, PetscViewe
 @*/
 PetscErrorCode KSPSStepCGSetEstimator(KSP ksp, KSPSStepCGEstimator estimator)
 {
-  PetscFunctionBegin;
-  PetscCall(checkRange(ksp, "-ksp_sstepcg_estimator", estimator, 0, KSP_SSTEPCG_ESTIMATOR_POWER));
-  PetscCall(set(ksp, [&](Context &data) { data.settings.estimator = estimator; }));
-  PetscFunctionReturn(PETSC_SUCCESS);
+  return setInRange(ksp, "-ksp_sstepcg_estimator", estimator, 0, KSP_SSTEPCG_ESTIMATOR_POWER,
+                    [&](Context &data) { data.settings.estimator = estimator; });
 }
 
 /*@
@@ -571,10 +552,8 @@ PetscErrorCode KSPSStepCGGetEigenvalues(KSP ksp, PetscReal *emax, PetscReal *emi
 @*/
 PetscErrorCode KSPSStepCGSetBackend(KSP ksp, KSPSStepCGBackend backend)
 {
-  PetscFunctionBegin;
-  PetscCall(checkRange(ksp, "-ksp_sstepcg_backend", backend, 0, KSP_SSTEPCG_BACKEND_CUBLAS));
-  PetscCall(set(ksp, [&](Context &data) { data.settings.backend = backend; }));
-  PetscFunctionReturn(PETSC_SUCCESS);
+  return setInRange(ksp, "-ksp_sstepcg_backend", backend, 0, KSP_SSTEPCG_BACKEND_CUBLAS,
+                    [&](Context &data) { data.settings.backend = backend; });
 }
 
 /*@
@@ -615,10 +594,7 @@ PetscErrorCode KSPSStepCGGetBackend(KSP ksp, KSPSStepCGBackend *backend)
 @*/
 PetscErrorCode KSPSStepCGSetSIMD(KSP ksp, KSPSStepCGSIMD simd)
 {
-  PetscFunctionBegin;
-  PetscCall(checkRange(ksp, "-ksp_sstepcg_simd", simd, 0, KSP_SSTEPCG_SIMD_AVX512));
-  PetscCall(set(ksp, [&](Context &data) { data.settings.simd = simd; }));
-  PetscFunctionReturn(PETSC_SUCCESS);
+  return setInRange(ksp, "-ksp_sstepcg_simd", simd, 0, KSP_SSTEPCG_SIMD_AVX512, [&](Context &data) { data.settings.simd = simd; });
 }
 
 /*@
@@ -665,10 +641,7 @@ PetscErrorCode KSPSStepCGGetSIMD(KSP ksp, KSPSStepCGSIMD *simd)
 @*/
 PetscErrorCode KSPSStepCGSetFused(KSP ksp, KSPSStepCGFused fused)
 {
-  PetscFunctionBegin;
-  PetscCall(checkRange(ksp, "-ksp_sstepcg_fused", fused, 0, KSP_SSTEPCG_FUSED_OFF));
-  PetscCall(set(ksp, [&](Context &data) { data.settings.fused = fused; }));
-  PetscFunctionReturn(PETSC_SUCCESS);
+  return setInRange(ksp, "-ksp_sstepcg_fused", fused, 0, KSP_SSTEPCG_FUSED_OFF, [&](Context &data) { data.settings.fused = fused; });
 }
 
 /*@
@@ -819,10 +792,7 @@ PetscErrorCode KSPSStepCGGetMaxMemory(KSP ksp, PetscReal *megabytes)
 @*/
 PetscErrorCode KSPSStepCGSetReproducible(KSP ksp, PetscBool flag)
 {
-  PetscFunctionBegin;
-  PetscCall(checkRange(ksp, "-ksp_sstepcg_reproducible", flag != PETSC_FALSE, 0, 1));
-  PetscCall(set(ksp, [&](Context &data) { data.settings.reproducible = flag; }));
-  PetscFunctionReturn(PETSC_SUCCESS);
+  return setInRange(ksp, "-ksp_sstepcg_reproducible", flag != PETSC_FALSE, 0, 1, [&](Context &data) { data.settings.reproducible = flag; });
 }
 
 /*@
