@@ -3,8 +3,8 @@
 
 #include <dlfcn.h>
 
+#include <array>
 #include <cstdio>
-#include <cstring>
 
 namespace sstepcg {
 
@@ -12,37 +12,25 @@ Events events;
 
 namespace {
 
-// What decides the layout of PETSc's private structures
-struct Configuration {
-  int         major = 0, minor = 0;
-  const char *scalar    = "";
-  std::size_t indexBits = 0;
-  bool        release   = true;
-  char        text[128] = "";
-
-  const char *describe()
-  {
-    (void)std::snprintf(text, sizeof text, "PETSc %d.%d%s with %s scalars and %zu-bit indices", major, minor,
-                        release ? "" : " of a development branch", scalar, indexBits);
-    return text;
-  }
-};
-
-const char *scalarName(bool complex, std::size_t realSize)
+// Names all that decides the layout of PETSc's private structures
+std::array<char, 128> describePetsc(int major, int minor, bool release, bool complex, std::size_t realSize, std::size_t indexSize)
 {
-  if (realSize == sizeof(double)) return complex ? "complex" : "real";
-  return realSize < sizeof(double) ? (complex ? "single complex" : "single real") : (complex ? "quadruple complex" : "quadruple real");
+  const char *const     precision = realSize == sizeof(double) ? "" : realSize < sizeof(double) ? "single " : "quadruple ";
+  std::array<char, 128> text{};
+
+  (void)std::snprintf(text.data(), text.size(), "PETSc %d.%d%s with %s%s scalars and %zu-bit indices", major, minor,
+                      release ? "" : " of a development branch", precision, complex ? "complex" : "real", 8 * indexSize);
+  return text;
 }
 
-Configuration builtFor()
+auto builtFor()
 {
-  return {PETSC_VERSION_MAJOR, PETSC_VERSION_MINOR, scalarName(PetscDefined(USE_COMPLEX), sizeof(PetscReal)), 8 * sizeof(PetscInt)};
+  return describePetsc(PETSC_VERSION_MAJOR, PETSC_VERSION_MINOR, true, PetscDefined(USE_COMPLEX), sizeof(PetscReal), sizeof(PetscInt));
 }
 
 // No argument here may depend on the size of a PetscInt or a PetscScalar.
 PetscErrorCode checkConfiguration()
 {
-  Configuration built = builtFor(), running;
   PetscInt64    major = 0, minor = 0, release = 0; // wide enough for either PetscInt
   PetscDataType scalar, real;
   PetscBool     found;
@@ -55,11 +43,12 @@ PetscErrorCode checkConfiguration()
   PetscCall(PetscDataTypeFromString("REAL", &real, &found));
   PetscCall(PetscDataTypeGetSize(real, &realSize));
   PetscCall(PetscDataTypeGetSize(PETSC_INT, &indexSize));
-  running = {static_cast<int>(major | major >> 32), static_cast<int>(minor | minor >> 32), scalarName(scalar != real, realSize),
-             8 * indexSize, release != 0};
-  PetscCheck(!std::strcmp(built.describe(), running.describe()), PETSC_COMM_SELF, PETSC_ERR_LIB,
-             "libsstepcg was built for %s, but this program runs %s. Build it again with this program's PETSC_DIR", built.text,
-             running.text);
+  const auto built   = builtFor();
+  const auto running = describePetsc(static_cast<int>(major | major >> 32), static_cast<int>(minor | minor >> 32), release != 0,
+                                     scalar != real, realSize, indexSize);
+  PetscCheck(built == running, PETSC_COMM_SELF, PETSC_ERR_LIB,
+             "libsstepcg was built for %s, but this program runs %s. Build it again with this program's PETSC_DIR", built.data(),
+             running.data());
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -151,7 +140,7 @@ SSTEPCG_EXTERN PetscErrorCode PetscDLLibraryRegister_sstepcg(void)
     Dl_info caller{};
     (void)dladdr(__builtin_return_address(0), &caller);
     (void)std::fprintf(stderr, "libsstepcg was built for %s, but was loaded by %s. Build it again with this program's PETSC_DIR\n",
-                       sstepcg::builtFor().describe(), caller.dli_fname ? caller.dli_fname : "another PETSc");
+                       sstepcg::builtFor().data(), caller.dli_fname ? caller.dli_fname : "another PETSc");
     return PETSC_ERR_LIB;
   }
 
