@@ -65,11 +65,8 @@ PetscErrorCode viewLatestSolve(const Context &data, PetscViewer viewer)
 
 PetscErrorCode KSPView_SStepCG(KSP ksp, PetscViewer viewer)
 {
-  PetscBool ascii;
-
   PetscFunctionBegin;
-  PetscCall(PetscObjectTypeCompare(object(viewer), PETSCVIEWERASCII, &ascii));
-  if (!ascii) PetscFunctionReturn(PETSC_SUCCESS);
+  if (!hasType(viewer, PETSCVIEWERASCII)) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(viewSettings(context(ksp).settings, viewer));
   if (context(ksp).backend) PetscCall(guarded([&] { return viewLatestSolve(context(ksp), viewer); }));
   PetscFunctionReturn(PETSC_SUCCESS);

@@ -168,10 +168,9 @@ PetscErrorCode OpenRows::openAij(bool values)
 
 PetscErrorCode OpenRows::copy(Format format, bool localOnly)
 {
-  PetscBool inTwoBlocks; // a parallel SELL matrix gives no rows of its own
+  const bool inTwoBlocks = hasType(matrix, MATMPISELL); // a parallel SELL matrix gives no rows of its own
 
   PetscFunctionBegin;
-  PetscCall(PetscObjectTypeCompare(object(matrix), MATMPISELL, &inTwoBlocks));
   if (inTwoBlocks) {
     Mat      inside, outside;
     OwnedCsr none;
