@@ -151,8 +151,7 @@ Error survey(const Queue &queue, const Pattern &pattern, Survey *result)
 Error shorten(const Queue &queue, const Pattern &pattern, const ShortColumns &result, std::int32_t *longest)
 {
   if (const Error error = clear(queue.stream, longest, sizeof *longest)) return error;
-  if (pattern.rows) shortenKernel<<<blocksFor(pattern.rows, kThreads), kThreads, 0, queue.stream>>>(pattern, result, longest);
-  return lastError();
+  return launchThreads(queue, pattern.rows, shortenKernel, pattern, result, longest);
 }
 
 template <class T>
@@ -169,9 +168,7 @@ template <class T>
 Error compareInverse(const Queue &queue, Rows rows, const T *diagonal, const T *inverse, std::int32_t *unlike)
 {
   if (const Error error = clear(queue.stream, unlike, sizeof *unlike)) return error;
-  if (rows)
-    inverseKernel<Native<T>><<<blocksFor(rows, kThreads), kThreads, 0, queue.stream>>>(rows, native(diagonal), native(inverse), unlike);
-  return lastError();
+  return launchThreads(queue, rows, inverseKernel<Native<T>>, rows, native(diagonal), native(inverse), unlike);
 }
 
 using Z = std::complex<double>;

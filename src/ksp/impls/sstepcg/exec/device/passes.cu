@@ -164,8 +164,7 @@ Error run(const Queue &queue, const Pass<T> &pass)
                         : layout == Layout::kDiagonals      ? passKernel<Layout::kDiagonals, Native<T>>
                         : layout == Layout::kUpperDiagonals ? passKernel<Layout::kUpperDiagonals, Native<T>>
                                                             : passKernel<Layout::kNone, Native<T>>;
-  if (pass.A.pattern.rows) kernel<<<blocksFor(pass.A.pattern.threads(), kThreads), kThreads, 0, queue.stream>>>(nativeCopy(pass));
-  return lastError();
+  return launchThreads(queue, pass.A.pattern.threads(), kernel, nativeCopy(pass));
 }
 
 template <class T>

@@ -61,10 +61,7 @@ __global__ void unitColumnKernel(Rows rows, int blockSize, int column, T *result
 template <class T>
 Error makeProbe(const Queue &queue, const Matrix<T> &A, const Noise &noise, T *probe, double *weights)
 {
-  if (A.pattern.rows)
-    probeKernel<Native<T>>
-        <<<blocksFor(A.pattern.rows, kThreads), kThreads, 0, queue.stream>>>(nativeCopy(A), noise, native(probe), weights);
-  return lastError();
+  return launchThreads(queue, A.pattern.rows, probeKernel<Native<T>>, nativeCopy(A), noise, native(probe), weights);
 }
 
 template <class T>
@@ -72,17 +69,13 @@ Error compare(const Queue &queue, Rows rows, const double *weights, const T *act
               std::int32_t *unlike)
 {
   if (const Error error = clear(queue.stream, unlike, sizeof *unlike)) return error;
-  if (rows)
-    compareKernel<Native<T>>
-        <<<blocksFor(rows, kThreads), kThreads, 0, queue.stream>>>(rows, weights, native(actual), native(expected), tolerance, unlike);
-  return lastError();
+  return launchThreads(queue, rows, compareKernel<Native<T>>, rows, weights, native(actual), native(expected), tolerance, unlike);
 }
 
 template <class T>
 Error makeUnitColumn(const Queue &queue, Rows rows, int blockSize, int column, T *result)
 {
-  if (rows) unitColumnKernel<Native<T>><<<blocksFor(rows, kThreads), kThreads, 0, queue.stream>>>(rows, blockSize, column, native(result));
-  return lastError();
+  return launchThreads(queue, rows, unitColumnKernel<Native<T>>, rows, blockSize, column, native(result));
 }
 
 using Z = std::complex<double>;

@@ -68,9 +68,7 @@ Error launchFewProducts(const Queue &queue, Rows rows, const ProductList<T> &lis
   if constexpr (Columns > 1)
     if (list.columnCount <= Columns / 2) return launchFewProducts<T, Columns / 2>(queue, rows, list, entries, blocks);
   const unsigned turns = blocksFor(rows, kRowsEach<T, Columns> * kThreads);
-  const Error    error = blocksOfOneWave(queue, fewProductsKernel<T, Columns>, kThreads, turns, blocks);
-  if (error == kSuccess) fewProductsKernel<T, Columns><<<*blocks, kThreads, 0, queue.stream>>>(rows, list, entries);
-  return lastError();
+  return launchOneWave(queue, fewProductsKernel<T, Columns>, kThreads, turns, blocks, rows, list, entries);
 }
 
 // More columns go through a tile in shared memory, of this many rows.
@@ -174,9 +172,8 @@ Error launchProducts(const Queue &queue, Rows rows, const ProductList<T> &list, 
 {
   if constexpr (Columns > 16)
     if (list.columnCount <= Columns / 2) return launchProducts<T, Columns / 2>(queue, rows, list, entries, blocks);
-  const Error error = blocksOfOneWave(queue, productsKernel<T, Columns>, kThreads, blocksFor(rows, kTileRows<T, Columns>), blocks);
-  if (error == kSuccess) productsKernel<T, Columns><<<*blocks, kThreads, 0, queue.stream>>>(rows, list, cutIntoPatches(list), entries);
-  return lastError();
+  const unsigned tiles = blocksFor(rows, kTileRows<T, Columns>);
+  return launchOneWave(queue, productsKernel<T, Columns>, kThreads, tiles, blocks, rows, list, cutIntoPatches(list), entries);
 }
 
 // A warp adds up the parts of each sum, in a fixed order.

@@ -72,20 +72,12 @@ __device__ inline Rows threadRow()
   return static_cast<Rows>(blockIdx.x) * kThreads + threadIdx.x;
 }
 
-// A row of a Recurrence. Its terms are loaded first, so that they arrive while the image is formed.
-template <class T>
-struct Terms {
-  T current{}, previous{};
-
-  __device__ Terms(const Recurrence<T> &step, Rows row)
-  {
-    if (step.current) current = step.current[row];
-    if (step.previous) previous = step.previous[row];
-  }
-  __device__ T next(const Recurrence<T> &step, T scaledImage) const
-  {
-    return step.scale * scaledImage + -step.shift * current + -step.back * previous;
-  }
-};
+// Launches a kernel with at least that many threads, which threadRow() numbers
+template <class Kernel, class... Arguments>
+Error launchThreads(const Queue &queue, Rows threads, Kernel kernel, const Arguments &...arguments)
+{
+  if (threads) kernel<<<blocksFor(threads, kThreads), kThreads, 0, queue.stream>>>(arguments...);
+  return lastError();
+}
 
 } // namespace sstepcg::device

@@ -63,14 +63,15 @@ private:
   T   sums_[kEach];
 };
 
-// One whole wave of a kernel, or fewer if there are few tiles
-template <class Kernel>
-Error blocksOfOneWave(const Queue &queue, Kernel kernel, int threads, unsigned tiles, int *blocks)
+// Launches as many thread blocks as the device holds at once, or fewer if there are few tiles, and gives their number
+template <class Kernel, class... Arguments>
+Error launchOneWave(const Queue &queue, Kernel kernel, int threads, unsigned tiles, int *blocks, const Arguments &...arguments)
 {
   int         each  = 0;
   const Error error = countResidentBlocks(reinterpret_cast<const void *>(kernel), threads, &each);
   *blocks           = static_cast<int>(std::min<unsigned>(tiles, queue.processors * std::clamp(each, 1, Queue::kMostBlocksEach)));
-  return error;
+  if (error == kSuccess) kernel<<<*blocks, threads, 0, queue.stream>>>(arguments...);
+  return lastError();
 }
 
 } // namespace sstepcg::device

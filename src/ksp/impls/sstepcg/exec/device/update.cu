@@ -152,10 +152,8 @@ Error launchUpdate(const Queue &queue, Rows rows, const UpdateVectors<T, kMaxWid
 
   const auto launch = [&](auto kernel, const auto &argument) {
     constexpr int kRows = kTileRows<N, Room>;
-    const Error   error = blocksOfOneWave(queue, kernel, 2 * kRows, blocksFor(rows, kRows), &parts.blocks);
-    if (error == kSuccess)
-      kernel<<<parts.blocks, 2 * kRows, 0, queue.stream>>>(rows, narrowed<Room>(vectors), argument, parts.count, native(parts.entries));
-    return lastError();
+    return launchOneWave(queue, kernel, 2 * kRows, blocksFor(rows, kRows), &parts.blocks, rows, narrowed<Room>(vectors), argument,
+                         parts.count, native(parts.entries));
   };
   if constexpr (Room <= kNarrowWidth) return launch(updateKernel<N, Room>, narrowed<Room>(coefficients));
   else return launch(wideUpdateKernel<N, Room>, reinterpret_cast<const UpdateCoefficients<N, kMaxWidth> *>(onDevice));

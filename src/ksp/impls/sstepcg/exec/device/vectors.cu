@@ -8,14 +8,15 @@ __global__ void recurKernel(Rows rows, const T *image, Recurrence<T> step)
 {
   const Rows row = threadRow();
   if (row >= rows) return;
-  const Terms<T> terms(step, row);
-  T              scaled{};
+  T current{}, previous{}, scaled{}; // the terms are loaded first, so that they arrive while the image is scaled
+  if (step.current) current = step.current[row];
+  if (step.previous) previous = step.previous[row];
   if (!step.inverse) scaled = image[row];
   else {
     const Rows first = step.blockSize == 1 ? row : row - static_cast<unsigned>(row) % static_cast<unsigned>(step.blockSize);
     for (int c = 0; c < step.blockSize; ++c) scaled = multiplyAdd(step.inverse[c * rows + row], image[first + c], scaled);
   }
-  step.next[row] = terms.next(step, scaled);
+  step.next[row] = step.scale * scaled + -step.shift * current + -step.back * previous;
 }
 
 template <class T>
@@ -49,22 +50,18 @@ __global__ void invertKernel(Rows rows, double weight, const double *divisors, d
 template <class T>
 Error moveEntries(const Queue &queue, Rows count, const std::int32_t *places, bool scatters, const T *from, T *to)
 {
-  if (count)
-    moveKernel<Native<T>><<<blocksFor(count, kThreads), kThreads, 0, queue.stream>>>(count, places, scatters, native(from), native(to));
-  return lastError();
+  return launchThreads(queue, count, moveKernel<Native<T>>, count, places, scatters, native(from), native(to));
 }
 
 Error invert(const Queue &queue, Rows rows, double weight, const double *divisors, double *result)
 {
-  if (rows) invertKernel<<<blocksFor(rows, kThreads), kThreads, 0, queue.stream>>>(rows, weight, divisors, result);
-  return lastError();
+  return launchThreads(queue, rows, invertKernel, rows, weight, divisors, result);
 }
 
 template <class T>
 Error chebyshevStep(const Queue &queue, Rows rows, const T *image, const Recurrence<T> &step)
 {
-  if (rows) recurKernel<Native<T>><<<blocksFor(rows, kThreads), kThreads, 0, queue.stream>>>(rows, native(image), nativeCopy(step));
-  return lastError();
+  return launchThreads(queue, rows, recurKernel<Native<T>>, rows, native(image), nativeCopy(step));
 }
 
 template <class T>
@@ -73,8 +70,7 @@ Error advance(const Queue &queue, Rows rows, const PendingUpdate<T> &pendingX, T
   PendingUpdate<Native<T>> copy{{}, {}, pendingX.steps};
   std::memcpy(copy.columns, pendingX.columns, sizeof copy.columns);
   std::memcpy(copy.length, pendingX.length, sizeof copy.length);
-  if (rows) advanceKernel<Native<T>><<<blocksFor(rows, kThreads), kThreads, 0, queue.stream>>>(rows, copy, native(x));
-  return lastError();
+  return launchThreads(queue, rows, advanceKernel<Native<T>>, rows, copy, native(x));
 }
 
 using Z = std::complex<double>;
