@@ -3,12 +3,12 @@
 namespace sstepcg {
 namespace {
 
-// Reading inv(M) costs what its place in the recurrence saves in about this many steps for each column of a block.
+// The steps that repay reading a pointwise preconditioner, for each row of its blocks. A step saves by applying it inside the recurrence.
 constexpr Real kStepsToRead = 4;
-// A native matrix and its comparison move as much as four to six of PETSc's products, and wait for the device a few times. A step saves
-// from a sixth to half of its traffic. So about this many steps repay them, and this many a new filling.
+// The steps that repay building a native matrix, and those that repay copying new values into it. Building and comparing it move as much as
+// four to six of PETSc's products, and wait for the device a few times. A step saves from a sixth to half of its traffic.
 constexpr Real kStepsToBuild = 10, kStepsToFill = 4;
-// Those of a cycle cost about two and a half of PETSc's, and each step saves half of one.
+// The same for a multigrid cycle. Building and comparing it cost about two and a half of PETSc's cycles, and each step saves half of one.
 constexpr Real kCyclesToBuild = 5, kCyclesToFill = 1;
 // A native matrix that was given up is tried again after this many steps, and then ever more rarely.
 constexpr Real kStepsToRetry = 1e4;

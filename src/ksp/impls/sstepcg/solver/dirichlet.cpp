@@ -30,12 +30,13 @@ PetscErrorCode findRows(Mat A, std::vector<PetscInt> &found, std::vector<Scalar>
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// This rank's shares of what shows whether an operator keeps to the other rows, and is symmetric on them
+// This rank's shares of the products that show whether an operator A keeps vectors zero on the Dirichlet rows, and is symmetric on the other
+// rows. The vectors u and v are noise on those other rows.
 struct Symmetry {
   Scalar image, whole; // the squared norms of Av on the other rows, and of all Av
-  Scalar u, uAv, vAu;  // and that of u
+  Scalar u, uAv, vAu;  // u'u, u'Av and v'Au
 
-  // From Av, which this overwrites
+  // Sets all but v'Au, from u as `first` and from Av as `product`, which this overwrites
   PetscErrorCode measure(const std::vector<PetscInt> &rows, Vec first, Vec product)
   {
     PetscFunctionBegin;

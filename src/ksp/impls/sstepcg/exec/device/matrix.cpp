@@ -7,7 +7,7 @@ using device::Layout;
 
 // A row's turns follow one another, and each waits for memory about as long as the device takes to stream this many entries.
 constexpr Index kEntriesInATurn = 1 << 18;
-// And this many turns take no longer than the launches of a step
+// The turns that any row may take, since they last no longer than the launches of a step
 constexpr Index kFreeTurns = 32;
 
 } // namespace

@@ -59,7 +59,7 @@ PetscErrorCode sweepLocally(Mat P, Real omega, Vec b, Vec x)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// The shift has no getter. It shows in what a copy of the preconditioner does to the number 1.
+// PCSOR's shift of the diagonal has no getter. It shows in what a copy of the preconditioner makes of the 1-by-1 system 1 x = 1.
 PetscErrorCode applyToOne(PC pc, Scalar *result)
 {
   OwnedMat      one;
