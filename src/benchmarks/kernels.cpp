@@ -40,17 +40,17 @@ public:
   template <class Work>
   PetscErrorCode time(const char *name, double bytes, const Work &work)
   {
-    Stream      stream;
-    cudaEvent_t start = nullptr, end = nullptr;
-    float       milliseconds;
+    device::Queue current{};
+    cudaEvent_t   start = nullptr, end = nullptr;
+    float         milliseconds;
 
     PetscFunctionBeginUser;
-    PetscCall(stream.open());
+    PetscCall(getQueue(&current));
     for (cudaEvent_t *event : {&start, &end}) PetscCallCUDA(cudaEventCreate(event));
     PetscCall(work());
-    PetscCallCUDA(cudaEventRecord(start, stream.queue().stream));
+    PetscCallCUDA(cudaEventRecord(start, current.stream));
     for (PetscInt round = 0; round < rounds_; ++round) PetscCall(work());
-    PetscCallCUDA(cudaEventRecord(end, stream.queue().stream));
+    PetscCallCUDA(cudaEventRecord(end, current.stream));
     PetscCallCUDA(cudaEventSynchronize(end));
     PetscCallCUDA(cudaEventElapsedTime(&milliseconds, start, end));
     for (cudaEvent_t event : {start, end}) PetscCallCUDA(cudaEventDestroy(event));
@@ -86,20 +86,19 @@ device::ProductList<Native> productsOfABlock(const Column &column)
 PetscErrorCode timeVectorKernels(Table &table, Vec noise)
 {
   DeviceArray<Native> columns, sums;
-  Stream              stream;
+  device::Queue       current{};
   PetscInt            rows;
   const Native       *source = nullptr;
 
   PetscFunctionBeginUser;
-  PetscCall(stream.open());
+  PetscCall(getQueue(&current));
   PetscCall(VecGetLocalSize(noise, &rows));
   const std::size_t stride = (static_cast<std::size_t>(rows) + 63) / 64 * 64, size = rows * sizeof(Native);
   const auto        column = [&](int j) { return columns.data() + j * stride; };
-  PetscCheck(columns.allocate(kColumns * stride) && sums.allocate(std::size_t{device::kMostUpdateSums} * stream.queue().mostBlocks()),
+  PetscCheck(columns.allocate(kColumns * stride) && sums.allocate(std::size_t{device::kMostUpdateSums} * current.mostBlocks()),
              PETSC_COMM_SELF, PETSC_ERR_MEM, "The device has no room for the vectors. Lower -size");
   PetscCall(willRead(noise, &source));
-  for (int j = 0; j < kColumns; ++j)
-    PetscCallCUDA(cudaMemcpyAsync(column(j), source, size, cudaMemcpyDeviceToDevice, stream.queue().stream));
+  for (int j = 0; j < kColumns; ++j) PetscCallCUDA(cudaMemcpyAsync(column(j), source, size, cudaMemcpyDeviceToDevice, current.stream));
 
   device::Parts<Native>                     parts{sums.data()};
   const device::ProductList<Native>         block = productsOfABlock(column), pair{{column(0), column(1)}, {0, 0}, {0, 1}, 2, 2};

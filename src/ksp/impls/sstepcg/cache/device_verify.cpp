@@ -36,7 +36,6 @@ PetscErrorCode DeviceComparison::run(const System &system, const DeviceMatrix *m
 {
   const bool             product = matrix;
   PetscInt               begin, end;
-  Stream                 stream;
   device::Matrix<Native> block;
   OwnedVec               theirs;
   Native                *input  = nullptr;
@@ -63,8 +62,7 @@ PetscErrorCode DeviceComparison::run(const System &system, const DeviceMatrix *m
     return device::compare(queue, block.pattern.rows, weights_.data(), actual, expected,
                            product ? kProductTolerance : kPreconditionerTolerance, unlike_.data());
   }));
-  PetscCall(stream.open());
-  PetscCall(stream.download(unlike_.data(), &unlike, sizeof unlike));
+  PetscCall(copyToHost(unlike_.data(), &unlike, sizeof unlike));
   *agrees = !unlike;
   for (Vec vector : {probe, ours}) PetscCall(VecSet(vector, 0.0)); // a shell may write only part of its output
   PetscFunctionReturn(PETSC_SUCCESS);

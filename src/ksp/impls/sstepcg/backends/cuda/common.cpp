@@ -21,11 +21,11 @@ PetscErrorCode CudaBackend::lacksMemory(std::size_t bytes) const
 PetscErrorCode CudaBackend::allocate(Vec model)
 {
   const std::size_t entries = static_cast<std::size_t>(rows_) * layout_.size();
-  Stream            stream;
+  device::Queue     queue{};
 
   PetscFunctionBegin;
-  PetscCall(stream.open()); // PETSc has chosen this rank's device after this
-  const std::size_t blocks = stream.queue().mostBlocks();
+  PetscCall(getQueue(&queue)); // PETSc has chosen this rank's device after this
+  const std::size_t blocks = queue.mostBlocks();
   const int         most   = std::min(device::ProductList<Native>::kProducts,
                                       Shape{layout_.s, layout_.s}.size() + Layout::nullColumns(layout_.s) * device::kMaxNull);
   if (!DeviceArray<Scalar>().allocate(entries) || !mailbox_.allocate(1) || !work_.allocate(blocks * (device::kMostUpdateSums + most)))
@@ -65,7 +65,7 @@ PetscErrorCode CudaBackend::moveSolution(const PendingUpdate &pendingX)
 PetscErrorCode CudaBackend::multiply(int in, int out)
 {
   PetscFunctionBegin;
-  if (kScatterRacesTheStream && !hasType(column(in), VECSEQCUDA)) PetscCall(Stream().wait());
+  if (kScatterRacesTheStream && !hasType(column(in), VECSEQCUDA)) PetscCall(waitForDevice());
   PetscCall(Backend::multiply(in, out));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -124,16 +124,13 @@ PetscErrorCode CudaBackend::launchProducts(std::size_t first, device::Parts<Nati
 
 PetscErrorCode CudaBackend::answer(const Sums &sums)
 {
-  Stream stream;
-
   PetscFunctionBegin;
-  PetscCall(stream.open());
   for (std::size_t first = 0; first < requests_.size() || updateParts_.count; first += productParts_.count) {
     const int early = updateParts_.count;
     PetscCall(launchProducts(first, productParts_));
     PetscCall(enqueue(
         0, [&](const device::Queue &queue) { return device::sum(queue, updateParts_, productParts_, native(mailbox_.data()->sums)); }));
-    PetscCall(stream.download(mailbox_.data()->sums, pinned_->sums, (early + productParts_.count) * sizeof(Scalar)));
+    PetscCall(copyToHost(mailbox_.data()->sums, pinned_->sums, (early + productParts_.count) * sizeof(Scalar)));
     std::copy_n(pinned_->sums, early, updateSums_);
     if (early) std::copy_n(updateSums_ + early - intermediateCount(), intermediateCount(), intermediateSums_.entry);
     for (int i = 0; i < productParts_.count; ++i) *requests_[first + i].value = pinned_->sums[early + i];
@@ -170,12 +167,8 @@ void CudaBackend::describe(const Update &update, Coefficients &coefficients)
 
 PetscErrorCode CudaBackend::upload(const Coefficients &coefficients)
 {
-  Stream stream;
-
-  PetscFunctionBegin;
-  PetscCall(stream.open());
-  PetscCall(stream.upload(&coefficients, &pinned_->coefficients, &mailbox_.data()->coefficients, sizeof coefficients));
-  PetscFunctionReturn(PETSC_SUCCESS);
+  pinned_->coefficients = coefficients;
+  return startCopyToDevice(&pinned_->coefficients, &mailbox_.data()->coefficients, sizeof coefficients);
 }
 
 } // namespace sstepcg

@@ -34,15 +34,15 @@ private:
 PetscErrorCode CublasBackend::allocate(Vec model)
 {
   constexpr Index kAlignment = 32; // entries, so that a warp's rows start on a 256-byte boundary
-  Stream          stream;
+  device::Queue   queue{};
 
   PetscFunctionBegin;
   stride_ = roundUp(rows_ + 1, kAlignment);
   PetscCheck(stride_ <= std::numeric_limits<int>::max(), PETSC_COMM_SELF, PETSC_ERR_SUP, "Too many rows on one rank for cuBLAS");
   PetscCall(CudaBackend::allocate(model));
   if (!vectors_.allocate(stride_ * layout_.size())) PetscCall(lacksMemory(stride_ * layout_.size() * sizeof(Scalar)));
-  PetscCall(stream.open());
-  PetscCall(check(device::clear(stream.queue().stream, vectors_.data(), vectors_.bytes())));
+  PetscCall(getQueue(&queue));
+  PetscCall(check(device::clear(queue.stream, vectors_.data(), vectors_.bytes())));
   for (int j = 0; j < layout_.size(); ++j) {
     void *token;
     PetscCall(check(device::allocate(&token, sizeof(Scalar))));
@@ -89,20 +89,16 @@ device::Block<Native> CublasBackend::block(Shape shape) const
 PetscErrorCode CublasBackend::formProducts(Shape shape, const Sums &sums)
 {
   const int columns = shape.columns();
-  Stream    stream;
 
   PetscFunctionBegin;
   PetscCall(willUse(shape, 0));
-  PetscCall(stream.open());
   if (rows_) {
     const Scalar *result   = pinned_->sums;
     Scalar       *products = sums.products;
-    PetscCall(PetscLogGpuTimeBegin());
-    PetscCall(
-        stream.blas([&](cublasHandle_t handle) { return device::blasProducts(handle, block(shape), native(mailbox_.data()->sums)); }));
-    PetscCall(PetscLogGpuTimeEnd());
-    PetscCall(PetscLogGpuFlops(productFlops(shape)));
-    PetscCall(stream.download(mailbox_.data()->sums, pinned_->sums, (columns * (columns + 1) + 1) * sizeof(Scalar)));
+    PetscCall(enqueueBlas(productFlops(shape), [&](cublasHandle_t handle) {
+      return device::blasProducts(handle, block(shape), native(mailbox_.data()->sums));
+    }));
+    PetscCall(copyToHost(mailbox_.data()->sums, pinned_->sums, (columns * (columns + 1) + 1) * sizeof(Scalar)));
     for (int j = 0; j < columns + 2; ++j, result += columns)
       products = std::copy_n(result, j > columns ? 1 : std::min(j + 1, columns), products);
   }
@@ -135,7 +131,6 @@ PetscErrorCode CublasBackend::startIntermediateNorms(const Update &update)
 PetscErrorCode CublasBackend::applyUpdate(const Update &update, const PendingUpdate &behind)
 {
   Coefficients coefficients{};
-  Stream       stream;
 
   PetscFunctionBegin;
   PetscCall(PetscLogEventBegin(events.update, system_->ksp, 0, 0, 0));
@@ -144,13 +139,9 @@ PetscErrorCode CublasBackend::applyUpdate(const Update &update, const PendingUpd
   if (rows_) {
     describe(update, coefficients);
     PetscCall(upload(coefficients));
-    PetscCall(stream.open());
-    PetscCall(PetscLogGpuTimeBegin());
-    PetscCall(stream.blas([&](cublasHandle_t handle) {
+    PetscCall(enqueueBlas(updateFlops(update.shape), [&](cublasHandle_t handle) {
       return device::blasUpdate(handle, block(update.shape), &mailbox_.data()->coefficients, update.keep);
     }));
-    PetscCall(PetscLogGpuTimeEnd());
-    PetscCall(PetscLogGpuFlops(updateFlops(update.shape)));
   }
   PetscCall(startIntermediateNorms(update));
   PetscCall(PetscLogEventEnd(events.update, system_->ksp, 0, 0, 0));

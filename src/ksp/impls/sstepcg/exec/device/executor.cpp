@@ -117,7 +117,7 @@ private:
   {
     PetscFunctionBegin;
     PetscCall(device_.flush());
-    if (kScatterRacesTheStream) PetscCall(Stream().wait());
+    if (kScatterRacesTheStream) PetscCall(waitForDevice());
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
@@ -162,23 +162,18 @@ PetscErrorCode DeviceExecutor::borrow(Vec vector, Buffer &buffer, bool *done)
 
 PetscErrorCode DeviceExecutor::upload(const void *from, void *to, std::size_t bytes)
 {
-  Stream stream;
-
   PetscFunctionBegin;
   PetscCall(flush());
-  PetscCall(stream.open());
-  PetscCall(stream.send(from, to, bytes));
+  PetscCall(startCopyToDevice(from, to, bytes));
+  PetscCall(waitForDevice());
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 PetscErrorCode DeviceExecutor::download(const void *from, void *to, std::size_t bytes)
 {
-  Stream stream;
-
   PetscFunctionBegin;
   PetscCall(flush());
-  PetscCall(stream.open());
-  PetscCall(stream.download(from, to, bytes));
+  PetscCall(copyToHost(from, to, bytes));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

@@ -78,9 +78,7 @@ private:
   Real left_;
 };
 
-// These give a vector's array for the next kernel. The first brings to the device what a host preconditioner or product left on the host.
-// The second marks the host's copy and the cached norms as stale, and `keep` says that it is read too. A vector that lives on the host
-// is an error, unless the caller asks where the array is.
+// A vector that lives on the host is an error, unless the caller asks where its array is.
 inline PetscErrorCode notePlace(PetscMemType memory, bool *onDevice)
 {
   PetscFunctionBegin;
@@ -98,6 +96,7 @@ T *orEmpty(T *array)
   return array ? array : reinterpret_cast<T *>(&nothing);
 }
 
+// Gives the array that the next kernel reads. It brings to the device what a host preconditioner or product left on the host.
 template <class T>
 PetscErrorCode willRead(Vec vector, const T **array, bool *onDevice = nullptr)
 {
@@ -112,6 +111,7 @@ PetscErrorCode willRead(Vec vector, const T **array, bool *onDevice = nullptr)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+// Gives the array that the next kernel writes, and with `keep` also reads. It marks the host's copy and the cached norms as stale.
 template <class T>
 PetscErrorCode willWrite(Vec vector, bool keep, T **array, bool *onDevice = nullptr)
 {
@@ -130,12 +130,12 @@ PetscErrorCode willWrite(Vec vector, bool keep, T **array, bool *onDevice = null
 template <class Launch>
 PetscErrorCode enqueue(PetscLogDouble flops, const Launch &launch)
 {
-  Stream stream;
+  device::Queue queue{};
 
   PetscFunctionBegin;
-  PetscCall(stream.open());
+  PetscCall(getQueue(&queue));
   PetscCall(PetscLogGpuTimeBegin());
-  PetscCall(check(launch(stream.queue())));
+  PetscCall(check(launch(queue)));
   PetscCall(PetscLogGpuTimeEnd());
   PetscCall(PetscLogGpuFlops(flops));
   PetscFunctionReturn(PETSC_SUCCESS);

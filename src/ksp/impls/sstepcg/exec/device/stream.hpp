@@ -4,8 +4,8 @@
 // That is the stream of the current device context, where PETSc queues its own Vec operations and the
 // copies behind VecGetArrayAndMemType(), so stream order alone orders our work against PETSc's.
 //
-// In a block the host waits in one place, download(), beside what PETSc's scatter does on several ranks. upload()
-// does not wait: its pinned buffer is safe to fill again because every update follows the download() of its block's products.
+// In a block the host waits in one place, copyToHost(), beside what PETSc's scatter does on several ranks. The copy of an update's
+// coefficients does not wait: its pinned buffer is safe to fill again because every update follows the copyToHost() of its block's products.
 //
 // A solve ends with one more wait, in Backend::awaitSolution(), so that a program may use x on any stream.
 #pragma once
@@ -14,8 +14,6 @@
 #include "device.hpp"
 
 #include <petscdevice_cuda.h>
-
-#include <cstring>
 
 namespace sstepcg {
 
@@ -27,74 +25,70 @@ inline PetscErrorCode check(device::Error error)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-class Stream {
-public:
-  PetscErrorCode open()
-  {
-    PetscFunctionBegin;
-    PetscCall(PetscCUBLASGetHandle(&handle_));
-    PetscCallCUBLAS(cublasGetStream(handle_, &stream_));
-    PetscCall(check(device::countProcessors(&processors_)));
-    PetscFunctionReturn(PETSC_SUCCESS);
-  }
+// Where kernels are to be queued now
+inline PetscErrorCode getQueue(device::Queue *queue)
+{
+  cublasHandle_t handle;
 
-  device::Queue queue() const { return {stream_, processors_}; }
+  PetscFunctionBegin;
+  PetscCall(PetscCUBLASGetHandle(&handle));
+  PetscCallCUBLAS(cublasGetStream(handle, &queue->stream));
+  PetscCall(check(device::countProcessors(&queue->processors)));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
 
-  // Runs call(handle) with scalars on the host, and puts PETSc's pointer mode back
-  template <class Call>
-  PetscErrorCode blas(const Call &call) const
-  {
-    cublasPointerMode_t mode;
+inline PetscErrorCode waitForDevice()
+{
+  device::Queue queue{};
 
-    PetscFunctionBegin;
-    PetscCallCUBLAS(cublasGetPointerMode(handle_, &mode));
-    PetscCallCUBLAS(cublasSetPointerMode(handle_, CUBLAS_POINTER_MODE_HOST));
-    const cublasStatus_t status = call(handle_);
-    PetscCallCUBLAS(cublasSetPointerMode(handle_, mode));
-    PetscCallCUBLAS(status);
-    PetscFunctionReturn(PETSC_SUCCESS);
-  }
+  PetscFunctionBegin;
+  PetscCall(getQueue(&queue));
+  PetscCall(check(device::wait(queue.stream)));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
 
-  PetscErrorCode download(const void *source, void *host, std::size_t bytes) const
-  {
-    PetscFunctionBegin;
-    PetscCall(check(device::download(stream_, source, host, bytes)));
-    PetscCall(check(device::wait(stream_)));
-    PetscCall(PetscLogGpuToCpu(static_cast<PetscLogDouble>(bytes)));
-    PetscFunctionReturn(PETSC_SUCCESS);
-  }
+inline PetscErrorCode copyToHost(const void *source, void *host, std::size_t bytes)
+{
+  device::Queue queue{};
 
-  PetscErrorCode upload(const void *host, void *pinned, void *target, std::size_t bytes) const
-  {
-    PetscFunctionBegin;
-    std::memcpy(pinned, host, bytes);
-    PetscCall(check(device::upload(stream_, pinned, target, bytes)));
-    PetscCall(PetscLogCpuToGpu(static_cast<PetscLogDouble>(bytes)));
-    PetscFunctionReturn(PETSC_SUCCESS);
-  }
+  PetscFunctionBegin;
+  PetscCall(getQueue(&queue));
+  PetscCall(check(device::download(queue.stream, source, host, bytes)));
+  PetscCall(check(device::wait(queue.stream)));
+  PetscCall(PetscLogGpuToCpu(static_cast<PetscLogDouble>(bytes)));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
 
-  PetscErrorCode wait()
-  {
-    PetscFunctionBegin;
-    PetscCall(open());
-    PetscCall(check(device::wait(stream_)));
-    PetscFunctionReturn(PETSC_SUCCESS);
-  }
+// The host's memory must stay as it is until the next wait.
+inline PetscErrorCode startCopyToDevice(const void *host, void *target, std::size_t bytes)
+{
+  device::Queue queue{};
 
-  // For a set-up: from memory that is not pinned, and may be freed at once
-  PetscErrorCode send(const void *host, void *target, std::size_t bytes) const
-  {
-    PetscFunctionBegin;
-    PetscCall(check(device::upload(stream_, host, target, bytes)));
-    PetscCall(check(device::wait(stream_)));
-    PetscCall(PetscLogCpuToGpu(static_cast<PetscLogDouble>(bytes)));
-    PetscFunctionReturn(PETSC_SUCCESS);
-  }
+  PetscFunctionBegin;
+  PetscCall(getQueue(&queue));
+  PetscCall(check(device::upload(queue.stream, host, target, bytes)));
+  PetscCall(PetscLogCpuToGpu(static_cast<PetscLogDouble>(bytes)));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
 
-private:
-  cublasHandle_t       handle_     = nullptr;
-  device::StreamHandle stream_     = nullptr;
-  int                  processors_ = 0;
-};
+// Runs call(handle) with scalars on the host, puts PETSc's pointer mode back, and logs the work
+template <class Call>
+PetscErrorCode enqueueBlas(PetscLogDouble flops, const Call &call)
+{
+  cublasHandle_t      handle;
+  cublasPointerMode_t mode;
+
+  PetscFunctionBegin;
+  PetscCall(PetscCUBLASGetHandle(&handle));
+  PetscCall(PetscLogGpuTimeBegin());
+  PetscCallCUBLAS(cublasGetPointerMode(handle, &mode));
+  PetscCallCUBLAS(cublasSetPointerMode(handle, CUBLAS_POINTER_MODE_HOST));
+  const cublasStatus_t status = call(handle);
+  PetscCallCUBLAS(cublasSetPointerMode(handle, mode));
+  PetscCallCUBLAS(status);
+  PetscCall(PetscLogGpuTimeEnd());
+  PetscCall(PetscLogGpuFlops(flops));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
 
 } // namespace sstepcg

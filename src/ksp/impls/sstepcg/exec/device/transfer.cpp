@@ -19,7 +19,7 @@ public:
     if (!P_.source()) PetscFunctionReturn(P_.multiplyTransposed(fine, coarse));
     const Vec residual = fine == borrowed_ ? level_.r : space_.in;
     PetscCall(executor_.write({}, fine, residual));
-    if (kScatterRacesTheStream && !hasType(residual, VECSEQCUDA)) PetscCall(Stream().wait());
+    if (kScatterRacesTheStream && !hasType(residual, VECSEQCUDA)) PetscCall(waitForDevice());
     PetscCall(MatRestrict(level_.restriction.handle, residual, coarser.in));
     PetscCall(executor_.read({}, coarser.in, coarse));
     PetscFunctionReturn(PETSC_SUCCESS);
@@ -53,7 +53,7 @@ PetscErrorCode transposeBlock(const device::Matrix<Native> &from, int columns, i
 {
   constexpr cudaDataType kType = PetscDefined(USE_COMPLEX) ? CUDA_C_64F : CUDA_R_64F;
   cusparseHandle_t       handle;
-  Stream                 stream;
+  device::Queue          queue{};
   DeviceArray<char>      work;
   std::size_t            bytes;
   const auto             call = [&](auto function, auto last) {
@@ -64,10 +64,10 @@ PetscErrorCode transposeBlock(const device::Matrix<Native> &from, int columns, i
   };
 
   PetscFunctionBegin;
-  PetscCall(stream.open());
+  PetscCall(getQueue(&queue));
   PetscCallCUSPARSE(cusparseCreate(&handle));
   const std::unique_ptr<cusparseContext, decltype(&cusparseDestroy)> owner(handle, cusparseDestroy);
-  PetscCallCUSPARSE(cusparseSetStream(handle, stream.queue().stream));
+  PetscCallCUSPARSE(cusparseSetStream(handle, queue.stream));
   PetscCallCUSPARSE(call(cusparseCsr2cscEx2_bufferSize, &bytes));
   *fits = work.allocate(bytes);
   if (*fits) PetscCallCUSPARSE(call(cusparseCsr2cscEx2, work.data()));
