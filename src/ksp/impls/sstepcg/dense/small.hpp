@@ -27,7 +27,6 @@ struct Shape {
   constexpr int norm() const { return rhs(columns()); }
   constexpr int size() const { return norm() + 1; }
 };
-constexpr int kMaxProducts = Shape{kMaxS, kMaxS}.size();
 
 // One step of the basis recurrence: zp(j+1) = scale * A z(j) - shift * zp(j) - back * zp(j-1)
 struct Recurrence {
