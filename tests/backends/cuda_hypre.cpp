@@ -146,7 +146,7 @@ protected:
     if (found->unknownPreconditioner > 0) return false;
     OK(natives.load(found, true, loaded));
     expectHypres(solver.pc(), A, [&](Vec b, Vec x) { return natives.precondition(b, x); });
-    OK(natives.verify(found, true, loaded));
+    OK(natives.verify(found, true, {}, loaded));
     OK(around.reducer.agree(loaded, found));
     EXPECT_EQ(found->incomplete + found->unloaded + found->wrongProduct + found->wrongPreconditioner, 0);
     OK(natives.inspect(seen)); // as the next solve would

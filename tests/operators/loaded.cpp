@@ -60,7 +60,7 @@ bool LoadedOperators::passesComparison()
 {
   Votes         votes;
   Agreed<Votes> outcome;
-  OK(forms.verify(found_, true, votes));
+  OK(forms.verify(found_, true, {}, votes));
   OK(reducer.agree(votes, outcome));
   return outcome->wrongProduct + outcome->wrongPreconditioner == 0;
 }

@@ -27,7 +27,7 @@ bool agrees(Mat A, Mat P, int firstWrong)
 
   OK(MatGetLocalSize(A, &rows, nullptr));
   arrays.allocate(rows);
-  OK(verify(Compared::kPreconditioner, around.system, faulty, {&natural, rows, in, out}, arrays, &verdict));
+  OK(verify(Compared::kPreconditioner, around.system, faulty, {&natural, rows, in, out}, arrays, {}, &verdict));
   return verdict;
 }
 

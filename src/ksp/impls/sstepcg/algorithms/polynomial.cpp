@@ -15,11 +15,9 @@ public:
       : Smoother(executor), down_(level.polynomials[0]), up_(level.polynomials[1]),
         A_(level.original && executor.onDevice() ? *level.original : level.A)
   {
-    constexpr Real kGalerkinRounding = 64; // a coarse matrix is symmetric only to the rounding of its long sums, which is enough here
-
     for (const describe::Preconditioner &inverse : level.inverses) inverses_.push_back(createOperator(executor, inverse));
     SeriesPlan coarse = PolynomialSmoother::plan(1);
-    coarse.asymmetry *= kGalerkinRounding;
+    coarse.asymmetry = kGalerkinAsymmetry;
     own_ = executor.createMatrix(A_, coarse);
   }
 

@@ -45,7 +45,7 @@ PetscErrorCode Backend::chooseOperators(const Agreed<RemainingWork> &work)
   const bool wasInUse = selector_.inUse();
 
   PetscFunctionBegin;
-  PetscCall(selector_.choose(work));
+  PetscCall(selector_.choose(work, [this](Sample *sample) { return showSample(sample); }));
   if (wasInUse && !selector_.inUse()) PetscCall(release());
   PetscFunctionReturn(PETSC_SUCCESS);
 }

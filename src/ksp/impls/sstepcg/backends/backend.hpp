@@ -171,6 +171,8 @@ protected:
   virtual PetscErrorCode start(const Settings &) { return PETSC_SUCCESS; }
   virtual bool           usesNativeOperators() const { return false; }
 
+  virtual PetscErrorCode showSample(Sample *) { return PETSC_SUCCESS; } // as a Sampler
+
   // After this, no work is held back, and x and the columns are in the matrix's own order.
   virtual PetscErrorCode release() { return PETSC_SUCCESS; }
 

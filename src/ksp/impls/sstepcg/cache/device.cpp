@@ -167,7 +167,7 @@ PetscErrorCode DeviceOperators::load(const Agreed<Votes> &, bool preconditioner,
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode DeviceOperators::verify(const Agreed<Votes> &, bool preconditioner, Votes &votes)
+PetscErrorCode DeviceOperators::verify(const Agreed<Votes> &, bool preconditioner, const Sample &, Votes &votes)
 {
   const auto product       = [this](Vec in, Vec out) { return multiply(in, out); };
   const auto cycle         = [this](Vec in, Vec out) { return precondition(in, out); };

@@ -25,7 +25,7 @@ public:
   PetscErrorCode inspect(Votes &votes) override;
   PetscErrorCode load(const Agreed<Votes> &found, bool preconditioner, Votes &votes) override;
   bool           verifiesAlone(const Agreed<Votes> &, bool) const override { return !matrixWanted_ && blockSize_; }
-  PetscErrorCode verify(const Agreed<Votes> &found, bool preconditioner, Votes &votes) override;
+  PetscErrorCode verify(const Agreed<Votes> &found, bool preconditioner, const Sample &, Votes &votes) override;
   const char    *unknownBecause() const override { return unknownBecause_; }
   void           drop(bool matrix) override;
   std::size_t    bytes() const override;

@@ -267,7 +267,7 @@ bool HostOperators::verifiesAlone(const Agreed<Votes> &found, bool preconditione
 }
 
 // The copy of an AIJ matrix presumes only what the inspection has checked: that its product is PETSc's usual one.
-PetscErrorCode HostOperators::verify(const Agreed<Votes> &found, bool preconditioner, Votes &votes)
+PetscErrorCode HostOperators::verify(const Agreed<Votes> &found, bool preconditioner, const Sample &sample, Votes &votes)
 {
   const bool        runs     = votes.incomplete == 0 && votes.unloaded == 0;
   const Application multiply = [this](const Scalar *in, Scalar *out) { return matrix().multiply({in, out}, {}); };
@@ -277,14 +277,13 @@ PetscErrorCode HostOperators::verify(const Agreed<Votes> &found, bool preconditi
   PetscFunctionBegin;
   PetscCall(PetscLogEventBegin(events.preconditionerSetUp, system_->ksp, 0, 0, 0));
   if (rebuilt_ && converted()) {
-    PetscCall(sstepcg::verify(Compared::kProduct, *system_, multiply, held_->space, arrays_, &agrees));
+    PetscCall(sstepcg::verify(Compared::kProduct, *system_, multiply, held_->space, arrays_, {}, &agrees));
     votes.wrongProduct = vote(!agrees);
   }
   if (preconditioner && reloaded_ && found->needsVerification > 0) {
-    PetscCall(sstepcg::verify(Compared::kPreconditioner, *system_, runs ? apply : nullptr, held_->space, arrays_, &agrees));
+    PetscCall(sstepcg::verify(Compared::kPreconditioner, *system_, runs ? apply : nullptr, held_->space, arrays_, sample, &agrees));
     votes.wrongPreconditioner = vote(!agrees);
   }
-  arrays_ = {};
   PetscCall(PetscLogEventEnd(events.preconditionerSetUp, system_->ksp, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

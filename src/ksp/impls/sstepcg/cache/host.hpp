@@ -23,9 +23,10 @@ public:
   PetscErrorCode inspect(Votes &votes) override;
   PetscErrorCode load(const Agreed<Votes> &found, bool preconditioner, Votes &votes) override;
   bool           verifiesAlone(const Agreed<Votes> &found, bool preconditioner) const override;
-  PetscErrorCode verify(const Agreed<Votes> &found, bool preconditioner, Votes &votes) override;
+  PetscErrorCode verify(const Agreed<Votes> &found, bool preconditioner, const Sample &sample, Votes &votes) override;
   const char    *unknownBecause() const override { return unknownBecause_; }
   void           drop(bool matrix) override;
+  void verified() override { arrays_ = {}; }
 
   // The rest is for native operators that are in use.
   const Ordering &ordering() const { return held_->ordering; }

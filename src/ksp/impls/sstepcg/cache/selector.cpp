@@ -75,12 +75,12 @@ PetscErrorCode Selector::begin(const System &system, const Settings &settings, b
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode Selector::choose(const Agreed<RemainingWork> &work)
+PetscErrorCode Selector::choose(const Agreed<RemainingWork> &work, const Sampler &sampler)
 {
   PetscFunctionBegin;
   if (state_ == State::kRefused) PetscFunctionReturn(PETSC_SUCCESS);
   if (state_ == State::kIdle && policy_.worthLook(*work, natives_->costs(true), held_)) PetscCall(look(work));
-  if (state_ == State::kStale) PetscCall(loadIfWorthwhile(work));
+  if (state_ == State::kStale) PetscCall(loadIfWorthwhile(work, sampler));
 
   if (served() && keepsClock()) {
     const Stopwatch::Verdict verdict = stopwatch_.verdict();
@@ -186,7 +186,7 @@ PetscErrorCode Selector::review(const Agreed<Votes> &inspected)
 }
 
 // The matrix and the preconditioner, or else the matrix alone. A preconditioner that has failed waits until the steps without it repay another try.
-PetscErrorCode Selector::loadIfWorthwhile(const Agreed<RemainingWork> &work)
+PetscErrorCode Selector::loadIfWorthwhile(const Agreed<RemainingWork> &work, const Sampler &sampler)
 {
   const bool hopeless = policy_.forced() && preconditionerFailure_ && held_ && found_->changed == 0;
   const Real ordering = 1 + kReorderShare * vote(found_->reorders > 0), fixed = kFixedEntries / std::max<Real>(1, found_->entries);
@@ -202,13 +202,17 @@ PetscErrorCode Selector::loadIfWorthwhile(const Agreed<RemainingWork> &work)
     preconditioner_     = both;
     if (builds && both) policy_.quoted(steps);
     if (!builds && !reloads && found_->newValues == 0) PetscFunctionReturn(enter(State::kInUse, policy_.forced() ? kForced : kRepaid));
-    if (policy_.repays(*work, costs, steps, failure_ || (both && preconditionerFailure_)))
-      PetscFunctionReturn(clocked(setUpSeconds_, [&] { return load(); }));
+    if (!policy_.repays(*work, costs, steps, failure_ || (both && preconditionerFailure_))) continue;
+    if (system_->ksp->guess_zero && system_->reducer.knownDown(Reducer::kHasLoad) && !policy_.forced()) break;
+    Sample sample;
+    if (sampler && reloads && found_->needsVerification > 0) PetscCall(sampler(&sample));
+    PetscFunctionReturn(clocked(setUpSeconds_, [&] { return load(sample); }));
   }
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode Selector::load()
+// A sample that does not bear a native operator out may be to blame itself, so noise has the last word.
+PetscErrorCode Selector::load(const Sample &sample)
 {
   Votes         votes;
   Agreed<Votes> outcome;
@@ -224,9 +228,13 @@ PetscErrorCode Selector::load()
   if (!alone) PetscCall(system_->reducer.agree(votes, outcome));
   if (outcome->incomplete == 0) {
     const bool both = preconditioner_ && outcome->unloaded == 0;
-    PetscCall(natives_->verify(found_, both, votes));
-    PetscCall(system_->reducer.agree(votes, outcome));
+    for (const Sample &input : {sample, Sample{}}) {
+      PetscCall(natives_->verify(found_, both, input, votes));
+      PetscCall(system_->reducer.agree(votes, outcome));
+      if (!input.in || outcome->wrongPreconditioner == 0 || outcome->incomplete + outcome->unloaded > 0) break;
+    }
   }
+  natives_->verified();
   system_->counts[KSP_SSTEPCG_COUNT_ANALYSES] += outcome->analysed > 0;
   PetscCall(conclude(outcome));
   PetscFunctionReturn(PETSC_SUCCESS);

@@ -6,7 +6,7 @@
 #include "control/policy.hpp"
 #include "control/settings.hpp"
 #include "petsc/inspection.hpp"
-#include "petsc/system.hpp"
+#include "verify.hpp"
 
 #include <optional>
 #include <string>
@@ -65,7 +65,9 @@ public:
   virtual PetscErrorCode inspect(Votes &votes)                                                 = 0;
   virtual PetscErrorCode load(const Agreed<Votes> &found, bool preconditioner, Votes &votes)   = 0;
   virtual bool           verifiesAlone(const Agreed<Votes> &found, bool preconditioner) const  = 0;
-  virtual PetscErrorCode verify(const Agreed<Votes> &found, bool preconditioner, Votes &votes) = 0;
+  virtual PetscErrorCode verify(const Agreed<Votes> &found, bool preconditioner, const Sample &sample, Votes &votes) = 0;
+
+  virtual void verified() {} // no more comparisons follow
 
   // Why the latest inspection found no native operator of the preconditioner on this rank, or null
   virtual const char *unknownBecause() const = 0;
@@ -76,6 +78,9 @@ public:
   // Gives up the native matrix for that reason, if the preconditioner can serve without it; and says whether it did
   virtual bool dropMatrixAlone(const char * /* reason */) { return false; }
 };
+
+// Collective. Applies PETSc's preconditioner to the residual, as the solve is about to anyway, and shows both; or else shows nothing.
+using Sampler = std::function<PetscErrorCode(Sample *sample)>;
 
 class Selector {
 public:
@@ -95,7 +100,7 @@ public:
   void forget();
 
   // Collective. It reduces once to check operators that are held, and once or twice to load them.
-  PetscErrorCode choose(const Agreed<RemainingWork> &work);
+  PetscErrorCode choose(const Agreed<RemainingWork> &work, const Sampler &sampler = {});
 
   // Notes this rank's time for a block that made all its own applications
   void timed(int width, Real seconds);
@@ -139,8 +144,8 @@ private:
   PetscErrorCode checkShelf();
   PetscErrorCode look(const Agreed<RemainingWork> &work);
   PetscErrorCode review(const Agreed<Votes> &found);
-  PetscErrorCode loadIfWorthwhile(const Agreed<RemainingWork> &work);
-  PetscErrorCode load();
+  PetscErrorCode loadIfWorthwhile(const Agreed<RemainingWork> &work, const Sampler &sampler);
+  PetscErrorCode load(const Sample &sample);
   PetscErrorCode conclude(const Agreed<Votes> &outcome);
   PetscErrorCode enter(State state, const char *reason);
   void           drop();

@@ -1,6 +1,6 @@
 // With D for the diagonal of the matrix that each is made from, inv(sqrt(D)) A inv(sqrt(D)) and sqrt(D) inv(M) sqrt(D) are the same in any
 // units. Both are given noise, and each short run of the result is judged by its own size, so that no part of a system hides behind another.
-// A native operator finds that noise in its output too, as in a solve it finds what an earlier application left there.
+// A residual to which the solve has applied PETSc's preconditioner can stand in for the noise. A native operator finds its input in its output too, as in a solve it finds what an earlier application left there.
 #include "verify.hpp"
 
 #include "petsc/matrix.hpp"
@@ -8,32 +8,34 @@
 namespace sstepcg {
 namespace {
 
-// Leaves weighted noise in `probe`, and the weights in their array, which is null on a rank that had no memory for it
+// Leaves the weights in their array, which is null on a rank that had no memory for it; and weighted noise in `probe`, unless that is null
 PetscErrorCode makeProbe(const System &system, Compared what, Vec probe, Vec work, Real *weights)
 {
   PetscInt      rows;
-  Scalar       *noise;
+  Scalar       *noise = nullptr;
   const Scalar *diagonal;
 
   PetscFunctionBegin;
   PetscCall(VecGetLocalSize(work, &rows));
   PetscCall(getSourceDiagonal(what, system, work));
-  PetscCall(fillWithNoise(probe, 3));
+  if (probe) PetscCall(fillWithNoise(probe, 3));
   PetscCall(VecGetArrayRead(work, &diagonal));
-  PetscCall(VecGetArray(probe, &noise));
+  if (probe) PetscCall(VecGetArray(probe, &noise));
   for (Index row = 0; row < rows; ++row) {
     const Real size = PetscAbsScalar(diagonal[row]), root = PetscIsNormalReal(size) ? PetscSqrtReal(size) : 1;
     const Real weight = what == Compared::kProduct ? 1 / root : root;
-    noise[row] *= weight;
+    if (noise) noise[row] *= weight;
     if (weights) weights[row] = weight;
   }
-  PetscCall(VecRestoreArray(probe, &noise));
+  if (probe) PetscCall(VecRestoreArray(probe, &noise));
   PetscCall(VecRestoreArrayRead(work, &diagonal));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-bool within(Real tolerance, Index rows, const Real *weight, const Scalar *difference, const Scalar *expected)
+// Unless the input was noisy, a result that is zero in most runs shows too little.
+bool within(Real tolerance, bool noisy, Index rows, const Real *weight, const Scalar *difference, const Scalar *expected)
 {
+  Index blind = 0;
   for (Index begin = 0, end; begin < rows; begin = end) {
     Real error = 0, size = 0;
     end = rows - begin < 2 * kRunRows ? rows : begin + kRunRows;
@@ -42,8 +44,9 @@ bool within(Real tolerance, Index rows, const Real *weight, const Scalar *differ
       size += weight[row] * PetscAbsScalar(expected[row]);
     }
     if (!(error <= tolerance * size && size < PETSC_MAX_REAL)) return false;
+    blind += size == 0 ? end - begin : 0;
   }
-  return true;
+  return noisy || 2 * blind <= rows;
 }
 
 } // namespace
@@ -70,36 +73,37 @@ void VerificationSpace::allocate(Index rows)
 
 // PETSc's smoothers remove a null space at every step, and ours leave it to the solver. They agree, but for it, on a consistent system.
 PetscErrorCode verify(Compared what, const System &system, const Application &ours, const Space &space, const VerificationSpace &arrays,
-                      bool *agrees)
+                      const Sample &sample, bool *agrees)
 {
   const bool    product   = what == Compared::kProduct;
+  const Vec answer = sample.in ? sample.out : space.out;
   MatNullSpace  nullSpace = nullptr;
   const Scalar *expected;
   Scalar       *difference;
 
   PetscFunctionBegin;
   if (!product && system.hasNullSpace) PetscCall(MatGetNullSpace(system.A, &nullSpace));
-  PetscCall(makeProbe(system, what, space.in, space.out, arrays.weight.data()));
-  if (nullSpace) PetscCall(MatNullSpaceRemove(nullSpace, space.in));
+  PetscCall(makeProbe(system, what, sample.in ? nullptr : space.in, space.out, arrays.weight.data()));
+  if (nullSpace && !sample.in) PetscCall(MatNullSpaceRemove(nullSpace, space.in));
   if (ours) {
-    PetscCall(space.ordering->read(space.in, arrays.in.data()));
+    PetscCall(space.ordering->read(sample.in ? sample.in : space.in, arrays.in.data()));
     std::copy_n(arrays.in.data(), space.rows, arrays.out.data());
     PetscCall(ours(arrays.in.data(), arrays.out.data()));
-    PetscCall(space.ordering->write(arrays.in.data(), space.in)); // which the operator may have used
+    if (!sample.in) PetscCall(space.ordering->write(arrays.in.data(), space.in)); // which the operator may have used
   }
   PetscCall(PetscObjectStateIncrease(object(space.in)));
   const auto petsc = [&] { return product ? MatMult(system.A, space.in, space.out) : PCApply(system.ksp->pc, space.in, space.out); };
-  PetscCall(system.traps.lend(petsc));
+  if (!sample.in) PetscCall(system.traps.lend(petsc));
 
-  PetscCall(VecGetArrayRead(space.out, &expected));
+  PetscCall(VecGetArrayRead(answer, &expected));
   PetscCall(VecGetArray(space.in, &difference));
   for (Index row = 0; row < space.rows; ++row) difference[row] = ours ? arrays.out[space.ordering->positionOf(row)] - expected[row] : 0;
   PetscCall(VecRestoreArray(space.in, &difference));
   if (nullSpace) PetscCall(MatNullSpaceRemove(nullSpace, space.in));
   PetscCall(VecGetArray(space.in, &difference));
-  *agrees = ours && within(product ? kProductTolerance : kPreconditionerTolerance, space.rows, arrays.weight.data(), difference, expected);
+  *agrees = ours && within(product ? kProductTolerance : kPreconditionerTolerance, !sample.in, space.rows, arrays.weight.data(), difference, expected);
   PetscCall(VecRestoreArray(space.in, &difference));
-  PetscCall(VecRestoreArrayRead(space.out, &expected));
+  PetscCall(VecRestoreArrayRead(answer, &expected));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

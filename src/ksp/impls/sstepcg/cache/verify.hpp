@@ -10,8 +10,6 @@ namespace sstepcg {
 constexpr Real kProductTolerance = 1e3 * kEpsilon, kPreconditionerTolerance = 1e6 * kEpsilon;
 // Enough rows that noise leaves none of their runs small
 constexpr Index kRunRows = 32;
-// The input of a native operator's first application, over that of the second
-constexpr Real kFirstInput = -2;
 
 enum class Compared {
   kProduct,       // with MatMult()
@@ -26,12 +24,17 @@ struct VerificationSpace {
   void allocate(Index rows);
 };
 
+// A vector, and what PETSc's preconditioner has made of it; or none, for a comparison on noise
+struct Sample {
+  Vec in = nullptr, out = nullptr;
+};
+
 using Application = std::function<PetscErrorCode(const Scalar *in, Scalar *out)>;
 
 // Collective, on the host. Says whether this rank's rows agree. A rank that could not load an operator that does not communicate gives no
 // application, and then they do not.
 PetscErrorCode verify(Compared what, const System &system, const Application &ours, const Space &space, const VerificationSpace &arrays,
-                      bool *agrees);
+                      const Sample &sample, bool *agrees);
 
 // Sets a vector to the diagonal of the matrix that an operator is made from
 PetscErrorCode getSourceDiagonal(Compared what, const System &system, Vec diagonal);

@@ -153,6 +153,8 @@ RemainingWork Planner::work(const Goal &goal, const SolveStatus &now, int width)
   if (forecast_.trusted()) // a stall promises more steps than the solve before only once that is outlasted
     return {std::min({allowed, remaining(goal, now.steps), earlier > 0 ? earlier : kHorizon * done}), true, width, now.widest};
   if (!history_.empty()) return {std::min(allowed, earlier), true, width, now.widest};
+  if (const Real whole = distance(goal, now.tested); !now.steps && goal.pace > 0 && whole > 0 && (now.tested || !goal.testFirst))
+    return {std::min(allowed, whole / goal.pace), true, width, now.widest};
   if (!width && now.allowed) return {0, false, width, now.widest}; // the solve may well be short
   if (now.steps && !nearlyExact() && goal.tolerance > 0) {         // the first step shows that this is no direct solve
     const Real byRitz = std::min(kHorizon * done, (distance(goal, true) - progress_.distance()) / ritzPace_ - 1);

@@ -19,6 +19,8 @@ struct Csr {
 
 // What an assembly that sums in another order leaves between an entry and its mirror image
 constexpr Real kAsymmetry = 4 * kEpsilon;
+// The same for the long sums of a coarse matrix, or of an elimination
+constexpr Real kGalerkinAsymmetry = 64 * kAsymmetry;
 
 // Whether an entry's mirror image can stand for it, where their rows have diagonal entries of those sizes. The change must be lost in the
 // rounding of both rows: a penalty in one of them excuses nothing in the other.

@@ -5,15 +5,14 @@ namespace sstepcg {
 // An elimination rounds an entry and its mirror image differently, and hands that on. Each is an entry of the matrix over a pivot.
 bool Factors::symmetric() const
 {
-  constexpr Real kTolerance = 64 * kAsymmetry;
   bool           result     = true;
 
   if (!lower.entries.rows) return true;
   lower.withValues([&](const auto &below) {
     upper.withValues([&](const auto &above) {
       result = areMirrorImages(lower.entries, upper.entries, [&](Index row, Index k, Index column, Index j) {
-        return mirrors(below(row, k), above(column, j), 0, 0, kTolerance) ||
-               mirrors(below(row, k), above(column, j), 1, PetscAbsScalar(diagonal[column] / diagonal[row]), kTolerance);
+        return mirrors(below(row, k), above(column, j), 0, 0, kGalerkinAsymmetry) ||
+               mirrors(below(row, k), above(column, j), 1, PetscAbsScalar(diagonal[column] / diagonal[row]), kGalerkinAsymmetry);
       });
     });
   });

@@ -123,6 +123,7 @@ struct Relaxations {
   Index                         entries = 0; // in this rank's own columns
   int                           colours = 0; // none if the level is not smoothed so
   std::function<int(Index row)> marker;
+  bool galerkin = false; // the matrix is a product of others, and so is symmetric only to the rounding of long sums
 };
 
 // A level's smoother may be described in several ways. The first that an executor can run is taken.

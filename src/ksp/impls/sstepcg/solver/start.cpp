@@ -57,6 +57,7 @@ PetscErrorCode describeSystem(System &system, const Settings &settings, Context 
   PetscCall(VecGetSize(system.x(), &system.order));
   system.opaque = hasType(system.A, MATSHELL, MATPYTHON);
   PetscCall(isMultilevel(system.ksp->pc, &system.multilevel));
+  if (const Costs *costs = costsOf(system.ksp->pc); costs && system.multilevel) system.pace = costs->pace;
   PetscCall(context.nullSpace.begin(system));
   system.identityPC = hasType(system.ksp->pc, PCNONE) && !system.hasNullSpace;
   PetscFunctionReturn(PETSC_SUCCESS);

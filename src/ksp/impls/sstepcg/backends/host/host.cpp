@@ -226,6 +226,15 @@ PetscErrorCode HostBackend::release()
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+PetscErrorCode HostBackend::showSample(Sample *sample)
+{
+  PetscFunctionBegin;
+  PetscCall(release());
+  PetscCall(preconditionResidual());
+  *sample = {column(layout_.residual()), column(layout_.basis())};
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 PetscErrorCode HostBackend::takeSolution()
 {
   if (!permuted_) return VecGetArray(system_->x(), &x_);

@@ -40,6 +40,7 @@ private:
   PetscErrorCode allocate(Vec model) override;
   PetscErrorCode start(const Settings &settings) override;
   bool           usesNativeOperators() const override { return true; }
+  PetscErrorCode showSample(Sample *sample) override;
   PetscErrorCode release() override;
   PetscErrorCode permuteIn();
   void           permute(const std::vector<std::int32_t> &source);

@@ -18,14 +18,13 @@ public:
   void setLength(Index row, Index length) { start_[row + 1] = start_[row] + static_cast<std::int32_t>((length + kGroup - 1) / kGroup); }
   void allocate() { groups_.allocate(start_[static_cast<Index>(start_.bytes() / sizeof(std::int32_t)) - 1]); }
 
-  template <class Int>
-  void fill(Index row, Index length, const Int *columns, const Scalar *values, Int spare)
+  // entry(k) gives the column and the value of the row's entry k.
+  template <class Entry>
+  void fill(Index row, Index length, Index spare, const Entry &entry)
   {
-    for (Index g = start_[row], k = 0; g < start_[row + 1]; ++g)
-      for (int lane = 0; lane < kGroup; ++lane, ++k) {
-        groups_[g].column[lane] = static_cast<Column>(k < length ? columns[k] : spare);
-        groups_[g].value[lane]  = k < length ? values[k] : Scalar(0);
-      }
+    Group *const groups = groups_.data() + start_[row];
+    for (int lane = 0; length && lane < kGroup; ++lane) groups[(length - 1) / kGroup].set(lane, {spare, 0});
+    for (std::size_t k = 0; k < static_cast<std::size_t>(length); ++k) groups[k / kGroup].set(k % kGroup, entry(k));
   }
 
   // All that, for those rows of a matrix, none of which is empty
@@ -37,7 +36,7 @@ public:
     allocate();
     for (Index k = 0; k < count; ++k) {
       const Index first = matrix.start[rows[k]];
-      fill(k, matrix.length(rows[k]), matrix.column + first, matrix.value + first, matrix.column[first]);
+      fill(k, matrix.length(rows[k]), matrix.column[first], [&](Index j) { return std::pair(matrix.column[first + j], matrix.value[first + j]); });
     }
   }
 
@@ -45,7 +44,6 @@ public:
   template <int Direction = 1>
   Scalar dot(Index row, const Scalar *x) const
   {
-    constexpr Index kAhead       = 2048; // bytes
     Scalar          sums[kGroup] = {};
     for (const Group *group = groups_.data() + start_[row], *end = groups_.data() + start_[row + 1]; group != end; ++group) {
       __builtin_prefetch(reinterpret_cast<const char *>(group) + Direction * kAhead);
@@ -54,12 +52,29 @@ public:
     return (sums[0] + sums[2]) + (sums[1] + sums[3]);
   }
 
+  // sums += a row times a factor, by its columns
+  void scatter(Index row, Scalar factor, Scalar *sums) const
+  {
+    for (const Group *group = groups_.data() + start_[row], *end = groups_.data() + start_[row + 1]; group != end; ++group) {
+      __builtin_prefetch(reinterpret_cast<const char *>(group) + kAhead);
+      for (int lane = 0; lane < kGroup; ++lane) sums[group->column[lane]] += group->value[lane] * factor;
+    }
+  }
+
   std::size_t bytes() const { return start_.bytes() + groups_.bytes(); }
 
 private:
+  static constexpr Index kAhead = 2048; // bytes
+
   struct Group {
     Scalar value[kGroup];
     Column column[kGroup];
+
+    void set(std::size_t lane, const std::pair<Index, Scalar> &entry)
+    {
+      column[lane] = static_cast<Column>(entry.first);
+      value[lane]  = entry.second;
+    }
   };
 
   AlignedArray<std::int32_t> start_;

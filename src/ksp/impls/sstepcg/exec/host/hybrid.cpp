@@ -4,6 +4,9 @@
 //   backward:  x" = (y - U x" + E x') / (D + E)
 //   residual:  r = L (x' - x") - E (x' - x") - (O + G) (what has changed since the forward sweep)
 // As in hypre, a sweep replaces each entry of x. A correction added to it would leave its rounding in rows whose result is far smaller.
+//
+// A coarse level that is symmetric is *halved*: it keeps only the entries whose columns come later in the sweeps than their rows. L, and
+// the rest of O, are then applied by scattering those.
 #include "hybrid.hpp"
 
 namespace sstepcg {
@@ -21,7 +24,7 @@ public:
 
   std::size_t bytes() const override
   {
-    return other_.bytes() + lower_.bytes() + upper_.bytes() + ghosts_.bytes() + halo_.bytes() + 8 * y_.bytes();
+    return other_.bytes() + lower_.bytes() + upper_.bytes() + ghosts_.bytes() + halo_.bytes() + 7 * y_.bytes();
   }
 
   PetscErrorCode preSmooth(const Scalar *b, const Scalar *guess, Scalar *x, Scalar *r, const RowVisitor &after) override
@@ -53,8 +56,12 @@ public:
   PetscErrorCode residual(const Scalar *b, const Scalar *x, Scalar *r, const RowVisitor &after) override
   {
     PetscFunctionBegin;
-    PetscCall(exchange(x, 0, space_.rows));
-    for (Index k = 0; k < space_.rows; ++k) r[place_[k]] = wholeResidual(k, b, x);
+    PetscCall(halo_.begin(x));
+    clearSums(0, space_.rows);
+    for (int colour = 0; colour <= colours_; ++colour) addOther(colour, x);
+    addLower(0, space_.rows, x);
+    PetscCall(addGhosts(0, space_.rows));
+    for (Index k = 0; k < space_.rows; ++k) r[place_[k]] = rowResidual(k, b, x, diagonal_[k]);
     PetscCall(PetscLogFlops(2.0 * static_cast<PetscLogDouble>(entries_)));
     if (after) after(0, length());
     PetscFunctionReturn(PETSC_SUCCESS);
@@ -65,23 +72,46 @@ private:
     AlignedArray<Scalar> inverse{}, excess{}; // 1 / (D + E), and E unless that is 0
   };
 
-  // A row of b - Ax, with `diagonal` in the place of its own entry
+  // A row of b - Ax, once the sums have all but U, and with `diagonal` in the place of its own entry
   template <int Direction = 1>
   Scalar rowResidual(Index k, const Scalar *b, const Scalar *x, Scalar diagonal) const
   {
-    return b[place_[k]] - share_[k] - diagonal * x[place_[k]] - other_.template dot<Direction>(k, x) -
-           lower_.template dot<Direction>(k, x) - upper_.template dot<Direction>(k, x);
+    return b[place_[k]] - sums_[place_[k]] - diagonal * x[place_[k]] - upper_.template dot<Direction>(k, x);
   }
 
-  Scalar wholeResidual(Index k, const Scalar *b, const Scalar *x) const { return rowResidual(k, b, x, diagonal_[k]); }
-
-  // share = G x, on those rows
-  PetscErrorCode exchange(const Scalar *x, Index begin, Index end)
+  void clearSums(Index begin, Index end) const
   {
-    PetscFunctionBegin;
-    PetscCall(halo_.begin(x));
-    PetscCall(visitGhostShares(begin, end, [this](Index k, Scalar share) { share_[k] = share; }));
-    PetscFunctionReturn(PETSC_SUCCESS);
+    for (Index k = begin; k < end; ++k) sums_[place_[k]] = 0;
+  }
+
+  // These add products with x to the sums. A halved level's O also adds to the later colours, for which clearSums() must then come first.
+  void addLower(Index begin, Index end, const Scalar *x) const
+  {
+    for (Index k = begin; k < end; ++k)
+      if (halved_) upper_.scatter(k, x[place_[k]], sums_.data());
+      else sums_[place_[k]] += lower_.dot(k, x);
+  }
+
+  void addOwnOther(int colour, const Scalar *x) const
+  {
+    for (Index k = ends_[colour]; k < ends_[colour + 1]; ++k) sums_[place_[k]] += other_.dot(k, x);
+  }
+
+  void addMirroredOther(int colour, const Scalar *x) const
+  {
+    for (Index k = ends_[colour]; halved_ && k < ends_[colour + 1]; ++k) other_.scatter(k, x[place_[k]], sums_.data());
+  }
+
+  void addOther(int colour, const Scalar *x) const
+  {
+    addOwnOther(colour, x);
+    addMirroredOther(colour, x);
+  }
+
+  // Ends an exchange, and keeps G x too
+  PetscErrorCode addGhosts(Index begin, Index end)
+  {
+    return visitGhostShares(begin, end, [this](Index k, Scalar share) { sums_[place_[k]] += share_[k] = share; });
   }
 
   // With `zero`, this colour's x is zero, and so is that of the colours after it.
@@ -93,7 +123,12 @@ private:
     const Scalar *const inverse = phase.inverse.data(), *const excess = phase.excess.data();
 
     PetscFunctionBegin;
-    if (!first) PetscCall(exchange(x, begin, end));
+    if (!first) PetscCall(halo_.begin(x));
+    clearSums(begin, space_.rows);
+    if (!first) addOwnOther(colour, x);
+    if (colour) addMirroredOther(0, x);
+    if (!zero && (phase.kind == Relaxation::kJacobi || phase.kind == Relaxation::kBackward)) addLower(begin, end, x);
+    if (!first) PetscCall(addGhosts(begin, end));
     else
       for (const std::int32_t k : boundary_) share_[k] = 0;
 
@@ -105,15 +140,16 @@ private:
     else
       for (Index k = begin; k < end; ++k) {
         const Scalar rest = zero ? Scalar(0) : upper_.dot(k, x) - (excess ? excess[k] * x[place[k]] : Scalar(0));
-        const Scalar y    = b[place[k]] - share_[k] - (first ? Scalar(0) : other_.dot(k, x)) - lower_.dot(k, x);
+        const Scalar y    = b[place[k]] - sums_[place[k]] - (halved_ ? Scalar(0) : lower_.dot(k, x));
         y_[k]             = y;
         x[place[k]]       = inverse[k] * (y - rest);
+        if (halved_) upper_.scatter(k, x[place[k]], sums_.data());
       }
     for (Index k = end - 1; k >= begin && phase.kind == Relaxation::kSymmetric; --k) {
       const Scalar before = x[place[k]],
                    after  = inverse[k] * (y_[k] + (excess ? excess[k] * before : Scalar(0)) - upper_.template dot<-1>(k, x));
       x[place[k]]         = after;
-      if (zero) change_[place[k]] = before - after;
+      if (zero) change_[place[k]] = after - before;
     }
     PetscCall(PetscLogFlops(2.0 * static_cast<PetscLogDouble>(entries_) * static_cast<PetscLogDouble>(end - begin) /
                             std::max<PetscLogDouble>(1, space_.rows)));
@@ -125,86 +161,115 @@ private:
   {
     const bool          forward = phases_[0].kind == Relaxation::kForward;
     const Scalar *const excess = phases_[0].excess.data(), *const change = forward ? x : change_.data();
+    const Index         left = ends_[colours_];
 
     PetscFunctionBegin;
-    for (const std::int32_t k : boundary_) y_[k] = share_[k];
-    PetscCall(exchange(x, 0, space_.rows));
-    for (Index k = 0; k < ends_[colours_]; ++k) {
-      const Scalar own = (forward ? upper_ : lower_).dot(k, change) - (excess ? excess[k] * change[place_[k]] : Scalar(0));
-      r[place_[k]]     = (forward ? -own : own) - (k < ends_[1] ? other_.dot(k, x) : Scalar(0));
-    }
-    for (const std::int32_t k : boundary_) r[place_[k]] += y_[k] - share_[k];
-    for (Index k = ends_[colours_]; k < space_.rows; ++k) r[place_[k]] = wholeResidual(k, b, x);
+    PetscCall(halo_.begin(x));
+    clearSums(0, space_.rows);
+    addOwnOther(0, x);
+    if (!forward) addLower(0, left, change);
+    for (const std::int32_t k : boundary_) sums_[place_[k]] -= k < left ? share_[k] : Scalar(0);
+    PetscCall(addGhosts(0, space_.rows));
+    for (Index k = 0; k < left; ++k)
+      r[place_[k]] = (excess ? excess[k] * change[place_[k]] : Scalar(0)) - sums_[place_[k]] - (forward ? upper_.dot(k, x) : Scalar(0));
+    addOwnOther(colours_, x);
+    addLower(left, space_.rows, x);
+    for (Index k = left; k < space_.rows; ++k) r[place_[k]] = rowResidual(k, b, x, diagonal_[k]);
     PetscCall(PetscLogFlops(static_cast<PetscLogDouble>(entries_)));
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
-  // The colour of each row, and the rows in the order of the sweeps
-  std::vector<std::uint8_t> sortRows(const Csr &local, std::vector<std::int32_t> &order)
+  // Lists the rows in the order of the sweeps, and gives each one's turn in that
+  std::vector<std::int32_t> sortRows(const Csr &local, std::vector<std::int32_t> &order)
   {
-    std::vector<std::uint8_t> colour = colourRows(local);
+    const std::vector<std::uint8_t> colour = colourRows(local);
+    std::vector<std::int32_t> turn(local.rows);
     for (int c = 0; c <= colours_; ++c) {
       ends_[c] = static_cast<Index>(order.size());
       for (std::int32_t row = 0; row < local.rows; ++row)
         if (colour[row] == c) order.push_back(row);
     }
-    return colour;
+    ends_[colours_ + 1] = local.rows;
+    for (std::int32_t k = 0; k < local.rows; ++k) turn[order[k]] = k;
+    return turn;
   }
 
-  // The lengths, and then the entries. Their parts are found by arithmetic, since a branch would be mispredicted.
-  void split(const Csr &local, const std::vector<std::int32_t> &order, const std::vector<std::uint8_t> &colour)
+  // Rows that are left as they are seldom reach a coarse level.
+  bool mayHalve() const { return level_.relaxations.galerkin && ends_[colours_] == space_.rows && !PetscDefined(USE_COMPLEX); }
+
+  // The lengths, and then the entries. Their parts are found by arithmetic, since a branch would be mispredicted. It fails if the level is
+  // halved, and a product with noise shows that it is not symmetric.
+  bool split(const Csr &local, const std::vector<std::int32_t> &order, const std::vector<std::int32_t> &turn)
   {
-    GroupedRows<Column> *const parts[] = {&other_, &lower_, &upper_};
     const auto firstOf = [&](Index row) { return local.start[row] + (local.length(row) && local.column[local.start[row]] == row); };
-    Index      longest = 0;
+    const auto colourOf = [&](Index k) { return static_cast<int>(std::upper_bound(ends_, ends_ + colours_ + 1, k) - ends_ - 1); };
+    Index      longest  = 0;
 
-    place_.allocate(local.rows);
-    for (auto *part : parts) part->setRows(local.rows);
-    for (Index k = 0; k < local.rows; ++k) {
-      const Index row = order[k], count = local.end[row] - firstOf(row);
-      Index       same = 0, below = 0;
-      for (Index j = firstOf(row); j < local.end[row]; ++j) {
-        same += colour[local.column[j]] == colour[row];
-        below += (colour[local.column[j]] == colour[row]) & (local.column[j] < row);
+    for (auto *part : {&other_, &lower_, &upper_}) part->setRows(local.rows);
+    for (std::int32_t k = 0; k < local.rows; ++k) {
+      const Index row = order[k], first = firstOf(row), count = local.end[row] - first;
+      const auto  begin = static_cast<std::int32_t>(ends_[colourOf(k)]), end = static_cast<std::int32_t>(ends_[colourOf(k) + 1]);
+      Index       before = 0, below = 0, after = 0;
+      for (Index j = first; j < first + count; ++j) {
+        const std::int32_t its = turn[local.column[j]];
+        before += its < begin;
+        below += its < k;
+        after += its >= end;
       }
-      other_.setLength(k, count - same);
-      lower_.setLength(k, below);
-      upper_.setLength(k, same - below);
-      longest = std::max(longest, count);
-    }
-
-    std::vector<Column> columns(3 * longest);
-    std::vector<Scalar> values(3 * longest);
-    for (auto *part : parts) part->allocate();
-    for (Index k = 0; k < local.rows; ++k) {
-      const Index row   = order[k];
-      Index       other = 0, lower = longest, upper = 2 * longest;
+      other_.setLength(k, halved_ ? after : before + after);
+      lower_.setLength(k, halved_ ? 0 : below - before);
+      upper_.setLength(k, count - below - after);
+      longest      = std::max(longest, count);
       place_[k]    = static_cast<std::int32_t>(ordering().positionOf(row));
-      diagonal_[k] = firstOf(row) > local.start[row] ? local.value[local.start[row]] : Scalar(0);
-      for (Index j = firstOf(row); j < local.end[row]; ++j) {
-        const Index column = local.column[j], same = colour[column] == colour[row], below = same & (column < row);
-        const Index at = other + (-same & (upper - other)) + (-below & (lower - upper));
-        columns[at]    = static_cast<Column>(ordering().positionOf(column));
-        values[at]     = local.value[j];
-        other += 1 - same;
-        lower += below;
-        upper += same - below;
-      }
-      const Index ends[] = {other, lower, upper};
-      for (Index p = 0; p < 3; ++p)
-        parts[p]->fill(k, ends[p] - p * longest, columns.data() + p * longest, values.data() + p * longest, static_cast<Column>(place_[k]));
+      diagonal_[k] = first > local.start[row] ? local.value[local.start[row]] : Scalar(0);
     }
+
+    std::vector<PetscInt> lists(3 * (longest + 1)); // of each part's entries in a row
+    PetscInt *const       others = lists.data(), *const lowers = others + longest + 1, *const uppers = lowers + longest + 1;
+    Scalar *const         noise  = change_.data();
+    for (Index k = 0; halved_ && k < local.rows; ++k)
+      noise[place_[k]] = (1 + static_cast<Real>(mix(1, k) >> 40) / 0x1p24) / PetscSqrtReal(PetscAbsScalar(diagonal_[k]));
+    clearSums(0, local.rows);
+    for (auto *part : {&other_, &lower_, &upper_}) part->allocate();
+    for (std::int32_t k = 0; k < local.rows; ++k) {
+      const auto begin = static_cast<std::int32_t>(ends_[colourOf(k)]), end = static_cast<std::int32_t>(ends_[colourOf(k) + 1]);
+      Index      other = 0, lower = 0, upper = 0;
+      const std::int32_t least = halved_ ? 0 : begin; // before which columns are of the other colour
+      for (PetscInt j = firstOf(order[k]), last = local.end[order[k]]; j < last; ++j) {
+        const std::int32_t its = turn[local.column[j]];
+        others[other] = lowers[lower] = uppers[upper] = j;
+        other += (its < least) | (its >= end);
+        lower += (its >= least) & (its < k);
+        upper += (its >= k) & (its < end);
+      }
+      const auto fill = [&](GroupedRows<Column> &part, Index count, const PetscInt *list) {
+        part.fill(k, count, place_[k], [&](Index j) { return std::pair(ordering().positionOf(local.column[list[j]]), local.value[list[j]]); });
+      };
+      fill(other_, other, others);
+      fill(upper_, upper, uppers);
+      if (!halved_) {
+        fill(lower_, lower, lowers);
+        continue;
+      }
+      Scalar error = sums_[place_[k]];
+      for (Index j = 0; j < lower; ++j) error -= local.value[lowers[j]] * noise[ordering().positionOf(local.column[lowers[j]])];
+      if (!(PetscAbsScalar(error) <= kGalerkinAsymmetry * PetscAbsScalar(diagonal_[k] * noise[place_[k]]))) return false;
+      for (auto *part : {&other_, &upper_}) part->scatter(k, noise[place_[k]], sums_.data());
+    }
+    return true;
   }
 
   const Ordering &copy(const Csr &local, const Csr &halo) override
   {
     std::vector<std::int32_t>       order, reading;
-    const std::vector<std::uint8_t> colour = sortRows(local, order);
+    const std::vector<std::int32_t> turn = sortRows(local, order);
 
     entries_ = Index{local.entries()} + halo.entries();
     if (entries_ >= std::numeric_limits<std::int32_t>::max()) throw std::bad_alloc();
-    for (auto *vector : {&diagonal_, &y_, &share_, &change_}) vector->allocateZeros(length());
-    split(local, order, colour);
+    for (auto *vector : {&diagonal_, &y_, &share_, &sums_, &change_}) vector->allocateZeros(length());
+    place_.allocate(local.rows);
+    halved_ = mayHalve();
+    while (!split(local, order, turn)) halved_ = false;
     for (std::int32_t k = 0; k < halo.rows; ++k)
       if (halo.length(order[k])) {
         boundary_.push_back(k);
@@ -224,11 +289,12 @@ private:
 
   Phase phases_[2] = {{down_}, {up_}};
 
-  Index                      ends_[3] = {}, entries_ = 0; // each colour's first row, and the first that is left as it is
+  Index                      ends_[4] = {}, entries_ = 0; // each colour's first row, the first that is left as it is, and the end
+  bool halved_ = false;
   GroupedRows<Column>        other_, lower_, upper_;      // these and the next are in the sweeps' order
   AlignedArray<std::int32_t> place_;                      // in the space
   AlignedArray<Scalar>       diagonal_, y_, share_;
-  AlignedArray<Scalar>       change_; // x' - x", in the space's
+  AlignedArray<Scalar>       sums_, change_; // these two are in the space's order; the second is x" - x'
 };
 
 } // namespace
@@ -269,7 +335,7 @@ std::unique_ptr<Smoother> HostExecutor::createRelaxation(const describe::Level &
   const Index       rows = level.A.rows; // of this rank: all kernels make the same exchanges
 
   if (level.A.onDevice()) return nullptr;
-  if (down.kind == Relaxation::kSymmetric && up.kind == down.kind && up.divisors == down.divisors && down.sweeps > 0 && up.sweeps > 0 &&
+  if (!getenv("NOSL") && down.kind == Relaxation::kSymmetric && up.kind == down.kind && up.divisors == down.divisors && down.sweeps > 0 && up.sweeps > 0 &&
       rows >= kManyRows && level.relaxations.entries <= kShortRow * rows)
     return createSlicedSweeps(*this, level);
   if (rows <= std::numeric_limits<std::uint16_t>::max()) return std::make_unique<RowSweeps<std::uint16_t>>(*this, level);

@@ -179,7 +179,7 @@ bool describeLevel(PC pc, hypre_ParAMGData &data, HYPRE_Int l, Inspection &inspe
   }
   if (!readRelaxation(data, l, coarsest ? 3 : 1, &down) || !readRelaxation(data, l, coarsest ? 3 : 2, &up)) return false;
   level.relaxations = {down, up, own.num_nonzeros, !coarsest && data.relax_order == 1 ? 2 : 1,
-                       [markers](Index row) { return markers ? static_cast<int>(markers[row]) : 0; }};
+                       [markers](Index row) { return markers ? static_cast<int>(markers[row]) : 0; }, l > 0};
   describeAsPolynomial(data, l, level);
   return true;
 }
@@ -215,7 +215,8 @@ PetscErrorCode read(PC pc, Inspection &inspection, describe::Preconditioner &res
 }
 #endif
 
-const Reader kBoomerAMG({PCHYPRE}, kCycleCosts, read);
+// hypre's own sweeps are so slow that a step with ours saves most of one.
+const Reader kBoomerAMG({PCHYPRE}, {0, 2, 2, kCycleCosts.pace}, read);
 
 } // namespace
 } // namespace sstepcg

@@ -108,7 +108,8 @@ PetscErrorCode read(PC pc, Inspection &inspection, describe::Preconditioner &res
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-const Reader kMultigrid({PCGAMG, PCMG}, kCycleCosts, read);
+// Aggregation converges more slowly than other cycles.
+const Reader kMultigrid({PCMG}, kCycleCosts, read), kAggregation({PCGAMG}, {0, kCycleCosts.load, kCycleCosts.build, 1.4}, read);
 
 } // namespace
 } // namespace sstepcg

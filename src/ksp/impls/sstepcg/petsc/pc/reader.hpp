@@ -26,7 +26,7 @@ struct Reader {
 // For sweeps, a look costs up to one of CG's steps, the factors about 5 and the matrix 4; and they save a third of a step.
 constexpr Costs kSweepCosts{4, 16, 30};
 // For a cycle, the set-up and the comparison cost 3 to 4 steps, and it saves over half of one. Step 0 alone repays a look.
-constexpr Costs kCycleCosts{0, 5, 5};
+constexpr Costs kCycleCosts{0, 4, 4, 2.3};
 
 // Whether a program would notice that an inner solver of PETSc's no longer runs. It may watch on one rank only. Older releases
 // look for the viewer of the reason among the options, in each solve.
