@@ -58,7 +58,7 @@ if(TARGET sstepcg_device)
   endif()
 endif()
 
-add_library(test-sets-cg OBJECT EXCLUDE_FROM_ALL interface/sets_cg.c interface/uses_server.c) # for the linter; their tests build them as a user would
+add_library(test-sets-cg OBJECT EXCLUDE_FROM_ALL interface/sets_cg.c interface/timed.c interface/uses_server.c) # for the linter; their tests build them as a user would
 target_link_libraries(test-sets-cg PRIVATE sstepcg)
 
 set(environment OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 OMPI_MCA_rmaps_base_oversubscribe=1 OMPI_MCA_mpi_yield_when_idle=1
@@ -110,7 +110,7 @@ set(pytest ${PROJECT_SOURCE_DIR}/scripts/python-with pytest,scipy -m pytest -q)
 launch(python 1 python ${pytest} ${CMAKE_CURRENT_SOURCE_DIR}/test_files.py ${CMAKE_CURRENT_SOURCE_DIR}/test_compare.py
        ${CMAKE_CURRENT_SOURCE_DIR}/test_python.py)
 launch(programs 2 programs ${pytest} -s ${CMAKE_CURRENT_SOURCE_DIR}/test_programs.py ${CMAKE_CURRENT_SOURCE_DIR}/test_released.py
-       ${CMAKE_CURRENT_SOURCE_DIR}/test_server.py ${CMAKE_CURRENT_SOURCE_DIR}/test_switch.py)
+       ${CMAKE_CURRENT_SOURCE_DIR}/test_server.py ${CMAKE_CURRENT_SOURCE_DIR}/test_summary.py ${CMAKE_CURRENT_SOURCE_DIR}/test_switch.py)
 
 if(TARGET sstepcg_device)
   get_directory_property(programs BUILDSYSTEM_TARGETS)

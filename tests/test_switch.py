@@ -9,7 +9,7 @@ from conftest import PLUGIN, SMALL_SYSTEM, SOURCE, ask, number, petsc_has, pytho
 from sstepcg._run import petsc_options
 
 SWITCH = [sys.executable, "-m", "sstepcg", "run", "--"]
-SUMMARY = r"sstepcg summary of KSP ?(\w*) with \w+\n  (\d+) solves \(0 failed\), (\d+) steps, (\d+) reductions"
+SUMMARY = r"sstepcg summary of KSP ?(\w*) with \w+\n  (\d+) solves? \(0 failed\), (\d+) steps, (\d+) reductions"
 
 
 @pytest.fixture(scope="module")
@@ -26,7 +26,7 @@ def test_a_program_that_sets_cg(program, ranks, pc):
     options = f"-app_pc_type {pc} -app_ksp_converged_reason -app_ksp_cg_single_reduction -ksp_sstepcg_summary"
     cg = run(program, options=f"{PLUGIN} {options}", ranks=ranks).stdout
     ours = run(*SWITCH, program, options=options, ranks=ranks).stdout
-    assert "sstepcg summary" not in cg
+    assert "sstepcg summary of" not in cg
     assert "the type is cg" in ours
     assert solves(ours) == solves(cg)
     ((prefix, count, steps, _),) = re.findall(SUMMARY, ours)  # and none of GAMG's estimates
@@ -56,7 +56,9 @@ def test_a_complex_symmetric_system_stays_with_cg(program):
     if not petsc_has("USE_COMPLEX"):
         pytest.skip("this PETSc is real")
     options = "-app_ksp_cg_type symmetric -app_ksp_monitor -ksp_sstepcg_summary -options_left 0"
-    assert run(*SWITCH, program, options=options).stdout == run(program, options=options).stdout
+    solved, summary = run(*SWITCH, program, options=options).stdout.split("sstepcg summary: ")
+    assert solved == run(program, options=options).stdout
+    assert summary.startswith("nothing was replaced")
 
 
 def test_a_python_program_that_imports_nothing_of_ours(petsc4py):
@@ -75,6 +77,12 @@ def test_run_passes_arguments_and_status_on():
     assert (result.returncode, result.stdout) == (7, "".join(f"[{word}]" for word in words))
     assert run(*SWITCH, "no-such-program", check=False).returncode == 127
     assert "usage" in run(*SWITCH, check=False).stderr
+
+
+def test_run_imports_nothing_that_is_slow():
+    imported = re.findall(r"\| +(\w+)", run(sys.executable, "-X", "importtime", *SWITCH[1:], "true").stderr)
+    assert "sstepcg" in imported
+    assert not {"numpy", "scipy", "argparse"} & set(imported)
 
 
 def test_run_leaves_the_users_libraries_their_key():

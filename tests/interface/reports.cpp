@@ -1,33 +1,9 @@
-// What a user reads of a solve is true: the summary's counts, and the logged flops.
+// The logged flops are true. The summary is printed when a program ends, so test_summary.py has its tests.
 #include "fixture.hpp"
 
 namespace {
 
 using namespace test;
-
-TEST(Summary, CountsAsPMPIDoes)
-{
-  const OwnedMat A     = poisson(7, 12);
-  const OwnedVec b     = noise(A);
-  long           steps = 0, reductions = 0;
-
-  testing::internal::CaptureStdout();
-  {
-    const Solver solver(KSPSSTEPCG, A, "-ksp_sstepcg_summary -ksp_sstepcg_fused on");
-    OK(PCApply(solver.pc(), b, image(A, b))); // PETSc ends the set-up of both at their first use
-    for (int solve = 0; solve < 3; ++solve) {
-      const Result result = solver.solve(b);
-      steps += result.steps;
-      reductions += result.reductions;
-    }
-  }
-  const std::string text = testing::internal::GetCapturedStdout();
-  EXPECT_EQ(text.empty(), rank() > 0);
-  if (!rank() && !PetscDefined(USE_DEBUG)) { // where PETSc adds reductions
-    EXPECT_THAT(text, HasSubstr("3 solves (0 failed), " + std::to_string(steps) + " steps, " + std::to_string(reductions) + " reductions"));
-  }
-  EXPECT_EQ(text.find("native operators: the matrix and the preconditioner; set up in") != std::string::npos, !rank());
-}
 
 // A block's inner products and updates add about 8s flops a row to each step.
 TEST(Flops, AreNearCGs)

@@ -27,6 +27,7 @@ public:
   bool           verifiesAlone(const Agreed<Votes> &, bool) const override { return !matrixWanted_ && blockSize_; }
   PetscErrorCode verify(const Agreed<Votes> &found, bool preconditioner, Votes &votes) override;
   const char    *unknownBecause() const override { return unknownBecause_; }
+  const char    *matrixObstacle() const override { return matrix_ ? nullptr : noMatrixBecause(); }
   void           drop(bool matrix) override;
   std::size_t    bytes() const override;
   bool           dropMatrixAlone(const char *reason) override;

@@ -25,6 +25,7 @@ public:
   bool           verifiesAlone(const Agreed<Votes> &found, bool preconditioner) const override;
   PetscErrorCode verify(const Agreed<Votes> &found, bool preconditioner, Votes &votes) override;
   const char    *unknownBecause() const override { return unknownBecause_; }
+  const char    *matrixObstacle() const override { return opaque() ? "it is not of the type aij, baij, sbaij or sell" : nullptr; }
   void           drop(bool matrix) override;
 
   // The rest is for native operators that are in use.

@@ -70,6 +70,9 @@ public:
   // Why the latest inspection found no native operator of the preconditioner on this rank, or null
   virtual const char *unknownBecause() const = 0;
 
+  // Why PETSc's product serves beside a native preconditioner, or null if the matrix is native
+  virtual const char *matrixObstacle() const = 0;
+
   virtual void        drop(bool matrix) = 0;
   virtual std::size_t bytes() const     = 0;
 
@@ -116,6 +119,14 @@ public:
   std::size_t bytes() const { return natives_ ? natives_->bytes() : 0; }
   Real        setUpSeconds() const { return setUpSeconds_; }
   Real        gain() const { return keepsClock() && stopwatch_.settled() ? stopwatch_.gain() : 0; }
+
+  // Why the latest solve ended with PETSc's matrix, and with PETSc's preconditioner; null for one that was native
+  const char *whyNoMatrix() const { return served() ? natives_->matrixObstacle() : reason_; }
+  const char *whyNoPreconditioner() const
+  {
+    if (preconditionerServed()) return nullptr;
+    return state_ == State::kRefused || !*preconditionerReason_ ? reason_ : preconditionerReason_;
+  }
 
 private:
   enum class State {

@@ -134,10 +134,10 @@ PetscErrorCode KSPSetFromOptions_SStepCG(KSP ksp, OptionItems PetscOptionsObject
                         context(self).settings.checkRanks = check;
                         return PETSC_SUCCESS;
                       }));
-  PetscCall(read.flag("-ksp_sstepcg_summary", "Print what all the solves came to, at the end of the KSP", "KSPSSTEPCG",
+  PetscCall(read.flag("-ksp_sstepcg_summary", "Print what all the solves came to, in PetscFinalize()", "KSPSSTEPCG",
                       context(ksp).summary.wanted, [](KSP self, PetscBool wanted) -> PetscErrorCode {
                         context(self).summary.wanted = wanted;
-                        return PETSC_SUCCESS;
+                        return context(self).summary.watch(self);
                       }));
   if (PetscDefined(USE_COMPLEX))
     PetscCall(read.choice("-ksp_cg_type", "Only hermitian is supported", "KSPCGSetType", KSPCGTypes,

@@ -159,6 +159,7 @@ SSTEPCG_EXTERN PetscErrorCode PetscDLLibraryRegister_sstepcg(void)
   PetscCall(sstepcg::checkConfiguration());
   PetscCall(sstepcg::registerType());
   PetscCall(sstepcg::registerReplacement());
+  PetscCall(sstepcg::Summary::printAtFinalize());
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

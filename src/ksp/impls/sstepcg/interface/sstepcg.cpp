@@ -12,6 +12,7 @@ PetscErrorCode KSPSetUp_SStepCG(KSP ksp)
   Vec *vectors;
 
   PetscFunctionBegin;
+  PetscCall(context(ksp).summary.watch(ksp));
   context(ksp).model.reset();
   if (ksp->vec_sol) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(KSPCreateVecs(ksp, 1, &vectors, 0, nullptr));
@@ -123,7 +124,6 @@ PetscErrorCode composeMethods(KSP ksp, bool add)
 PetscErrorCode KSPDestroy_SStepCG(KSP ksp)
 {
   PetscFunctionBegin;
-  PetscCall(context(ksp).summary.print());
   PetscCall(composeMethods(ksp, false));
   delete &context(ksp);
   ksp->data = nullptr;
@@ -153,7 +153,7 @@ PetscErrorCode KSPDestroy_SStepCG(KSP ksp)
 . -ksp_sstepcg_fused <auto,on,off>         - see `KSPSStepCGSetFused()`
 . -ksp_sstepcg_max_memory <-1>             - see `KSPSStepCGSetMaxMemory()`
 . -ksp_sstepcg_reproducible                - a solve's bits depend on no earlier solve, see `KSPSStepCGSetReproducible()`
-. -ksp_sstepcg_summary                     - print what all its solves came to, at the end of the `KSP`; with no prefix, of every one
+. -ksp_sstepcg_summary                     - print what its solves came to, in `PetscFinalize()`; with no prefix, for every `KSP`
 . -sstepcg_replace_cg                      - each `KSP` that asks for `KSPCG` gets this method
 . -ksp_sstepcg_check_ranks                 - ranks that part ways always get an error, as in a debug build
 - -ksp_sstepcg_cache_size <0>              - see `KSPSStepCGSetCacheSize()`
@@ -180,6 +180,7 @@ PetscErrorCode KSPCreate_SStepCG(KSP ksp)
 
   PetscCall(PetscOptionsGetBool(object(ksp)->options, nullptr, "-ksp_sstepcg_summary", &summary, nullptr));
   context(ksp).summary.wanted = summary;
+  PetscCall(context(ksp).summary.watch(ksp));
 
   PetscCall(KSPSetSupportedNorm(ksp, KSP_NORM_PRECONDITIONED, PC_LEFT, 3));
   PetscCall(KSPSetSupportedNorm(ksp, KSP_NORM_UNPRECONDITIONED, PC_LEFT, 2));

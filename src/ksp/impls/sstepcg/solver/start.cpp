@@ -240,12 +240,10 @@ PetscErrorCode KSPSolve_SStepCG(KSP ksp)
     Settings settings = data.settings;
     Reducer  reducer(ksp, PetscObjectComm(object(ksp->vec_sol)), data.record.counts, settings.checkRanks);
     System   system(ksp, reducer, data.record.counts);
-    Real     seconds = 0;
 
     PetscFunctionBegin;
     if (settings.reproducible) data.forget();
-    PetscCall(clocked(seconds, [&] { return Solver(system, settings, data).run(); }));
-    PetscCall(data.summary.add(ksp, seconds));
+    PetscCall(data.summary.record(ksp, [&] { return Solver(system, settings, data).run(); }));
     PetscFunctionReturn(PETSC_SUCCESS);
   });
 }

@@ -3,79 +3,156 @@
 #include "context.hpp"
 
 #include <algorithm>
-#include <cstdio>
 
 namespace sstepcg {
 namespace {
 
-std::vector<Summary *> unprinted;
-bool                   finalizerSet = false;
+// Smoothers, inner solves and eigensolvers ask for up to this many steps, and do not expect to converge. A higher limit is a safety net.
+constexpr PetscInt kFewSteps = 30;
 
-std::string number(double value)
+struct Group {
+  Totals                   totals;
+  std::optional<Signature> setUpFor; // as in a Summary, for whichever KSP was set up last
+};
+
+std::map<std::string, Group> groups; // by title
+
+std::string titleOf(KSP ksp)
 {
-  char text[32];
-  (void)std::snprintf(text, sizeof text, value < 1e3 ? "%.3g" : "%.0f", value);
-  return text;
+  const char *prefix = object(ksp)->prefix, *pc = object(ksp->pc)->type_name;
+  return (prefix ? std::string("KSP ") + prefix : "KSP") + " with " + (pc ? pc : "no preconditioner");
 }
 
-std::string describeOperators(const Selector &selector)
+bool ranFixedCount(KSP ksp)
 {
-  if (!selector.served()) return std::string("  native operators: none, as ") + selector.reason() + "\n";
+  if (ksp->its < ksp->max_it) return false;
+  const bool noTolerance = ksp->rtol < kEpsilon * kEpsilon && ksp->abstol < kEpsilon * kEpsilon;
+  return ksp->reason == KSP_CONVERGED_ITS || (ksp->reason == KSP_DIVERGED_ITS && (ksp->max_it <= kFewSteps || noTolerance));
+}
 
-  std::string text = std::string("  native operators: the matrix") + (selector.preconditionerServed() ? " and the preconditioner" : "");
-  text += "; set up in " + number(selector.setUpSeconds()) + " s, " + number(static_cast<double>(selector.bytes()) / (1 << 20));
-  text += " MB on the first rank\n";
-  if (selector.gain() > 0) text += "    timed at " + number(selector.gain()) + " times the speed of PETSc's operators\n";
-  if (!selector.preconditionerServed())
-    text += std::string("    the preconditioner is PETSc's own, as ") + selector.preconditionerReason() + "\n";
-  return text;
+void addOutcome(KSP ksp, Totals &totals)
+{
+  const SolveRecord &record = context(ksp).record;
+
+  ++totals.solves;
+  totals.steps += ksp->its;
+  totals.reductions += record.counts[KSP_SSTEPCG_COUNT_REDUCTIONS];
+  if (ranFixedCount(ksp)) ++totals.fixedCounts[std::to_string(ksp->max_it)];
+  else if (ksp->reason < 0) ++totals.failures[KSPConvergedReasons[ksp->reason]];
+  if (record.shortenedBecause) ++totals.shortenings[record.shortenedBecause];
+}
+
+// The selector's reasons end with the option that overrules them, which is no advice: the selector expects it to lose time. And a solve
+// that is repeated after a breakdown switches the native operators off by itself.
+std::string plainReason(const char *reason, const Context &data)
+{
+  const std::string text = reason ? reason : "";
+  if (data.record.shortenedBecause && data.settings.fused != KSP_SSTEPCG_FUSED_OFF && text.find("fused off") != std::string::npos)
+    return data.record.shortenedBecause;
+  return text.substr(0, text.find("; -ksp_sstepcg_fused on"));
+}
+
+// A type that has no native operator is the reason, however long the solve was.
+void addOperators(KSP ksp, Mat A, Totals &totals)
+{
+  const Context &data   = context(ksp);
+  const auto     byType = [](PetscObject subject) { return std::string("its type, ") + subject->type_name + ", has no native operator"; };
+
+  ++totals.matrix[describeMatrix(A).format == Format::kUnknown ? byType(object(A)) : plainReason(data.selector.whyNoMatrix(), data)];
+  ++totals.preconditioner[costsOf(ksp->pc) ? plainReason(data.selector.whyNoPreconditioner(), data) : byType(object(ksp->pc))];
+  if (data.selector.served()) totals.nativeBytes = std::max(totals.nativeBytes, data.selector.bytes());
+}
+
+// A shell can change unseen, a program's own preconditioner may depend on anything, and a matrix on a device would have to be fetched.
+PetscErrorCode sign(PC pc, Mat P, std::optional<Signature> &signature)
+{
+  PetscFunctionBegin;
+  signature.reset();
+  if (describeMatrix(P).isPetscOnHost() && !hasType(pc, PCSHELL, PCPYTHON)) PetscCall(Inspection(pc).signatureOf(P, &signature.emplace()));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode sayThatNothingRan()
+{
+  PetscBool   wanted = PETSC_FALSE, replaces = PETSC_FALSE;
+  PetscMPIInt rank, ranks;
+
+  PetscFunctionBegin;
+  PetscCall(PetscOptionsGetBool(nullptr, nullptr, "-ksp_sstepcg_summary", &wanted, nullptr));
+  PetscCall(PetscOptionsGetBool(nullptr, nullptr, "-sstepcg_replace_cg", &replaces, nullptr));
+  PetscCallMPI(MPI_Comm_rank(PETSC_COMM_WORLD, &rank));
+  PetscCallMPI(MPI_Comm_size(PETSC_COMM_WORLD, &ranks));
+  if (!wanted || rank) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(PetscPrintf(PETSC_COMM_SELF, "sstepcg summary: nothing was replaced, and no solve%s ran in sstepcg\n  %s\n",
+                        ranks > 1 ? " of the first rank" : "",
+                        replaces ? "-sstepcg_replace_cg takes the solves of type cg, except PETSc's estimates of eigenvalues and complex "
+                                   "symmetric systems.\n  -ksp_view, with the solver's prefix, shows the type that it has."
+                                 : "Add -sstepcg_replace_cg, or -ksp_type sstepcg with the solver's prefix."));
+  PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 } // namespace
 
-Summary::~Summary()
+PetscErrorCode Summary::printAtFinalize()
 {
-  if (solves_) unprinted.erase(std::remove(unprinted.begin(), unprinted.end(), this), unprinted.end());
-}
-
-PetscErrorCode Summary::add(KSP ksp, PetscLogDouble seconds)
-{
-  const char *prefix = object(ksp)->prefix, *pc = object(ksp->pc)->type_name;
-  PetscMPIInt rank;
+  PetscBool given;
 
   PetscFunctionBegin;
-  PetscCallMPI(MPI_Comm_rank(PetscObjectComm(object(ksp)), &rank));
-  if (!wanted || rank) PetscFunctionReturn(PETSC_SUCCESS);
-  if (!std::exchange(finalizerSet, true)) PetscCall(PetscRegisterFinalize(printAll));
-  if (!solves_++) unprinted.push_back(this);
-  failures_ += ksp->reason < 0;
-  steps_ += ksp->its;
-  reductions_ += context(ksp).record.counts[KSP_SSTEPCG_COUNT_REDUCTIONS];
-  seconds_ += seconds;
-  title_ = (prefix ? std::string("KSP ") + prefix : "KSP") + " with " + (pc ? pc : "no preconditioner");
-  if (context(ksp).backend && (ksp->its || operators_.empty())) operators_ = describeOperators(context(ksp).selector);
+  PetscCall(PetscOptionsHasName(nullptr, nullptr, "-ksp_sstepcg_summary", &given)); // or -options_left, which comes first, may list it
+  PetscCall(PetscRegisterFinalize(printAll));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode Summary::print()
+PetscErrorCode Summary::watch(KSP ksp)
 {
+  return wanted ? guarded([&] { return timesheet_.watch(ksp); }) : PETSC_SUCCESS;
+}
+
+PetscErrorCode Summary::add(KSP ksp)
+{
+  const Times times = timesheet_.take();
+  PetscMPIInt rank, ranks;
+  Mat         A, P;
+
   PetscFunctionBegin;
-  if (!solves_) PetscFunctionReturn(PETSC_SUCCESS);
-  unprinted.erase(std::remove(unprinted.begin(), unprinted.end(), this), unprinted.end());
-  PetscCall(PetscPrintf(PETSC_COMM_SELF,
-                        "sstepcg summary of %s\n  %" PetscInt64_FMT " solves (%" PetscInt64_FMT " failed), %" PetscInt64_FMT
-                        " steps, %" PetscInt64_FMT " reductions, %.3g s\n%s",
-                        title_.c_str(), static_cast<PetscInt64>(std::exchange(solves_, 0)), static_cast<PetscInt64>(failures_),
-                        static_cast<PetscInt64>(steps_), static_cast<PetscInt64>(reductions_), seconds_, operators_.c_str()));
+  PetscCallMPI(MPI_Comm_rank(PetscObjectComm(object(ksp)), &rank));
+  PetscCallMPI(MPI_Comm_size(PetscObjectComm(object(ksp)), &ranks));
+  if (rank) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(PCGetOperators(ksp->pc, &A, &P));
+
+  const std::string title  = titleOf(ksp);
+  const bool        joins  = std::exchange(title_, title) != title;
+  Group            &group  = groups[title];
+  Totals           &totals = group.totals;
+
+  totals.ksps += joins;
+  totals.itemised &= timesheet_.itemised();
+  totals.onDevice |= !worksOnHost(ksp->vec_sol);
+  totals.parallel |= ranks > 1;
+  totals.times.setUps += times.setUps;
+  for (int account = 0; account < Times::kAccounts; ++account) totals.times.seconds[account] += times.seconds[account];
+  addOutcome(ksp, totals);
+  if (ksp->its) addOperators(ksp, A, totals);
+  if (!times.setUps) PetscFunctionReturn(PETSC_SUCCESS);
+
+  const std::optional<Signature> before = joins ? group.setUpFor : setUpFor_;
+  PetscCall(sign(ksp->pc, P, setUpFor_));
+  group.setUpFor = setUpFor_;
+  if (!before || !setUpFor_ || *before != *setUpFor_) PetscFunctionReturn(PETSC_SUCCESS);
+  totals.repeatedSetUps += times.setUps;
+  totals.repeatedSeconds += times.seconds[Times::kPCSetUp];
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 PetscErrorCode Summary::printAll()
 {
-  PetscFunctionBegin;
-  finalizerSet = false;
-  while (!unprinted.empty()) PetscCall(unprinted.front()->print());
-  PetscFunctionReturn(PETSC_SUCCESS);
+  return guarded([]() -> PetscErrorCode {
+    PetscFunctionBegin;
+    if (!std::exchange(anySolve, false)) PetscCall(sayThatNothingRan());
+    for (const auto &[title, group] : std::exchange(groups, {}))
+      PetscCall(PetscPrintf(PETSC_COMM_SELF, "sstepcg summary of %s\n%s", title.c_str(), group.totals.describe().c_str()));
+    PetscFunctionReturn(PETSC_SUCCESS);
+  });
 }
 
 } // namespace sstepcg

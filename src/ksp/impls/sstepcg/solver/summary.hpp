@@ -1,32 +1,50 @@
-// -ksp_sstepcg_summary: what all the solves of a KSP came to.
+// -ksp_sstepcg_summary. The first rank of each KSP adds its solves to the totals of its prefix and type of preconditioner, and prints those
+// in PetscFinalize(). No rank hears from another.
 #pragma once
 
-#include "core/support.hpp"
+#include "petsc/inspection.hpp"
+#include "totals.hpp"
 
-#include <cstdint>
-#include <string>
+#include <optional>
 
 namespace sstepcg {
 
-// The KSP's first rank keeps it, and prints it alone: when the KSP goes, or at PetscFinalize() if it never does.
 class Summary {
 public:
-  Summary()                           = default;
-  Summary(const Summary &)            = delete;
-  Summary &operator=(const Summary &) = delete;
-  ~Summary();
+  // When the library is loaded, since a program that makes no KSP of ours gets a summary too
+  static PetscErrorCode printAtFinalize();
 
-  PetscErrorCode add(KSP ksp, PetscLogDouble seconds);
-  PetscErrorCode print();
+  // If the summary is wanted, times the set-ups of the preconditioner from now on
+  PetscErrorCode watch(KSP ksp);
+
+  // Runs a solve, and counts it if the summary is wanted
+  template <class Solve>
+  PetscErrorCode record(KSP ksp, const Solve &solve)
+  {
+    anySolve = true;
+    if (!wanted) return solve();
+
+    PetscFunctionBegin;
+    PetscCall(watch(ksp));
+    {
+      const Timesheet::Solve timed(timesheet_);
+      PetscCall(solve());
+    }
+    PetscCall(add(ksp));
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
 
   bool wanted = false;
 
 private:
   static PetscErrorCode printAll();
+  PetscErrorCode        add(KSP ksp);
 
-  std::int64_t   solves_ = 0, failures_ = 0, steps_ = 0, reductions_ = 0;
-  PetscLogDouble seconds_ = 0;
-  std::string    title_, operators_; // as of the latest solve
+  static inline bool anySolve = false;
+
+  Timesheet                timesheet_;
+  std::string              title_;    // of the totals that the latest solve went to
+  std::optional<Signature> setUpFor_; // the matrix of the latest set-up, if it could be read
 };
 
 } // namespace sstepcg
