@@ -2,9 +2,6 @@
 
 namespace sstepcg {
 
-// A native operator is judged by its second application. This is the input of its first, over that of the second.
-constexpr Real kFirstInput = -2;
-
 static_assert(kRunRows == device::kWarp);
 
 PetscErrorCode fillWithNoiseOnDevice(Vec vector, unsigned seed)

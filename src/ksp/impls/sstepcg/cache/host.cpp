@@ -185,7 +185,8 @@ PetscErrorCode HostOperators::survey(Votes &votes) const
   votes.entries = entries;
   if (held_ && purpose() == held_->purpose) PetscFunctionReturn(PETSC_SUCCESS);
   const bool diagonal = SlicedMatrix::mostlyDiagonal(rows.local), blocks = BlockMatrix::blockSizeOf(rows.local) > 1;
-  votes.reorders = vote(!diagonal && !(blocks && isBanded(rows.local)));
+  const bool byRows = found_->root->plan(1).swept && rows.local.entries() > (2 * UpperRows::kLongRow + 1) * A_.rows;
+  votes.reorders = vote(!diagonal && !((blocks || byRows) && isBanded(rows.local)));
   if (held_) PetscFunctionReturn(PETSC_SUCCESS);
   votes.misfit += vote(!SlicedMatrix::canHold(rows.local) || !SlicedMatrix::canHold(rows.halo));
   votes.padding = (blocks ? 0 : padding(rows.local, unknownBecause_ && !diagonal ? kSliceRows : kSortWindow)) - kMaxPadding * entries;

@@ -110,7 +110,7 @@ PetscErrorCode Selector::checkShelf()
   Agreed<Votes> found;
 
   PetscFunctionBegin;
-  PetscCall(clocked(setUpSeconds_, [&] { return natives_->inspect(votes); }));
+  PetscCall(natives_->inspect(votes));
   PetscCall(system_->reducer.agree(votes, found));
   if (!matchesOrigin(*found)) drop();
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -120,14 +120,19 @@ PetscErrorCode Selector::checkShelf()
 // which the operators switch changes the rounding.
 PetscErrorCode Selector::look(const Agreed<RemainingWork> &work)
 {
+  constexpr PetscInt kManyRows = 50000; // on a rank
   Agreed<Votes> found;
+  PetscMPIInt ranks;
 
   PetscFunctionBegin;
   if (shelved_) PetscCall(checkShelf());
-  if (!shelved_) PetscCall(clocked(setUpSeconds_, [&] { return natives_->inspect(votes_); }));
+  if (!shelved_) PetscCall(natives_->inspect(votes_));
   PetscCall(enter(State::kInspected, reason_));
-  // The votes ride on the solver's next reduction, unless the wait would cost more than one of their own: as a block of cycles does.
-  if (!held_ && !(work->trusted && (!work->width || system_->multilevel))) PetscFunctionReturn(PETSC_SUCCESS);
+  // The votes ride on the solver's next reduction, unless the wait would cost more than one of their own: as a block of cycles does, or one
+  // on many rows.
+  PetscCallMPI(MPI_Comm_size(system_->comm(), &ranks));
+  const bool dear = system_->multilevel || system_->order / ranks >= kManyRows;
+  if (!held_ && !(work->trusted && (!work->width || dear))) PetscFunctionReturn(PETSC_SUCCESS);
   if (!shelved_) PetscCall(system_->reducer.agree(std::exchange(votes_, {}), found));
   PetscCall(review(found));
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -206,7 +211,7 @@ PetscErrorCode Selector::loadIfWorthwhile(const Agreed<RemainingWork> &work, con
     if (system_->ksp->guess_zero && system_->reducer.knownDown(Reducer::kHasLoad) && !policy_.forced()) break;
     Sample sample;
     if (sampler && reloads && found_->needsVerification > 0) PetscCall(sampler(&sample));
-    PetscFunctionReturn(clocked(setUpSeconds_, [&] { return load(sample); }));
+    PetscFunctionReturn(load(sample));
   }
   PetscFunctionReturn(PETSC_SUCCESS);
 }

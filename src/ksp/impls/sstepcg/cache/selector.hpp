@@ -116,14 +116,12 @@ public:
   bool inUse() const { return state_ == State::kInUse; }
   bool preconditionerInUse() const { return inUse() && preconditioner_; }
 
-  // For the user: why the native operators are in use or not, and why the preconditioner's is not; their cost, and their gain if it was timed
+  // For the user: why the native operators are in use or not, and why the preconditioner's is not; and their size
   const char *reason() const { return reason_; }
   const char *preconditionerReason() const { return preconditionerReason_; }
   bool        served() const { return inUse() || state_ == State::kCompared; }
   bool        preconditionerServed() const { return served() && preconditioner_; }
   std::size_t bytes() const { return natives_ ? natives_->bytes() : 0; }
-  Real        setUpSeconds() const { return setUpSeconds_; }
-  Real        gain() const { return keepsClock() && stopwatch_.settled() ? stopwatch_.gain() : 0; }
 
   // Why the latest solve ended with PETSc's matrix, and with PETSc's preconditioner; null for one that was native
   const char *whyNoMatrix() const { return served() ? natives_->matrixObstacle() : reason_; }
@@ -167,7 +165,6 @@ private:
   Stopwatch                        stopwatch_;
   bool                             held_ = false, preconditionerHeld_ = false, dropAtNextSolve_ = false;
   const char                      *failure_ = nullptr, *preconditionerFailure_ = nullptr; // of the latest attempt
-  Real                             setUpSeconds_ = 0;
 
   std::optional<Origin> origin_;          // while the native operators are as they were built, and no inspection has seen a change
   bool                  shelved_ = false; // they exist, and do not count as held

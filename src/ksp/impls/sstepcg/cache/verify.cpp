@@ -1,6 +1,8 @@
 // With D for the diagonal of the matrix that each is made from, inv(sqrt(D)) A inv(sqrt(D)) and sqrt(D) inv(M) sqrt(D) are the same in any
 // units. Both are given noise, and each short run of the result is judged by its own size, so that no part of a system hides behind another.
-// A residual to which the solve has applied PETSc's preconditioner can stand in for the noise. A native operator finds its input in its output too, as in a solve it finds what an earlier application left there.
+// A native operator is judged by its second application, which finds in its vectors what an earlier one left, as all of a solve's do.
+//
+// That costs three applications. A sample costs one: it is a residual to which the solve has applied PETSc's preconditioner anyway.
 #include "verify.hpp"
 
 #include "petsc/matrix.hpp"
@@ -88,7 +90,12 @@ PetscErrorCode verify(Compared what, const System &system, const Application &ou
   if (ours) {
     PetscCall(space.ordering->read(sample.in ? sample.in : space.in, arrays.in.data()));
     std::copy_n(arrays.in.data(), space.rows, arrays.out.data());
-    PetscCall(ours(arrays.in.data(), arrays.out.data()));
+    if (sample.in) PetscCall(ours(arrays.in.data(), arrays.out.data()));
+    else
+      for (const Real factor : {kFirstInput, 1 / kFirstInput}) {
+        for (Index row = 0; row < space.rows; ++row) arrays.in[row] *= factor;
+        PetscCall(ours(arrays.in.data(), arrays.out.data()));
+      }
     if (!sample.in) PetscCall(space.ordering->write(arrays.in.data(), space.in)); // which the operator may have used
   }
   PetscCall(PetscObjectStateIncrease(object(space.in)));

@@ -10,6 +10,8 @@ namespace sstepcg {
 constexpr Real kProductTolerance = 1e3 * kEpsilon, kPreconditionerTolerance = 1e6 * kEpsilon;
 // Enough rows that noise leaves none of their runs small
 constexpr Index kRunRows = 32;
+// The input of a native operator's first application to noise, over that of the second
+constexpr Real kFirstInput = -2;
 
 enum class Compared {
   kProduct,       // with MatMult()

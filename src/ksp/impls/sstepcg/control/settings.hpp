@@ -40,6 +40,9 @@ struct Settings {
     sGiven = true;
   }
 
+  // Whether every step is a plain one
+  bool lean() const { return capacity() == 1 && adaptive; }
+
   bool timesS() const { return autoS && !reproducible; }
 
   // The widest block that a solve may build

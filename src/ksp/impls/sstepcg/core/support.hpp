@@ -108,18 +108,4 @@ struct Events {
 };
 extern Events events;
 
-// Runs a part, and adds up its time
-template <class Part>
-PetscErrorCode clocked(PetscReal &seconds, const Part &part)
-{
-  PetscLogDouble start, end;
-
-  PetscFunctionBegin;
-  PetscCall(PetscTime(&start));
-  PetscCall(part());
-  PetscCall(PetscTime(&end));
-  seconds += end - start;
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
 } // namespace sstepcg

@@ -335,7 +335,7 @@ std::unique_ptr<Smoother> HostExecutor::createRelaxation(const describe::Level &
   const Index       rows = level.A.rows; // of this rank: all kernels make the same exchanges
 
   if (level.A.onDevice()) return nullptr;
-  if (!getenv("NOSL") && down.kind == Relaxation::kSymmetric && up.kind == down.kind && up.divisors == down.divisors && down.sweeps > 0 && up.sweeps > 0 &&
+  if (down.kind == Relaxation::kSymmetric && up.kind == down.kind && up.divisors == down.divisors && down.sweeps > 0 && up.sweeps > 0 &&
       rows >= kManyRows && level.relaxations.entries <= kShortRow * rows)
     return createSlicedSweeps(*this, level);
   if (rows <= std::numeric_limits<std::uint16_t>::max()) return std::make_unique<RowSweeps<std::uint16_t>>(*this, level);

@@ -12,10 +12,12 @@ using Sums = Pack[kSlicePacks];
 template <class Offset, int... Lane>
 INLINED Pack gather(const Scalar *from, const char *bytes, std::integer_sequence<int, Lane...>)
 {
-  const auto entry = [&](int lane) {
-    Offset offset;
-    __builtin_memcpy(&offset, bytes + lane * sizeof offset, sizeof offset);
-    return from[offset];
+  constexpr int kInWord = sizeof(std::uint32_t) / sizeof(Offset); // loads are scarcer than shifts, so one serves several offsets
+  const auto    entry   = [&](int lane) {
+    std::conditional_t<(kLanes<Pack> > 1), std::uint32_t, Offset> word;
+    __builtin_memcpy(&word, bytes + lane / kInWord * sizeof word, sizeof word);
+    const int half = __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__ || kLanes<Pack> == 1 ? lane % kInWord : kInWord - 1 - lane % kInWord;
+    return from[static_cast<Offset>(word >> (16 * half))];
   };
   return Pack{entry(Lane)...};
 }

@@ -71,20 +71,35 @@ Order ascending(PetscInt rows, PetscInt blockSize)
   return order;
 }
 
-// Sorts each window of a range by two lengths: up and down in the second, so that it changes little where the first does
+// Sorts each window of a range by two lengths: up and down in the second, so that it changes little where the first does. Lengths are
+// few, so it counts them, once for each.
 template <class Lengths>
 void sortByLength(std::int32_t *first, const std::int32_t *last, const Lengths &lengths)
 {
+  struct Item {
+    std::int32_t row;
+    PetscInt     keys[2];
+  };
+  constexpr PetscInt kLongestMinor = 15;
+  Item               items[2][kSortWindow];
+  Order              next;
+
   for (; first < last; first += std::min<Index>(kSortWindow, last - first)) {
-    const Index   count = std::min<Index>(kSortWindow, last - first);
-    std::uint64_t keys[kSortWindow];
-    std::int32_t  rows[kSortWindow];
+    const Index count   = std::min<Index>(kSortWindow, last - first);
+    PetscInt    most[2] = {kLongestMinor, 0};
     for (Index i = 0; i < count; ++i) {
-      const auto [major, minor] = lengths(rows[i] = first[i]);
-      keys[i] = std::uint64_t(major) << 40 | std::uint64_t{static_cast<std::uint32_t>(major % 2 ? ~minor : minor)} << 8 | std::uint64_t(i);
+      const auto [major, length] = lengths(first[i]);
+      const PetscInt minor       = std::min<PetscInt>(length, kLongestMinor);
+      items[0][i]                = {first[i], {major % 2 ? kLongestMinor - minor : minor, major}};
+      most[1]                    = std::max(most[1], major);
     }
-    std::sort(keys, keys + count);
-    for (Index i = 0; i < count; ++i) first[i] = rows[keys[i] % kSortWindow];
+    for (const int key : {0, 1}) {
+      next.assign(most[key] + 2, 0);
+      for (Index i = 0; i < count; ++i) ++next[items[key][i].keys[key] + 1];
+      std::partial_sum(next.begin(), next.end(), next.begin());
+      for (Index i = 0; i < count; ++i) items[1 - key][next[items[key][i].keys[key]]++] = items[key][i];
+    }
+    for (Index i = 0; i < count; ++i) first[i] = items[0][i].row;
   }
 }
 

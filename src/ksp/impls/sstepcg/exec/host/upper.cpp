@@ -5,9 +5,6 @@
 namespace sstepcg {
 namespace {
 
-// The mean length of a triangle's rows, from which their sums overlap the wait for the row before
-constexpr Index kLongRow = 5;
-
 template <class T>
 bool equal(const AlignedArray<T> &one, const AlignedArray<T> &other)
 {

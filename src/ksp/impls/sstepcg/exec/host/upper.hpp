@@ -12,6 +12,9 @@ namespace sstepcg {
 
 class UpperRows {
 public:
+  // The mean length of a triangle's rows, from which their sums overlap the wait for the row before
+  static constexpr Index kLongRow = 5;
+
   // Whether a strict triangle has rows long enough, and not the diagonals of a grid, which slices take faster
   static bool suits(const Csr &triangle);
 

@@ -47,9 +47,11 @@ struct UpperRow {
     return loadGroup(values + k);
   }
 
+  // A group's columns differ, but for its padding, which adds nothing.
   INLINED void scatter(Index k, const Group &terms, Scalar *y) const
   {
-    UNROLLED (int lane = 0; lane < kGroupEntries; ++lane) y[distance[k + lane]] += terms[lane];
+    const Group sums = gather(k, y) + terms;
+    UNROLLED (int lane = 0; lane < kGroupEntries; ++lane) y[distance[k + lane]] = sums[lane];
   }
 };
 
@@ -79,8 +81,7 @@ inline void scatterUpper(const UpperView &triangle, Real scale, const Scalar *x,
     const UpperRow<std::decay_t<decltype(*distances)>> all{distances, 0, Index{triangle.start[triangle.rows]} * kGroupEntries};
     Index                                              i = 0;
     all.forGroups(1, [&](Index k) __attribute__((always_inline)) {
-      const Group sums = all.gather(k, y + i) + all.fetch(1, values, k) * (scale * x[i]);
-      UNROLLED (int lane = 0; lane < kGroupEntries; ++lane) y[i + distances[k + lane]] = sums[lane];
+      all.scatter(k, all.fetch(1, values, k) * (scale * x[i]), y + i);
       i += last[static_cast<std::size_t>(k) / kGroupEntries];
     });
   };
@@ -128,7 +129,9 @@ inline void sweepAndMultiply(const UpperView &factor, const Scalar *scaling, con
     });
     const Scalar own = y[i] = scaling[i] * y[i] + totalOf(swept);
     image[i]                = diagonal[i] * own + totalOf(sums);
-    row.forGroups(1, [&](Index k) __attribute__((always_inline)) { row.scatter(k, loadGroup(values + k) * own, image + i); });
+    row.forGroups(1, [&](Index k) __attribute__((always_inline)) {
+      UNROLLED (Index j = 0; j < kGroupEntries; ++j) image[i + row.distance[k + j]] += values[k + j] * own;
+    });
   });
 }
 

@@ -24,7 +24,7 @@ struct Reader {
 };
 
 // For sweeps, a look costs up to one of CG's steps, the factors about 5 and the matrix 4; and they save a third of a step.
-constexpr Costs kSweepCosts{4, 16, 30};
+constexpr Costs kSweepCosts{4, 16, 24};
 // For a cycle, the set-up and the comparison cost 3 to 4 steps, and it saves over half of one. Step 0 alone repays a look.
 constexpr Costs kCycleCosts{0, 4, 4, 2.3};
 
