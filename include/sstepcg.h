@@ -5,7 +5,7 @@
 #include <petscksp.h>
 
 #define SSTEPCG_VERSION_MAJOR 1
-#define SSTEPCG_VERSION_MINOR 3
+#define SSTEPCG_VERSION_MINOR 4
 #define SSTEPCG_VERSION_PATCH 0
 
 #if defined(__cplusplus)
@@ -48,6 +48,12 @@ typedef enum {
   KSP_SSTEPCG_SIMD_AVX512
 } KSPSStepCGSIMD;
 
+/* The type in which native operators keep the entries of the preconditioner's matrices */
+typedef enum {
+  KSP_SSTEPCG_PC_STORAGE_DOUBLE,
+  KSP_SSTEPCG_PC_STORAGE_SINGLE
+} KSPSStepCGPCStorage;
+
 /* When native operators stand in for MatMult() and PCApply() */
 typedef enum {
   KSP_SSTEPCG_FUSED_AUTO,
@@ -74,6 +80,7 @@ SSTEPCG_EXTERN const char *const KSPSStepCGGramSolvers[];
 SSTEPCG_EXTERN const char *const KSPSStepCGEstimators[];
 SSTEPCG_EXTERN const char *const KSPSStepCGBackends[];
 SSTEPCG_EXTERN const char *const KSPSStepCGSIMDs[];
+SSTEPCG_EXTERN const char *const KSPSStepCGPCStorages[];
 SSTEPCG_EXTERN const char *const KSPSStepCGFuseds[];
 
 SSTEPCG_EXTERN PetscErrorCode KSPSStepCGRegister(void);
@@ -106,6 +113,8 @@ SSTEPCG_EXTERN PetscErrorCode KSPSStepCGSetFused(KSP, KSPSStepCGFused);
 SSTEPCG_EXTERN PetscErrorCode KSPSStepCGGetFused(KSP, KSPSStepCGFused *);
 SSTEPCG_EXTERN PetscErrorCode KSPSStepCGSetCacheSize(KSP, PetscReal);
 SSTEPCG_EXTERN PetscErrorCode KSPSStepCGGetCacheSize(KSP, PetscReal *);
+SSTEPCG_EXTERN PetscErrorCode KSPSStepCGSetPCStorage(KSP, KSPSStepCGPCStorage);
+SSTEPCG_EXTERN PetscErrorCode KSPSStepCGGetPCStorage(KSP, KSPSStepCGPCStorage *);
 SSTEPCG_EXTERN PetscErrorCode KSPSStepCGSetMaxMemory(KSP, PetscReal);
 SSTEPCG_EXTERN PetscErrorCode KSPSStepCGGetMaxMemory(KSP, PetscReal *);
 SSTEPCG_EXTERN PetscErrorCode KSPSStepCGSetReproducible(KSP, PetscBool);

@@ -296,7 +296,7 @@ TEST(DeviceComparison, SeesAWrongFormInAnyUnitsAndFromItsSecondApplicationOn)
           return VecRestoreArray(out, &values);
         };
         ASSERT_TRUE(comparison.reserve(rows));
-        OK(comparison.run(loaded.system, what == Compared::kProduct ? loaded.forms.matrix() : nullptr, form, loaded.in, loaded.out,
+        OK(comparison.run(what, loaded.system, what == Compared::kProduct ? loaded.forms.matrix() : nullptr, form, loaded.in, loaded.out,
                           &agrees));
         EXPECT_EQ(agrees, firstWrong == kNever || !rows);
       }

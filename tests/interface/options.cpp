@@ -55,6 +55,8 @@ TEST_F(Option, SettersAndGettersAgreeWithTheDatabase)
   expectRoundTrip(A, "-ksp_sstepcg_backend vec", KSPSStepCGSetBackend, KSPSStepCGGetBackend, KSP_SSTEPCG_BACKEND_AUTO,
                   KSP_SSTEPCG_BACKEND_VEC);
   expectRoundTrip(A, "-ksp_sstepcg_simd baseline", KSPSStepCGSetSIMD, KSPSStepCGGetSIMD, KSP_SSTEPCG_SIMD_AUTO, KSP_SSTEPCG_SIMD_BASELINE);
+  expectRoundTrip(A, "-ksp_sstepcg_pc_storage single", KSPSStepCGSetPCStorage, KSPSStepCGGetPCStorage, KSP_SSTEPCG_PC_STORAGE_DOUBLE,
+                  KSP_SSTEPCG_PC_STORAGE_SINGLE);
   expectRoundTrip(A, "-ksp_sstepcg_fused off", KSPSStepCGSetFused, KSPSStepCGGetFused, KSP_SSTEPCG_FUSED_AUTO, KSP_SSTEPCG_FUSED_OFF);
 
   expectRoundTrip<PetscReal>(A, "-ksp_sstepcg_cache_size 1.5", KSPSStepCGSetCacheSize, KSPSStepCGGetCacheSize, 0, 1.5);

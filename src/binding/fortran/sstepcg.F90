@@ -30,6 +30,9 @@ module sstepcg
   PetscEnum, parameter, public :: KSP_SSTEPCG_FUSED_ON = 1
   PetscEnum, parameter, public :: KSP_SSTEPCG_FUSED_OFF = 2
 
+  PetscEnum, parameter, public :: KSP_SSTEPCG_PC_STORAGE_DOUBLE = 0
+  PetscEnum, parameter, public :: KSP_SSTEPCG_PC_STORAGE_SINGLE = 1
+
   PetscEnum, parameter, public :: KSP_SSTEPCG_COUNT_BLOCKS = 0
   PetscEnum, parameter, public :: KSP_SSTEPCG_COUNT_REDUCTIONS = 1
   PetscEnum, parameter, public :: KSP_SSTEPCG_COUNT_MATMULTS = 2
@@ -44,7 +47,7 @@ module sstepcg
   public :: KSPSStepCGRegister, KSPSStepCGSetS, KSPSStepCGSetAutoS
   public :: KSPSStepCGSetAdaptive, KSPSStepCGSetResidualReplacement, KSPSStepCGSetGramSolver
   public :: KSPSStepCGSetGramSweeps, KSPSStepCGSetGramTolerance, KSPSStepCGSetEstimator
-  public :: KSPSStepCGSetBackend, KSPSStepCGSetSIMD, KSPSStepCGSetFused, KSPSStepCGSetCacheSize
+  public :: KSPSStepCGSetBackend, KSPSStepCGSetSIMD, KSPSStepCGSetFused, KSPSStepCGSetCacheSize, KSPSStepCGSetPCStorage
   public :: KSPSStepCGSetEigenvalues, KSPSStepCGSetGramMonitor, KSPSStepCGGetCount, KSPSStepCGSetMaxMemory
   public :: KSPSStepCGSetReproducible, KSPSStepCGGetReproducible
 
@@ -77,6 +80,7 @@ module sstepcg
   procedure(set_choice), bind(C, name='KSPSStepCGSetBackend') :: c_SetBackend
   procedure(set_choice), bind(C, name='KSPSStepCGSetSIMD') :: c_SetSIMD
   procedure(set_choice), bind(C, name='KSPSStepCGSetFused') :: c_SetFused
+  procedure(set_choice), bind(C, name='KSPSStepCGSetPCStorage') :: c_SetPCStorage
   procedure(set_real), bind(C, name='KSPSStepCGSetCacheSize') :: c_SetCacheSize
   procedure(set_real), bind(C, name='KSPSStepCGSetMaxMemory') :: c_SetMaxMemory
   procedure(set_choice), bind(C, name='KSPSStepCGSetReproducible') :: c_SetReproducible
@@ -215,6 +219,13 @@ contains
     PetscEnum, intent(in) :: simd
     PetscErrorCode, intent(out) :: ierr
     ierr = c_SetSIMD(ksp%v, simd)
+  end subroutine
+
+  subroutine KSPSStepCGSetPCStorage(ksp, storage, ierr)
+    KSP, intent(in) :: ksp
+    PetscEnum, intent(in) :: storage
+    PetscErrorCode, intent(out) :: ierr
+    ierr = c_SetPCStorage(ksp%v, storage)
   end subroutine
 
   subroutine KSPSStepCGSetFused(ksp, fused, ierr)

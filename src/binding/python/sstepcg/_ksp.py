@@ -17,6 +17,7 @@ Estimator = Literal["ritz", "power"]
 Backend = Literal["auto", "vec", "host", "cuda", "cublas"]
 SIMD = Literal["auto", "baseline", "avx2", "avx512"]
 Fused = Literal["auto", "on", "off"]
+PCStorage = Literal["double", "single"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Settings:
     cache_size: float = 0.0
     max_memory: float = -1.0
     reproducible: bool = False
+    pc_storage: PCStorage = "double"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,6 +73,7 @@ _SETTINGS: dict[str, tuple[str, Any]] = {
     "simd": ("SIMD", SIMD),
     "fused": ("Fused", Fused),
     "cache_size": ("CacheSize", float),
+    "pc_storage": ("PCStorage", PCStorage),
     "max_memory": ("MaxMemory", float),
     "reproducible": ("Reproducible", bool),
 }
@@ -137,6 +140,7 @@ def configure(
     cache_size: float | None = None,
     max_memory: float | None = None,
     reproducible: bool | None = None,
+    pc_storage: PCStorage | None = None,
 ) -> None:
     """Changes the settings that are given. All ranks must give the same."""
     given = locals()

@@ -107,16 +107,21 @@ private:
   Index     lengthOf(std::size_t l) const { return executor_.lengthOf(source_.levels[l].A.rows); }
 
   // The finest level's order is given. The others choose one that suits their smoother.
+  //
+  // A second visit to a level magnifies what floats would change in the first.
   PetscErrorCode load(bool *loaded) override
   {
-    Space coarser;
+    const auto twice = [](const describe::Level &level) { return level.visits > 1 || level.corrections > 1; };
+    const bool once  = source_.repeats == 1 && std::none_of(source_.levels.begin(), source_.levels.end(), twice);
+    Space      coarser;
 
     PetscFunctionBegin;
     for (std::size_t l = 0; l < levels_.size(); ++l) {
       const describe::Level &given = source_.levels[l];
       Level                 &level = levels_[l];
       const bool             top   = l + 1 == levels_.size();
-      const Space            space = top ? space_ : Space{&level.ordering, given.A.rows, given.b, given.x};
+      Space                  space = top ? space_ : Space{&level.ordering, given.A.rows, given.b, given.x};
+      space.single                 = space_.single && once && (l || given.coarse);
       if (!top && !ordered_ && !executor_.onDevice()) PetscCall(level.smoother->chooseOrder(level.ordering, loaded));
       PetscCall(level.smoother->load(space, loaded));
       if (l) level.transfer->coarser = coarser;

@@ -17,8 +17,8 @@ public:
   {
     for (const describe::Preconditioner &inverse : level.inverses) inverses_.push_back(createOperator(executor, inverse));
     SeriesPlan coarse = PolynomialSmoother::plan(1);
-    coarse.asymmetry = kGalerkinAsymmetry;
-    own_ = executor.createMatrix(A_, coarse);
+    coarse.asymmetry  = kGalerkinAsymmetry;
+    own_              = executor.createMatrix(A_, coarse);
   }
 
   // Sweeps in place need native SOR.
@@ -44,7 +44,8 @@ public:
   SeriesPlan plan(int) const override
   {
     const int depth = inSeries() ? terms() + 1 : 1;
-    return {depth, depth + 6, std::lcm(downInverse().plan(1).blockSize, upInverse().plan(1).blockSize), kAsymmetry, downInverse().plan(1).swept};
+    return {depth, depth + 6, std::lcm(downInverse().plan(1).blockSize, upInverse().plan(1).blockSize), kAsymmetry,
+            downInverse().plan(1).swept};
   }
 
   PetscErrorCode reorder(const Rows &A, Ordering &ordering) override
@@ -120,7 +121,9 @@ private:
     Space inner = space_;
 
     PetscFunctionBegin;
-    PetscCall(own_->shareOrLoad(space_, &matrix_, loaded));
+    inner.single = space_.single && inSeries(); // sweeps may stand in for products, and would be rounded otherwise
+    PetscCall(own_->shareOrLoad(inner, &matrix_, loaded));
+    inner.single   = space_.single;
     inner.smoothed = matrix_;
     inner.inPlace  = down_.inPlace || up_.inPlace;
     for (const auto &inverse : inverses_) PetscCall(inverse->load(inner, loaded));

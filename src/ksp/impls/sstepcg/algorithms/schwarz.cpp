@@ -86,10 +86,7 @@ public:
     return most;
   }
 
-  SeriesPlan plan(int s) const override
-  {
-    return single() && !parts_[0].solver->pointwise() ? parts_[0].solver->plan(s) : SeriesPlan{};
-  }
+  SeriesPlan plan(int s) const override { return single() && !parts_[0].solver->pointwise() ? parts_[0].solver->plan(s) : SeriesPlan{}; }
 
   PetscErrorCode reorder(const Rows &A, Ordering &ordering) override
   {
@@ -292,8 +289,9 @@ private:
         part.out.share(space_.out);
       } else if (!part.in && (source_.collective || part.projects || part.solver->usesWorkVecs()))
         PetscCall(MatCreateVecs(given.matrix.handle, part.out.put(), part.in.put()));
-      const Space space{direct(part) ? &ordering() : &part.ordering, given.matrix.rows, part.in, part.out,
-                        direct(part) && given.whole ? space_.matrix : nullptr};
+      Space space{direct(part) ? &ordering() : &part.ordering, given.matrix.rows, part.in, part.out,
+                  direct(part) && given.whole ? space_.matrix : nullptr};
+      space.single = space_.single;
       PetscCall(part.solver->load(space, loaded));
     }
     PetscFunctionReturn(PETSC_SUCCESS);

@@ -120,6 +120,7 @@ PetscErrorCode Backend::viewOperators(PetscViewer viewer) const
                                    selector_.reason()));
   if (selector_.served() && !selector_.preconditionerServed())
     PetscCall(PetscViewerASCIIPrintf(viewer, "    preconditioner: PETSc's own, as %s\n", selector_.preconditionerReason()));
+  if (selector_.storage()) PetscCall(PetscViewerASCIIPrintf(viewer, "    storage of the preconditioner: %s\n", selector_.storage()));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

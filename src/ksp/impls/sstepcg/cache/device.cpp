@@ -72,7 +72,9 @@ PetscErrorCode DeviceOperators::loadPreconditioner(bool *fits)
 {
   PetscFunctionBegin;
   cyclePattern_ = patternOf(P_);
-  PetscCall(held_->root->load(space(), fits));
+  Space inner   = space();
+  inner.single  = single;
+  PetscCall(held_->root->load(inner, fits));
   if (hasInverse() && inverse() && !matrix_)
     for (Vec vector : {in_, out_}) {
       Scalar *values = nullptr;
@@ -94,6 +96,7 @@ PetscErrorCode DeviceOperators::inspectPreconditioner(Votes &votes)
     PetscCall(DescribedOperator::read(executor_, inspection, found_));
     unknownBecause_ = inspection.veto ? inspection.veto : found_->root->obstacle();
   }
+  inspection.addStructure(single);
   if (cycles_) structure_ = mix(inspection.signature.structure, inspection.hasRead(system_->A) ? object(system_->A)->id : 0);
   votes.unknownPreconditioner = vote(unknownBecause_ != nullptr);
   votes.newPreconditioner     = vote(structure_ != heldStructure_);
@@ -174,8 +177,9 @@ PetscErrorCode DeviceOperators::verify(const Agreed<Votes> &, bool preconditione
   bool       productAgrees = true, cycleAgrees = true;
 
   PetscFunctionBegin;
-  if (analysed_) PetscCall(comparison_.run(*system_, matrix_.get(), product, in_, out_, &productAgrees));
-  if (preconditioner && cycles_) PetscCall(comparison_.run(*system_, nullptr, cycle, in_, out_, &cycleAgrees));
+  if (analysed_) PetscCall(comparison_.run(Compared::kProduct, *system_, matrix_.get(), product, in_, out_, &productAgrees));
+  if (preconditioner && cycles_)
+    PetscCall(comparison_.run(single ? Compared::kRounded : Compared::kPreconditioner, *system_, nullptr, cycle, in_, out_, &cycleAgrees));
   comparison_.release();
   votes.wrongProduct        = vote(!productAgrees);
   votes.wrongPreconditioner = vote(!cycleAgrees);

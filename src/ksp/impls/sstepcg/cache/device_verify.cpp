@@ -31,10 +31,10 @@ void DeviceComparison::release()
   unlike_.release();
 }
 
-PetscErrorCode DeviceComparison::run(const System &system, const DeviceMatrix *matrix, const Application &native, Vec probe, Vec ours,
-                                     bool *agrees)
+PetscErrorCode DeviceComparison::run(Compared what, const System &system, const DeviceMatrix *matrix, const Application &native, Vec probe,
+                                     Vec ours, bool *agrees)
 {
-  const bool             product = matrix;
+  const bool             product = what == Compared::kProduct;
   PetscInt               begin, end;
   device::Matrix<Native> block;
   OwnedVec               theirs;
@@ -59,8 +59,7 @@ PetscErrorCode DeviceComparison::run(const System &system, const DeviceMatrix *m
   PetscCall(willRead(ours, &actual));
   PetscCall(willRead(theirs, &expected));
   PetscCall(enqueue(0, [&](const device::Queue &queue) {
-    return device::compare(queue, block.pattern.rows, weights_.data(), actual, expected,
-                           product ? kProductTolerance : kPreconditionerTolerance, unlike_.data());
+    return device::compare(queue, block.pattern.rows, weights_.data(), actual, expected, toleranceOf(what), unlike_.data());
   }));
   PetscCall(copyToHost(unlike_.data(), &unlike, sizeof unlike));
   *agrees = !unlike;

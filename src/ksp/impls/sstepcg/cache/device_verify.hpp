@@ -19,9 +19,10 @@ public:
   bool reserve(Index rows);
   void release();
 
-  // Collective, if all ranks have the room. Says whether this rank's rows agree. A product is compared if its matrix is given,
-  // and else the preconditioner. The two work vectors are left at zero.
-  PetscErrorCode run(const System &system, const DeviceMatrix *matrix, const Application &native, Vec probe, Vec ours, bool *agrees);
+  // Collective, if all ranks have the room. Says whether this rank's rows agree. The matrix is given for a product.
+  // The two work vectors are left at zero.
+  PetscErrorCode run(Compared what, const System &system, const DeviceMatrix *matrix, const Application &native, Vec probe, Vec ours,
+                     bool *agrees);
 
 private:
   DeviceArray<Native>       room_; // for a third vector

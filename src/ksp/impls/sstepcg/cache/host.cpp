@@ -138,6 +138,7 @@ PetscErrorCode HostOperators::inspect(Votes &votes)
   PetscCall(DescribedOperator::read(executor_, inspection, found_));
   // A smoother of the solver's own matrix shares its copy, which follows the solver to another matrix.
   if (inspection.hasRead(system_->A)) inspection.addStructure(object(system_->A)->id);
+  inspection.addStructure(single);
   PetscCall(signMatrix(inspection, &matrixSignature_));
   preconditionerSignature_ = inspection.signature;
   unknownBecause_          = inspection.veto ? inspection.veto : found_->root->obstacle();
@@ -186,7 +187,7 @@ PetscErrorCode HostOperators::survey(Votes &votes) const
   if (held_ && purpose() == held_->purpose) PetscFunctionReturn(PETSC_SUCCESS);
   const bool diagonal = SlicedMatrix::mostlyDiagonal(rows.local), blocks = BlockMatrix::blockSizeOf(rows.local) > 1;
   const bool byRows = found_->root->plan(1).swept && rows.local.entries() > (2 * UpperRows::kLongRow + 1) * A_.rows;
-  votes.reorders = vote(!diagonal && !((blocks || byRows) && isBanded(rows.local)));
+  votes.reorders    = vote(!diagonal && !((blocks || byRows) && isBanded(rows.local)));
   if (held_) PetscFunctionReturn(PETSC_SUCCESS);
   votes.misfit += vote(!SlicedMatrix::canHold(rows.local) || !SlicedMatrix::canHold(rows.halo));
   votes.padding = (blocks ? 0 : padding(rows.local, unknownBecause_ && !diagonal ? kSliceRows : kSortWindow)) - kMaxPadding * entries;
@@ -256,7 +257,9 @@ PetscErrorCode HostOperators::load(const Agreed<Votes> &found, bool precondition
   else held_->preconditioner = std::move(found_);
   held_->preconditionerSignature = preconditionerSignature_;
   loaded                         = complete;
-  PetscCall(held_->preconditioner->root->load(held_->space, &loaded));
+  Space space                    = held_->space;
+  space.single                   = single;
+  PetscCall(held_->preconditioner->root->load(space, &loaded));
   votes.unloaded = vote(!loaded || static_cast<Real>(bytes()) > allowed);
   PetscCall(PetscLogEventEnd(events.preconditionerSetUp, system_->ksp, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -282,7 +285,8 @@ PetscErrorCode HostOperators::verify(const Agreed<Votes> &found, bool preconditi
     votes.wrongProduct = vote(!agrees);
   }
   if (preconditioner && reloaded_ && found->needsVerification > 0) {
-    PetscCall(sstepcg::verify(Compared::kPreconditioner, *system_, runs ? apply : nullptr, held_->space, arrays_, sample, &agrees));
+    PetscCall(sstepcg::verify(single ? Compared::kRounded : Compared::kPreconditioner, *system_, runs ? apply : nullptr, held_->space,
+                              arrays_, sample, &agrees));
     votes.wrongPreconditioner = vote(!agrees);
   }
   PetscCall(PetscLogEventEnd(events.preconditionerSetUp, system_->ksp, 0, 0, 0));

@@ -27,7 +27,7 @@ public:
   const char    *unknownBecause() const override { return unknownBecause_; }
   const char    *matrixObstacle() const override { return opaque() ? "it is not of the type aij, baij, sbaij or sell" : nullptr; }
   void           drop(bool matrix) override;
-  void verified() override { arrays_ = {}; }
+  void           verified() override { arrays_ = {}; }
 
   // The rest is for native operators that are in use.
   const Ordering &ordering() const { return held_->ordering; }

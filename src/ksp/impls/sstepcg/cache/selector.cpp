@@ -9,6 +9,7 @@ constexpr Real kReorderShare = 0.5, kFixedEntries = 4e4;
 constexpr const char *kTooShort = "the solve was too short to repay the set-up; -ksp_sstepcg_fused on insists";
 constexpr const char *kNoMemory = "there was no memory for it, within -ksp_sstepcg_max_memory and what the machine has free";
 constexpr const char *kForced = "it is switched on", *kRepaid = "the solve is long enough to repay it";
+constexpr const char *kDisagreed  = "its native operator disagreed with it";
 constexpr const char *kOwnProduct = "the matrix has a product of its own";
 constexpr const char *kSlower     = "it was timed slower than PETSc's own operators; -ksp_sstepcg_fused on insists";
 constexpr const char *kUneven     = "the rows differ too much in length; -ksp_sstepcg_fused on insists";
@@ -50,11 +51,13 @@ void Selector::forget()
   held_ = preconditionerHeld_ = false;
   failure_ = preconditionerFailure_ = nullptr;
   policy_                           = {};
+  floatsFailed_                     = false;
 }
 
 PetscErrorCode Selector::begin(const System &system, const Settings &settings, bool usable)
 {
   const char *obstacle = "the back end has none";
+  int         pointwise;
 
   PetscFunctionBegin;
   system_         = &system;
@@ -64,7 +67,13 @@ PetscErrorCode Selector::begin(const System &system, const Settings &settings, b
   usable_         = usable;
   simd_           = settings.simd;
   reproducible_   = settings.reproducible;
-  policy_.beginSolve(settings.fused == KSP_SSTEPCG_FUSED_ON);
+  insists_        = settings.fused == KSP_SSTEPCG_FUSED_ON;
+  PetscCall(pointwiseBlockSize(system.ksp->pc, &pointwise));
+  wantsFloats_ =
+      usable && settings.storage == KSP_SSTEPCG_PC_STORAGE_SINGLE && !pointwise && costsOf(system.ksp->pc) && !PetscDefined(USE_COMPLEX);
+  if (usable) natives_->single = wantsFloats_ && !floatsFailed_;
+  // Floats make another preconditioner, and CG must have the same one in all its steps. So they cannot wait until a solve has proved long.
+  policy_.beginSolve(insists_ || wantsFloats_);
   if (std::exchange(dropAtNextSolve_, false)) drop();
   if (usable) PetscCall(natives_->begin(system, settings, &obstacle));
   if (settings.fused == KSP_SSTEPCG_FUSED_OFF) obstacle = "it is switched off by -ksp_sstepcg_fused off";
@@ -75,12 +84,40 @@ PetscErrorCode Selector::begin(const System &system, const Settings &settings, b
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode Selector::choose(const Agreed<RemainingWork> &work, const Sampler &sampler)
+const char *Selector::reasonToUse() const
+{
+  return insists_ ? kForced : wantsFloats_ ? "single storage asks for it" : kRepaid;
+}
+
+const char *Selector::storage() const
+{
+  if (!wantsFloats_ || !preconditionerServed()) return nullptr;
+  return floatsFailed_ ? "double, as floats changed the preconditioner too much" : "single, wherever that is safe";
+}
+
+PetscErrorCode Selector::prepare(const Agreed<RemainingWork> &work, const Sampler &sampler)
 {
   PetscFunctionBegin;
-  if (state_ == State::kRefused) PetscFunctionReturn(PETSC_SUCCESS);
   if (state_ == State::kIdle && policy_.worthLook(*work, natives_->costs(true), held_)) PetscCall(look(work));
-  if (state_ == State::kStale) PetscCall(loadIfWorthwhile(work, sampler));
+  if (state_ == State::kIdle && wantsFloats_) PetscCall(look(work)); // the first has only dropped what was out of date
+  if (state_ == State::kStale) PetscCall(loadIfWorthwhile(work, natives_->single ? Sampler{} : sampler));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Selector::choose(const Agreed<RemainingWork> &work, const Sampler &sampler)
+{
+  const bool begins = state_ == State::kIdle;
+
+  PetscFunctionBegin;
+  if (state_ == State::kRefused) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(prepare(work, sampler));
+  if (begins && natives_->single && preconditionerFailure_ == kDisagreed) {
+    floatsFailed_    = true;
+    natives_->single = false;
+    failure_ = preconditionerFailure_ = nullptr;
+    PetscCall(enter(State::kIdle, reason_));
+    PetscCall(prepare(work, sampler));
+  }
 
   if (served() && keepsClock()) {
     const Stopwatch::Verdict verdict = stopwatch_.verdict();
@@ -121,8 +158,8 @@ PetscErrorCode Selector::checkShelf()
 PetscErrorCode Selector::look(const Agreed<RemainingWork> &work)
 {
   constexpr PetscInt kManyRows = 50000; // on a rank
-  Agreed<Votes> found;
-  PetscMPIInt ranks;
+  Agreed<Votes>      found;
+  PetscMPIInt        ranks;
 
   PetscFunctionBegin;
   if (shelved_) PetscCall(checkShelf());
@@ -132,7 +169,7 @@ PetscErrorCode Selector::look(const Agreed<RemainingWork> &work)
   // on many rows.
   PetscCallMPI(MPI_Comm_size(system_->comm(), &ranks));
   const bool dear = system_->multilevel || system_->order / ranks >= kManyRows;
-  if (!held_ && !(work->trusted && (!work->width || dear))) PetscFunctionReturn(PETSC_SUCCESS);
+  if (!held_ && !wantsFloats_ && !(work->trusted && (!work->width || dear))) PetscFunctionReturn(PETSC_SUCCESS);
   if (!shelved_) PetscCall(system_->reducer.agree(std::exchange(votes_, {}), found));
   PetscCall(review(found));
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -182,7 +219,7 @@ PetscErrorCode Selector::review(const Agreed<Votes> &inspected)
                          : found->opaqueMatrix > 0 && !known ? preconditionerReason_
                          : found->misfit > 0                 ? "the matrix is not square, or has rows too long for slices"
                          : found->noRoom > 0                 ? kNoMemory
-                         : policy_.forced()                  ? nullptr
+                         : insists_                          ? nullptr
                          : found->padding > 0                ? kUneven
                          : found->excessGhostEntries > 0     ? "too many entries lie in other ranks' columns; -ksp_sstepcg_fused on insists"
                                                              : nullptr;
@@ -206,7 +243,7 @@ PetscErrorCode Selector::loadIfWorthwhile(const Agreed<RemainingWork> &work, con
     const Real  steps   = builds ? costs.build * (std::max(ordering, effort) + fixed) : reloads ? costs.load * effort : costs.check;
     preconditioner_     = both;
     if (builds && both) policy_.quoted(steps);
-    if (!builds && !reloads && found_->newValues == 0) PetscFunctionReturn(enter(State::kInUse, policy_.forced() ? kForced : kRepaid));
+    if (!builds && !reloads && found_->newValues == 0) PetscFunctionReturn(enter(State::kInUse, reasonToUse()));
     if (!policy_.repays(*work, costs, steps, failure_ || (both && preconditionerFailure_))) continue;
     if (system_->ksp->guess_zero && system_->reducer.knownDown(Reducer::kHasLoad) && !policy_.forced()) break;
     Sample sample;
@@ -252,14 +289,14 @@ PetscErrorCode Selector::conclude(const Agreed<Votes> &outcome)
   PetscFunctionBegin;
   dropAtNextSolve_ = false;
   if (held_ && tried && found_->newPurpose > 0) stopwatch_ = {};
-  failure_ = outcome->incomplete > 0                         ? kNoMemory
-             : outcome->wrongProduct > 0                     ? kOwnProduct
-             : outcome->excessBytes > 0 && !policy_.forced() ? kUneven
-                                                             : nullptr;
+  failure_ = outcome->incomplete > 0                 ? kNoMemory
+             : outcome->wrongProduct > 0             ? kOwnProduct
+             : outcome->excessBytes > 0 && !insists_ ? kUneven
+                                                     : nullptr;
   if (failure_ && tried && outcome->unloaded == 0 && natives_->dropMatrixAlone(failure_)) failure_ = nullptr;
   if (tried)
     preconditionerReason_ = preconditionerFailure_ = outcome->unloaded > 0              ? kNoMemory
-                                                     : outcome->wrongPreconditioner > 0 ? "its native operator disagreed with it"
+                                                     : outcome->wrongPreconditioner > 0 ? kDisagreed
                                                                                         : nullptr;
   if (!failure_ && found_->opaqueMatrix > 0) failure_ = preconditionerFailure_;
   held_               = !failure_;
@@ -268,7 +305,7 @@ PetscErrorCode Selector::conclude(const Agreed<Votes> &outcome)
   if (!preconditioner_) natives_->drop(!held_);
   if (fromNothing && held_ && preconditioner_ == tried) origin_ = {found_, outcome, tried, simd_};
   else origin_.reset();
-  PetscCall(enter(held_ ? State::kInUse : State::kRefused, failure_ ? failure_ : policy_.forced() ? kForced : kRepaid));
+  PetscCall(enter(held_ ? State::kInUse : State::kRefused, failure_ ? failure_ : reasonToUse()));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

@@ -62,9 +62,9 @@ public:
   virtual bool noticesNewValues() const { return true; }
 
   // These are collective. The last is called if every rank has loaded, or if it needs no other rank.
-  virtual PetscErrorCode inspect(Votes &votes)                                                 = 0;
-  virtual PetscErrorCode load(const Agreed<Votes> &found, bool preconditioner, Votes &votes)   = 0;
-  virtual bool           verifiesAlone(const Agreed<Votes> &found, bool preconditioner) const  = 0;
+  virtual PetscErrorCode inspect(Votes &votes)                                                                       = 0;
+  virtual PetscErrorCode load(const Agreed<Votes> &found, bool preconditioner, Votes &votes)                         = 0;
+  virtual bool           verifiesAlone(const Agreed<Votes> &found, bool preconditioner) const                        = 0;
   virtual PetscErrorCode verify(const Agreed<Votes> &found, bool preconditioner, const Sample &sample, Votes &votes) = 0;
 
   virtual void verified() {} // no more comparisons follow
@@ -80,6 +80,8 @@ public:
 
   // Gives up the native matrix for that reason, if the preconditioner can serve without it; and says whether it did
   virtual bool dropMatrixAlone(const char * /* reason */) { return false; }
+
+  bool single = false; // from the next inspection on, the preconditioner's matrices are to be kept as floats
 };
 
 // Collective. Applies PETSc's preconditioner to the residual, as the solve is about to anyway, and shows both; or else shows nothing.
@@ -108,7 +110,8 @@ public:
   // Notes this rank's time for a block that made all its own applications
   void timed(int width, Real seconds);
 
-  // Each reduction of a block or a measure sums these.
+  // A reduction of a block or a measure sums these, if there are any. All ranks answer alike.
+  bool           hasVotes() const { return state_ == State::kInspected || keepsClock(); }
   const Votes   &votes() const { return votes_; }
   PetscErrorCode tally(const Agreed<Votes> &total);
 
@@ -121,6 +124,7 @@ public:
   const char *preconditionerReason() const { return preconditionerReason_; }
   bool        served() const { return inUse() || state_ == State::kCompared; }
   bool        preconditionerServed() const { return served() && preconditioner_; }
+  const char *storage() const; // of a preconditioner that is served, if floats were asked for; or null
   std::size_t bytes() const { return natives_ ? natives_->bytes() : 0; }
 
   // Why the latest solve ended with PETSc's matrix, and with PETSc's preconditioner; null for one that was native
@@ -150,6 +154,8 @@ private:
 
   bool           keepsClock() const { return usable_ && !policy_.forced() && !reproducible_ && natives_->keepsClock(); }
   bool           matchesOrigin(const Votes &found) const;
+  PetscErrorCode prepare(const Agreed<RemainingWork> &work, const Sampler &sampler);
+  const char    *reasonToUse() const;
   PetscErrorCode checkShelf();
   PetscErrorCode look(const Agreed<RemainingWork> &work);
   PetscErrorCode review(const Agreed<Votes> &found);
@@ -164,6 +170,7 @@ private:
   Policy                           policy_;
   Stopwatch                        stopwatch_;
   bool                             held_ = false, preconditionerHeld_ = false, dropAtNextSolve_ = false;
+  bool                             floatsFailed_ = false;                                 // they changed the preconditioner too much
   const char                      *failure_ = nullptr, *preconditionerFailure_ = nullptr; // of the latest attempt
 
   std::optional<Origin> origin_;          // while the native operators are as they were built, and no inspection has seen a change
@@ -172,7 +179,7 @@ private:
   // The state of a solve
   const System  *system_       = nullptr;
   KSPSStepCGSIMD simd_         = KSP_SSTEPCG_SIMD_AUTO;
-  bool           reproducible_ = false, usable_ = false;
+  bool           reproducible_ = false, usable_ = false, insists_ = false, wantsFloats_ = false;
   State          state_ = State::kRefused;
   Votes          votes_;
   Agreed<Votes>  found_;

@@ -78,7 +78,7 @@ PetscErrorCode verify(Compared what, const System &system, const Application &ou
                       const Sample &sample, bool *agrees)
 {
   const bool    product   = what == Compared::kProduct;
-  const Vec answer = sample.in ? sample.out : space.out;
+  const Vec     answer    = sample.in ? sample.out : space.out;
   MatNullSpace  nullSpace = nullptr;
   const Scalar *expected;
   Scalar       *difference;
@@ -108,7 +108,7 @@ PetscErrorCode verify(Compared what, const System &system, const Application &ou
   PetscCall(VecRestoreArray(space.in, &difference));
   if (nullSpace) PetscCall(MatNullSpaceRemove(nullSpace, space.in));
   PetscCall(VecGetArray(space.in, &difference));
-  *agrees = ours && within(product ? kProductTolerance : kPreconditionerTolerance, !sample.in, space.rows, arrays.weight.data(), difference, expected);
+  *agrees = ours && within(toleranceOf(what), !sample.in, space.rows, arrays.weight.data(), difference, expected);
   PetscCall(VecRestoreArray(space.in, &difference));
   PetscCall(VecRestoreArrayRead(answer, &expected));
   PetscFunctionReturn(PETSC_SUCCESS);

@@ -8,15 +8,23 @@ namespace sstepcg {
 
 // A product differs by the order of its sums alone. Triangular solves and coarse solves magnify rounding.
 constexpr Real kProductTolerance = 1e3 * kEpsilon, kPreconditionerTolerance = 1e6 * kEpsilon;
+// Floats can change a preconditioner by their epsilon times the condition of a level. A change within this share costs CG no step.
+constexpr Real kRoundedTolerance = 1e-4;
 // Enough rows that noise leaves none of their runs small
 constexpr Index kRunRows = 32;
 // The input of a native operator's first application to noise, over that of the second
 constexpr Real kFirstInput = -2;
 
 enum class Compared {
-  kProduct,       // with MatMult()
-  kPreconditioner // with PCApply(), apart from a null space
+  kProduct,        // with MatMult()
+  kPreconditioner, // with PCApply(), apart from a null space
+  kRounded         // the same, for one that is kept in floats
 };
+
+constexpr Real toleranceOf(Compared what)
+{
+  return what == Compared::kProduct ? kProductTolerance : what == Compared::kRounded ? kRoundedTolerance : kPreconditionerTolerance;
+}
 
 // The arrays of a comparison, which are made before the ranks agree that they have the memory
 struct VerificationSpace {

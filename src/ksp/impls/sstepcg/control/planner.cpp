@@ -96,6 +96,7 @@ BlockPlan Planner::next(const Goal &goal, const SolveStatus &now)
 
   if (!adaptive_) return {first && goal.testFirst, width};
   if (steps < history_.plainSteps()) width = 0;
+  if (!goal.ownTest && goal.relative == 0 && goal.most <= kUsualWidth) return {false, 0}; // a smoother, with no time to learn an interval
   if (goal.ownTest) width = std::min(width, widthUnderOwnTest(steps));
   if (steps <= Progress::kShort) {
     const Real least = std::max(leastSteps(goal, now), static_cast<Real>(goal.least));

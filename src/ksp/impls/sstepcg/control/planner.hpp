@@ -15,7 +15,7 @@ struct Goal {
   bool     ownTest   = false; // the program's, which may stop it anywhere
   bool     testFirst = false; // step 0 is to be tested before anything is built
   PetscInt least = 0, most = 0;
-  Real pace = 0; // that the preconditioner usually has, as Costs gives it
+  Real     pace = 0; // that the preconditioner usually has, as Costs gives it
 };
 
 // Where the solve stands

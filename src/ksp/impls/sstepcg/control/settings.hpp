@@ -10,17 +10,19 @@ namespace sstepcg {
 struct Settings {
   static constexpr int kDefaultS = 4;
 
-  int                 s        = kDefaultS;
-  bool                sGiven   = false;
-  bool                autoS    = false;
-  bool                adaptive = true;
-  bool                replace  = true;
+  int                 s             = kDefaultS;
+  bool                sGiven        = false;
+  bool                standsInForCG = false; // by -sstepcg_replace_cg
+  bool                autoS         = false;
+  bool                adaptive      = true;
+  bool                replace       = true;
   GramSettings        gram;
   KSPSStepCGEstimator estimator = KSP_SSTEPCG_ESTIMATOR_RITZ;
   Real                emin = 0, emax = 0; // both 0 unless the user gave bounds
   KSPSStepCGBackend   backend   = KSP_SSTEPCG_BACKEND_AUTO;
   KSPSStepCGSIMD      simd      = KSP_SSTEPCG_SIMD_AUTO;
   KSPSStepCGFused     fused     = KSP_SSTEPCG_FUSED_AUTO;
+  KSPSStepCGPCStorage storage   = KSP_SSTEPCG_PC_STORAGE_DOUBLE;
   Real                cacheSize = 0; // megabytes a rank, or 0 to ask the machine
 
   Real maxMemory    = -1; // megabytes a rank for the native operators, or negative for what the machine has free

@@ -5,7 +5,7 @@ namespace sstepcg {
 // An elimination rounds an entry and its mirror image differently, and hands that on. Each is an entry of the matrix over a pivot.
 bool Factors::symmetric() const
 {
-  bool           result     = true;
+  bool result = true;
 
   if (!lower.entries.rows) return true;
   lower.withValues([&](const auto &below) {

@@ -31,7 +31,7 @@ struct SeriesPlan {
   int  vectors   = 0;          // that they touch
   int  blockSize = 1;          // of the scaling between them
   Real asymmetry = kAsymmetry; // that its upper half may leave out
-  bool swept = false; // sweeps choose the order of its rows, and may join a product to their last
+  bool swept     = false;      // sweeps choose the order of its rows, and may join a product to their last
 };
 
 // The exchange of ghosts. All of it is collective.

@@ -16,9 +16,10 @@ PetscErrorCode ParallelMatrix::run(const Series &series)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+// A device gains by a second copy in floats. The host does not, as its products find the first in cache.
 PetscErrorCode ParallelMatrix::shareOrLoad(const Space &space, ParallelMatrix **result, bool *loaded)
 {
-  *result = space.matrix && source() && space.matrix->source() == source() ? space.matrix : this;
+  *result = space.matrix && source() && space.matrix->source() == source() && !(space.single && executor_.onDevice()) ? space.matrix : this;
   return *result == this ? load(space, loaded) : PETSC_SUCCESS;
 }
 

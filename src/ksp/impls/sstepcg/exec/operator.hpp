@@ -16,6 +16,7 @@ struct Space {
   ParallelMatrix *matrix   = nullptr;          // the solver's own, if it acts on these vectors
   ParallelMatrix *smoothed = nullptr;          // the A of Operator::smooth(), if that is to be called
   bool            inPlace  = false;            // and whether that may be with a polynomial that is in place
+  bool            single   = false;            // matrices may keep their entries as floats, if that leaves the operator symmetric
 };
 
 // Called on ranges of rows that a product has just finished, while they are in cache

@@ -715,6 +715,52 @@ PetscErrorCode KSPSStepCGGetCacheSize(KSP ksp, PetscReal *megabytes)
 }
 
 /*@
+  KSPSStepCGSetPCStorage - Sets the type in which the native preconditioner keeps the entries of its matrices
+
+  Logically Collective
+
+  Input Parameters:
++ ksp     - the solver
+- storage - `KSP_SSTEPCG_PC_STORAGE_DOUBLE`, the default, or `KSP_SSTEPCG_PC_STORAGE_SINGLE`
+
+  Options Database Key:
+. -ksp_sstepcg_pc_storage <double,single> - the type
+
+  Level: advanced
+
+  Note:
+  Vectors, arithmetic, the solver's own matrix and the coarsest solve stay double. So does a preconditioner that floats would change too much,
+  and `KSPView()` then says so. With single storage the native operators are built before the first step, however short the solve is.
+
+.seealso: `KSPSSTEPCG`, `KSPSStepCGGetPCStorage()`, `KSPSStepCGSetFused()`
+@*/
+PetscErrorCode KSPSStepCGSetPCStorage(KSP ksp, KSPSStepCGPCStorage storage)
+{
+  return setInRange(ksp, "-ksp_sstepcg_pc_storage", storage, 0, KSP_SSTEPCG_PC_STORAGE_SINGLE,
+                    [&](Context &data) { data.settings.storage = storage; });
+}
+
+/*@
+  KSPSStepCGGetPCStorage - Gets the type that the native preconditioner is asked to keep the entries of its matrices in
+
+  Not Collective
+
+  Input Parameter:
+. ksp - the solver
+
+  Output Parameter:
+. storage - as given to `KSPSStepCGSetPCStorage()`
+
+  Level: advanced
+
+.seealso: `KSPSSTEPCG`, `KSPSStepCGSetPCStorage()`
+@*/
+PetscErrorCode KSPSStepCGGetPCStorage(KSP ksp, KSPSStepCGPCStorage *storage)
+{
+  return get(ksp, storage, [](const Context &data) { return data.settings.storage; });
+}
+
+/*@
   KSPSStepCGSetMaxMemory - Sets how much memory the native operators may keep on each rank
 
   Logically Collective

@@ -5,6 +5,7 @@ const char *const KSPSStepCGGramSolvers[] = {"fgs", "cholesky", "KSPSStepCGGramS
 const char *const KSPSStepCGEstimators[]  = {"ritz", "power", "KSPSStepCGEstimator", "KSP_SSTEPCG_ESTIMATOR_", nullptr};
 const char *const KSPSStepCGBackends[]    = {"auto", "vec", "host", "cuda", "cublas", "KSPSStepCGBackend", "KSP_SSTEPCG_BACKEND_", nullptr};
 const char *const KSPSStepCGSIMDs[]       = {"auto", "baseline", "avx2", "avx512", "KSPSStepCGSIMD", "KSP_SSTEPCG_SIMD_", nullptr};
+const char *const KSPSStepCGPCStorages[]  = {"double", "single", "KSPSStepCGPCStorage", "KSP_SSTEPCG_PC_STORAGE_", nullptr};
 const char *const KSPSStepCGFuseds[]      = {"auto", "on", "off", "KSPSStepCGFused", "KSP_SSTEPCG_FUSED_", nullptr};
 
 namespace sstepcg {
@@ -123,6 +124,8 @@ PetscErrorCode KSPSetFromOptions_SStepCG(KSP ksp, OptionItems PetscOptionsObject
                         KSPSStepCGSetSIMD));
   PetscCall(read.choice("-ksp_sstepcg_fused", "Use of native operators of the matrix and the preconditioner", "KSPSStepCGSetFused",
                         KSPSStepCGFuseds, now.fused, KSPSStepCGSetFused));
+  PetscCall(read.choice("-ksp_sstepcg_pc_storage", "Type of the entries of the preconditioner's matrices", "KSPSStepCGSetPCStorage",
+                        KSPSStepCGPCStorages, now.storage, KSPSStepCGSetPCStorage));
   PetscCall(read.real("-ksp_sstepcg_cache_size", "Megabytes of last-level cache for each rank, or 0 to ask the machine",
                       "KSPSStepCGSetCacheSize", now.cacheSize, KSPSStepCGSetCacheSize));
   PetscCall(read.real("-ksp_sstepcg_max_memory", "Megabytes that each rank's native operators may take, or negative for what is free",

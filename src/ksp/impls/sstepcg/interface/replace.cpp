@@ -82,9 +82,10 @@ PetscErrorCode create(KSP ksp)
   PetscCall(PetscOptionsGetBool(object(ksp)->options, nullptr, "-sstepcg_replace_cg", &replace, nullptr));
   if (!replace) PetscFunctionReturn(createCG(ksp));
   PetscCall(createOurs(ksp));
-  ksp->ops->solve          = KSPSolve_Replaced;
-  ksp->ops->setfromoptions = KSPSetFromOptions_Replaced;
-  ksp->ops->view           = KSPView_Replaced;
+  context(ksp).settings.standsInForCG = true;
+  ksp->ops->solve                     = KSPSolve_Replaced;
+  ksp->ops->setfromoptions            = KSPSetFromOptions_Replaced;
+  ksp->ops->view                      = KSPView_Replaced;
   PetscCall(readCommonOptions(ksp));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -151,6 +151,7 @@ PetscErrorCode KSPDestroy_SStepCG(KSP ksp)
 . -ksp_sstepcg_backend <auto,...>          - see `KSPSStepCGSetBackend()`
 . -ksp_sstepcg_simd <auto,...>             - see `KSPSStepCGSetSIMD()`
 . -ksp_sstepcg_fused <auto,on,off>         - see `KSPSStepCGSetFused()`
+. -ksp_sstepcg_pc_storage <double,single>  - see `KSPSStepCGSetPCStorage()`
 . -ksp_sstepcg_max_memory <-1>             - see `KSPSStepCGSetMaxMemory()`
 . -ksp_sstepcg_reproducible                - a solve's bits depend on no earlier solve, see `KSPSStepCGSetReproducible()`
 . -ksp_sstepcg_summary                     - print what its solves came to, in `PetscFinalize()`; with no prefix, for every `KSP`

@@ -21,7 +21,7 @@ struct System {
   bool     identityPC     = false;   // M is the identity, so zp is z
   bool     opaque         = false;   // A is a shell, which a callback can change unseen
   bool     multilevel     = false;   // an application of inv(M) is a whole cycle
-  Real pace = 0; // that such a cycle usually has, as Costs gives it
+  Real     pace           = 0;       // that such a cycle usually has, as Costs gives it
   bool     hasNullSpace   = false;
   bool     deferNullSpace = false; // the block loop removes the null space, not precondition()
 

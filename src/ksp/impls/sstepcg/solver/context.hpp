@@ -46,6 +46,7 @@ struct SolveRecord {
   Real        objective           = 0; // or NaN, where it would have cost a reduction that nobody asked for
   const char *shortenedBecause    = nullptr;
   bool        intervalReplaced    = false;
+  bool        lean                = false; // every step was a plain one, by choice
   bool        rowsSolved          = false; // Dirichlet rows, before the others
   bool        residualCheckFailed = false; // b - Ax contradicted the test
   bool        nonFinite           = false; // the work vectors may hold NaNs

@@ -208,7 +208,7 @@ Goal Monitor::goal() const
   goal.ownTest   = ownTest();
   goal.least     = minimumIterations(ksp_);
   goal.most      = ksp_->max_it;
-  goal.pace = system_.pace;
+  goal.pace      = system_.pace;
   goal.testFirst = !ksp_->guess_zero || (system_.opaque && !skips); // a first block can be built again only from x = 0
   if (skips) return goal;
   goal.tolerance = progress_.norm() > tolerance() ? tolerance() : 0;

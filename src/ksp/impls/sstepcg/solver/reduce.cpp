@@ -23,7 +23,9 @@ PetscErrorCode Solver::reduce(Shape shape, bool hasZ, bool *valid)
   votes.cycleSeconds    = times_.whole;
   votes.reducingSeconds = times_.reducing;
   PetscCall(PetscTime(&built));
-  PetscCall(reducer_.sum(buffer_.data(), static_cast<int>(buffer_.size()), votes, total));
+  const int count = static_cast<int>(buffer_.size());
+  PetscCall(selector.hasVotes() || settings_.timesS() ? reducer_.sum(buffer_.data(), count, votes, total)
+                                                      : reducer_.sum(buffer_.data(), count));
   PetscCall(selector.tally(total));
   if (audit_.stage == Audit::kRiding) {
     audit_.squares = {buffer_.end()[-2], buffer_.back()};

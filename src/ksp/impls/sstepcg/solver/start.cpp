@@ -42,6 +42,26 @@ Real objectiveAtStart(KSP ksp)
   return ksp->guess_zero ? 0 : std::numeric_limits<Real>::quiet_NaN();
 }
 
+// Among the ranks of one node a reduction costs less than the vector work that a block adds. On a device it also stops the stream.
+PetscErrorCode preferLeanSteps(const System &system, Settings &settings)
+{
+  PetscMPIInt ranks, neighbours = 1;
+
+  PetscFunctionBegin;
+  if (!settings.standsInForCG || settings.sGiven || settings.autoS || !settings.adaptive || !hasType(system.x(), VECSEQ, VECMPI))
+    PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCallMPI(MPI_Comm_size(system.comm(), &ranks));
+#if defined(PETSC_HAVE_MPI_PROCESS_SHARED_MEMORY)
+  PetscShmComm shared; // which PETSc finds once for a communicator
+  MPI_Comm     node;
+  PetscCall(PetscShmCommGet(system.comm(), &shared));
+  PetscCall(PetscShmCommGetMpiShmComm(shared, &node));
+  PetscCallMPI(MPI_Comm_size(node, &neighbours));
+#endif
+  if (neighbours == ranks) settings.limitS(1);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 PetscErrorCode describeSystem(System &system, const Settings &settings, Context &context)
 {
   const MPI_Comm comm = PetscObjectComm(object(system.ksp));
@@ -73,9 +93,11 @@ PetscErrorCode Solver::start()
   PetscCall(monitor_.start());
   reducer_.raise(Reducer::kHasLoad); // until b has been read
   PetscCall(describeSystem(system_, settings_, context_));
+  PetscCall(preferLeanSteps(system_, settings_));
   if (context_.record.nonFinite) backend_.reset();
   context_.record.start(ksp->calc_sings, ksp->max_it);
   PetscCall(startVectors(ksp->guess_zero));
+  context_.record.lean      = settings_.lean();
   context_.record.objective = objectiveAtStart(ksp);
   if (settings_.hasRegion() && !ksp->guess_zero) PetscCall(firstObjective(system_, *backend_, &context_.record.objective));
   PetscCall(estimateInterval(system_, settings_, context_.findings));

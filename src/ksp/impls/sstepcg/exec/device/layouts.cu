@@ -138,7 +138,17 @@ __global__ void inverseKernel(Rows rows, const T *diagonal, const T *inverse, st
   if (const Rows row = threadRow(); row < rows) noteIfUnlike(inverseOfRealPart(diagonal[row]), inverse[row], unlike);
 }
 
+__global__ void narrowKernel(Rows count, const double *values, float *result)
+{
+  if (const Rows k = threadRow(); k < count) result[k] = static_cast<float>(values[k]);
+}
+
 } // namespace
+
+Error narrow(const Queue &queue, Rows count, const double *values, float *result)
+{
+  return launchThreads(queue, count, narrowKernel, count, values, result);
+}
 
 Error survey(const Queue &queue, const Pattern &pattern, Survey *result)
 {

@@ -60,6 +60,7 @@ PetscErrorCode DeviceMatrix::ownBlock(device::Matrix<Native> *block) const
                        {},
                        {notes_.data()->survey.offsets + diagonals_ - count, count}};
   }
+  block->floats = floats_.data();
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -185,6 +186,24 @@ PetscErrorCode DeviceMatrix::shortenColumns()
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+// Without room for the copy, the passes read the values as they are.
+PetscErrorCode DeviceMatrix::narrow()
+{
+  const Index            count = layout_ == Layout::kRows ? own_.entries : storedDiagonals() * device::diagonalStride(own_.rows);
+  device::Matrix<Native> block;
+
+  PetscFunctionBegin;
+  if (!space_.single || !count || !device_.allowance.take(floats_, count)) {
+    device_.allowance.giveBack(floats_);
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+  PetscCall(ownBlock(&block));
+  PetscCall(enqueue(0, [&](const device::Queue &queue) {
+    return device::narrow(queue, count, reinterpret_cast<const double *>(block.values), floats_.data());
+  }));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 PetscErrorCode DeviceMatrix::fill()
 {
   bool done = false;
@@ -193,10 +212,11 @@ PetscErrorCode DeviceMatrix::fill()
   scaling_ = nullptr;
   while (layout_ != Layout::kRows) {
     PetscCall(fillDiagonals(&done));
-    if (done) PetscFunctionReturn(PETSC_SUCCESS);
+    if (done) PetscFunctionReturn(narrow());
     layout_ = layout_ == Layout::kUpperDiagonals ? Layout::kDiagonals : Layout::kRows;
   }
   if (own_.entries && !std::exchange(shortened_, true)) PetscCall(shortenColumns());
+  PetscCall(narrow());
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -221,7 +241,7 @@ PetscErrorCode DeviceMatrix::multiply(const FusedSpmv &operation, const RowVisit
   device::Pass<Native> pass = passOf(operation);
 
   PetscFunctionBegin;
-  if (pass.inverse && !scaling_ && layout_ == Layout::kUpperDiagonals) PetscCall(recognise(pass.inverse));
+  if (pass.inverse && !scaling_ && !floats_.data() && layout_ == Layout::kUpperDiagonals) PetscCall(recognise(pass.inverse));
   pass.divides = pass.inverse && pass.inverse == scaling_ && divides_;
   if (pass.divides) pass.inverse = nullptr;
   if (!own_.entries) pass.input = nullptr;
@@ -247,8 +267,8 @@ std::string DeviceMatrix::describe() const
 
 std::size_t DeviceMatrix::bytes() const
 {
-  return notes_.bytes() + values_.bytes() + bases_.bytes() + near_.bytes() + boundary_.bytes() + own_.bytes() + outside_.bytes() +
-         transposed_[0].bytes() + transposed_[1].bytes() + boundaryInput_.bytes() + (halo_ ? halo_->bytes() : 0);
+  return notes_.bytes() + values_.bytes() + floats_.bytes() + bases_.bytes() + near_.bytes() + boundary_.bytes() + own_.bytes() +
+         outside_.bytes() + transposed_[0].bytes() + transposed_[1].bytes() + boundaryInput_.bytes() + (halo_ ? halo_->bytes() : 0);
 }
 
 } // namespace sstepcg

@@ -59,6 +59,7 @@ private:
   PetscErrorCode findDiagonals();
   PetscErrorCode fillDiagonals(bool *done);
   PetscErrorCode shortenColumns();
+  PetscErrorCode narrow();
   PetscErrorCode recognise(const Native *inverse);
   PetscErrorCode fetchAnswer(std::int32_t *answer) { return device_.download(&notes_.data()->answer, answer, sizeof *answer); }
   int            storedDiagonals() const { return layout_ == device::Layout::kUpperDiagonals ? diagonals_ / 2 + 1 : diagonals_; }
@@ -75,6 +76,7 @@ private:
 
   DeviceArray<Notes>         notes_;
   DeviceArray<Native>        values_;
+  DeviceArray<float>         floats_; // of the own block, in any layout
   DeviceArray<std::int32_t>  bases_;
   DeviceArray<std::uint16_t> near_;
 

@@ -4,6 +4,8 @@
 // leave it the registers for that: without them the compiler aims at full occupancy, and waits for each load before the next.
 #include "sparse.cuh"
 
+#include <type_traits>
+
 namespace sstepcg::device {
 namespace {
 
@@ -14,8 +16,8 @@ template <class T>
 constexpr int kBlocksOf = sizeof(T) > sizeof(double) ? kBlocksEach / 2 : kBlocksEach;
 
 // The products of a row's entries from `next` to `end`, in steps of `lanes`
-template <class T, class Column>
-__device__ T addEntries(const T *values, const T *input, int next, int end, int lanes, const Column &columnAt)
+template <class Value, class T, class Column>
+__device__ T addEntries(const Value *values, const T *input, int next, int end, int lanes, const Column &columnAt)
 {
   T sum{};
 #pragma unroll 1
@@ -26,7 +28,7 @@ __device__ T addEntries(const T *values, const T *input, int next, int end, int 
     for (int k = 0; k < kTurnEntries; ++k) {
       const int entry = next + k * lanes;
       column[k]       = entry < end ? columnAt(entry) : -1;
-      value[k]        = entry < end ? values[entry] : T{};
+      value[k]        = entry < end ? T{values[entry]} : T{};
     }
 #pragma unroll
     for (int k = 0; k < kTurnEntries; ++k) factor[k] = column[k] < 0 ? T{} : input[column[k]];
@@ -36,21 +38,21 @@ __device__ T addEntries(const T *values, const T *input, int next, int end, int 
   return sum;
 }
 
-template <class T>
-__device__ T shareOfRow(const Matrix<T> &A, const T *input, Rows row, int lane)
+template <class T, class Value>
+__device__ T shareOfRow(const Matrix<T> &A, const Value *values, const T *input, Rows row, int lane)
 {
   const Rows         start  = startOf(A.pattern, row);
   const int          length = static_cast<int>(startOf(A.pattern, row + 1) - start), lanes = 1 << A.pattern.laneBits;
   const std::int32_t base = A.shortColumns.bases ? A.shortColumns.bases[row / kWarp] : -1;
-  if (base < 0) return addEntries(A.values + start, input, lane, length, lanes, [&](int k) { return columnOf(A.pattern, start + k); });
+  if (base < 0) return addEntries(values + start, input, lane, length, lanes, [&](int k) { return columnOf(A.pattern, start + k); });
   const std::uint16_t *near = A.shortColumns.near + start;
-  return addEntries(A.values + start, input + base, lane, length, lanes, [&](int k) { return static_cast<int>(near[k]); });
+  return addEntries(values + start, input + base, lane, length, lanes, [&](int k) { return static_cast<int>(near[k]); });
 }
 
 // With `Mirrored`, the row's entry on the main diagonal is given, and each diagonal above that also stands for its mirror image. The
 // threads of earlier rows have just read that part of it, so it comes from the cache.
-template <bool Mirrored, class T>
-__device__ T addDiagonals(const Matrix<T> &A, const T *input, unsigned row, T main)
+template <bool Mirrored, class T, class Value>
+__device__ T addDiagonals(const Matrix<T> &A, const Value *values, const T *input, unsigned row, T main)
 {
   constexpr int  kBatch = Mirrored ? 4 : 8;
   const unsigned rows   = A.pattern.rows;
@@ -65,11 +67,11 @@ __device__ T addDiagonals(const Matrix<T> &A, const T *input, unsigned row, T ma
     for (int k = 0; k < kBatch; ++k) offset[k] = first + k < A.diagonals.count ? A.diagonals.offsets[first + k] : rows;
 #pragma unroll
     for (int k = 0; k < kBatch; ++k) {
-      const T *diagonal = A.values + (first + k) * stride;
+      const Value *diagonal = values + (first + k) * stride;
 #pragma unroll
       for (int side = 0; side <= Mirrored; ++side) {
         const unsigned column = side ? row - offset[k] : row + offset[k]; // which wraps round if it is negative
-        value[k][side]        = column < rows ? diagonal[side ? column : row] : T{};
+        value[k][side]        = column < rows ? T{diagonal[side ? column : row]} : T{};
         factor[k][side]       = column < rows ? input[column] : T{};
       }
     }
@@ -108,8 +110,8 @@ struct Operands {
 };
 
 // All threads of a warp must call it.
-template <Layout Kind, class T>
-__device__ void runThread(const Pass<T> &pass, Rows thread)
+template <Layout Kind, class T, class Value>
+__device__ void runThreadOn(const Pass<T> &pass, const Value *values, Rows thread)
 {
   const Matrix<T> &A    = pass.A;
   const int        bits = Kind == Layout::kRows ? A.pattern.laneBits : 0, lane = static_cast<int>(thread) & ((1 << bits) - 1);
@@ -120,15 +122,23 @@ __device__ void runThread(const Pass<T> &pass, Rows thread)
   T                product{};
 
   if (writes) operands.load(pass, target);
-  if constexpr (Kind == Layout::kRows) product = sumOfLanes(inside ? shareOfRow(A, pass.input, row, lane) : T{}, 1 << bits);
+  if constexpr (Kind == Layout::kRows) product = sumOfLanes(inside ? shareOfRow(A, values, pass.input, row, lane) : T{}, 1 << bits);
   else if constexpr (Kind == Layout::kNone) product = inside && pass.input ? pass.input[row] : T{};
   else if (inside) {
     constexpr bool kMirrored = Kind == Layout::kUpperDiagonals;
-    const T        main      = kMirrored ? A.values[row] : T{};
-    product                  = addDiagonals<kMirrored>(A, pass.input, static_cast<unsigned>(row), main);
+    const T        main      = kMirrored ? T{values[row]} : T{};
+    product                  = addDiagonals<kMirrored>(A, values, pass.input, static_cast<unsigned>(row), main);
     if (kMirrored && pass.divides) operands.inverse = inverseOfRealPart(main);
   }
   if (writes) operands.store(pass, target, product);
+}
+
+template <Layout Kind, class T>
+__device__ void runThread(const Pass<T> &pass, Rows thread)
+{
+  if constexpr (Kind != Layout::kNone && std::is_same_v<T, double>)
+    if (pass.A.floats) return runThreadOn<Kind>(pass, pass.A.floats, thread);
+  runThreadOn<Kind>(pass, pass.A.values, thread);
 }
 
 template <Layout Kind, class T>

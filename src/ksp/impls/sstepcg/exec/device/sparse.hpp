@@ -62,7 +62,8 @@ struct Matrix {
   const T            *values = nullptr;
   ShortColumns        shortColumns;
   Diagonals           diagonals;
-  const std::int32_t *list = nullptr; // for kRows: null, or the row of the result that each of its rows belongs to
+  const float        *floats = nullptr; // null, or a rounded copy of real values, which a pass then reads
+  const std::int32_t *list   = nullptr; // for kRows: null, or the row of the result that each of its rows belongs to
 };
 
 // layouts.cu
@@ -90,6 +91,9 @@ Error fillDiagonals(const Queue &queue, const Pattern &pattern, const T *values,
 // Sets *unlike to whether any entry of `inverse` differs by more than rounding from the inverse of the real part of `diagonal`'s
 template <class T>
 Error compareInverse(const Queue &queue, Rows rows, const T *diagonal, const T *inverse, std::int32_t *unlike);
+
+// Rounds that many values
+Error narrow(const Queue &queue, Rows count, const double *values, float *result);
 
 // passes.cu
 

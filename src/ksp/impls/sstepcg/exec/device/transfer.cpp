@@ -37,6 +37,7 @@ private:
     bool there = false;
 
     PetscFunctionBegin;
+    space_.single = false; // as the restriction is, which must stay its transpose
     PetscCall(static_cast<Loadable &>(P_).load(space_, loaded));
     if (level_.r) PetscCall(willWrite(level_.r, false, &borrowed_, &there));
     if (!P_.source() && !std::exchange(transposed_, true)) PetscCall(P_.transpose(loaded));

@@ -3,7 +3,7 @@
 #pragma once
 
 #include "describe/csr.hpp"
-#include "exec/spmv.hpp"
+#include "values.hpp"
 
 #include <vector>
 
@@ -19,7 +19,8 @@ public:
 
   // The entry of row i in column i + offset is values()[i + placeOf(offset)].
   std::int32_t  placeOf(std::int32_t offset) const;
-  const Scalar *values() const { return values_.data(); }
+  Values       &values() { return values_; }
+  const Values &values() const { return values_; }
   std::size_t   bytes() const { return values_.bytes(); }
 
   // The slices are written in ascending order, each in one of these two ways. The first takes the slots of a diagonal
@@ -32,7 +33,7 @@ private:
 
   std::vector<std::int32_t> distances_;
   Index                     stride_ = 0;
-  AlignedArray<Scalar>      values_;
+  Values                    values_;
 };
 
 } // namespace sstepcg

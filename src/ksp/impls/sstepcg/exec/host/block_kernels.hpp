@@ -11,30 +11,32 @@ constexpr decltype(SparseKernels::multiplyUpper) multiplyUpper = nullptr;
 constexpr decltype(SparseKernels::addBlocks)     addBlocks = nullptr, addBlocksTransposed = nullptr;
 constexpr decltype(SparseKernels::solveBlocks)   solveBlocks = nullptr;
 #else
-typedef double BlockRow __attribute__((vector_size(kBlockLanes * sizeof(double)), aligned(sizeof(double))));
+using BlockRow = UnalignedQuad;
+static_assert(sizeof(BlockRow) == kBlockLanes * sizeof(Scalar));
 
 // The sums at the band's far edge are met in no order. So they are fetched this many blocks ahead, which stays within the line after an array.
 constexpr Index kBlocksAhead = 15;
 
 // The sums of one row of blocks with x, and of its transpose with the entries that it is given
-template <int N>
+template <int N, class Value>
 struct BlockSums {
-  BlockRow along[N] = {};
-  Scalar   own[N]   = {};
+  const Value *entries;
+  BlockRow     along[N] = {};
+  Scalar       own[N]   = {};
 
   // From block `first` up to `last`; either product may be left out
   template <bool Along, bool Across>
   INLINED void add(const BlockView &matrix, Index first, Index last, const Scalar *x, Scalar *sums, Index direction = 1)
   {
     const Index ahead = direction * 4096;
-    for (const Scalar *values = matrix.values + first * N * N; first < last; ++first, values += Index{N} * N) {
+    for (const Value *values = entries + first * N * N; first < last; ++first, values += Index{N} * N) {
       const Index column = matrix.column[first];
       BlockRow    across = {};
       __builtin_prefetch(reinterpret_cast<const char *>(values) + ahead);
-      if (N > 2) __builtin_prefetch(reinterpret_cast<const char *>(values) + ahead + 64);
+      if (N * N * sizeof(Value) > 64) __builtin_prefetch(reinterpret_cast<const char *>(values) + ahead + 64);
       if (Across) __builtin_prefetch(sums + Index{matrix.column[first + kBlocksAhead]} * kBlockLanes, 1);
       UNROLLED (Index r = 0; r < N; ++r) {
-        const BlockRow row = *reinterpret_cast<const BlockRow *>(values + r * N);
+        const BlockRow row = loadQuad(values + r * N);
         if (Along) along[r] += row * *reinterpret_cast<const BlockRow *>(x + column * N);
         if (Across) across = r ? across + row * own[r] : row * own[r];
       }
@@ -54,10 +56,12 @@ struct BlockSums {
 template <class Body>
 INLINED void forNodes(Index begin, Index end, const BlockView &matrix, const Body &body)
 {
-  specialise<kBlockLanes - 1>(matrix.size - 1, [&](auto less) {
-    constexpr int N = less() + 1;
-    for (Index node = begin / N; node * N < end && node < matrix.nodes; ++node)
-      body(node, BlockSums<N>{}, std::integral_constant<int, N>{});
+  withValues(matrix.values, [&](const auto *entries) {
+    specialise<kBlockLanes - 1>(matrix.size - 1, [&](auto less) {
+      constexpr int N = less() + 1;
+      for (Index node = begin / N; node * N < end && node < matrix.nodes; ++node)
+        body(node, BlockSums<N, std::decay_t<decltype(*entries)>>{entries}, std::integral_constant<int, N>{});
+    });
   });
 }
 

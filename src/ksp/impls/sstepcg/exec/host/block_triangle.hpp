@@ -11,6 +11,7 @@ public:
   // For a sweep in that direction. It fails unless the entries outside the diagonal blocks are all whole blocks.
   bool layOut(const Csr &entries, int direction);
   void fill(const ScaledTriangle &triangle);
+  void narrow() { far_.narrow(); }
 
   // y = inv(I - T) scaling t, on vectors that are padded to whole slices. The scaling may be null, and t may be y.
   void solve(const SparseKernels &kernels, const Scalar *scaling, const Scalar *t, Scalar *y) const;

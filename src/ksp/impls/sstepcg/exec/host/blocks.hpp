@@ -2,6 +2,7 @@
 #pragma once
 
 #include "orderings.hpp"
+#include "values.hpp"
 
 namespace sstepcg {
 
@@ -28,10 +29,12 @@ public:
   // The same for an upper half. It fails unless every entry mirrors() its image.
   bool fillUpper(const Csr &matrix, const Ordering &order, Real tolerance);
 
+  void narrow() { values_.narrow(); }
+
   int         size() const { return size_; } // of the blocks; 0 if there are none
-  Index       entries() const { return static_cast<Index>(values_.bytes() / sizeof(Scalar)); }
+  Index       entries() const { return static_cast<Index>(values_.size()); }
   Index       lastColumn(Index begin, Index end) const; // that these rows read
-  BlockView   view() const { return {size_, nodes_, start_.data(), column_.data(), values_.data()}; }
+  BlockView   view() const { return {size_, nodes_, start_.data(), column_.data(), values_.view()}; }
   std::size_t bytes() const { return start_.bytes() + column_.bytes() + source_.bytes() + values_.bytes(); }
 
 private:
@@ -39,12 +42,13 @@ private:
   Index                       nodes_ = 0;
   AlignedArray<std::int32_t>  start_, column_;
   AlignedArray<std::uint16_t> source_; // each block's place in its row of the matrix
-  AlignedArray<Scalar>        values_;
+  Values                      values_;
 };
 
 template <class Value>
 void BlockMatrix::fill(const Csr &matrix, const Ordering &rows, Index firstNode, Index endNode, const Value &value)
 {
+  values_.widen();
   withSize(size_, [&, value](auto n) {
     Scalar *to = values_.data() + start_[firstNode] * n() * n();
     for (Index node = firstNode; node < endNode; ++node) {

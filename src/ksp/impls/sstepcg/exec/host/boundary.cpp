@@ -24,6 +24,7 @@ void RowList::build(const Csr &matrix, std::vector<std::int32_t> rows, const Ord
 
 void RowList::refill(const Csr &matrix)
 {
+  slices_.widen();
   slices_.fill(select(matrix), {}, 0, size());
 }
 

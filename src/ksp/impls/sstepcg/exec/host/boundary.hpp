@@ -12,6 +12,7 @@ public:
   // The rows are given in the kernels' order.
   void build(const Csr &matrix, std::vector<std::int32_t> rows, const Ordering &rowOrder, const Ordering &columnOrder);
   void refill(const Csr &matrix);
+  void narrow() { slices_.narrow(); }
 
   // A product on the first `count` of them, and on the rest of their slice. All but its input is numbered like the list.
   void multiply(const SparseKernels &kernels, Index count, const FusedSpmv &product) const;
@@ -34,6 +35,7 @@ public:
   // Makes room for the shares of that many products
   void build(const Csr &halo, const Ordering &rowOrder, const Ordering &ghostOrder, int streams);
   void refill(const Csr &halo) { list_.refill(halo); }
+  void narrow() { list_.narrow(); }
 
   void formShare(const SparseKernels &kernels, const Scalar *ghosts, int stream) const;
   void addShare(Index begin, Index end, const FusedSpmv &product, const HostDiagonal *scaling, int stream) const;
@@ -62,6 +64,7 @@ public:
 
   void copy(const Csr &local, const Ordering &order, int layers);
   void refill(const Csr &local) { list_.refill(local); }
+  void narrow() { list_.narrow(); }
 
   // The product with the local columns, on the first so many layers
   void multiply(const SparseKernels &kernels, int layers, const FusedSpmv &product, const HostDiagonal *scaling) const;

@@ -1,30 +1,49 @@
-// Sparse rows for sweeps that must take them one at a time. Entries come in groups of four, with their columns beside them: so a
-// matrix is one stream, a row has no odd end, and no sum waits for another.
+// Sparse rows for sweeps that must take them one at a time. Entries come in groups of four: so a row has no odd end, and no sum waits for another.
 #pragma once
 
 #include "describe/csr.hpp"
+#include "values.hpp"
 
 #include <vector>
 
 namespace sstepcg {
 
-template <class Column>
 class GroupedRows {
 public:
-  static constexpr int kGroup = 4;
+  // First every row's length in turn, then allocate(), and then the entries of each row
+  void setRows(Index rows) { start_.allocateZeros((view_.rows = rows) + 1); }
+  void setLength(Index row, Index length)
+  {
+    start_[row + 1] = start_[row] + static_cast<std::uint32_t>(roundUp(length, kGroupEntries) / kGroupEntries);
+  }
 
-  // First every row's length, then allocate(), then the entries of each row in turn, padded with zeros in the column `spare`
-  void setRows(Index rows) { start_.allocateZeros(rows + 1); }
-  void setLength(Index row, Index length) { start_[row + 1] = start_[row] + static_cast<std::int32_t>((length + kGroup - 1) / kGroup); }
-  void allocate() { groups_.allocate(start_[static_cast<Index>(start_.bytes() / sizeof(std::int32_t)) - 1]); }
+  void allocate(Index columns)
+  {
+    const Index entries = Index{start_[view_.rows]} * kGroupEntries;
+    if (columns - 1 > std::numeric_limits<std::uint16_t>::max()) far_.allocate(entries);
+    else near_.allocate(entries);
+    values_.allocate(entries);
+    view_ = {view_.rows, start_.data(), near_.data(), far_.data(), values_.view()};
+  }
 
-  // entry(k) gives the column and the value of the row's entry k.
+  // entry(k) gives the column and the value of the row's entry k. The padding lies in the column `spare`.
   template <class Entry>
   void fill(Index row, Index length, Index spare, const Entry &entry)
   {
-    Group *const groups = groups_.data() + start_[row];
-    for (int lane = 0; length && lane < kGroup; ++lane) groups[(length - 1) / kGroup].set(lane, {spare, 0});
-    for (std::size_t k = 0; k < static_cast<std::size_t>(length); ++k) groups[k / kGroup].set(k % kGroup, entry(k));
+    const Index   first  = Index{start_[row]} * kGroupEntries;
+    Scalar *const values = values_.data() + first;
+    const auto    write  = [&](auto *columns) {
+      using Column = std::decay_t<decltype(*columns)>;
+      std::fill_n(columns + roundUp(length, kGroupEntries) - kGroupEntries, kGroupEntries, static_cast<Column>(spare));
+      std::fill_n(values + roundUp(length, kGroupEntries) - kGroupEntries, kGroupEntries, Scalar(0));
+      for (Index k = 0; k < length; ++k) {
+        const auto [column, value] = entry(k);
+        columns[k]                 = static_cast<Column>(column);
+        values[k]                  = value;
+      }
+    };
+    if (length && far_.data()) write(far_.data() + first);
+    else if (length) write(near_.data() + first);
   }
 
   // All that, for those rows of a matrix, none of which is empty
@@ -33,52 +52,28 @@ public:
     const auto count = static_cast<Index>(rows.size());
     setRows(count);
     for (Index k = 0; k < count; ++k) setLength(k, matrix.length(rows[k]));
-    allocate();
+    allocate(matrix.columns);
     for (Index k = 0; k < count; ++k) {
       const Index first = matrix.start[rows[k]];
-      fill(k, matrix.length(rows[k]), matrix.column[first], [&](Index j) { return std::pair(matrix.column[first + j], matrix.value[first + j]); });
+      fill(k, matrix.length(rows[k]), matrix.column[first],
+           [&](Index j) { return std::pair(matrix.column[first + j], matrix.value[first + j]); });
     }
   }
 
-  // A row times x, in a sweep that ascends (1) or descends (-1)
-  template <int Direction = 1>
-  Scalar dot(Index row, const Scalar *x) const
+  void narrow()
   {
-    Scalar          sums[kGroup] = {};
-    for (const Group *group = groups_.data() + start_[row], *end = groups_.data() + start_[row + 1]; group != end; ++group) {
-      __builtin_prefetch(reinterpret_cast<const char *>(group) + Direction * kAhead);
-      for (int lane = 0; lane < kGroup; ++lane) sums[lane] += group->value[lane] * x[group->column[lane]];
-    }
-    return (sums[0] + sums[2]) + (sums[1] + sums[3]);
+    values_.narrow();
+    view_.values = values_.view();
   }
 
-  // sums += a row times a factor, by its columns
-  void scatter(Index row, Scalar factor, Scalar *sums) const
-  {
-    for (const Group *group = groups_.data() + start_[row], *end = groups_.data() + start_[row + 1]; group != end; ++group) {
-      __builtin_prefetch(reinterpret_cast<const char *>(group) + kAhead);
-      for (int lane = 0; lane < kGroup; ++lane) sums[group->column[lane]] += group->value[lane] * factor;
-    }
-  }
-
-  std::size_t bytes() const { return start_.bytes() + groups_.bytes(); }
+  const GroupedView &view() const { return view_; }
+  std::size_t        bytes() const { return start_.bytes() + near_.bytes() + far_.bytes() + values_.bytes(); }
 
 private:
-  static constexpr Index kAhead = 2048; // bytes
-
-  struct Group {
-    Scalar value[kGroup];
-    Column column[kGroup];
-
-    void set(std::size_t lane, const std::pair<Index, Scalar> &entry)
-    {
-      column[lane] = static_cast<Column>(entry.first);
-      value[lane]  = entry.second;
-    }
-  };
-
-  AlignedArray<std::int32_t> start_;
-  AlignedArray<Group>        groups_;
+  AlignedArray<std::uint32_t> start_, far_;
+  AlignedArray<std::uint16_t> near_;
+  Values                      values_;
+  GroupedView                 view_{};
 };
 
 } // namespace sstepcg

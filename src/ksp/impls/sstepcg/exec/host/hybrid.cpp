@@ -12,7 +12,6 @@
 namespace sstepcg {
 namespace {
 
-template <class Column>
 class RowSweeps final : public HybridSmoother {
 public:
   using HybridSmoother::HybridSmoother;
@@ -76,7 +75,7 @@ private:
   template <int Direction = 1>
   Scalar rowResidual(Index k, const Scalar *b, const Scalar *x, Scalar diagonal) const
   {
-    return b[place_[k]] - sums_[place_[k]] - diagonal * x[place_[k]] - upper_.template dot<Direction>(k, x);
+    return b[place_[k]] - sums_[place_[k]] - diagonal * x[place_[k]] - dot(upper_, k, x, Direction);
   }
 
   void clearSums(Index begin, Index end) const
@@ -88,18 +87,18 @@ private:
   void addLower(Index begin, Index end, const Scalar *x) const
   {
     for (Index k = begin; k < end; ++k)
-      if (halved_) upper_.scatter(k, x[place_[k]], sums_.data());
-      else sums_[place_[k]] += lower_.dot(k, x);
+      if (halved_) scatter(upper_, k, x[place_[k]], sums_.data());
+      else sums_[place_[k]] += dot(lower_, k, x);
   }
 
   void addOwnOther(int colour, const Scalar *x) const
   {
-    for (Index k = ends_[colour]; k < ends_[colour + 1]; ++k) sums_[place_[k]] += other_.dot(k, x);
+    for (Index k = ends_[colour]; k < ends_[colour + 1]; ++k) sums_[place_[k]] += dot(other_, k, x);
   }
 
   void addMirroredOther(int colour, const Scalar *x) const
   {
-    for (Index k = ends_[colour]; halved_ && k < ends_[colour + 1]; ++k) other_.scatter(k, x[place_[k]], sums_.data());
+    for (Index k = ends_[colour]; halved_ && k < ends_[colour + 1]; ++k) scatter(other_, k, x[place_[k]], sums_.data());
   }
 
   void addOther(int colour, const Scalar *x) const
@@ -139,16 +138,15 @@ private:
       for (Index k = end - 1; k >= begin; --k) x[place[k]] = inverse[k] * rowResidual<-1>(k, b, x, excess ? -excess[k] : Scalar(0));
     else
       for (Index k = begin; k < end; ++k) {
-        const Scalar rest = zero ? Scalar(0) : upper_.dot(k, x) - (excess ? excess[k] * x[place[k]] : Scalar(0));
-        const Scalar y    = b[place[k]] - sums_[place[k]] - (halved_ ? Scalar(0) : lower_.dot(k, x));
+        const Scalar rest = zero ? Scalar(0) : dot(upper_, k, x) - (excess ? excess[k] * x[place[k]] : Scalar(0));
+        const Scalar y    = b[place[k]] - sums_[place[k]] - (halved_ ? Scalar(0) : dot(lower_, k, x));
         y_[k]             = y;
         x[place[k]]       = inverse[k] * (y - rest);
-        if (halved_) upper_.scatter(k, x[place[k]], sums_.data());
+        if (halved_) scatter(upper_, k, x[place[k]], sums_.data());
       }
     for (Index k = end - 1; k >= begin && phase.kind == Relaxation::kSymmetric; --k) {
-      const Scalar before = x[place[k]],
-                   after  = inverse[k] * (y_[k] + (excess ? excess[k] * before : Scalar(0)) - upper_.template dot<-1>(k, x));
-      x[place[k]]         = after;
+      const Scalar before = x[place[k]], after = inverse[k] * (y_[k] + (excess ? excess[k] * before : Scalar(0)) - dot(upper_, k, x, -1));
+      x[place[k]] = after;
       if (zero) change_[place[k]] = after - before;
     }
     PetscCall(PetscLogFlops(2.0 * static_cast<PetscLogDouble>(entries_) * static_cast<PetscLogDouble>(end - begin) /
@@ -161,7 +159,7 @@ private:
   {
     const bool          forward = phases_[0].kind == Relaxation::kForward;
     const Scalar *const excess = phases_[0].excess.data(), *const change = forward ? x : change_.data();
-    const Index         left = ends_[colours_];
+    const Index left = ends_[colours_];
 
     PetscFunctionBegin;
     PetscCall(halo_.begin(x));
@@ -171,7 +169,7 @@ private:
     for (const std::int32_t k : boundary_) sums_[place_[k]] -= k < left ? share_[k] : Scalar(0);
     PetscCall(addGhosts(0, space_.rows));
     for (Index k = 0; k < left; ++k)
-      r[place_[k]] = (excess ? excess[k] * change[place_[k]] : Scalar(0)) - sums_[place_[k]] - (forward ? upper_.dot(k, x) : Scalar(0));
+      r[place_[k]] = (excess ? excess[k] * change[place_[k]] : Scalar(0)) - sums_[place_[k]] - (forward ? dot(upper_, k, x) : Scalar(0));
     addOwnOther(colours_, x);
     addLower(left, space_.rows, x);
     for (Index k = left; k < space_.rows; ++k) r[place_[k]] = rowResidual(k, b, x, diagonal_[k]);
@@ -183,7 +181,7 @@ private:
   std::vector<std::int32_t> sortRows(const Csr &local, std::vector<std::int32_t> &order)
   {
     const std::vector<std::uint8_t> colour = colourRows(local);
-    std::vector<std::int32_t> turn(local.rows);
+    std::vector<std::int32_t>       turn(local.rows);
     for (int c = 0; c <= colours_; ++c) {
       ends_[c] = static_cast<Index>(order.size());
       for (std::int32_t row = 0; row < local.rows; ++row)
@@ -201,7 +199,7 @@ private:
   // halved, and a product with noise shows that it is not symmetric.
   bool split(const Csr &local, const std::vector<std::int32_t> &order, const std::vector<std::int32_t> &turn)
   {
-    const auto firstOf = [&](Index row) { return local.start[row] + (local.length(row) && local.column[local.start[row]] == row); };
+    const auto firstOf  = [&](Index row) { return local.start[row] + (local.length(row) && local.column[local.start[row]] == row); };
     const auto colourOf = [&](Index k) { return static_cast<int>(std::upper_bound(ends_, ends_ + colours_ + 1, k) - ends_ - 1); };
     Index      longest  = 0;
 
@@ -225,15 +223,15 @@ private:
     }
 
     std::vector<PetscInt> lists(3 * (longest + 1)); // of each part's entries in a row
-    PetscInt *const       others = lists.data(), *const lowers = others + longest + 1, *const uppers = lowers + longest + 1;
-    Scalar *const         noise  = change_.data();
+    PetscInt *const others = lists.data(), *const lowers = others + longest + 1, *const uppers = lowers + longest + 1;
+    Scalar *const noise = change_.data();
     for (Index k = 0; halved_ && k < local.rows; ++k)
       noise[place_[k]] = (1 + static_cast<Real>(mix(1, k) >> 40) / 0x1p24) / PetscSqrtReal(PetscAbsScalar(diagonal_[k]));
     clearSums(0, local.rows);
-    for (auto *part : {&other_, &lower_, &upper_}) part->allocate();
+    for (auto *part : {&other_, &lower_, &upper_}) part->allocate(local.rows);
     for (std::int32_t k = 0; k < local.rows; ++k) {
-      const auto begin = static_cast<std::int32_t>(ends_[colourOf(k)]), end = static_cast<std::int32_t>(ends_[colourOf(k) + 1]);
-      Index      other = 0, lower = 0, upper = 0;
+      const auto         begin = static_cast<std::int32_t>(ends_[colourOf(k)]), end = static_cast<std::int32_t>(ends_[colourOf(k) + 1]);
+      Index              other = 0, lower = 0, upper = 0;
       const std::int32_t least = halved_ ? 0 : begin; // before which columns are of the other colour
       for (PetscInt j = firstOf(order[k]), last = local.end[order[k]]; j < last; ++j) {
         const std::int32_t its = turn[local.column[j]];
@@ -242,8 +240,9 @@ private:
         lower += (its >= least) & (its < k);
         upper += (its >= k) & (its < end);
       }
-      const auto fill = [&](GroupedRows<Column> &part, Index count, const PetscInt *list) {
-        part.fill(k, count, place_[k], [&](Index j) { return std::pair(ordering().positionOf(local.column[list[j]]), local.value[list[j]]); });
+      const auto fill = [&](GroupedRows &part, Index count, const PetscInt *list) {
+        part.fill(k, count, place_[k],
+                  [&](Index j) { return std::pair(ordering().positionOf(local.column[list[j]]), local.value[list[j]]); });
       };
       fill(other_, other, others);
       fill(upper_, upper, uppers);
@@ -254,7 +253,7 @@ private:
       Scalar error = sums_[place_[k]];
       for (Index j = 0; j < lower; ++j) error -= local.value[lowers[j]] * noise[ordering().positionOf(local.column[lowers[j]])];
       if (!(PetscAbsScalar(error) <= kGalerkinAsymmetry * PetscAbsScalar(diagonal_[k] * noise[place_[k]]))) return false;
-      for (auto *part : {&other_, &upper_}) part->scatter(k, noise[place_[k]], sums_.data());
+      for (auto *part : {&other_, &upper_}) scatter(*part, k, noise[place_[k]], sums_.data());
     }
     return true;
   }
@@ -276,6 +275,8 @@ private:
         reading.push_back(order[k]);
       }
     ghosts_.copy(halo, reading);
+    for (auto *part : {&other_, &lower_, &upper_})
+      if (space_.single) part->narrow();
     for (Phase &phase : phases_) {
       phase.inverse.allocate(local.rows);
       if (phase.divisors) phase.excess.allocate(local.rows);
@@ -290,9 +291,9 @@ private:
   Phase phases_[2] = {{down_}, {up_}};
 
   Index                      ends_[4] = {}, entries_ = 0; // each colour's first row, the first that is left as it is, and the end
-  bool halved_ = false;
-  GroupedRows<Column>        other_, lower_, upper_;      // these and the next are in the sweeps' order
-  AlignedArray<std::int32_t> place_;                      // in the space
+  bool                       halved_ = false;
+  GroupedRows                other_, lower_, upper_; // these and the next are in the sweeps' order
+  AlignedArray<std::int32_t> place_;                 // in the space
   AlignedArray<Scalar>       diagonal_, y_, share_;
   AlignedArray<Scalar>       sums_, change_; // these two are in the space's order; the second is x" - x'
 };
@@ -338,8 +339,7 @@ std::unique_ptr<Smoother> HostExecutor::createRelaxation(const describe::Level &
   if (down.kind == Relaxation::kSymmetric && up.kind == down.kind && up.divisors == down.divisors && down.sweeps > 0 && up.sweeps > 0 &&
       rows >= kManyRows && level.relaxations.entries <= kShortRow * rows)
     return createSlicedSweeps(*this, level);
-  if (rows <= std::numeric_limits<std::uint16_t>::max()) return std::make_unique<RowSweeps<std::uint16_t>>(*this, level);
-  return std::make_unique<RowSweeps<std::int32_t>>(*this, level);
+  return std::make_unique<RowSweeps>(*this, level);
 }
 
 } // namespace sstepcg

@@ -23,6 +23,16 @@ protected:
   // The colour of each row, which is colours_ if it is left as it is
   std::vector<std::uint8_t> colourRows(const Csr &local) const;
 
+  // A row times x, in a sweep in that direction; and sums += a row times a factor, by its columns
+  Scalar dot(const GroupedRows &part, Index row, const Scalar *x, int direction = 1) const
+  {
+    return kernels().rows.dot(part.view(), row, direction, x);
+  }
+  void scatter(const GroupedRows &part, Index row, Scalar factor, Scalar *sums) const
+  {
+    kernels().rows.addRow(part.view(), row, factor, sums);
+  }
+
   // Ends an exchange, and calls visit(place, the product with the ghosts) for each row in that range of places that reads any
   template <class Visit>
   PetscErrorCode visitGhostShares(Index begin, Index end, const Visit &visit)
@@ -32,7 +42,7 @@ protected:
     PetscFunctionBegin;
     PetscCall(halo_.end());
     for (Index j = std::lower_bound(boundary_.begin(), boundary_.end(), begin) - boundary_.begin(); j < count && boundary_[j] < end; ++j)
-      visit(boundary_[j], ghosts_.dot(j, halo_.ghosts()));
+      visit(boundary_[j], dot(ghosts_, j, halo_.ghosts()));
     PetscCall(halo_.flush());
     PetscFunctionReturn(PETSC_SUCCESS);
   }
@@ -42,7 +52,7 @@ protected:
   const int              colours_;
 
   HostHalo                  halo_;
-  GroupedRows<std::int32_t> ghosts_;
+  GroupedRows               ghosts_;
   std::vector<std::int32_t> boundary_; // the places of its rows in the sweeps
 
 private:

@@ -1,11 +1,26 @@
 #include "block_kernels.hpp"
 #include "pack.hpp"
-#include "upper_kernels.hpp"
+#include "row_kernels.hpp"
 
 namespace sstepcg {
 namespace {
 
 using Sums = Pack[kSlicePacks];
+
+// A view whose entries have a known type
+template <class Value>
+struct Sliced : SlicedView {
+  const Value *entries, *banded;
+};
+
+// Calls body(a copy of the view, which no store can alias)
+template <class Body>
+INLINED void withType(const SlicedView &matrix, const Body &body)
+{
+  if constexpr (!PetscDefined(USE_COMPLEX))
+    if (matrix.values.floats) return body(Sliced<float>{matrix, matrix.values.floats, matrix.band.floats});
+  body(Sliced<Scalar>{matrix, matrix.values.scalars, matrix.band.scalars});
+}
 
 // Entries at the offsets of type Offset that `bytes` holds. Plain loads match the gather instructions
 // at their best, and beat them by far on the many processors whose microcode slows those.
@@ -35,8 +50,8 @@ INLINED void fetch(const void *address, Index bytesAhead, bool passing)
 }
 
 // The values are stored in the order of a pass, and the indices in that of the rows.
-template <class Offset, int Direction>
-INLINED void multiplyGathered(int slots, const Scalar *values, const std::int32_t *indices, const Scalar *x, bool passing, Sums &sum)
+template <class Offset, int Direction, class Value>
+INLINED void multiplyGathered(int slots, const Value *values, const std::int32_t *indices, const Scalar *x, bool passing, Sums &sum)
 {
   const char *bytes = reinterpret_cast<const char *>(indices);
   for (int slot = 0; slot < slots; ++slot) {
@@ -47,11 +62,11 @@ INLINED void multiplyGathered(int slots, const Scalar *values, const std::int32_
   }
 }
 
-template <int Direction = 1>
-INLINED void multiplySlice(const SlicedView &matrix, Index row, const Scalar *x, Sums &sum)
+template <int Direction = 1, class Value>
+INLINED void multiplySlice(const Sliced<Value> &matrix, Index row, const Scalar *x, Sums &sum)
 {
   const Slice        &slice   = matrix.slices[row / kSliceRows];
-  const Scalar       *values  = matrix.values + Index{slice.values} * kSliceRows;
+  const Value        *values  = matrix.entries + Index{slice.values} * kSliceRows;
   const std::int32_t *indices = matrix.indices + slice.indices;
   if (slice.kind == Slice::kNear)
     multiplyGathered<std::uint16_t, Direction>(slice.slots, values, indices, x + slice.base, matrix.passing, sum);
@@ -76,12 +91,13 @@ INLINED bool sameDiagonals(const Slice *slices)
   return same;
 }
 
-INLINED void multiplyGroup(const SlicedView &matrix, Index row, const Scalar *x, Sums (&sum)[kGroupSlices])
+template <class Value>
+INLINED void multiplyGroup(const Sliced<Value> &matrix, Index row, const Scalar *x, Sums (&sum)[kGroupSlices])
 {
   const Slice        *slices  = matrix.slices + row / kSliceRows;
   const std::int32_t *indices = matrix.indices + slices->indices;
-  const Scalar       *values[kGroupSlices];
-  UNROLLED (Index k = 0; k < kGroupSlices; ++k) values[k] = matrix.values + Index{slices[k].values} * kSliceRows;
+  const Value        *values[kGroupSlices];
+  UNROLLED (Index k = 0; k < kGroupSlices; ++k) values[k] = matrix.entries + Index{slices[k].values} * kSliceRows;
   for (Index slot = 0, slots = slices->slots; slot < slots; ++slot) {
     const Scalar *from = x + (row + indices[slot]);
     UNROLLED (Index k = 0; k < kGroupSlices; ++k) {
@@ -93,15 +109,16 @@ INLINED void multiplyGroup(const SlicedView &matrix, Index row, const Scalar *x,
 }
 
 // For N slices with the same diagonals. One after another is faster than side by side, which asks for each stream in bursts.
-template <int N>
-INLINED void multiplyBand(const SlicedView &matrix, Index row, const Scalar *x, Sums (&sum)[N])
+template <int N, class Value>
+INLINED void multiplyBand(const Sliced<Value> &matrix, Index row, const Scalar *x, Sums (&sum)[N])
 {
   const Slice        &slice   = matrix.slices[row / kSliceRows];
   const std::int32_t *indices = matrix.indices + slice.indices, *places = matrix.places + slice.indices;
   const Index         slots = slice.slots;
   UNROLLED (Index k = 0; k < N; ++k) {
-    const Scalar *const band = matrix.band + row + k * kSliceRows, *const from = x + row + k * kSliceRows;
-    const auto add = [&](Index slot, Sums &to) __attribute__((always_inline)) {
+    const Value *const  band = matrix.banded + row + k * kSliceRows;
+    const Scalar *const from = x + row + k * kSliceRows;
+    const auto          add  = [&](Index slot, Sums &to) __attribute__((always_inline)) {
       __builtin_prefetch(band + places[slot] + kBandAhead);
       UNROLLED (Index p = 0; p < kSlicePacks; ++p)
         to[p] += load<Pack>(band + places[slot] + p * kLanes<Pack>) * load<Pack>(from + indices[slot] + p * kLanes<Pack>);
@@ -151,22 +168,22 @@ void combine(Index begin, Index end, const FusedSpmv &arguments)
   combineRows<Scalar, 1>(packedEnd(begin, end, kPacks), end, product);
 }
 
-void multiply(Index begin, Index end, const SlicedView &operand, const FusedSpmv &arguments)
+template <class Value>
+INLINED void multiplyRows(Index begin, Index end, const Sliced<Value> &matrix, const FusedSpmv &arguments)
 {
-  constexpr Index  kGroupRows = Index{kGroupSlices} * kSliceRows;
-  const SlicedView matrix     = operand;
-  const FusedSpmv  product    = arguments;
+  constexpr Index kGroupRows = Index{kGroupSlices} * kSliceRows;
+  const FusedSpmv product    = arguments;
   for (Index row = begin; row < end;) {
     if (row + kGroupRows <= end && sameDiagonals(matrix.slices + row / kSliceRows)) {
       Sums sum[kGroupSlices]; // "= {}" can become a slow string instruction
       UNROLLED (int k = 0; k < kGroupSlices * kSlicePacks; ++k) sum[k / kSlicePacks][k % kSlicePacks] = Pack{};
-      if (matrix.band) multiplyBand(matrix, row, product.input, sum);
+      if (matrix.banded) multiplyBand(matrix, row, product.input, sum);
       else multiplyGroup(matrix, row, product.input, sum);
       finish(product, row, sum);
       row += kGroupRows;
     } else {
       Sums sum[1] = {};
-      if (matrix.band && matrix.slices[row / kSliceRows].kind == Slice::kDiagonal) multiplyBand(matrix, row, product.input, sum);
+      if (matrix.banded && matrix.slices[row / kSliceRows].kind == Slice::kDiagonal) multiplyBand(matrix, row, product.input, sum);
       else multiplySlice(matrix, row, product.input, sum[0]);
       finish(product, row, sum);
       row += kSliceRows;
@@ -174,27 +191,32 @@ void multiply(Index begin, Index end, const SlicedView &operand, const FusedSpmv
   }
 }
 
+void multiply(Index begin, Index end, const SlicedView &operand, const FusedSpmv &product)
+{
+  withType(operand, [&](const auto &matrix) __attribute__((always_inline)) { multiplyRows(begin, end, matrix, product); });
+}
+
 void multiplyDescending(Index rows, const SlicedView &operand, const FusedSpmv &arguments)
 {
-  const SlicedView matrix  = operand;
-  const FusedSpmv  product = arguments;
-  for (Index row = rows - kSliceRows; row >= 0; row -= kSliceRows) {
-    Sums sum[1] = {};
-    multiplySlice<-1>(matrix, row, product.input, sum[0]);
-    finish(product, row, sum);
-  }
+  withType(operand, [rows, product = arguments](const auto &matrix) __attribute__((always_inline)) {
+    for (Index row = rows - kSliceRows; row >= 0; row -= kSliceRows) {
+      Sums sum[1] = {};
+      multiplySlice<-1>(matrix, row, product.input, sum[0]);
+      finish(product, row, sum);
+    }
+  });
 }
 
 // Solves for one slice, given its t. Only a chain is serial, and the next slice's sums overlap it.
-template <int Direction>
-INLINED void solveSlice(const Triangle &triangle, Index row, Sums &sum, Scalar *y, Scalar &neighbour)
+template <int Direction, class Value>
+INLINED void solveSlice(const Triangle &triangle, const Sliced<Value> &far, Index row, Sums &sum, Scalar *y, Scalar &neighbour)
 {
   constexpr Index kLast    = Direction > 0 ? kSliceRows - 1 : 0;
   const Coupling  coupling = triangle.couplings[row / kSliceRows];
   const Scalar   *values   = triangle.values + Index{coupling.values} * kSliceRows;
   Scalar          t[kSliceRows];
 
-  multiplySlice<Direction>(triangle.far, row, y, sum);
+  multiplySlice<Direction>(far, row, y, sum);
   UNROLLED (Index p = 0; p < kSlicePacks; ++p) store(t + p * kLanes<Pack>, sum[p]);
   if (coupling.kind == Coupling::kChain) {
     prefetch(values, kAhead / 2);
@@ -220,32 +242,37 @@ void forward(Index rows, const Triangle &arguments, const Scalar *t, Scalar *y)
 {
   const Triangle lower     = arguments;
   Scalar         neighbour = 0;
-  for (Index row = 0; row < rows; row += kSliceRows) {
-    Sums sum;
-    prefetch(t + row, kAhead / 2);
-    prefetch(y + row, kAhead / 2);
-    UNROLLED (Index p = 0; p < kSlicePacks; ++p) sum[p] = load<Pack>(t + row + p * kLanes<Pack>);
-    solveSlice<1>(lower, row, sum, y, neighbour);
-  }
+  withType(lower.far, [&](const auto &far) __attribute__((always_inline)) {
+    for (Index row = 0; row < rows; row += kSliceRows) {
+      Sums sum;
+      prefetch(t + row, kAhead / 2);
+      prefetch(y + row, kAhead / 2);
+      UNROLLED (Index p = 0; p < kSlicePacks; ++p) sum[p] = load<Pack>(t + row + p * kLanes<Pack>);
+      solveSlice<1>(lower, far, row, sum, y, neighbour);
+    }
+  });
 }
 
 void backward(Index rows, const Triangle &arguments, const Scalar *scaling, const Scalar *t, Scalar *y)
 {
   const Triangle upper     = arguments;
   Scalar         neighbour = 0;
-  for (Index row = rows - kSliceRows; row >= 0; row -= kSliceRows) {
-    Sums sum;
-    prefetch(scaling + row, -kAhead / 2);
-    prefetch(t + row, -kAhead / 2);
-    UNROLLED (Index p = 0; p < kSlicePacks; ++p)
-      sum[p] = load<Pack>(scaling + row + p * kLanes<Pack>) * load<Pack>(t + row + p * kLanes<Pack>);
-    solveSlice<-1>(upper, row, sum, y, neighbour);
-  }
+  withType(upper.far, [&](const auto &far) __attribute__((always_inline)) {
+    for (Index row = rows - kSliceRows; row >= 0; row -= kSliceRows) {
+      Sums sum;
+      prefetch(scaling + row, -kAhead / 2);
+      prefetch(t + row, -kAhead / 2);
+      UNROLLED (Index p = 0; p < kSlicePacks; ++p)
+        sum[p] = load<Pack>(scaling + row + p * kLanes<Pack>) * load<Pack>(t + row + p * kLanes<Pack>);
+      solveSlice<-1>(upper, far, row, sum, y, neighbour);
+    }
+  });
 }
 
 } // namespace
 
-const SparseKernels SSTEPCG_JOIN(SSTEPCG_SIMD, SparseKernels) = {combine,       multiply,  multiplyDescending,  forward,     backward,
-                                                                 multiplyUpper, addBlocks, addBlocksTransposed, solveBlocks, scaleBlocks, kUpperKernels};
+const SparseKernels SSTEPCG_JOIN(SSTEPCG_SIMD, SparseKernels) = {combine,     multiply,      multiplyDescending, forward,
+                                                                 backward,    multiplyUpper, addBlocks,          addBlocksTransposed,
+                                                                 solveBlocks, scaleBlocks,   kRowKernels};
 
 } // namespace sstepcg

@@ -15,6 +15,12 @@ inline void specialise(int n, const Body &body)
   else if constexpr (Max > Min) specialise<Max - 1, Min>(n, body);
 }
 
+// A matrix's entries, in one of the two types. Arithmetic is always that of scalars.
+struct ValuesView {
+  const Scalar *scalars = nullptr;
+  const float  *floats  = nullptr;
+};
+
 // Some rows of a sparse matrix, as `slots` vectors of values. Their columns count from `base`.
 struct Slice {
   enum Kind : std::uint8_t {
@@ -31,12 +37,12 @@ struct Slice {
 };
 
 struct SlicedView {
-  const Slice        *slices  = nullptr; // null for no matrix
-  const Scalar       *values  = nullptr;
+  const Slice        *slices = nullptr; // null for no matrix
+  ValuesView          values;
   const std::int32_t *indices = nullptr;
 
   // If there is a band, the values of a diagonal slice's slot start at band[row + place]. `places` runs beside `indices`.
-  const Scalar       *band   = nullptr;
+  ValuesView          band;
   const std::int32_t *places = nullptr;
 
   // It will have left the cache before it is read again, so it should displace nothing there.
@@ -49,7 +55,7 @@ struct BlockView {
   int                 size;
   Index               nodes;
   const std::int32_t *start, *column;
-  const Scalar       *values;
+  ValuesView          values;
 };
 
 // How the rows of one slice of a triangle depend on each other
@@ -71,19 +77,27 @@ struct Triangle {
   const Scalar   *values;
 };
 
-// A strict upper triangle U, whose rows are padded with zeros to one whole group of entries or more
+// Rows that are padded with zeros to whole groups of entries
 constexpr int kGroupEntries = 4;
-struct UpperView {
+struct GroupedView {
   Index                rows;
   const std::uint32_t *start; // of each row, in groups
+  const std::uint16_t *near;  // the columns
+  const std::uint32_t *far;   // the same in their place, or null
+  ValuesView           values;
+};
+
+// A strict upper triangle U. Its columns count from the diagonal, where the padding lies, and each row has a group at least.
+struct UpperView : GroupedView {
   const std::uint8_t *last; // 1 for a group that ends its row, and else 0
-  const std::uint16_t *near;  // each entry's distance from the diagonal, which is 0 for the padding
-  const std::uint32_t *far;   // the same in its place, or null
-  const Scalar        *values;
 };
 
 // These take real scalars, and leave the padding of the vectors alone.
-struct UpperKernels {
+struct RowKernels {
+  // A row times x, in a sweep in that direction; and sums += a row times a factor, by its columns
+  Scalar (*dot)(const GroupedView &matrix, Index row, int direction, const Scalar *x);
+  void (*addRow)(const GroupedView &matrix, Index row, Scalar factor, Scalar *sums);
+
   // y += scale U'x, in ascending order: if x is y, this is a forward sweep
   void (*scatter)(const UpperView &triangle, Real scale, const Scalar *x, Scalar *y);
 
@@ -91,10 +105,12 @@ struct UpperKernels {
   void (*gather)(const UpperView &triangle, Real scale, const Scalar *scaling, const Scalar *t, const Scalar *x, Scalar *y);
 
   // image = (U' + diagonal + U) x, on some rows. It takes what earlier rows left in `mirrored`, and leaves zeros.
-  void (*multiply)(Index begin, Index end, const UpperView &matrix, const Scalar *diagonal, const Scalar *x, Scalar *mirrored, Scalar *image);
+  void (*multiply)(Index begin, Index end, const UpperView &matrix, const Scalar *diagonal, const Scalar *x, Scalar *mirrored,
+                   Scalar *image);
 
   // A backward sweep in place, and its result's image under a symmetric matrix whose `values` lie where the factor's do
-  void (*sweepAndMultiply)(const UpperView &factor, const Scalar *scaling, const Scalar *values, const Scalar *diagonal, Scalar *y, Scalar *image);
+  void (*sweepAndMultiply)(const UpperView &factor, const Scalar *scaling, const Scalar *values, const Scalar *diagonal, Scalar *y,
+                           Scalar *image);
 };
 
 struct SparseKernels {
@@ -119,7 +135,7 @@ struct SparseKernels {
   // The product with a block diagonal, on whole blocks of any scalars
   void (*scaleBlocks)(Index begin, Index end, int size, const Scalar *values, const Scalar *x, Scalar *y);
 
-  UpperKernels upper;
+  RowKernels rows;
 };
 
 extern const SparseKernels baselineSparseKernels, avx2SparseKernels, avx512SparseKernels;

@@ -17,8 +17,8 @@ bool LocalMatrix::copyUpper(const Csr &matrix, const Ordering &order)
   Csr                   lower = matrix, upper = matrix;
 
   if (!splitRows(matrix, end, begin)) return false;
-  lower.end       = end.data();
-  upper.start     = begin.data();
+  lower.end   = end.data();
+  upper.start = begin.data();
   if (!UpperRows::suits(upper)) return false;
   diagonal_.allocate(matrix.rows);
   for (Index row = 0; row < matrix.rows; ++row) diagonal_[row] = PetscAbsScalar(matrix.value[end[row]]);
@@ -53,6 +53,13 @@ bool LocalMatrix::refill(const Csr &matrix, const Ordering &rows)
   return blocks_.size() ? blocks_.fillUpper(matrix, rows, asymmetry_) : slices_.refill(matrix, rows);
 }
 
+void LocalMatrix::narrow()
+{
+  slices_.narrow();
+  blocks_.narrow();
+  upper_.narrow();
+}
+
 Index LocalMatrix::granule() const
 {
   return std::lcm<Index>(kSliceRows, std::max(blocks_.size(), 1));
@@ -75,7 +82,7 @@ void LocalMatrix::multiply(const SparseKernels &kernels, Index begin, Index end,
     else if (!upper_.empty()) {
       const UpperView view = upper_.view();
       const Index     stop = std::clamp(view.rows, first, last);
-      kernels.upper.multiply(first, stop, view, diagonal_.data(), product.input, mirrored_.data() + stream * rows_, image);
+      kernels.rows.multiply(first, stop, view, diagonal_.data(), product.input, mirrored_.data() + stream * rows_, image);
       std::fill(image + stop, image + last, Scalar(0));
     } else {
       const BlockView view = blocks_.view();

@@ -18,6 +18,8 @@ public:
   // Copies in new values. It fails if they lack the symmetry that the old ones had.
   bool refill(const Csr &matrix, const Ordering &rows);
 
+  void narrow();
+
   // Ranges of rows start at multiples of this; and if the matrix is inOrder(), each product takes them in ascending order.
   Index granule() const;
   bool  inOrder() const { return blocks_.size() || !upper_.empty(); }
@@ -29,8 +31,8 @@ public:
   Index               rows() const { return rows_; } // with the padding
   Index               lastColumn(Index begin, Index end) const;
   const SlicedMatrix &slices() const { return slices_; }
-  const UpperRows &upper() const { return upper_; }
-  const Scalar *diagonal() const { return diagonal_.data(); } // beside that
+  const UpperRows    &upper() const { return upper_; }
+  const Scalar       *diagonal() const { return diagonal_.data(); } // beside that
   std::string         describe() const;
   std::size_t         bytes() const { return slices_.bytes() + blocks_.bytes() + upper_.bytes() + diagonal_.bytes() + mirrored_.bytes(); }
 
@@ -39,7 +41,7 @@ private:
 
   SlicedMatrix         slices_;
   BlockMatrix          blocks_;
-  UpperRows upper_;
+  UpperRows            upper_;
   AlignedArray<Scalar> diagonal_;
   AlignedArray<Scalar> mirrored_; // for each stream, what the lower half adds to rows that are still to come
   Index                rows_      = 0;

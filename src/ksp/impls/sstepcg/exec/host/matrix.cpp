@@ -41,9 +41,15 @@ PetscErrorCode HostMatrix::load(const Space &space, const Rows &rows, bool *load
   }
   complete = complete && fitsInMemory([&] {
                analysed_ = analysed_ || !local_.refill(rows.local, ordering());
-               if (analysed_) return copy(rows);
-               ghosts_.refill(rows.halo);
-               layers_.refill(rows.local);
+               if (analysed_) copy(rows);
+               else {
+                 ghosts_.refill(rows.halo);
+                 layers_.refill(rows.local);
+               }
+               if (!space.single) return;
+               local_.narrow();
+               ghosts_.narrow();
+               layers_.narrow();
              });
   *loaded  = *loaded && complete;
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -131,7 +137,7 @@ PetscErrorCode HostMatrix::stream(const FusedSpmv &product, const HostDiagonal *
   const Index rows = local_.rows(), length = roundUp(kRunRows, granule_);
   bool        arrived  = false;
   Index       finished = 0, end = 0;
-  FusedSpmv   rest     = product;
+  FusedSpmv   rest = product;
 
   PetscFunctionBegin;
   rest.input = std::exchange(rest.image, nullptr);

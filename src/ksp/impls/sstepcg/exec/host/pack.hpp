@@ -7,6 +7,10 @@
 
 #include <utility>
 
+#if defined(__AVX2__)
+  #include <immintrin.h>
+#endif
+
 #define SSTEPCG_JOIN_(a, b) a##b
 #define SSTEPCG_JOIN(a, b) SSTEPCG_JOIN_(a, b)
 
@@ -38,11 +42,43 @@ constexpr int kLanes = sizeof(T) == sizeof(Scalar) ? 1 : kRegisterBytes / sizeof
 
 constexpr int kSlicePacks = kSliceRows / kLanes<Pack>;
 
+// GCC would convert half a register at a time.
+template <class Doubles, class Floats>
+INLINED Doubles widened(const Floats &floats)
+{
+#if defined(__AVX512F__)
+  if constexpr (sizeof(Doubles) == 64) return _mm512_maskz_cvtps_pd(0xff, floats);
+#endif
+#if defined(__AVX2__)
+  if constexpr (sizeof(Doubles) == 32) return _mm256_cvtps_pd(floats);
+#endif
+  return __builtin_convertvector(floats, Doubles);
+}
+
 template <class T>
 INLINED T load(const Scalar *from)
 {
   if constexpr (kLanes<T> == 1) return *from;
   else return *reinterpret_cast<const UnalignedPack *>(from);
+}
+
+template <class T>
+INLINED T load(const float *from)
+{
+  if constexpr (kLanes<T> == 1) return *from;
+  else {
+    typedef float Floats __attribute__((vector_size(kRegisterBytes / 2), aligned(sizeof(float))));
+    return widened<T>(*reinterpret_cast<const Floats *>(from));
+  }
+}
+
+// Calls body(the entries), with a pointer of their type
+template <class Body>
+INLINED void withValues(const ValuesView &values, const Body &body)
+{
+  if constexpr (!PetscDefined(USE_COMPLEX))
+    if (values.floats) return body(values.floats);
+  body(values.scalars);
 }
 
 template <class T>
@@ -68,6 +104,23 @@ INLINED Index packedEnd(Index begin, Index end, Index packs = 1)
 {
   return end - (end - begin) % (packs * kLanes<Pack>);
 }
+
+#if !defined(PETSC_USE_COMPLEX)
+// Four entries of a row, whatever the width of a register
+using Quad = double __attribute__((vector_size(4 * sizeof(double))));
+typedef Quad UnalignedQuad __attribute__((aligned(sizeof(double))));
+
+INLINED Quad loadQuad(const double *from)
+{
+  return *reinterpret_cast<const UnalignedQuad *>(from);
+}
+
+INLINED Quad loadQuad(const float *from)
+{
+  typedef float Floats __attribute__((vector_size(4 * sizeof(float)), aligned(sizeof(float))));
+  return widened<Quad>(*reinterpret_cast<const Floats *>(from));
+}
+#endif
 
 INLINED void prefetch(const void *address, Index bytesAhead = 0)
 {

@@ -234,10 +234,22 @@ void SlicedMatrix::fill(const Csr &matrix, const Ordering &rows, Index begin, In
   fill(matrix, rows, begin, end, [from = matrix.value](Index, Index k) { return from[k]; });
 }
 
+void SlicedMatrix::narrow()
+{
+  values_.narrow();
+  band_.values().narrow();
+}
+
+void SlicedMatrix::widen()
+{
+  values_.widen();
+  band_.values().widen();
+}
+
 SlicedView SlicedMatrix::view(bool soonAgain) const
 {
   const bool passing = !soonAgain && bypassPays() && kCacheParts * static_cast<Index>(bytes()) > cacheShare();
-  return {slices_.data(), values_.data(), indices_.data(), band_.values(), places_.data(), passing};
+  return {slices_.data(), values_.view(), indices_.data(), band_.values().view(), places_.data(), passing};
 }
 
 bool SlicedMatrix::keepUpperHalf(const Csr &matrix)
@@ -273,8 +285,8 @@ bool SlicedMatrix::keepUpperHalf(const Csr &matrix)
 void SlicedMatrix::buildSymmetric(const Csr &matrix, const Ordering &rows, const Ordering &columns, Index cacheBytes)
 {
   analyse(matrix, rows, columns, roundUpToSlices(matrix.columns));
-  if (!PetscDefined(USE_COMPLEX) && matrix.rows == matrix.columns && static_cast<Index>(slicedBytes()) > cacheBytes &&
-      keepUpperHalf(matrix))
+  if (!PetscDefined(USE_COMPLEX) && matrix.rows == matrix.columns &&
+      static_cast<Index>(patternBytes() + valueCount() * sizeof(Scalar)) > cacheBytes && keepUpperHalf(matrix))
     return;
   band_   = {};
   places_ = {};
@@ -285,6 +297,7 @@ void SlicedMatrix::buildSymmetric(const Csr &matrix, const Ordering &rows, const
 
 bool SlicedMatrix::refill(const Csr &matrix, const Ordering &rows)
 {
+  widen();
   if (!upperHalfOnly()) {
     fill(matrix, rows, 0, matrix.rows);
     return true;

@@ -28,10 +28,7 @@ public:
   const Slice                     &slice(Index index) const { return slices_[index]; }
   const std::vector<std::int32_t> &indices() const { return indices_; }
   Index                            valueCount() const { return slots_ * kSliceRows; }
-  std::size_t                      slicedBytes() const
-  {
-    return slices_.size() * sizeof(Slice) + indices_.size() * sizeof(std::int32_t) + valueCount() * sizeof(Scalar);
-  }
+  std::size_t                      patternBytes() const { return slices_.size() * sizeof(Slice) + indices_.size() * sizeof(std::int32_t); }
 
   // The distance at which the rows of a banded matrix repeat, such as the plane of a grid; or 0
   Index period() const;
@@ -78,14 +75,18 @@ public:
   // Copies in new values after either. It fails if they lack the symmetry that the old ones had.
   bool refill(const Csr &matrix, const Ordering &rows);
 
-  bool        upperHalfOnly() const { return band_.values(); }
-  std::size_t bytes() const { return slicedBytes() + band_.bytes() + places_.size() * sizeof(std::int32_t); }
+  // As Values does. New values need the second first.
+  void narrow();
+  void widen();
+
+  bool        upperHalfOnly() const { return band_.bytes(); }
+  std::size_t bytes() const { return patternBytes() + values_.bytes() + band_.bytes() + places_.size() * sizeof(std::int32_t); }
   SlicedView  view(bool soonAgain = false) const; // for a pass that is the last for a while, or is not
 
 private:
   bool keepUpperHalf(const Csr &matrix);
 
-  AlignedArray<Scalar>      values_;
+  Values                    values_;
   Band                      band_;
   std::vector<std::int32_t> places_;
 };

@@ -35,8 +35,9 @@ PetscErrorCode Sweeps::openOnce()
 
   PetscFunctionBegin;
   PetscCall(source_.open(*fresh));
-  byBlocks_    = fresh->byBlocks;
-  byRows_ = fresh->valid && !byBlocks_ && BlockMatrix::blockSizeOf(fresh->rows.local) == 1 && UpperRows::suits(fresh->factors.upper.entries) && fresh->factors.symmetric();
+  byBlocks_ = fresh->byBlocks;
+  byRows_   = fresh->valid && !byBlocks_ && BlockMatrix::blockSizeOf(fresh->rows.local) == 1 &&
+              UpperRows::suits(fresh->factors.upper.entries) && fresh->factors.symmetric();
   if (fresh->valid && !byRows_) fresh->showLower();
   fresh->valid = fresh->valid && SlicedMatrix::canHold(fresh->factors.lower.entries) && SlicedMatrix::canHold(fresh->factors.upper.entries);
   open_        = std::move(fresh);
@@ -61,8 +62,8 @@ bool Sweeps::layOut()
 
   const auto layOutIn = [&](const Ordering &order) { return byRows_ ? pair_.layOutRows(factors, order) : pair_.layOut(factors, order); };
 
-  pair_   = {};
-  detour_ = {};
+  pair_               = {};
+  detour_             = {};
   const bool inBlocks = !byRows_ && pair_.layOutBlocks(factors);
   order_              = composed(open_->numbering, ordering(), true);
   if (!inBlocks && (suits_ || !order_.natural() || SlicedMatrix::mostlyDiagonal(factors.upper.entries)) && layOutIn(order_)) return true;
@@ -79,7 +80,7 @@ PetscErrorCode Sweeps::load(bool *loaded)
   PetscCall(whileFitting(loaded, [&] { return openOnce(); }));
   *loaded = *loaded && fitsInMemory([&] {
     laidOut_ = open_->valid && ((laidOut_ && byRows_ == pair_.inRows()) || layOut());
-    if (laidOut_) pair_.fill(open_->factors, order_, multiplies());
+    if (laidOut_) pair_.fill(open_->factors, order_, multiplies(), space_.single && !source_.relaxed);
     entries_ = space_.rows;
     for (const ScaledTriangle *half : {byRows_ ? &open_->factors.upper : &open_->factors.lower, &open_->factors.upper})
       for (Index row = 0; laidOut_ && row < space_.rows; ++row) entries_ += half->entries.length(row);

@@ -14,7 +14,7 @@ public:
   Real           effort(Real) const override { return source_.factorises ? 2 : 1; }
   std::size_t    bytes() const override { return pair_.bytes() + in_.bytes() + out_.bytes(); }
   bool           usesWorkVecs() const override { return false; }
-  SeriesPlan plan(int) const override { return {1, 0, 1, kAsymmetry, true}; }
+  SeriesPlan     plan(int) const override { return {1, 0, 1, kAsymmetry, true}; }
   PetscErrorCode reorder(const Rows &A, Ordering &ordering) override;
   PetscErrorCode apply(const Scalar *in, Scalar *out, const Continuation &then) override;
 
@@ -47,7 +47,7 @@ protected:
 private:
   PetscErrorCode openOnce();
   bool           layOut();
-  Ordering orderOf(const Csr &graph) const;
+  Ordering       orderOf(const Csr &graph) const;
 
   std::unique_ptr<OpenFactors> open_; // from reorder() until load()
   TriangularPair               pair_;
@@ -55,7 +55,7 @@ private:
   Ordering                     detour_;   // of the space's rows in the sweeps, if they cannot keep its order
   AlignedArray<Scalar>         in_, out_; // in that order
   Index                        entries_ = 0;
-  bool byRows_ = false; // the open factors are symmetric, and suit that format
+  bool                         byRows_  = false;                 // the open factors are symmetric, and suit that format
   bool                         laidOut_ = false, suits_ = false; // the space has the order that reorder() gave
 };
 

@@ -40,6 +40,7 @@ void TallMatrix::List::build(const Csr &matrix, const Ordering &rows, const Orde
       }
   }
   start.push_back(next);
+  values[next] = 0;
 }
 
 template <class T, class Visit>
@@ -47,25 +48,28 @@ void TallMatrix::List::forEach(Index begin, Index end, T *vector, const Visit &v
 {
   const std::uint8_t *const  rows  = row.data();
   const std::uint32_t *const where = column.data();
-  const Scalar *const        value = values.data();
-
-  while (begin < end && !start.empty()) {
-    const Index base = begin - begin % kRunRows, stop = std::min(end, base + kRunRows), last = start[stop / kSliceRows];
-    T *const    run = vector + base;
-    Index       k   = start[begin / kSliceRows];
-    for (; k + kLine <= last; k += kLine) {
-      __builtin_prefetch(value + k + kAhead);
-      __builtin_prefetch(where + k + kAhead);
+  const auto                 run   = [&](const auto *value) {
+    while (begin < end && !start.empty()) {
+      const Index base = begin - begin % kRunRows, stop = std::min(end, base + kRunRows), last = start[stop / kSliceRows];
+      T *const    own = vector + base;
+      Index       k   = start[begin / kSliceRows];
+      for (; k + kLine <= last; k += kLine) {
+        __builtin_prefetch(value + k + kAhead);
+        __builtin_prefetch(where + k + kAhead);
 #pragma GCC unroll 8
-      for (Index j = k; j < k + kLine; ++j) visit(run[rows[j]], where[j], value[j]);
+        for (Index j = k; j < k + kLine; ++j) visit(own[rows[j]], where[j], value[j]);
+      }
+      for (; k < last; ++k) visit(own[rows[k]], where[k], value[k]);
+      begin = stop;
     }
-    for (; k < last; ++k) visit(run[rows[k]], where[k], value[k]);
-    begin = stop;
-  }
+  };
+  if (values.data()) run(values.data());
+  else run(values.view().floats);
 }
 
 // hypre's new values come with a new hierarchy, so its matrices are loaded once.
-PetscErrorCode TallMatrix::load(const describe::Matrix &source, const Ordering &rowOrder, const Ordering &columnOrder, bool *loaded)
+PetscErrorCode TallMatrix::load(const describe::Matrix &source, const Ordering &rowOrder, const Ordering &columnOrder, bool single,
+                                bool *loaded)
 {
   Rows rows;
 
@@ -74,7 +78,12 @@ PetscErrorCode TallMatrix::load(const describe::Matrix &source, const Ordering &
   PetscCall(source.open(Access::kWhole, rows));
   *loaded = *loaded && rows.complete && std::max(rows.local.columns, rows.halo.columns) <= std::numeric_limits<std::int32_t>::max();
   if (!std::exchange(built_, true)) PetscCall(halo_.setUp(rows, rowOrder, columnOrder, loaded));
-  *loaded = *loaded && fitsInMemory([&] { copy(rows, rowOrder, columnOrder); });
+  *loaded = *loaded && fitsInMemory([&] {
+    copy(rows, rowOrder, columnOrder);
+    if (!single) return;
+    for (List *list : {&local_, &outside_}) list->values.narrow();
+    blocks_.narrow();
+  });
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -138,8 +147,8 @@ PetscErrorCode HostTransfer::load(bool *loaded)
 {
   PetscFunctionBegin;
   if (level_.restriction.handle != level_.interpolation.handle) restriction_ = &other_;
-  PetscCall(interpolation_.load(level_.interpolation, ordering(), *coarser.ordering, loaded));
-  if (restriction_ == &other_) PetscCall(other_.load(level_.restriction, ordering(), *coarser.ordering, loaded));
+  PetscCall(interpolation_.load(level_.interpolation, ordering(), *coarser.ordering, space_.single, loaded));
+  if (restriction_ == &other_) PetscCall(other_.load(level_.restriction, ordering(), *coarser.ordering, space_.single, loaded));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

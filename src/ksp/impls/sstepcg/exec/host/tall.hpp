@@ -12,7 +12,7 @@ namespace sstepcg {
 class TallMatrix {
 public:
   // Copies the matrix, or its new values. A rank that lacks the memory clears `loaded`.
-  PetscErrorCode load(const describe::Matrix &source, const Ordering &rowOrder, const Ordering &columnOrder, bool *loaded);
+  PetscErrorCode load(const describe::Matrix &source, const Ordering &rowOrder, const Ordering &columnOrder, bool single, bool *loaded);
 
   // sum += A in: first the one, and then the other on any rows
   PetscErrorCode startProduct(const Scalar *in);
@@ -32,7 +32,7 @@ private:
     std::vector<PetscInt>       start; // of each slice; empty if there are no entries
     AlignedArray<std::uint8_t>  row;   // its last bits
     AlignedArray<std::uint32_t> column;
-    AlignedArray<Scalar>        values;
+    Values                      values;
 
     void build(const Csr &matrix, const Ordering &rows, const Ordering &columnOrder);
 

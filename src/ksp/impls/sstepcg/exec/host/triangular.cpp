@@ -78,9 +78,10 @@ bool TriangularPair::Half::layOut(const Csr &entries, const Ordering &ordering)
 }
 
 template <class Value>
-void TriangularPair::Half::fill(const Csr &entries, const Value &valueOf, const Ordering &ordering, bool multiplied)
+void TriangularPair::Half::fill(const Csr &entries, const Value &valueOf, const Ordering &ordering, bool multiplied, bool single)
 {
   coupled.clear();
+  far.widen();
   for (Index first = 0; first < entries.rows; first += kSliceRows) {
     const Index    end      = std::min<Index>(first + kSliceRows, entries.rows);
     const Coupling coupling = couplings[first / kSliceRows];
@@ -94,7 +95,7 @@ void TriangularPair::Half::fill(const Csr &entries, const Value &valueOf, const 
       if (coupling.kind == Coupling::kInverse) own[lane * kSliceRows + lane] = 1; // this row of X = I + T X
       forNearEntries(entries, ordering, direction, row, [&](Index column, Index k) {
         if (!couples(coupling.kind, row, column)) return;
-        const Scalar value = valueOf(original, k);
+        const Scalar value = single ? Scalar(Values::narrowed(valueOf(original, k))) : valueOf(original, k); // as its mirror image may be
         if (!ordering.natural()) far.clear(row, k - entries.start[original]);
         if (multiplied) coupled.push_back({static_cast<std::int32_t>(row), static_cast<std::int32_t>(column), value});
         if (coupling.kind == Coupling::kChain) own[lane] = value;
@@ -128,31 +129,35 @@ bool TriangularPair::layOut(const Factors &factors, const Ordering &ordering)
   return lower_.layOut(factors.lower.entries, ordering) && upper_.layOut(factors.upper.entries, ordering);
 }
 
-void TriangularPair::fill(const Factors &factors, const Ordering &ordering, bool multiplied)
+void TriangularPair::fill(const Factors &factors, const Ordering &ordering, bool multiplied, bool single)
 {
   if (inRows()) byRows_.fill(factors.upper, ordering);
   else if (blockSize()) {
     blocks_[0].fill(factors.lower);
     blocks_[1].fill(factors.upper);
   } else {
-    factors.lower.withValues([&](const auto &value) { lower_.fill(factors.lower.entries, value, ordering, multiplied); });
-    factors.upper.withValues([&](const auto &value) { upper_.fill(factors.upper.entries, value, ordering, multiplied); });
+    factors.lower.withValues([&](const auto &value) { lower_.fill(factors.lower.entries, value, ordering, multiplied, single); });
+    factors.upper.withValues([&](const auto &value) { upper_.fill(factors.upper.entries, value, ordering, multiplied, single); });
   }
   for (Index row = 0; row < factors.upper.entries.rows; ++row) scaling_[row] = factors.diagonal[ordering.originalOf(row)];
+  if (!single) return;
+  byRows_.narrow();
+  for (BlockTriangle &triangle : blocks_) triangle.narrow();
+  for (Half *half : {&lower_, &upper_}) half->far.narrow();
 }
 
 void TriangularPair::forward(const SparseKernels &kernels, const Scalar *in, Scalar *out) const
 {
   if (inRows()) {
     if (in != out) std::copy_n(in, rows_, out);
-    kernels.upper.scatter(byRows_.view(), 1, out, out);
+    kernels.rows.scatter(byRows_.view(), 1, out, out);
   } else if (blockSize()) blocks_[0].solve(kernels, nullptr, in, out);
   else kernels.forward(rows_, lower_.view(), in, out);
 }
 
 void TriangularPair::backward(const SparseKernels &kernels, const Scalar *in, Scalar *out) const
 {
-  if (inRows()) kernels.upper.gather(byRows_.view(), 1, scaling_.data(), in, out, out);
+  if (inRows()) kernels.rows.gather(byRows_.view(), 1, scaling_.data(), in, out, out);
   else if (blockSize()) blocks_[1].solve(kernels, scaling_.data(), in, out);
   else kernels.backward(rows_, upper_.view(), scaling_.data(), in, out);
 }
@@ -165,9 +170,9 @@ void TriangularPair::solve(const SparseKernels &kernels, const Scalar *in, Scala
 
 bool TriangularPair::solveAndMultiply(const SparseKernels &kernels, const LocalMatrix &matrix, const Scalar *in, Scalar *out, Scalar *image)
 {
-  if (!byRows_.sharePattern(matrix.upper())) return false;
+  if (!matrix.upper().wide() || !byRows_.sharePattern(matrix.upper())) return false;
   forward(kernels, in, out);
-  kernels.upper.sweepAndMultiply(byRows_.view(), scaling_.data(), matrix.upper().view().values, matrix.diagonal(), out, image);
+  kernels.rows.sweepAndMultiply(byRows_.view(), scaling_.data(), matrix.upper().view().values.scalars, matrix.diagonal(), out, image);
   return true;
 }
 
@@ -177,8 +182,8 @@ void TriangularPair::multiply(const SparseKernels &kernels, bool upper, const Fu
     FusedSpmv terms = product;
     terms.scale     = 0;
     kernels.combine(0, rows_, terms);
-    if (upper) kernels.upper.gather(byRows_.view(), product.scale, nullptr, product.next, product.input, product.next);
-    else kernels.upper.scatter(byRows_.view(), product.scale, product.input, product.next);
+    if (upper) kernels.rows.gather(byRows_.view(), product.scale, nullptr, product.next, product.input, product.next);
+    else kernels.rows.scatter(byRows_.view(), product.scale, product.input, product.next);
     return;
   }
   if (upper) kernels.multiplyDescending(rows_, upper_.far.view(), product);

@@ -17,8 +17,8 @@ public:
   // In slices, with the rows in that order. Fails if an entry would cross the diagonal.
   bool layOut(const Factors &factors, const Ordering &ordering);
 
-  // Copies in the values of factors with that pattern, and with `multiplied` what multiply() needs
-  void fill(const Factors &factors, const Ordering &ordering, bool multiplied = false);
+  // Copies in the values of factors with that pattern, and with `multiplied` what multiply() needs. With `single` they are kept as floats.
+  void fill(const Factors &factors, const Ordering &ordering, bool multiplied, bool single = false);
 
   // On vectors that are padded to whole slices. What `out` held must be finite.
   void solve(const SparseKernels &kernels, const Scalar *in, Scalar *out) const;
@@ -35,8 +35,11 @@ public:
   // With U or with L, unless in blocks, for a product that has no image and no scaling
   void multiply(const SparseKernels &kernels, bool upper, const FusedSpmv &product) const;
 
-  std::size_t bytes() const { return byRows_.bytes() + lower_.bytes() + upper_.bytes() + blocks_[0].bytes() + blocks_[1].bytes() + scaling_.bytes(); }
-  int         blockSize() const { return blocks_[0].size(); } // or 0
+  std::size_t bytes() const
+  {
+    return byRows_.bytes() + lower_.bytes() + upper_.bytes() + blocks_[0].bytes() + blocks_[1].bytes() + scaling_.bytes();
+  }
+  int  blockSize() const { return blocks_[0].size(); } // or 0
   bool inRows() const { return !byRows_.empty(); }
 
 private:
@@ -55,7 +58,7 @@ private:
 
     bool layOut(const Csr &entries, const Ordering &ordering);
     template <class Value>
-    void fill(const Csr &entries, const Value &valueOf, const Ordering &ordering, bool multiplied);
+    void fill(const Csr &entries, const Value &valueOf, const Ordering &ordering, bool multiplied, bool single);
 
     Triangle    view() const { return {far.view(), couplings.data(), values.data()}; }
     std::size_t bytes() const
@@ -67,7 +70,7 @@ private:
 
   Half                 lower_{1}, upper_{-1};
   BlockTriangle        blocks_[2]; // the same two, in their place
-  UpperRows byRows_; // or both in one
+  UpperRows            byRows_;    // or both in one
   AlignedArray<Scalar> scaling_;
   Index                rows_ = 0;
 };

@@ -70,8 +70,10 @@ bool UpperRows::layOut(const Csr &triangle, const Ordering &order)
 
 void UpperRows::fill(const ScaledTriangle &triangle, const Ordering &order)
 {
+  values_.widen();
   triangle.withValues([&](const auto &value) {
-    writeGroups(triangle.entries, order, pattern_->start.data(), values_.data(), [value](Index row, Index, Index k) { return value(row, k); });
+    writeGroups(triangle.entries, order, pattern_->start.data(), values_.data(),
+                [value](Index row, Index, Index k) { return value(row, k); });
   });
 }
 
@@ -96,12 +98,15 @@ Index UpperRows::lastColumn(Index begin, Index end) const
 
 UpperView UpperRows::view() const
 {
-  return {pattern_->rows, pattern_->start.data(), pattern_->last.data(), pattern_->near.data(), pattern_->far.data(), values_.data()};
+  return {{pattern_->rows, pattern_->start.data(), pattern_->near.data(), pattern_->far.data(), values_.view()}, pattern_->last.data()};
 }
 
 std::size_t UpperRows::bytes() const
 {
-  return empty() ? 0 : (pattern_->start.bytes() + pattern_->last.bytes() + pattern_->near.bytes() + pattern_->far.bytes()) / pattern_.use_count() + values_.bytes();
+  return empty()
+             ? 0
+             : (pattern_->start.bytes() + pattern_->last.bytes() + pattern_->near.bytes() + pattern_->far.bytes()) / pattern_.use_count() +
+                   values_.bytes();
 }
 
 } // namespace sstepcg

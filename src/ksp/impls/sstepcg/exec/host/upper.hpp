@@ -5,6 +5,7 @@
 
 #include "describe/factors.hpp"
 #include "orderings.hpp"
+#include "values.hpp"
 
 #include <memory>
 
@@ -21,11 +22,13 @@ public:
   // Fails, and leaves none, if an entry would not lie above the diagonal in that order
   bool layOut(const Csr &triangle, const Ordering &order);
   void fill(const ScaledTriangle &triangle, const Ordering &order);
+  void narrow() { values_.narrow(); }
 
   // Whether the other has its entries in the same places. Both then keep one copy of the pattern.
   bool sharePattern(const UpperRows &other);
 
   bool        empty() const { return !pattern_; }
+  bool        wide() const { return values_.data(); }   // it has entries, and they are scalars
   Index       lastColumn(Index begin, Index end) const; // that these rows read
   UpperView   view() const;
   std::size_t bytes() const;
@@ -34,14 +37,14 @@ private:
   struct Pattern {
     Index                       rows = 0;
     AlignedArray<std::uint32_t> start;
-    AlignedArray<std::uint8_t> last;
+    AlignedArray<std::uint8_t>  last;
     AlignedArray<std::uint16_t> near;
     AlignedArray<std::uint32_t> far;
   };
 
   std::shared_ptr<const Pattern> pattern_;
   std::weak_ptr<const Pattern>   compared_; // with this one
-  AlignedArray<Scalar>           values_;
+  Values                         values_;
 };
 
 } // namespace sstepcg

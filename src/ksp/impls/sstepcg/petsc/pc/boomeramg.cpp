@@ -178,8 +178,12 @@ bool describeLevel(PC pc, hypre_ParAMGData &data, HYPRE_Int l, Inspection &inspe
     return true;
   }
   if (!readRelaxation(data, l, coarsest ? 3 : 1, &down) || !readRelaxation(data, l, coarsest ? 3 : 2, &up)) return false;
-  level.relaxations = {down, up, own.num_nonzeros, !coarsest && data.relax_order == 1 ? 2 : 1,
-                       [markers](Index row) { return markers ? static_cast<int>(markers[row]) : 0; }, l > 0};
+  level.relaxations = {down,
+                       up,
+                       own.num_nonzeros,
+                       !coarsest && data.relax_order == 1 ? 2 : 1,
+                       [markers](Index row) { return markers ? static_cast<int>(markers[row]) : 0; },
+                       l > 0};
   describeAsPolynomial(data, l, level);
   return true;
 }
