@@ -106,26 +106,31 @@ private:
   Smoother &finest() const { return *levels_.back().smoother; }
   Index     lengthOf(std::size_t l) const { return executor_.lengthOf(source_.levels[l].A.rows); }
 
-  // The finest level's order is given. The others choose one that suits their smoother.
-  //
   // A second visit to a level magnifies what floats would change in the first.
+  Space spaceOf(std::size_t l) const
+  {
+    const describe::Level &given = source_.levels[l];
+    const auto             twice = [](const describe::Level &level) { return level.visits > 1 || level.corrections > 1; };
+    Space                  space = l + 1 == levels_.size() ? space_ : Space{&levels_[l].ordering, given.A.rows, given.b, given.x};
+
+    space.single =
+        space_.single && (l || given.coarse) && source_.repeats == 1 && std::none_of(source_.levels.begin(), source_.levels.end(), twice);
+    return space;
+  }
+
+  // The finest level's order is given, and the others choose one that suits their smoother. Each can use the memory that the set-up of the
+  // finer one has given back.
   PetscErrorCode load(bool *loaded) override
   {
-    const auto twice = [](const describe::Level &level) { return level.visits > 1 || level.corrections > 1; };
-    const bool once  = source_.repeats == 1 && std::none_of(source_.levels.begin(), source_.levels.end(), twice);
-    Space      coarser;
-
     PetscFunctionBegin;
-    for (std::size_t l = 0; l < levels_.size(); ++l) {
+    for (std::size_t l = levels_.size(); l--;) {
       const describe::Level &given = source_.levels[l];
       Level                 &level = levels_[l];
       const bool             top   = l + 1 == levels_.size();
-      Space                  space = top ? space_ : Space{&level.ordering, given.A.rows, given.b, given.x};
-      space.single                 = space_.single && once && (l || given.coarse);
       if (!top && !ordered_ && !executor_.onDevice()) PetscCall(level.smoother->chooseOrder(level.ordering, loaded));
-      PetscCall(level.smoother->load(space, loaded));
-      if (l) level.transfer->coarser = coarser;
-      if (l) PetscCall(level.transfer->load(space, loaded));
+      PetscCall(level.smoother->load(spaceOf(l), loaded));
+      if (!top) levels_[l + 1].transfer->coarser = spaceOf(l);
+      if (!top) PetscCall(levels_[l + 1].transfer->load(spaceOf(l + 1), loaded));
       bool borrowed = false;
       if (l && given.r) PetscCall(executor_.borrow(given.r, level.r, &borrowed));
       *loaded = *loaded && fitsInMemory([&] {
@@ -133,7 +138,6 @@ private:
         executor_.allocate(level.smoothed, l ? lengthOf(l) : 0);
         if (!borrowed) executor_.allocate(level.r, l ? lengthOf(l) : 0);
       });
-      coarser = space;
     }
     ordered_ = true;
     PetscFunctionReturn(PETSC_SUCCESS);

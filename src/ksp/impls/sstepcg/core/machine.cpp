@@ -105,6 +105,13 @@ void askForHugePages([[maybe_unused]] char *memory, [[maybe_unused]] std::size_t
 #endif
 }
 
+void releasePages(char *memory, std::size_t bytes)
+{
+  const auto        page   = static_cast<std::size_t>(sysconf(_SC_PAGESIZE));
+  const std::size_t offset = -reinterpret_cast<std::uintptr_t>(memory) % page;
+  if (bytes >= offset + page) (void)madvise(memory + offset, (bytes - offset) / page * page, MADV_DONTNEED);
+}
+
 // It does on AMD's processors. On Intel's Ice Lake it takes twice as long.
 bool bypassPays()
 {

@@ -19,4 +19,7 @@ constexpr std::size_t kHugePage = std::size_t{2} << 20;
 // Takes the whole ones within that memory. They save most of a set-up's page faults, where the system has them ready.
 void askForHugePages(char *memory, std::size_t bytes);
 
+// Gives the system the whole pages within a part of an array. They read as zeros until they are written again.
+void releasePages(char *memory, std::size_t bytes);
+
 } // namespace sstepcg

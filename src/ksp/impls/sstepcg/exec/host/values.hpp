@@ -4,42 +4,44 @@
 #include "core/memory.hpp"
 #include "kernels.hpp"
 
+#include <cstring>
+
 namespace sstepcg {
 
 class Values {
 public:
-  // Makes room for that many scalars; or, after narrow(), for as many as there were
+  // Each makes room for scalars: for that many, or for as many as there were.
   void allocate(std::size_t count)
   {
-    floats_ = {};
-    scalars_.allocate(size_ = count);
+    scalars_.allocate(count);
+    widen();
   }
-  void widen()
-  {
-    if (floats_.data()) allocate(size_);
-  }
+  void widen() { narrow_ = false; }
 
-  // An entry beyond the range of a float becomes zero or infinite. The comparison with PETSc's operator shows whether that matters.
+  // The floats take the place of the first scalars, and the system gets the rest back. An entry beyond their range becomes zero or
+  // infinite. The comparison with PETSc's operator shows whether that matters.
   void narrow()
   {
-    if (!scalars_.data()) return;
-    floats_.allocate(size_);
-    std::transform(scalars_.data(), scalars_.data() + size_, floats_.data(), narrowed);
-    scalars_ = {};
+    char *const memory = reinterpret_cast<char *>(scalars_.data());
+    if (!memory || std::exchange(narrow_, true)) return;
+    for (std::size_t k = 0; k < size(); ++k) {
+      const float value = narrowed(scalars_[static_cast<Index>(k)]);
+      std::memcpy(memory + k * sizeof value, &value, sizeof value);
+    }
+    releasePages(memory + bytes(), scalars_.bytes() - bytes());
   }
   static float narrowed(Scalar value) { return static_cast<float>(PetscRealPart(value)); }
 
-  Scalar *data() const { return scalars_.data(); }
-  Scalar &operator[](std::ptrdiff_t i) const { return scalars_[i]; }
+  Scalar *data() const { return narrow_ ? nullptr : scalars_.data(); }
+  Scalar &operator[](Index i) const { return scalars_[i]; }
 
-  ValuesView  view() const { return {scalars_.data(), floats_.data()}; }
-  std::size_t size() const { return size_; }
-  std::size_t bytes() const { return scalars_.bytes() + floats_.bytes(); }
+  ValuesView  view() const { return {data(), narrow_ ? reinterpret_cast<const float *>(scalars_.data()) : nullptr}; }
+  std::size_t size() const { return scalars_.bytes() / sizeof(Scalar); }
+  std::size_t bytes() const { return size() * (narrow_ ? sizeof(float) : sizeof(Scalar)); }
 
 private:
   AlignedArray<Scalar> scalars_;
-  AlignedArray<float>  floats_;
-  std::size_t          size_ = 0;
+  bool                 narrow_ = false;
 };
 
 } // namespace sstepcg
