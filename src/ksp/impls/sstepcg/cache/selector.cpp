@@ -84,6 +84,14 @@ PetscErrorCode Selector::begin(const System &system, const Settings &settings, b
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+// On average, so that all ranks know it
+Real Selector::rowsOfARank() const
+{
+  PetscMPIInt ranks = 1;
+  (void)MPI_Comm_size(system_->comm(), &ranks);
+  return static_cast<Real>(system_->order) / ranks;
+}
+
 const char *Selector::reasonToUse() const
 {
   return insists_ ? kForced : wantsFloats_ ? "single storage asks for it" : kRepaid;
@@ -97,8 +105,12 @@ const char *Selector::storage() const
 
 PetscErrorCode Selector::prepare(const Agreed<RemainingWork> &work, const Sampler &sampler)
 {
+  constexpr Real kLongRow = 80; // until a look has counted the entries
+  Costs          least    = natives_->costs(true);
+
   PetscFunctionBegin;
-  if (state_ == State::kIdle && policy_.worthLook(*work, natives_->costs(true), held_)) PetscCall(look(work));
+  if (hasType(system_->x(), VECSEQ, VECMPI)) least.build *= 1 + kFixedEntries / (kLongRow * std::max<Real>(1, rowsOfARank()));
+  if (state_ == State::kIdle && policy_.worthLook(*work, least, held_)) PetscCall(look(work));
   if (state_ == State::kIdle && wantsFloats_) PetscCall(look(work)); // the first has only dropped what was out of date
   if (state_ == State::kStale) PetscCall(loadIfWorthwhile(work, natives_->single ? Sampler{} : sampler));
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -157,9 +169,8 @@ PetscErrorCode Selector::checkShelf()
 // which the operators switch changes the rounding.
 PetscErrorCode Selector::look(const Agreed<RemainingWork> &work)
 {
-  constexpr PetscInt kManyRows = 50000; // on a rank
-  Agreed<Votes>      found;
-  PetscMPIInt        ranks;
+  constexpr Real kManyRows = 50000;
+  Agreed<Votes>  found;
 
   PetscFunctionBegin;
   if (shelved_) PetscCall(checkShelf());
@@ -167,8 +178,7 @@ PetscErrorCode Selector::look(const Agreed<RemainingWork> &work)
   PetscCall(enter(State::kInspected, reason_));
   // The votes ride on the solver's next reduction, unless the wait would cost more than one of their own: as a block of cycles does, or one
   // on many rows.
-  PetscCallMPI(MPI_Comm_size(system_->comm(), &ranks));
-  const bool dear = system_->multilevel || system_->order / ranks >= kManyRows;
+  const bool dear = system_->multilevel || rowsOfARank() >= kManyRows;
   if (!held_ && !wantsFloats_ && !(work->trusted && (!work->width || dear))) PetscFunctionReturn(PETSC_SUCCESS);
   if (!shelved_) PetscCall(system_->reducer.agree(std::exchange(votes_, {}), found));
   PetscCall(review(found));

@@ -33,6 +33,8 @@ struct Settings {
   bool complexSymmetric = false; // a solve refuses it
   Real radius = 0, objectiveTarget = 0;
 
+  bool lean = false; // a solve sets this in its own copy, if every step is to be a plain one
+
   bool hasRegion() const { return radius != 0 || objectiveTarget < 0; }
 
   void limitS(int most)
@@ -41,9 +43,6 @@ struct Settings {
     s      = most;
     sGiven = true;
   }
-
-  // Whether every step is a plain one
-  bool lean() const { return capacity() == 1 && adaptive; }
 
   bool timesS() const { return autoS && !reproducible; }
 

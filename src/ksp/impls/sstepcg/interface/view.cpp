@@ -46,8 +46,7 @@ PetscErrorCode viewLatestSolve(const Context &data, PetscViewer viewer)
                                    counts[KSP_SSTEPCG_COUNT_REDUCTIONS], counts[KSP_SSTEPCG_COUNT_FINAL_S]));
   if (data.record.lean)
     PetscCall(PetscViewerASCIIPrintf(viewer, "    %" PetscInt_FMT " lean steps of plain CG, as %s\n", counts[KSP_SSTEPCG_COUNT_PLAIN_STEPS],
-                                     std::min(data.settings.capacity(), data.affordableS) > 1 ? "all ranks share a node, and no s was given"
-                                                                                              : "s is 1"));
+                                     data.settings.capacity() > 1 ? "all ranks share a node, and no s was given" : "s is 1"));
   if (data.record.shortenedBecause)
     PetscCall(PetscViewerASCIIPrintf(
         viewer, "    blocks shortened %" PetscInt_FMT " times, last because %s; %" PetscInt_FMT " steps of plain CG\n",

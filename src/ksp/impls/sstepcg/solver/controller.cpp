@@ -28,7 +28,7 @@ PetscErrorCode Controller::start()
   images_     = {};
   origin_     = monitor_.steps();
   restarted_  = origin_ || system_.rowsSolved;
-  if (settings_.lean()) limit_.giveUp();
+  if (settings_.lean) limit_.giveUp();
   if (settings_.hasRegion()) return giveUpBlocks("there is a trust region or an objective target");
   return findings_.inexactWait && findings_.plainSolves && settings_.adaptive ? giveUpBlocks("the matrix is inexact") : PETSC_SUCCESS;
 }
@@ -231,7 +231,7 @@ PetscErrorCode Controller::recordSteps(const Step *steps, int count, BasisCondit
   for (int j = 0; j < count; ++j) {
     record_.lanczos.append(steps[j]);
     planner_.record(monitor_.steps() + j, steps[j]);
-    if (settings_.lean()) continue;
+    if (settings_.lean) continue;
     images_.recordStep(steps[j]);
     limit_.recordStep(record_.lanczos, basis, exceedsMatrixOrder());
   }
@@ -240,7 +240,7 @@ PetscErrorCode Controller::recordSteps(const Step *steps, int count, BasisCondit
                         shownLimit_));
 
   *replaced = false;
-  if (fixed || !count || settings_.lean()) PetscFunctionReturn(PETSC_SUCCESS);
+  if (fixed || !count || settings_.lean) PetscFunctionReturn(PETSC_SUCCESS);
   const bool given = interval.given(), rankLost = condition == BasisCondition::kRankLost;
   const bool uneven = settings_.adaptive && condition != BasisCondition::kSound;
   const bool looks  = rankLost || interval.due(taken) || (uneven && !basis.fitted);

@@ -48,8 +48,9 @@ PetscErrorCode preferLeanSteps(const System &system, Settings &settings)
   PetscMPIInt ranks, neighbours = 1;
 
   PetscFunctionBegin;
-  if (!settings.standsInForCG || settings.sGiven || settings.autoS || !settings.adaptive || !hasType(system.x(), VECSEQ, VECMPI))
-    PetscFunctionReturn(PETSC_SUCCESS);
+  if (!settings.adaptive || !hasType(system.x(), VECSEQ, VECMPI)) PetscFunctionReturn(PETSC_SUCCESS);
+  settings.lean = settings.capacity() == 1;
+  if (!settings.standsInForCG || settings.sGiven || settings.autoS) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCallMPI(MPI_Comm_size(system.comm(), &ranks));
 #if defined(PETSC_HAVE_MPI_PROCESS_SHARED_MEMORY)
   PetscShmComm shared; // which PETSc finds once for a communicator
@@ -58,7 +59,8 @@ PetscErrorCode preferLeanSteps(const System &system, Settings &settings)
   PetscCall(PetscShmCommGetMpiShmComm(shared, &node));
   PetscCallMPI(MPI_Comm_size(node, &neighbours));
 #endif
-  if (neighbours == ranks) settings.limitS(1);
+  settings.lean = neighbours == ranks;
+  if (settings.lean) settings.limitS(1);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -97,7 +99,7 @@ PetscErrorCode Solver::start()
   if (context_.record.nonFinite) backend_.reset();
   context_.record.start(ksp->calc_sings, ksp->max_it);
   PetscCall(startVectors(ksp->guess_zero));
-  context_.record.lean      = settings_.lean();
+  context_.record.lean      = settings_.lean;
   context_.record.objective = objectiveAtStart(ksp);
   if (settings_.hasRegion() && !ksp->guess_zero) PetscCall(firstObjective(system_, *backend_, &context_.record.objective));
   PetscCall(estimateInterval(system_, settings_, context_.findings));
