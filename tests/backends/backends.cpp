@@ -43,7 +43,8 @@ TEST_P(InstructionSet, MatchesVecForEveryS)
   EXPECT_THAT(probe.view(), HasSubstr("back end: host, " + GetParam()));
 
   for (int s = 1; s <= KSP_SSTEPCG_MAX_S; ++s) {
-    const std::string options = fixedSteps(37, s) + " -ksp_norm_type " + kNorms[s % 3] + (s % 4 == 1 ? " -pc_type none" : "");
+    const std::string options = fixedSteps(37, s) + " -ksp_norm_type " + kNorms[s % 3] + (s % 4 == 1 ? " -pc_type none" : "") +
+                                (s == 1 ? " -ksp_sstepcg_adaptive 0" : ""); // or it takes no blocks
     const Solver      vec(KSPSSTEPCG, A, options + kOracle);
     const Result      oracle = vec.solve(b);
     for (const std::string fused : {" -ksp_sstepcg_fused off", " -ksp_sstepcg_fused on", " -ksp_sstepcg_backend vec"}) {
