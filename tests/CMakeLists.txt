@@ -13,7 +13,7 @@ add_executable(
   backends/backends.cpp interface/options.cpp interface/reports.cpp operators/changes.cpp operators/forms.cpp operators/memory.cpp operators/nested.cpp
   solver/bits.cpp solver/conjugacy.cpp solver/contract.cpp solver/counts.cpp solver/differential.cpp solver/gap.cpp solver/hard_cases.cpp solver/lessons.cpp solver/life_cycle.cpp
   solver/matrices.cpp solver/media.cpp solver/presumptions.cpp solver/series.cpp solver/steps.cpp support/allocations.cpp)
-target_sources(test-solver PRIVATE solver/fragile.cpp)
+target_sources(test-solver PRIVATE solver/fragile.cpp solver/lone.cpp)
 target_compile_definitions(test-solver PRIVATE SSTEPCG_SOURCE_DIR="${PROJECT_SOURCE_DIR}")
 target_link_libraries(test-solver PRIVATE test-support harness sstepcg_dense sstepcg_operators sstepcg_boomeramg sstepcg_baseline)
 
@@ -21,7 +21,7 @@ add_executable(test-surroundings operators/free_memory.cpp) # on folders that it
 target_sources(test-surroundings PRIVATE ${PROJECT_SOURCE_DIR}/src/ksp/impls/sstepcg/core/free_memory.cpp)
 target_link_libraries(test-surroundings PRIVATE sstepcg_dense GTest::gtest_main)
 
-add_executable(test-operators operators/drawn.cpp operators/loaded.cpp operators/safeguards.cpp)
+add_executable(test-operators operators/drawn.cpp operators/loaded.cpp operators/safeguards.cpp operators/single.cpp)
 target_link_libraries(test-operators PRIVATE test-support harness sstepcg_dense sstepcg_operators sstepcg_boomeramg sstepcg_baseline)
 if(TARGET sstepcg_avx2)
   target_link_libraries(test-operators PRIVATE sstepcg_avx2 sstepcg_avx512)

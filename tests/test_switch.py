@@ -39,6 +39,14 @@ def test_options_need_no_prefix_but_it_prevails(program):
         assert f"run by sstepcg, through -sstepcg_replace_cg\n    s = {s}," in output
 
 
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_one_node_takes_lean_steps_unless_s_is_given(program, ranks):
+    for options, lean in [("", True), ("-ksp_sstepcg_s 4", False)]:
+        output = run(*SWITCH, program, options=f"-app_ksp_view {options}", ranks=ranks).stdout
+        assert ("lean steps of plain CG, as all ranks share a node" in output) == lean
+        assert ("latest solve: 0 blocks" in output) == lean
+
+
 def test_cg_inside_a_field_split(program):
     options = "-app_pc_type fieldsplit -app_pc_fieldsplit_block_size 2 -app_ksp_type fgmres -ksp_sstepcg_summary"
     options += "".join(f" -app_fieldsplit_{k}_ksp_type cg -app_fieldsplit_{k}_pc_type none" for k in (0, 1))

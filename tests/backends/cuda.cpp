@@ -150,6 +150,26 @@ TEST_F(Cuda, TheCycleIsPetscs)
   }
 }
 
+TEST_F(Cuda, SingleStorageRoundsTheCycleOrGivesWay)
+{
+  OwnedMat mesh;
+  OK(harness::createMesh(PETSC_COMM_WORLD, 6, 1, true, mesh.put()));
+  const OwnedMat grid = laplace(14), huge = laplace(14);
+  OK(MatScale(huge, 1e60));
+  for (const Mat host : {static_cast<Mat>(mesh), static_cast<Mat>(grid), static_cast<Mat>(huge)}) {
+    const Problem     problem = onDevice(host);
+    const std::string options = "-pc_type gamg -pc_gamg_coarse_eq_limit 6 -ksp_atol 0 -ksp_sstepcg_pc_storage single";
+    const Solver      cg(KSPCG, problem.A, options), solver(KSPSSTEPCG, problem.A, options);
+    const Trace       expected = Trace::of(cg, problem.b);
+    OK(KSPSetPC(solver, cg.pc()));
+    const PetscReal change = std::abs(Trace::of(solver, problem.b).seen[0].norm / expected.seen[0].norm - 1);
+    EXPECT_LT(change, host == huge ? 1e-13 : 1e-5);
+    EXPECT_EQ(change > 1e-13, host != huge);
+    expectLike(solver.solve(problem.b), cg.solve(problem.b));
+    EXPECT_THAT(solver.view(), HasSubstr(host == huge ? "storage of the preconditioner: double" : "storage of the preconditioner: single"));
+  }
+}
+
 // The second solve finds the operators held. What is not native inside them is PETSc's.
 TEST_F(Cuda, NestedCyclesAndAMatrixFreeOperator)
 {

@@ -54,7 +54,9 @@ public:
     steps_ = {1, side_};
     if (!dice.below(3)) steps_.insert(steps_.end(), {side_ - 1, side_ + 1});
     if (!dice.below(3)) steps_.push_back(side_ * (2 + dice.below(6)));
-    reach_ = dice.below(4) || isLarge() ? 0 : 1 + dice.below(nodes_);
+    reach_  = dice.below(4) || isLarge() ? 0 : 1 + dice.below(nodes_);
+    ragged_ = !dice.below(3);
+    if (ragged_) steps_ = {1, 2, side_ - 1, side_, side_ + 1, side_ + 2, 2 * side_, 2 * side_ + 1, 3 * side_};
     drawOrder(dice);
   }
 
@@ -80,7 +82,9 @@ public:
     };
     for (PetscInt i = 0; i < nodes_; ++i) {
       for (const PetscInt step : steps_)
-        if (i + step < nodes_ && (step > 1 || (i + 1) % side_)) join(i, i + step);
+        if (i + step < nodes_ && (step > 1 || (i + 1) % side_) &&
+            (!ragged_ || step == side_ || step == 1 || harness::noise(i * 13 + step) < 0.75))
+          join(i, i + step);
       if (const auto j = i + 1 + static_cast<PetscInt>(harness::noise(i) * static_cast<PetscReal>(reach_)); reach_ && j < nodes_)
         join(i, j);
       if (i < side_ && wall != kFree) add(i, i, wall == kSprings ? 1 : penalty_, 0);
@@ -145,6 +149,7 @@ private:
   }
 
   PetscInt              side_, nodes_, reach_, rows_ = 0;
+  bool                  ragged_; // its rows are long, and of many lengths, as on a mesh
   PetscReal             penalty_, spread_;
   std::vector<PetscInt> steps_, number_;
 };
@@ -383,8 +388,8 @@ bool expectEqual(LoadedOperators &loaded, const Problem &problem, Mat A, Mat P, 
   return true;
 }
 
-// Once, and then for new values. Gives the number of comparisons.
-int draw(unsigned seed)
+// Once, and then for new values. Gives the number of comparisons, and counts those of factors by rows.
+int draw(unsigned seed, unsigned *byRows)
 {
   Dice            dice(seed);
   const Problem   problem(dice);
@@ -423,6 +428,7 @@ int draw(unsigned seed)
     }
     SCOPED_TRACE(round ? "with new values" : "at first");
     if (!loaded.load()) break;
+    *byRows += loaded.forms.preconditioner().describe().find("by the rows") != std::string::npos;
     compared += expectEqual(loaded, problem, A, P, !recipe.cancels || (problem.hasWallOfOnes() && unit == 1 && !apart), seed);
   }
   return compared;
@@ -430,17 +436,18 @@ int draw(unsigned seed)
 
 TEST(DrawnForms, EqualPETScsOperatorsThreeTimesInARow)
 {
-  unsigned    first = 1000 * ranks(), count = PetscDefined(USE_DEBUG) ? 20 : 300 / ranks(), compared = 0;
+  unsigned    first = 1000 * ranks(), count = PetscDefined(USE_DEBUG) ? 20 : 300 / ranks(), compared = 0, byRows = 0;
   const char *chosen = std::getenv("SSTEPCG_DRAWS");
   char        comma;
   if (chosen) std::istringstream(chosen) >> first >> comma >> count;
 
   for (unsigned seed = first; seed < first + count; ++seed) {
     if (chosen && !rank()) std::cout << "draw " << seed << '\n' << std::flush;
-    compared += draw(seed) > 0;
+    compared += draw(seed, &byRows) > 0;
   }
-  if (!rank()) std::cout << count << " draws, " << compared << " with a native operator to compare\n";
+  if (!rank()) std::cout << count << " draws, " << compared << " with a native operator to compare, " << byRows << " by rows\n";
   EXPECT_TRUE(count < 20 || compared > 0.75 * count); // giving way is no way to pass
+  EXPECT_TRUE(count < 100 || PetscDefined(USE_COMPLEX) || rank() || byRows > 0);
 }
 
 } // namespace

@@ -60,6 +60,41 @@ TEST(Comparison, SeesAFormThatIsWrongFromItsSecondApplicationOn)
   EXPECT_FALSE(agrees(A, A, 2));
 }
 
+// A point load leaves Jacobi's result zero nearly everywhere.
+TEST(Comparison, TakesASampleForOneApplicationUnlessItShowsTooLittle)
+{
+  const OwnedMat     A = laplace(24);
+  const Solver       solver(KSPCG, A, "-ksp_max_it 1");
+  const Surroundings around(solver);
+  const OwnedVec     in = constant(A, 0), out = constant(A, 0), z = constant(A, 0);
+  const Ordering     natural;
+  VerificationSpace  arrays;
+  PetscInt           rows;
+
+  OK(MatGetLocalSize(A, &rows, nullptr));
+  arrays.allocate(rows);
+  for (const bool everywhere : {true, false})
+    for (const PetscReal factor : {1.0, 1 + 1e-6}) {
+      const OwnedVec r            = constant(A, everywhere);
+      int            applications = 0;
+      bool           verdict;
+      const auto     jacobi = [&](const Scalar *from, Scalar *to) {
+        OK(natural.write(from, in));
+        OK(PCApply(solver.pc(), in, out));
+        OK(VecScale(out, factor));
+        ++applications;
+        return natural.read(out, to);
+      };
+      OK(VecSetValue(r, 0, 1, INSERT_VALUES));
+      OK(VecAssemblyBegin(r));
+      OK(VecAssemblyEnd(r));
+      OK(PCApply(solver.pc(), r, z));
+      OK(verify(Compared::kPreconditioner, around.system, jacobi, {&natural, rows, in, out}, arrays, {r, z}, &verdict));
+      EXPECT_EQ(verdict, everywhere && factor == 1);
+      EXPECT_EQ(applications, 1);
+    }
+}
+
 // The last rank alone has threads, as where a launcher has bound the others to one core each.
 TEST(Threads, MakeAllRanksGiveWayUnlessTheUserInsists)
 {

@@ -218,9 +218,10 @@ private:
         split + "symmetric_multiplicative -fieldsplit_pc_type gamg",
         split + "additive -fieldsplit_0_pc_type sor -fieldsplit_1_pc_type bjacobi -fieldsplit_1_sub_pc_type lu"};
     // A small cache stands for a large problem, whose native operators keep half of the matrix and run wavefronts.
-    const std::string cache = below(3) ? "" : "-ksp_sstepcg_cache_size 0.1 ";
-    return cache + "-ksp_sstepcg_check_ranks -ksp_max_it 1000 -pc_type " + pcs[below(std::size(pcs))] + " -ksp_rtol 1e-" +
-           std::to_string(6 + below(5)) + " -ksp_norm_type " + kNorms[below(2) ? 0 : below(3)];
+    const std::string cache   = below(3) ? "" : "-ksp_sstepcg_cache_size 0.1 ";
+    const char *const modes[] = {"", "", "", "", "-ksp_sstepcg_pc_storage single ", "-ksp_sstepcg_s 1 "};
+    return cache + modes[below(std::size(modes))] + "-ksp_sstepcg_check_ranks -ksp_max_it 1000 -pc_type " + pcs[below(std::size(pcs))] +
+           " -ksp_rtol 1e-" + std::to_string(6 + below(5)) + " -ksp_norm_type " + kNorms[below(2) ? 0 : below(3)];
   }
 
   // With or without telling the KSP

@@ -150,7 +150,7 @@ private:
   Owned<MatNullSpace, MatNullSpaceDestroy> constants_;
 };
 
-TEST(Differential, SolvesMediaOfHighContrast)
+void expectMediaSolved(const std::string &more)
 {
   unsigned    first = 0, count = PetscDefined(USE_DEBUG) ? 30 : 150;
   const char *chosen = std::getenv("SSTEPCG_MEDIA");
@@ -161,7 +161,7 @@ TEST(Differential, SolvesMediaOfHighContrast)
 
   for (unsigned seed = first; seed < first + count; ++seed) {
     Medium       medium(seed);
-    const Solver cg(KSPCG, medium.A, medium.options, medium.P), ours(KSPSSTEPCG, medium.A, medium.options, medium.P);
+    const Solver cg(KSPCG, medium.A, medium.options, medium.P), ours(KSPSSTEPCG, medium.A, medium.options + more, medium.P);
     OK(KSPSetPC(ours, cg.pc()));
     for (int solve = 0; solve < medium.solves; ++solve) {
       const auto [b, guess] = medium.next();
@@ -199,6 +199,16 @@ TEST(Differential, SolvesMediaOfHighContrast)
   EXPECT_LE(steps, 1.05 * cgSteps);
   EXPECT_LE(products, 1.15 * cgSteps);
   EXPECT_LE(reductions, 0.9 * cgSteps); // plain CG makes 2
+}
+
+TEST(Differential, SolvesMediaOfHighContrast)
+{
+  expectMediaSolved("");
+}
+
+TEST(Differential, SolvesThemInSingleStorage)
+{
+  expectMediaSolved(" -ksp_sstepcg_pc_storage single -ksp_sstepcg_backend host");
 }
 
 // These media need fresh images, whose products read the padding after a work vector's last row.

@@ -56,6 +56,7 @@ PetscErrorCode DeviceComparison::run(Compared what, const System &system, const 
   PetscCall(VecScale(probe, 1 / kFirstInput));
   PetscCall(native(probe, ours));
   PetscCall(system.traps.lend([&] { return product ? MatMult(system.A, probe, theirs) : PCApply(system.ksp->pc, probe, theirs); }));
+  if (what == Compared::kRounded) PetscCall(takeImages(system, ours, theirs));
   PetscCall(willRead(ours, &actual));
   PetscCall(willRead(theirs, &expected));
   PetscCall(enqueue(0, [&](const device::Queue &queue) {

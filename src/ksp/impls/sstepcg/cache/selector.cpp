@@ -105,11 +105,11 @@ const char *Selector::storage() const
 
 PetscErrorCode Selector::prepare(const Agreed<RemainingWork> &work, const Sampler &sampler)
 {
-  constexpr Real kLongRow = 80; // until a look has counted the entries
-  Costs          least    = natives_->costs(true);
+  constexpr Real kUsualRow = 30; // entries, until a look has counted them
+  Costs          least     = natives_->costs(true);
 
   PetscFunctionBegin;
-  if (hasType(system_->x(), VECSEQ, VECMPI)) least.build *= 1 + kFixedEntries / (kLongRow * std::max<Real>(1, rowsOfARank()));
+  if (hasType(system_->x(), VECSEQ, VECMPI)) least.build *= 1 + kFixedEntries / (kUsualRow * std::max<Real>(1, rowsOfARank()));
   if (state_ == State::kIdle && policy_.worthLook(*work, least, held_)) PetscCall(look(work));
   if (state_ == State::kIdle && wantsFloats_) PetscCall(look(work)); // the first has only dropped what was out of date
   if (state_ == State::kStale) PetscCall(loadIfWorthwhile(work, natives_->single ? Sampler{} : sampler));

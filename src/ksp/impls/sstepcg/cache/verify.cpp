@@ -53,6 +53,19 @@ bool within(Real tolerance, bool noisy, Index rows, const Real *weight, const Sc
 
 } // namespace
 
+PetscErrorCode takeImages(const System &system, Vec one, Vec other)
+{
+  OwnedVec image;
+
+  PetscFunctionBegin;
+  PetscCall(VecDuplicate(one, image.put()));
+  for (Vec vector : {one, other}) {
+    PetscCall(system.traps.lend([&] { return MatMult(system.A, vector, image); }));
+    PetscCall(VecCopy(image, vector));
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 // A stands in for a Pmat of a type that may not give its diagonal. If it is such too, all rows weigh alike.
 PetscErrorCode getSourceDiagonal(Compared what, const System &system, Vec diagonal)
 {
@@ -106,7 +119,10 @@ PetscErrorCode verify(Compared what, const System &system, const Application &ou
   PetscCall(VecGetArray(space.in, &difference));
   for (Index row = 0; row < space.rows; ++row) difference[row] = ours ? arrays.out[space.ordering->positionOf(row)] - expected[row] : 0;
   PetscCall(VecRestoreArray(space.in, &difference));
+  PetscCall(VecRestoreArrayRead(answer, &expected));
   if (nullSpace) PetscCall(MatNullSpaceRemove(nullSpace, space.in));
+  if (what == Compared::kRounded) PetscCall(takeImages(system, space.in, answer));
+  PetscCall(VecGetArrayRead(answer, &expected));
   PetscCall(VecGetArray(space.in, &difference));
   *agrees = ours && within(toleranceOf(what), !sample.in, space.rows, arrays.weight.data(), difference, expected);
   PetscCall(VecRestoreArray(space.in, &difference));

@@ -8,7 +8,8 @@ namespace sstepcg {
 
 // A product differs by the order of its sums alone. Triangular solves and coarse solves magnify rounding.
 constexpr Real kProductTolerance = 1e3 * kEpsilon, kPreconditionerTolerance = 1e6 * kEpsilon;
-// Floats can change a preconditioner by their epsilon times the condition of a level. A change within this share costs CG no step.
+// Floats leave a stiff part of a result no longer rigid. That is hard to see in the result, but A magnifies it, and a step adds it to the
+// residual. So their results are compared by their images under A, where a change of this share costs CG nothing.
 constexpr Real kRoundedTolerance = 1e-4;
 // Enough rows that noise leaves none of their runs small
 constexpr Index kRunRows = 32;
@@ -45,6 +46,9 @@ using Application = std::function<PetscErrorCode(const Scalar *in, Scalar *out)>
 // application, and then they do not.
 PetscErrorCode verify(Compared what, const System &system, const Application &ours, const Space &space, const VerificationSpace &arrays,
                       const Sample &sample, bool *agrees);
+
+// Multiplies both vectors by A
+PetscErrorCode takeImages(const System &system, Vec one, Vec other);
 
 // Sets a vector to the diagonal of the matrix that an operator is made from
 PetscErrorCode getSourceDiagonal(Compared what, const System &system, Vec diagonal);

@@ -44,7 +44,7 @@ constexpr int kSlicePacks = kSliceRows / kLanes<Pack>;
 
 // GCC would convert half a register at a time.
 template <class Doubles, class Floats>
-INLINED Doubles widened(const Floats &floats)
+INLINED Doubles widened(Floats floats)
 {
 #if defined(__AVX512F__)
   if constexpr (sizeof(Doubles) == 64) return _mm512_maskz_cvtps_pd(0xff, floats);
