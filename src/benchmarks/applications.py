@@ -12,23 +12,27 @@ GAMG = "-pcs gamg -solves 5"
 BOXES = "-problem boxes"
 
 
-def pair(study: Study, options: str, rounds: int) -> Sequence[Row]:
-    """The rows of cg and of sstepcg; none if this PETSc lacks the preconditioner."""
-    rows = study.rows(f"-varying -solvers cg,sstepcg:4 -rounds {rounds} {options}")
-    if rows and rows[0].converged and (not rows[1].converged or rows[1].residual > 10 * max(rows[0].residual, 1e-8)):
+def pair(study: Study, options: str, rounds: int, ours: str = "sstepcg:4") -> Sequence[Row]:
+    """The rows of cg and of our solvers; none if this PETSc lacks the preconditioner."""
+    rows = study.rows(f"-varying -solvers cg,{ours} -rounds {rounds} {options}")
+    if rows and rows[0].converged and any(not row.converged or row.residual > 10 * max(rows[0].residual, 1e-8) for row in rows):
         sys.exit(f"sstepcg missed cg's residual with {options}")
     return rows
 
 
-def compare(study: Study, name: str, cases: dict[str, str]) -> None:
+def compare(study: Study, name: str, cases: dict[str, str], also: tuple[str, str] | None = None) -> None:
+    """`also` is the title and the name of one more solver, whose speed gets a column."""
+
     def lines() -> Table:
         for case, options in cases.items():
-            if rows := pair(study, options, study.arguments.rounds):
-                cg, ours = rows
+            if rows := pair(study, options, study.arguments.rounds, f"sstepcg:4,{also[1]}" if also else "sstepcg:4"):
+                cg, ours, *others = rows
                 counts = f"{cg.steps} / {ours.steps}", f"{cg.reductions} / {ours.reductions}"
-                yield case, *counts, f"{cg.solve:.3g}", f"**{cg.solve / ours.solve:.2f}**", f"{cg.seconds / ours.seconds:.2f}"
+                speeds = f"**{cg.solve / ours.solve:.2f}**", f"{cg.seconds / ours.seconds:.2f}"
+                yield case, *counts, f"{cg.solve:.3g}", *speeds, *(f"{cg.solve / other.solve:.2f}" for other in others)
 
-    study.table(name, ["case", "steps, cg / ours", "reductions", "cg's seconds", "speed", "with `PCSetUp`"], lines())
+    header = ["case", "steps, cg / ours", "reductions", "cg's seconds", "speed", "with `PCSetUp`"]
+    study.table(name, [*header, also[0]] if also else header, lines())
 
 
 def cut_mesh(study: Study, elastic: bool = False) -> str:
@@ -39,17 +43,36 @@ def cut_mesh(study: Study, elastic: bool = False) -> str:
     return f"-files {study.mesh(f'poisson-{ranks}', '--spacing', 0.0148, '--parts', ranks)}"
 
 
+def quadratic_mesh(study: Study, spacing: float = 0.0305) -> str:
+    """The same with quadratic elements; or fewer rows, at a wider spacing."""
+    ranks = study.arguments.ranks
+    return f"-files {study.mesh(f'quadratic-{ranks}-{spacing}', '--spacing', spacing, '--parts', ranks, '--quadratic')} -problem quadratic"
+
+
+def lone(study: Study) -> None:
+    """A KSP's only solve."""
+    mesh, pcs = cut_mesh(study), {"default": "default", "GAMG": "gamg", "BoomerAMG": "hypre", "Jacobi": "jacobi"}
+    cases = {f"mesh, {name}, to {rtol}": f"{mesh} -pcs {pc} -ksp_rtol {rtol}" for rtol in ("1e-5", "1e-8") for name, pc in pcs.items()}
+    cases |= {f"quadratic elements, {name}, to 1e-8": f"{quadratic_mesh(study)} -pcs {pcs[name]}" for name in ("default", "GAMG")}
+    for points, size in ((7, 72), (27, 56)):
+        cases |= {
+            f"{points}-point boxes {size}³, {name}, to 1e-8": f"{BOXES} -points {points} -size {size} -pcs {pcs[name]}"
+            for name in ("Jacobi", "default")
+        }
+    compare(study, "lone", cases, ("lean steps", "sstepcg:1"))
+
+
 def shapes(study: Study) -> None:
-    """Ranks with neighbours on every side, and a partitioned mesh."""
-    problems = {"7-point boxes 72³": f"{BOXES} -points 7 -size 72", "27-point boxes 56³": f"{BOXES} -size 56", "mesh": cut_mesh(study)}
-    pcs = {"Jacobi": "", "default": "-pcs default", "GAMG, five solves": GAMG}
-    cases = {f"{problem}, {pc}": f"{options} {more}" for problem, options in problems.items() for pc, more in pcs.items()}
-    cases |= {
-        "mesh, GAMG, one solve": f"{cut_mesh(study)} -pcs gamg",
-        "mesh, elasticity, GAMG with rigid body modes, five solves": f"{cut_mesh(study, True)} {GAMG}",
+    """Several solves with one hierarchy, on a partitioned mesh and on ranks with neighbours on every side."""
+    cases = {
+        "7-point boxes 72³, GAMG": f"{BOXES} -points 7 -size 72 {GAMG}",
+        "27-point boxes 56³, GAMG": f"{BOXES} -size 56 {GAMG}",
+        "mesh, GAMG": f"{cut_mesh(study)} {GAMG}",
+        "mesh, BoomerAMG": f"{cut_mesh(study)} -pcs hypre -solves 5",
+        "mesh, elasticity, GAMG with rigid body modes": f"{cut_mesh(study, True)} {GAMG}",
         "the same, three solves, each with new values": f"{cut_mesh(study, True)} -pcs gamg -solves 3 -new_values",
     }
-    compare(study, "shapes", cases)
+    compare(study, "shapes", cases, ("single storage", "sstepcg:single_storage"))
 
 
 def boomeramg(prefix: str = "", **options: object) -> str:
@@ -63,10 +86,8 @@ def hmis(prefix: str = "") -> str:
 
 def nested(study: Study) -> None:
     """Multigrid inside another preconditioner, and beside a matrix-free operator."""
-    ranks = study.arguments.ranks
     split = f"{cut_mesh(study, True)} -pcs fieldsplit -fieldsplit_ksp_type preonly {hmis('fieldsplit_')} -solves 2 -pc_fieldsplit_type"
-    quadratic = f"-files {study.mesh(f'quadratic-{ranks}', '--spacing', 0.0305, '--parts', ranks, '--quadratic')} -problem quadratic"
-    two_levels = f"{quadratic} -pcs mg {hmis('mg_coarse_')}"
+    two_levels = f"{quadratic_mesh(study)} -pcs mg {hmis('mg_coarse_')}"
     cases = {
         "mesh, elasticity, an additive split by component with BoomerAMG (HMIS), two solves": f"{split} additive",
         "the same, symmetric multiplicative": f"{split} symmetric_multiplicative",
@@ -81,7 +102,6 @@ def smoothers(study: Study) -> None:
     """BoomerAMG, SOR as a smoother, and the other one-level preconditioners."""
     mesh, aggressive = cut_mesh(study), boomeramg(strong_threshold=0.7, agg_nl=4, agg_num_paths=2)
     cases = {
-        "mesh, BoomerAMG, five solves": f"{mesh} -pcs hypre -solves 5",
         "mesh, aggressive BoomerAMG, three solves": f"{mesh} {aggressive} -solves 3",
         "the same, one solve": f"{mesh} {aggressive}",
         "27-point boxes 48³, BoomerAMG with HMIS, five solves": f"{BOXES} -size 48 {hmis()} -solves 5",
@@ -101,34 +121,41 @@ def smoothers(study: Study) -> None:
 
 def drawn(study: Study) -> None:
     """Set-ups drawn by seed. One that falls behind cg is timed again, for longer, and that figure counts."""
-    speeds: list[float] = []
+    speeds: list[tuple[int, float, float]] = []
 
     def lines() -> Table:
-        for seed in range(40):
+        for seed in range(60):
             draw = random.Random(seed)
             pc = draw.choice(["jacobi", "jacobi", "default", "default", "icc", "sor", "gamg", "gamg", "hypre"])
-            size = draw.randint(12, 30 if pc == "hypre" else 44)
-            shape = draw.choice(
+            size = draw.randint(10, 38 if pc == "hypre" else 52)
+            ranks, points, unknowns = study.arguments.ranks, draw.choice([7, 27]), draw.choice([2, 3])
+            spacing, quadratic_rows = draw.choice([(0.1, 8000), (0.05, 50000)])
+            shape, rows = draw.choice(
                 [
-                    f"{BOXES} -points {draw.choice([7, 27])} -size {size}",
-                    f"-points {draw.choice([7, 27])} -size {size + 8}",
-                    f"-problem scattered -size {size + 8}",
-                    f"-problem scattered -size {size + 8} -unordered",
-                    f"-problem scattered -size {size // 2 + 6} -unknowns {draw.choice([2, 3])}",
-                    f"-points 7 -size {size + 8} -shuffle",
+                    (f"{BOXES} -points {points} -size {size - 2}", ranks * (size - 2) ** 3),
+                    (f"-points {points} -size {size}", size**3),
+                    (f"-problem scattered -size {size}", size**3),
+                    (f"-problem scattered -size {size} -unordered", size**3),
+                    (f"-problem scattered -size {size // 2 + 4} -unknowns {unknowns}", unknowns * (size // 2 + 4) ** 3),
+                    (f"-points 7 -size {size} -shuffle", size**3),
+                    (quadratic_mesh(study, spacing), quadratic_rows),
                 ]
             )
-            options = f"{shape} -pcs {pc} -solves {draw.choice([1, 1, 2, 5])}{draw.choice(['', '', ' -new_values'])}"
+            series = f"-solves {draw.choice([1, 1, 2, 5])}{draw.choice(['', '', ' -new_values'])}"
+            options = f"{shape} -pcs {pc} -ksp_rtol 1e-{draw.choice([2, 5, 5, 8, 8])} {series}"
             for rounds in (3, 9):
-                rows = pair(study, f"{options} -warm_up", rounds)
-                if not rows or rows[0].solve >= rows[1].solve:
+                found = pair(study, f"{options} -warm_up", rounds, "sstepcg:4,cg_replaced")
+                if not found or found[0].solve >= max(row.solve for row in found):
                     break
-            if rows:
-                speeds.append(rows[0].solve / rows[1].solve)
-                yield seed, f"`{options}`", f"{rows[0].solve:.3g}", f"**{speeds[-1]:.2f}**"
-        yield "", "lowest, median and highest", "", ", ".join(f"{pick(speeds):.2f}" for pick in (min, statistics.median, max))
+            if found:
+                speeds.append((rows // ranks, found[0].solve / found[1].solve, found[0].solve / found[2].solve))
+                yield seed, f"`{options}`", rows // ranks, f"{found[0].solve:.3g}", *(f"{speed:.2f}" for speed in speeds[-1][1:])
+        for least in (0, 20000):
+            _, *columns = zip(*(entry for entry in speeds if entry[0] >= least), strict=True)
+            summaries = (", ".join(f"{pick(column):.2f}" for pick in (min, statistics.median, max)) for column in columns)
+            yield "", "lowest, median and highest", f"from {least}", "", *summaries
 
-    study.table("drawn", ["seed", "set-up", "cg's seconds", "speed"], lines())
+    study.table("drawn", ["seed", "set-up", "rows a rank", "cg's seconds", "s = 4", "in cg's place"], lines())
 
 
 def forms(study: Study) -> None:

@@ -20,6 +20,8 @@ std::string optionsOf(const std::string &solver, const std::string &pc)
   else if (pc != "default") options += " -pc_type " + pc;
   if (pc == PCMG) options += " -pc_mg_galerkin";
   if (variant == "single") options += " -ksp_cg_single_reduction";
+  else if (variant == "replaced") options += " -sstepcg_replace_cg";
+  else if (variant == "single_storage") options += " -ksp_sstepcg_pc_storage single";
   else if (variant == "auto") options += " -ksp_sstepcg_auto_s";
   else if (variant == "fused") options += " -ksp_sstepcg_fused on";
   else if (variant == "cublas") options += " -ksp_sstepcg_backend cublas";
