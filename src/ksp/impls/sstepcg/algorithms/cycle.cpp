@@ -84,9 +84,20 @@ public:
   }
 
   bool           communicates() const override { return true; }
-  Real           effort(Real rowLength) const override { return finest().effort(rowLength); }
   SeriesPlan     plan(int s) const override { return finest().plan(s); }
   PetscErrorCode reorder(const Rows &A, Ordering &ordering) override { return finest().reorder(A, ordering); }
+
+  // That of the finest level, unless the levels tell their entries
+  Real effort(Real rowLength) const override
+  {
+    Real sum = 0, entries = 0;
+    for (std::size_t l = 0; l < levels_.size(); ++l) {
+      const auto own = static_cast<Real>(source_.levels[l].relaxations.entries);
+      sum += own * levels_[l].smoother->effort(rowLength);
+      entries += own;
+    }
+    return entries > 0 ? sum / entries : finest().effort(rowLength);
+  }
 
   PetscErrorCode apply(const Scalar *in, Scalar *out, const Continuation &then) override
   {

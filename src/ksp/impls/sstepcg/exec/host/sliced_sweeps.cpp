@@ -19,6 +19,8 @@ public:
 
   std::string describe() const override { return std::string("hybrid Gauss-Seidel in slices") + (colours_ > 1 ? " and two colours" : ""); }
 
+  Real effort(Real) const override { return 3; }
+
   std::size_t bytes() const override
   {
     std::size_t sum = 9 * x_.bytes() + ghosts_.bytes() + halo_.bytes();
