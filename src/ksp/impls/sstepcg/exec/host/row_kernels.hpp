@@ -19,7 +19,7 @@ INLINED Scalar totalOf(const Quad &sums)
 // A view whose arrays have known types. A group is named by its first entry.
 template <class Column, class Value>
 struct Groups {
-  static constexpr Index kAhead = 256; // entries
+  static constexpr Index kAhead = 512; // entries
 
   const std::uint32_t *start;
   const Column        *column;
