@@ -95,6 +95,30 @@ TEST(Comparison, TakesASampleForOneApplicationUnlessItShowsTooLittle)
     }
 }
 
+// A second solve begins with a wide block, which a wrong interval makes overflow. The third has native operators again.
+TEST(Overflow, LeavesNothingInAPreconditionersWorkVectors)
+{
+  const OwnedMat P        = laplace(15);
+  const OwnedVec b        = noise(P);
+  Apply          multiply = [&](Vec in, Vec out) { OK(MatMult(P, in, out)); };
+  const OwnedMat shell    = shellMatrix(P, multiply);
+  for (const Mat A : {Mat(P), Mat(shell)})
+    for (const std::string pc :
+         {"gamg -mg_levels_pc_type sor", "gamg -mg_levels_pc_type sor -mg_levels_ksp_type richardson", "asm -pc_asm_type basic"}) {
+      SCOPED_TRACE(pc);
+      const std::string options = "-pc_use_amat 0 -pc_type " + pc;
+      const Result      cg      = Solver(KSPCG, A, options, P).solve(b);
+      const Solver      ours(KSPSSTEPCG, A, options + " -ksp_sstepcg_s 8 -ksp_sstepcg_fused on", P);
+      expectLike(ours.solve(b), cg);
+      OK(KSPSStepCGSetEigenvalues(ours, 2e-150, 1e-150));
+      expectLike(ours.solve(b), cg);
+      EXPECT_THAT(ours.view(), HasSubstr("a block overflowed"));
+      OK(KSPSStepCGSetEigenvalues(ours, 0, 0));
+      expectLike(ours.solve(b), cg);
+      EXPECT_THAT(ours.view(), testing::Not(HasSubstr("preconditioner: PETSc's own")));
+    }
+}
+
 // The last rank alone has threads, as where a launcher has bound the others to one core each.
 TEST(Threads, MakeAllRanksGiveWayUnlessTheUserInsists)
 {

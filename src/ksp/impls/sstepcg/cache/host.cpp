@@ -321,6 +321,7 @@ PetscErrorCode HostOperators::view(PetscViewer viewer, bool preconditioner) cons
   };
 
   PetscFunctionBegin;
+  if (opaque() && !preconditioner) PetscFunctionReturn(PetscViewerASCIIPrintf(viewer, "    matrix: PETSc's own\n"));
   if (opaque())
     PetscFunctionReturn(PetscViewerASCIIPrintf(viewer, "    matrix: PETSc's own\n    preconditioner: %s\n",
                                                held_->preconditioner->root->describe().c_str()));

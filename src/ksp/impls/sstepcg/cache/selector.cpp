@@ -69,6 +69,8 @@ PetscErrorCode Selector::begin(const System &system, const Settings &settings, b
   reproducible_   = settings.reproducible;
   insists_        = settings.fused == KSP_SSTEPCG_FUSED_ON;
   PetscCall(pointwiseBlockSize(system.ksp->pc, &pointwise));
+  pointwise_ = pointwise;
+  spoiled_   = false;
   wantsFloats_ =
       usable && settings.storage == KSP_SSTEPCG_PC_STORAGE_SINGLE && !pointwise && costsOf(system.ksp->pc) && !PetscDefined(USE_COMPLEX);
   if (usable) natives_->single = wantsFloats_ && !floatsFailed_;
@@ -122,6 +124,10 @@ PetscErrorCode Selector::choose(const Agreed<RemainingWork> &work, const Sampler
 
   PetscFunctionBegin;
   if (state_ == State::kRefused) PetscFunctionReturn(PETSC_SUCCESS);
+  if (spoiled_) {
+    preconditioner_       = false;
+    preconditionerReason_ = "a block overflowed in its native operator";
+  }
   PetscCall(prepare(work, sampler));
   if (begins && natives_->single && preconditionerFailure_ == kDisagreed) {
     floatsFailed_    = true;

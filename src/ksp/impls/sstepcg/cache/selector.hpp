@@ -107,6 +107,13 @@ public:
   // Collective. It reduces once to check operators that are held, and once or twice to load them.
   PetscErrorCode choose(const Agreed<RemainingWork> &work, const Sampler &sampler = {});
 
+  // Collective. A block has overflowed, and may have left NaNs in the preconditioner's work vectors, which the zeros that pad its rows
+  // would hand on. PETSc's serves from the next choice on, and the next solve builds afresh.
+  void overflowed()
+  {
+    if (preconditionerInUse() && !pointwise_) dropAtNextSolve_ = spoiled_ = true;
+  }
+
   // Notes this rank's time for a block that made all its own applications
   void timed(int width, Real seconds);
 
@@ -181,6 +188,7 @@ private:
   const System  *system_       = nullptr;
   KSPSStepCGSIMD simd_         = KSP_SSTEPCG_SIMD_AUTO;
   bool           reproducible_ = false, usable_ = false, insists_ = false, wantsFloats_ = false;
+  bool           pointwise_ = false, spoiled_ = false; // of the preconditioner
   State          state_ = State::kRefused;
   Votes          votes_;
   Agreed<Votes>  found_;

@@ -281,6 +281,7 @@ PetscErrorCode HostBackend::clearBasis(int first)
     storage_.clear(layout_.image(j));
   }
   for (int j = layout_.scratch(); j < layout_.size(); ++j) storage_.clear(j);
+  selector_.overflowed();
   return PETSC_SUCCESS;
 }
 
