@@ -119,6 +119,25 @@ TEST(Overflow, LeavesNothingInAPreconditionersWorkVectors)
     }
 }
 
+// The native cycle is built before step 0, and calls PETSc's coarsest solver, which the monitor destroys.
+TEST(Callback, MayDestroyThePartsOfACycleAtStepZero)
+{
+  const OwnedMat A = laplace(24);
+  const OwnedVec b = noise(A), guess = noise(A, 2);
+  const auto     replace = [](KSP self, PetscInt step, PetscReal, void *) -> PetscErrorCode {
+    PC pc;
+    OK(KSPGetPC(self, &pc));
+    return step ? PETSC_SUCCESS : PCSetType(pc, PCJACOBI);
+  };
+  for (const std::string s : {"1", "4"})
+    for (const Vec first : {Vec(nullptr), Vec(guess)}) {
+      const std::string options = "-ksp_norm_type unpreconditioned -ksp_sstepcg_fused on -ksp_sstepcg_s " + s;
+      const Solver      ours(KSPSSTEPCG, A, options + " -pc_type gamg");
+      OK(KSPMonitorSet(ours, replace, nullptr, nullptr));
+      expectLike(ours.solve(b, first), Solver(KSPCG, A, options).solve(b, first));
+    }
+}
+
 // The last rank alone has threads, as where a launcher has bound the others to one core each.
 TEST(Threads, MakeAllRanksGiveWayUnlessTheUserInsists)
 {

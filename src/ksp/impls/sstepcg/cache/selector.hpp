@@ -111,7 +111,7 @@ public:
   // would hand on. PETSc's serves from the next choice on, and the next solve builds afresh.
   void overflowed()
   {
-    if (preconditionerInUse() && !pointwise_) dropAtNextSolve_ = spoiled_ = true;
+    if (compoundInUse()) dropAtNextSolve_ = spoiled_ = true;
   }
 
   // Notes this rank's time for a block that made all its own applications
@@ -125,6 +125,7 @@ public:
   bool hasLooked() const { return state_ != State::kIdle && state_ != State::kRefused; } // and relies on what it saw
   bool inUse() const { return state_ == State::kInUse; }
   bool preconditionerInUse() const { return inUse() && preconditioner_; }
+  bool compoundInUse() const { return preconditionerInUse() && !pointwise_; } // it may have work vectors, and call parts of PETSc's
 
   // For the user: why the native operators are in use or not, and why the preconditioner's is not; and their size
   const char *reason() const { return reason_; }

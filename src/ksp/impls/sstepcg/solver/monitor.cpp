@@ -193,10 +193,17 @@ PetscErrorCode Monitor::test(const Scalar *intermediate, Scalar squaredNorm, boo
   }
   if (std::exchange(tested_, true)) PetscFunctionReturn(PETSC_SUCCESS);
   if (watched) PetscCall(OperatorKey::of(ksp_->pc, &before));
+  const std::string type = watched ? object(ksp_->pc)->type_name : "";
   PetscCall(showInside(backend_->intermediateCount() ? intermediate : nullptr));
   if (!done()) PetscCall(show(count_, normOf(squaredNorm)));
   if (watched) PetscCall(OperatorKey::of(ksp_->pc, &after));
-  if (before.states != after.states) system_.reducer.raise(Reducer::kOperatorsChanged);
+  if (watched && (before.states != after.states || before.ids != after.ids || !hasType(ksp_->pc, type.c_str())))
+    system_.reducer.raise(Reducer::kOperatorsChanged);
+  // A callback may have destroyed parts that the native preconditioner calls, so all ranks must know before the next block.
+  // A lean step reduces sooner anyway.
+  if (watched && !done() && !settings_.lean && system_.reducer.raised(Reducer::kSolutionWatched) &&
+      backend_->mayCallPartsOfPreconditioner())
+    PetscCall(system_.reducer.sum(nullptr, 0));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
