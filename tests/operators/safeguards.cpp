@@ -95,6 +95,49 @@ TEST(Comparison, TakesASampleForOneApplicationUnlessItShowsTooLittle)
     }
 }
 
+// A second solve begins with a wide block, which a wrong interval makes overflow. The third has native operators again.
+TEST(Overflow, LeavesNothingInAPreconditionersWorkVectors)
+{
+  const OwnedMat P        = laplace(15);
+  const OwnedVec b        = noise(P);
+  Apply          multiply = [&](Vec in, Vec out) { OK(MatMult(P, in, out)); };
+  const OwnedMat shell    = shellMatrix(P, multiply);
+  for (const Mat A : {Mat(P), Mat(shell)})
+    for (const std::string pc :
+         {"gamg -mg_levels_pc_type sor", "gamg -mg_levels_pc_type sor -mg_levels_ksp_type richardson", "asm -pc_asm_type basic"}) {
+      SCOPED_TRACE(pc);
+      const std::string options = "-pc_use_amat 0 -pc_type " + pc;
+      const Result      cg      = Solver(KSPCG, A, options, P).solve(b);
+      const Solver      ours(KSPSSTEPCG, A, options + " -ksp_sstepcg_s 8 -ksp_sstepcg_fused on", P);
+      expectLike(ours.solve(b), cg);
+      OK(KSPSStepCGSetEigenvalues(ours, 2e-150, 1e-150));
+      expectLike(ours.solve(b), cg);
+      EXPECT_THAT(ours.view(), HasSubstr("a block overflowed"));
+      OK(KSPSStepCGSetEigenvalues(ours, 0, 0));
+      expectLike(ours.solve(b), cg);
+      EXPECT_THAT(ours.view(), testing::Not(HasSubstr("preconditioner: PETSc's own")));
+    }
+}
+
+// The native cycle is built before step 0, and calls PETSc's coarsest solver, which the monitor destroys.
+TEST(Callback, MayDestroyThePartsOfACycleAtStepZero)
+{
+  const OwnedMat A = laplace(24);
+  const OwnedVec b = noise(A), guess = noise(A, 2);
+  const auto     replace = [](KSP self, PetscInt step, PetscReal, void *) -> PetscErrorCode {
+    PC pc;
+    OK(KSPGetPC(self, &pc));
+    return step ? PETSC_SUCCESS : PCSetType(pc, PCJACOBI);
+  };
+  for (const std::string s : {"1", "4"})
+    for (const Vec first : {Vec(nullptr), Vec(guess)}) {
+      const std::string options = "-ksp_norm_type unpreconditioned -ksp_sstepcg_fused on -ksp_sstepcg_s " + s;
+      const Solver      ours(KSPSSTEPCG, A, options + " -pc_type gamg");
+      OK(KSPMonitorSet(ours, replace, nullptr, nullptr));
+      expectLike(ours.solve(b, first), Solver(KSPCG, A, options).solve(b, first));
+    }
+}
+
 // The last rank alone has threads, as where a launcher has bound the others to one core each.
 TEST(Threads, MakeAllRanksGiveWayUnlessTheUserInsists)
 {
