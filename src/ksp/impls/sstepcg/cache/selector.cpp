@@ -5,7 +5,7 @@ namespace {
 
 // A new order of the rows adds this share to a set-up. A small matrix repays one later, as PETSc's kernels find it in cache too: by as much as
 // if it had this many more entries to copy.
-constexpr Real kReorderShare = 0.5, kFixedEntries = 1e5;
+constexpr Real kReorderShare = 0.5, kFixedEntries = 4e4;
 
 constexpr const char *kTooShort = "the solve was too short to repay the set-up; -ksp_sstepcg_fused on insists";
 constexpr const char *kNoMemory = "there was no memory for it, within -ksp_sstepcg_max_memory and what the machine has free";

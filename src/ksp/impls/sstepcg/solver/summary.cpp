@@ -99,7 +99,7 @@ PetscErrorCode Summary::printAtFinalize()
 
   PetscFunctionBegin;
   PetscCall(PetscOptionsHasName(nullptr, nullptr, "-ksp_sstepcg_summary", &given)); // or -options_left, which comes first, may list it
-  PetscCall(PetscRegisterFinalize(printAll));
+  if (!std::exchange(registered, true)) PetscCall(PetscRegisterFinalize(printAll)); // the library may be both linked and loaded
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -148,6 +148,7 @@ PetscErrorCode Summary::printAll()
 {
   return guarded([]() -> PetscErrorCode {
     PetscFunctionBegin;
+    registered = false;
     if (!std::exchange(anySolve, false)) PetscCall(sayThatNothingRan());
     for (const auto &[title, group] : std::exchange(groups, {}))
       PetscCall(PetscPrintf(PETSC_COMM_SELF, "sstepcg summary of %s\n%s", title.c_str(), group.totals.describe().c_str()));
