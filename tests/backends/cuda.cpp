@@ -167,6 +167,11 @@ TEST_F(Cuda, SingleStorageRoundsTheCycleOrGivesWay)
     EXPECT_EQ(change > 1e-13, host != huge);
     expectLike(solver.solve(problem.b), cg.solve(problem.b));
     EXPECT_THAT(solver.view(), HasSubstr(host == huge ? "storage of the preconditioner: double" : "storage of the preconditioner: single"));
+    if (host != grid) continue;
+    OK(PCGAMGSetReuseInterpolation(cg.pc(), PETSC_TRUE));
+    OK(MatScale(problem.A, 1e60));
+    expectLike(solver.solve(problem.b), cg.solve(problem.b));
+    EXPECT_THAT(solver.view(), HasSubstr("storage of the preconditioner: double"));
   }
 }
 

@@ -96,7 +96,7 @@ PetscErrorCode DeviceOperators::inspectPreconditioner(Votes &votes)
     PetscCall(DescribedOperator::read(executor_, inspection, found_));
     unknownBecause_ = inspection.veto ? inspection.veto : found_->root->obstacle();
   }
-  inspection.addStructure(single);
+  inspection.addStructure(single, single ? inspection.signature.values : 0); // only a comparison shows whether floats suit new values
   if (cycles_) structure_ = mix(inspection.signature.structure, inspection.hasRead(system_->A) ? object(system_->A)->id : 0);
   votes.unknownPreconditioner = vote(unknownBecause_ != nullptr);
   votes.newPreconditioner     = vote(structure_ != heldStructure_);
