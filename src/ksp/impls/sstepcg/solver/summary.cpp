@@ -15,7 +15,8 @@ struct Group {
   std::optional<Signature> setUpFor; // as in a Summary, for whichever KSP was set up last
 };
 
-std::map<std::string, Group> groups; // by title
+std::map<std::string, Group> groups;             // by title
+bool                         registered = false; // the finalizer, until PETSc ends
 
 std::string titleOf(KSP ksp)
 {
