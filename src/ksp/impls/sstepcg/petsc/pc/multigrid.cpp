@@ -108,8 +108,7 @@ PetscErrorCode read(PC pc, Inspection &inspection, describe::Preconditioner &res
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// Aggregation converges more slowly than other cycles.
-const Reader kMultigrid({PCMG}, kCycleCosts, read), kAggregation({PCGAMG}, {0, kCycleCosts.load, kCycleCosts.build, 1.4}, read);
+const Reader kMultigrid({PCGAMG, PCMG}, kCycleCosts, read);
 
 } // namespace
 } // namespace sstepcg

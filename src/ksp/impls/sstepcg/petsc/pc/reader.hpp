@@ -25,8 +25,9 @@ struct Reader {
 
 // For sweeps, a look costs up to one of CG's steps, the factors about 5 and the matrix 4; and they save a third of a step.
 constexpr Costs kSweepCosts{4, 16, 24};
-// For a cycle, the set-up and the comparison cost 3 to 4 steps, and it saves over half of one. Step 0 alone repays a look.
-constexpr Costs kCycleCosts{0, 4, 4, 2.3};
+// For a cycle, the set-up and the comparison cost 3 to 4 steps in memory that the program has not used before, and it saves over half of
+// one. Step 0 alone repays a look. Until a solve shows its own pace, a step is taken to gain a digit, as few cycles gain more.
+constexpr Costs kCycleCosts{0, 5, 5, 2.3};
 
 // Whether a program would notice that an inner solver of PETSc's no longer runs. It may watch on one rank only. Older releases
 // look for the viewer of the reason among the options, in each solve.
