@@ -33,7 +33,7 @@ struct BlockSums {
       const Index column = matrix.column[first];
       BlockRow    across = {};
       __builtin_prefetch(reinterpret_cast<const char *>(values) + ahead);
-      if (N * N * sizeof(Value) > 64) __builtin_prefetch(reinterpret_cast<const char *>(values) + ahead + 64);
+      if (sizeof(Value) * N * N > 64) __builtin_prefetch(reinterpret_cast<const char *>(values) + ahead + 64);
       if (Across) __builtin_prefetch(sums + Index{matrix.column[first + kBlocksAhead]} * kBlockLanes, 1);
       UNROLLED (Index r = 0; r < N; ++r) {
         const BlockRow row = loadQuad(values + r * N);

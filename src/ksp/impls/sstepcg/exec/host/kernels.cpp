@@ -27,7 +27,7 @@ INLINED void withType(const SlicedView &matrix, const Body &body)
 template <class Offset, int... Lane>
 INLINED Pack gather(const Scalar *from, const char *bytes, std::integer_sequence<int, Lane...>)
 {
-  constexpr int kInWord = sizeof(std::uint32_t) / sizeof(Offset); // loads are scarcer than shifts, so one serves several offsets
+  constexpr int kInWord = std::is_same_v<Offset, std::uint16_t> ? 2 : 1; // loads are scarcer than shifts, so one serves several offsets
   const auto    entry   = [&](int lane) {
     std::conditional_t<(kLanes<Pack> > 1), std::uint32_t, Offset> word;
     __builtin_memcpy(&word, bytes + lane / kInWord * sizeof word, sizeof word);

@@ -103,10 +103,10 @@ UpperView UpperRows::view() const
 
 std::size_t UpperRows::bytes() const
 {
-  return empty()
-             ? 0
-             : (pattern_->start.bytes() + pattern_->last.bytes() + pattern_->near.bytes() + pattern_->far.bytes()) / pattern_.use_count() +
-                   values_.bytes();
+  return empty() ? 0
+                 : (pattern_->start.bytes() + pattern_->last.bytes() + pattern_->near.bytes() + pattern_->far.bytes()) /
+                           std::max(1L, pattern_.use_count()) +
+                       values_.bytes();
 }
 
 } // namespace sstepcg
