@@ -197,7 +197,8 @@ PetscErrorCode DeviceMatrix::narrow()
     device_.allowance.giveBack(floats_);
     PetscFunctionReturn(PETSC_SUCCESS);
   }
-  PetscCall(ownBlock(&block));
+  block.values = values_.data();
+  if (layout_ == Layout::kRows) PetscCall(openBlock(false, &block));
   PetscCall(enqueue(0, [&](const device::Queue &queue) {
     return device::narrow(queue, count, reinterpret_cast<const double *>(block.values), floats_.data());
   }));
