@@ -75,7 +75,7 @@ Real Planner::leastSteps(const Goal &goal, const SolveStatus &now) const
   const bool begun = now.steps || now.tested;
   if (!((begun ? goal.tolerance : goal.relative) > 0)) return PETSC_MAX_REAL;
   const Real distance = this->distance(goal, begun);
-  const Real whole    = history_.leastSteps(distance, progress_.pace());
+  const Real whole    = history_.leastSteps(distance, progress_.pace() == 0 && history_.empty() ? goal.pace : progress_.pace());
   if (!now.tested || !now.steps) return whole;
   return std::max(whole, static_cast<Real>(now.steps) +
                              SolveHistory().leastSteps(distance - progress_.distance(), std::max(progress_.pace(), distance / whole)));

@@ -19,7 +19,8 @@ public:
 
   std::string describe() const override { return std::string("hybrid Gauss-Seidel in slices") + (colours_ > 1 ? " and two colours" : ""); }
 
-  Real effort(Real) const override { return 3; }
+  // Slices take three times as long to build as rows, and on short rows hypre's own sweeps lose less.
+  Real effort(Real) const override { return 5; }
 
   std::size_t bytes() const override
   {

@@ -219,8 +219,8 @@ PetscErrorCode read(PC pc, Inspection &inspection, describe::Preconditioner &res
 }
 #endif
 
-// hypre's own sweeps are so slow that a step with ours saves most of one.
-const Reader kBoomerAMG({PCHYPRE}, {0, 2, 2, kCycleCosts.pace}, read);
+// hypre's own sweeps are so slow that a step with ours saves most of one. Its cycles gain a digit and a quarter a step, on grids and on meshes.
+const Reader kBoomerAMG({PCHYPRE}, {0, 2, 2, 2.9}, read);
 
 } // namespace
 } // namespace sstepcg
