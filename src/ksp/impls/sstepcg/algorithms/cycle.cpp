@@ -1,10 +1,14 @@
 // The multigrid cycle of PCMG, GAMG and BoomerAMG, over any smoothers and transfers.
 #include "algorithms.hpp"
+#include "collapse.hpp"
 
 #include <deque>
 
 namespace sstepcg {
 namespace {
+
+// A vector lies in a null space if no more than this share of it is left by its removal.
+constexpr Real kNullShare = 1e6 * kEpsilon;
 
 // A preconditioner as the solver of the coarsest level
 class CoarseOperator final : public Smoother {
@@ -17,6 +21,7 @@ public:
   const char    *obstacle() const override { return inner_->obstacle(); }
   std::string    describe() const override { return inner_->describe(); }
   std::size_t    bytes() const override { return inner_->bytes(); }
+  PetscErrorCode expect(Real applications) override { return inner_->expect(applications); }
   PetscErrorCode chooseOrder(Ordering &ordering, bool *loaded) override
   {
     return whileFitting(loaded, [&] { return sstepcg::chooseOrder(executor_, *inner_, level_.A, ordering); });
@@ -59,7 +64,7 @@ struct Level {
   Buffer                    b, x, smoothed, r;
 };
 
-class Cycle final : public Operator {
+class Cycle final : public Operator, private Hierarchy {
 public:
   Cycle(Executor &executor, const describe::Multigrid &source, std::deque<Level> levels)
       : Operator(executor), source_(source), levels_(std::move(levels))
@@ -71,12 +76,13 @@ public:
     const auto native = std::count_if(levels_.begin() + 1, levels_.end(), [](const Level &level) { return !level.smoother->obstacle(); });
     return std::string(source_.name) + ", with native smoothers on " + std::to_string(native) + " of " +
            std::to_string(levels_.size() - 1) + " smoothed levels; the finest has " + finest().describe() +
-           (source_.levels[0].coarse ? "; the coarsest has " + levels_[0].smoother->describe() : "");
+           (source_.levels[0].coarse ? "; the coarsest has " + levels_[0].smoother->describe() : "") +
+           (collapse_.levels() ? "; the smallest " + std::to_string(collapse_.levels()) + " of its levels are collapsed" : "");
   }
 
   std::size_t bytes() const override
   {
-    std::size_t sum = 0;
+    std::size_t sum = collapse_.levels() ? collapse_.transfer()->bytes() : 0;
     for (const Level &level : levels_)
       sum +=
           level.smoother->bytes() + (level.transfer ? level.transfer->bytes() : 0) + 2 * level.b.size + level.smoothed.size + level.r.size;
@@ -113,12 +119,28 @@ public:
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
+  // Floats make another operator than the dense rows would be. A device would wait for the host in each of their collectives.
+  PetscErrorCode expect(Real applications) override
+  {
+    PetscFunctionBegin;
+    PetscCall(levels_[0].smoother->expect(applications));
+    if (applications == 0) collapse_ = {};
+    else if (!space_.single && !executor_.onDevice()) PetscCall(collapse_.expect(executor_, *this, applications * source_.repeats));
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+
 private:
+  const describe::Multigrid &description() const override { return source_; }
+  Smoother                  &smoother(std::size_t l) const override { return *levels_[l].smoother; }
+
+  bool      collapsesBelow(std::size_t l) const { return l == collapse_.levels(); }
+  Transfer &transferBelow(std::size_t l) const { return collapsesBelow(l) ? *collapse_.transfer() : *levels_[l].transfer; }
+
   Smoother &finest() const { return *levels_.back().smoother; }
   Index     lengthOf(std::size_t l) const { return executor_.lengthOf(source_.levels[l].A.rows); }
 
   // A second visit to a level magnifies what floats would change in the first.
-  Space spaceOf(std::size_t l) const
+  Space spaceOf(std::size_t l) const override
   {
     const describe::Level &given = source_.levels[l];
     const auto             twice = [](const describe::Level &level) { return level.visits > 1 || level.corrections > 1; };
@@ -134,6 +156,7 @@ private:
   PetscErrorCode load(bool *loaded) override
   {
     PetscFunctionBegin;
+    collapse_ = {};
     for (std::size_t l = levels_.size(); l--;) {
       const describe::Level &given = source_.levels[l];
       Level                 &level = levels_[l];
@@ -163,15 +186,16 @@ private:
     PetscFunctionBegin;
     if (!l) PetscFunctionReturn(level.smoother->preSmooth(b, again ? x : nullptr, x, nullptr, {}));
     Level        &coarser  = levels_[l - 1];
+    Transfer     &transfer = transferBelow(l);
     Scalar *const smoothed = level.smoothed.data(), *const r = level.r.data();
     for (int correction = 1; correction <= given.corrections; ++correction) {
-      RowVisitor visit = level.transfer->beginRestriction(r, coarser.b.data());
+      RowVisitor visit = transfer.beginRestriction(r, coarser.b.data());
       if (correction > 1) executor_.copy(lengthOf(l), x, smoothed);
       PetscCall(correction > 1 ? level.smoother->residual(b, smoothed, r, visit)
                                : level.smoother->preSmooth(b, again ? x : nullptr, smoothed, r, visit));
-      PetscCall(level.transfer->endRestriction(r, coarser.b.data()));
-      for (int k = 0; k < given.visits; ++k) PetscCall(multiplicative(l - 1, coarser.b.data(), k > 0, coarser.x.data(), {}));
-      PetscCall(level.transfer->interpolate(coarser.x.data(), smoothed, &visit));
+      PetscCall(transfer.endRestriction(r, coarser.b.data()));
+      if (!collapsesBelow(l)) PetscCall(visitLevel(l - 1));
+      PetscCall(transfer.interpolate(coarser.x.data(), smoothed, &visit));
       PetscCall(level.smoother->postSmooth(b, smoothed, visit, x, correction == given.corrections ? then : Continuation{}));
     }
     PetscFunctionReturn(PETSC_SUCCESS);
@@ -184,18 +208,69 @@ private:
     PetscFunctionBegin;
     PetscCall(level.smoother->apply(b, x, {}));
     if (!l) PetscFunctionReturn(PETSC_SUCCESS);
-    Level     &coarser = levels_[l - 1];
-    RowVisitor visit   = level.transfer->beginRestriction(b, coarser.b.data());
+    Level     &coarser  = levels_[l - 1];
+    Transfer  &transfer = transferBelow(l);
+    RowVisitor visit    = transfer.beginRestriction(b, coarser.b.data());
     if (visit) visit(0, lengthOf(l));
-    PetscCall(level.transfer->endRestriction(b, coarser.b.data()));
-    PetscCall(additive(l - 1, coarser.b.data(), coarser.x.data()));
-    PetscCall(level.transfer->interpolate(coarser.x.data(), x, &visit));
+    PetscCall(transfer.endRestriction(b, coarser.b.data()));
+    if (!collapsesBelow(l)) PetscCall(visitLevel(l - 1));
+    PetscCall(transfer.interpolate(coarser.x.data(), x, &visit));
     if (visit) visit(0, lengthOf(l));
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+
+  // From the b of a level below the finest to its x
+  PetscErrorCode visitLevel(std::size_t l)
+  {
+    Scalar *const b = levels_[l].b.data(), *const x = levels_[l].x.data();
+
+    PetscFunctionBegin;
+    if (source_.additive) PetscFunctionReturn(additive(l, b, x));
+    for (int k = 0; k < source_.levels[l + 1].visits; ++k) PetscCall(multiplicative(l, b, k > 0, x, {}));
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+
+  PetscErrorCode solve(std::size_t l, const Scalar *b, Scalar *x) override
+  {
+    const Level &level = levels_[l];
+
+    PetscFunctionBegin;
+    for (Index row = 0; row < source_.levels[l].A.rows; ++row) level.b.data()[row] = b[level.ordering.originalOf(row)];
+    PetscCall(visitLevel(l));
+    for (Index row = 0; row < source_.levels[l].A.rows; ++row) x[level.ordering.originalOf(row)] = level.x.data()[row];
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+
+  // Smoothing leaves a null vector as it is, so interpolation alone takes it to the finest level.
+  PetscErrorCode isRemoved(const Scalar *x, bool *answer) override
+  {
+    MatNullSpace nullSpace = nullptr;
+    Scalar      *vector    = levels_[0].x.data();
+    Real         whole, rest;
+
+    PetscFunctionBegin;
+    *answer = false;
+    if (space_.matrix) PetscCall(MatGetNullSpace(space_.matrix->source(), &nullSpace));
+    if (!nullSpace) PetscFunctionReturn(PETSC_SUCCESS);
+    for (Index row = 0; row < source_.levels[0].A.rows; ++row) vector[row] = x[levels_[0].ordering.originalOf(row)];
+    for (std::size_t l = 1; l < levels_.size(); ++l) {
+      const Scalar *const coarse = std::exchange(vector, levels_[l].smoothed.data());
+      RowVisitor          visit;
+      executor_.clear(lengthOf(l), vector);
+      PetscCall(levels_[l].transfer->interpolate(coarse, vector, &visit));
+      if (visit) visit(0, lengthOf(l));
+    }
+    PetscCall(executor_.write(ordering(), vector, space_.in));
+    PetscCall(VecNorm(space_.in, NORM_2, &whole));
+    PetscCall(MatNullSpaceRemove(nullSpace, space_.in));
+    PetscCall(VecNorm(space_.in, NORM_2, &rest));
+    *answer = rest < kNullShare * whole;
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
   const describe::Multigrid &source_;
   std::deque<Level>          levels_;
+  Collapse                   collapse_;
   bool                       ordered_ = false;
 };
 

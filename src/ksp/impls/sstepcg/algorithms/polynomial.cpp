@@ -102,6 +102,30 @@ public:
     return matrix_->residual(b, x, r, after);
   }
 
+  bool isLinear() const override { return !downInverse().communicates() && !upInverse().communicates(); }
+
+  // The inverse is read from its results for unit vectors, of which each block of a pointwise one takes its own at the same time.
+  PetscErrorCode linearise(bool up, LinearSmoothing &result) override
+  {
+    Operator                   &inverse    = up ? upInverse() : downInverse();
+    const describe::Polynomial &polynomial = up ? up_ : down_;
+    const Index                 rows = space_.rows, block = inverse.pointwise() ? inverse.pointwise()->size : rows;
+    Scalar *const in = work(kScaled), *const out = work(kChange);
+    auto &entries = result.inverses.emplace_back();
+
+    PetscFunctionBegin;
+    if (polynomial.undamped) result.repeats = polynomial.terms;
+    else result.polynomial = polynomial;
+    for (Index member = 0; member < block; ++member) {
+      for (Index row = 0; row < rows; ++row) in[row] = row % block == member ? 1 : 0;
+      PetscCall(inverse.apply(in, out, {}));
+      for (Index row = 0; row < rows; ++row)
+        if (out[row] != Scalar(0))
+          entries.push_back({ordering().originalOf(row), ordering().originalOf(row - row % block + member), out[row]});
+    }
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+
 private:
   // The work vectors, as a series uses them
   enum {
@@ -194,7 +218,7 @@ private:
       FusedSpmv &stage = series.stages[series.count++];
       stage            = {sum,
                           nullptr,
-                          k ? work(kHorner + k - 1) : x,
+               k ? work(kHorner + k - 1) : x,
                           scale,
                           {{polynomial.c[k] + (first ? shift : 0), u}, {shift, first ? nullptr : sum}, {1, k ? nullptr : guess}}};
       sum              = stage.next;

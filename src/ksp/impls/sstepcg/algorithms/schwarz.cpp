@@ -102,6 +102,14 @@ public:
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
+  PetscErrorCode expect(Real applications) override
+  {
+    PetscFunctionBegin;
+    for (const Part &part : parts_)
+      if (source_.collective) PetscCall(part.solver->expect(applications));
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+
 private:
   // A part that has all of this rank's rows acts on the space itself, unless it needs them in whole blocks.
   bool direct(const Part &part) const

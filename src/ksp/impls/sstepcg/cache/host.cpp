@@ -229,7 +229,7 @@ PetscErrorCode HostOperators::buildMatrix(bool preconditioner, bool *complete)
 
 PetscErrorCode HostOperators::load(const Agreed<Votes> &found, bool preconditioner, Votes &votes)
 {
-  const Real   allowed  = maxMemory_ < 0 ? 0x1p60 : std::min<Real>(0x1p60, maxMemory_ * (1 << 20));
+  const Real   allowed  = allowedBytes();
   bool         complete = true, loaded = true;
   const auto   rows = static_cast<Real>(A_.rows);
   MemoryBudget budget(static_cast<Index>(2 * allowed + kNeededVectors * sizeof(Scalar) * rows) -
@@ -291,6 +291,12 @@ PetscErrorCode HostOperators::verify(const Agreed<Votes> &found, bool preconditi
   }
   PetscCall(PetscLogEventEnd(events.preconditionerSetUp, system_->ksp, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode HostOperators::expect(Real applications)
+{
+  MemoryBudget budget(static_cast<Index>(allowedBytes()) - (maxMemory_ < 0 ? 0 : static_cast<Index>(bytes())));
+  return preconditioner().expect(applications);
 }
 
 void HostOperators::drop(bool matrix)

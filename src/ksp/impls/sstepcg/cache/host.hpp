@@ -24,6 +24,7 @@ public:
   PetscErrorCode load(const Agreed<Votes> &found, bool preconditioner, Votes &votes) override;
   bool           verifiesAlone(const Agreed<Votes> &found, bool preconditioner) const override;
   PetscErrorCode verify(const Agreed<Votes> &found, bool preconditioner, const Sample &sample, Votes &votes) override;
+  PetscErrorCode expect(Real applications) override;
   const char    *unknownBecause() const override { return unknownBecause_; }
   const char    *matrixObstacle() const override { return opaque() ? "it is not of the type aij, baij, sbaij or sell" : nullptr; }
   void           drop(bool matrix) override;
@@ -60,6 +61,7 @@ private:
   PetscErrorCode signMatrix(Inspection &inspection, Signature *signature) const;
   PetscErrorCode buildMatrix(bool preconditioner, bool *complete);
   std::uint64_t  purpose() const;
+  Real           allowedBytes() const { return maxMemory_ < 0 ? 0x1p60 : std::min<Real>(0x1p60, maxMemory_ * (1 << 20)); }
 
   // Whether only PETSc can multiply by A; and whether its copy is made through MatGetRow(), which presumes that the product is the usual one
   bool        opaque() const { return !A_.isPetscOnHost(); }

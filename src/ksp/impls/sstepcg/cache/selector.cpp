@@ -6,6 +6,8 @@ namespace {
 // A new order of the rows adds this share to a set-up. A small matrix repays one later, as PETSc's kernels find it in cache too: by as much as
 // if it had this many more entries to copy.
 constexpr Real kReorderShare = 0.5, kFixedEntries = 4e4;
+// They repay any set-up.
+constexpr Real kManyApplications = 1e9;
 
 constexpr const char *kTooShort = "the solve was too short to repay the set-up; -ksp_sstepcg_fused on insists";
 constexpr const char *kNoMemory = "there was no memory for it, within -ksp_sstepcg_max_memory and what the machine has free";
@@ -146,6 +148,10 @@ PetscErrorCode Selector::choose(const Agreed<RemainingWork> &work, const Sampler
       policy_.attempted(false);
       PetscCall(enter(State::kRefused, failure_ = kSlower));
     } else PetscCall(enter(verdict == Stopwatch::Verdict::kCompare && work->width ? State::kCompared : State::kInUse, reason_));
+  }
+  if (compoundInUse()) {
+    applications_ += std::max(work->width, 1);
+    PetscCall(natives_->expect(insists_ ? kManyApplications : applications_ + (work->trusted ? std::max<Real>(0, work->steps) : 0)));
   }
   if (state_ != State::kRefused && (!served() || (!preconditioner_ && found_->unknownPreconditioner == 0)))
     policy_.wentWithout(*work, natives_->costs(true));
@@ -301,7 +307,7 @@ PetscErrorCode Selector::load(const Sample &sample)
 
 PetscErrorCode Selector::conclude(const Agreed<Votes> &outcome)
 {
-  const bool tried = preconditioner_, fromNothing = !held_;
+  const bool tried = preconditioner_, fromNothing = !held_, reloaded = !preconditionerHeld_ || found_->preconditionerValues > 0;
 
   PetscFunctionBegin;
   dropAtNextSolve_ = false;
@@ -320,6 +326,7 @@ PetscErrorCode Selector::conclude(const Agreed<Votes> &outcome)
   preconditionerHeld_ = preconditioner_ = held_ && tried && !preconditionerFailure_;
   if (failure_ || tried || found_->unknownPreconditioner > 0) policy_.attempted(held_ && preconditioner_ == tried);
   if (!preconditioner_) natives_->drop(!held_);
+  else if (reloaded) PetscCall(natives_->expect(applications_ = 0)); // one from the shelf starts as a new one would
   if (fromNothing && held_ && preconditioner_ == tried) origin_ = {found_, outcome, tried, simd_};
   else origin_.reset();
   PetscCall(enter(held_ ? State::kInUse : State::kRefused, failure_ ? failure_ : reasonToUse()));

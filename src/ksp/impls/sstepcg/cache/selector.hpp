@@ -69,6 +69,9 @@ public:
 
   virtual void verified() {} // no more comparisons follow
 
+  // For a preconditioner that is held, as Operator::expect() is
+  virtual PetscErrorCode expect(Real /* applications */) { return PETSC_SUCCESS; }
+
   // Why the latest inspection found no native operator of the preconditioner on this rank, or null
   virtual const char *unknownBecause() const = 0;
 
@@ -181,6 +184,8 @@ private:
   bool                             held_ = false, preconditionerHeld_ = false, dropAtNextSolve_ = false;
   bool                             floatsFailed_ = false;                                 // they changed the preconditioner too much
   const char                      *failure_ = nullptr, *preconditionerFailure_ = nullptr; // of the latest attempt
+
+  Real applications_ = 0; // of the preconditioner since its load, about
 
   std::optional<Origin> origin_;          // while the native operators are as they were built, and no inspection has seen a change
   bool                  shelved_ = false; // they exist, and do not count as held

@@ -61,6 +61,7 @@ struct Multigrid {
   std::vector<Level> levels;           // from the coarsest
   int                repeats  = 1;     // cycles in an application
   bool               additive = false; // an application sums the levels' own smoothing
+  MPI_Comm           comm     = MPI_COMM_NULL;
 };
 
 struct Preconditioner {
@@ -128,6 +129,8 @@ struct Relaxations {
 
 // A level's smoother may be described in several ways. The first that an executor can run is taken.
 struct Level {
+  static constexpr Index kMostProbed = 256; // rows of a coarsest solve that is to be known by its results
+
   Matrix A;
   Matrix interpolation, restriction; // from the next coarser level, and the matrix whose transpose restricts to it
   int    visits      = 1;            // to the coarser level, for one correction
@@ -143,6 +146,7 @@ struct Level {
   // For the coarsest level: a preconditioner, or a direct solve on host arrays
   std::optional<Preconditioner>                             coarse;
   std::function<PetscErrorCode(const Scalar *b, Scalar *x)> eliminate;
+  bool isFixed = false; // on the coarsest level: any change of its solve shows in the signature
 
   // PCMG's own solvers, residual and vectors
   PC  outer                                      = nullptr;

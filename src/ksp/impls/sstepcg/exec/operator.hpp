@@ -140,6 +140,10 @@ public:
   // Collective. An operator that has a shorter way to smooth with itself as inv(M) than by applications and products takes it, and says so.
   virtual PetscErrorCode smooth(const describe::Polynomial &, const SmoothingPass &, bool * /* done */) { return PETSC_SUCCESS; }
 
+  // Collective. Tells it how many applications it has had since its load, and is likely to have, so that it may prepare what only that
+  // many repay. It stays the same operator, to rounding. With none, it goes back to how it was loaded, and needs no other rank.
+  virtual PetscErrorCode expect(Real /* applications */) { return PETSC_SUCCESS; }
+
   // Not null if a series of products can take it as its scaling
   virtual const Diagonal *pointwise() const { return nullptr; }
 };
@@ -172,6 +176,18 @@ protected:
   Buffer                    values_;
 };
 
+// A smoothing as plain algebra: so many times, a polynomial that is not undamped over each inverse in turn
+struct LinearSmoothing {
+  struct Entry {
+    Index  row, column; // among this rank's own, in their own order
+    Scalar value;
+  };
+
+  std::vector<std::vector<Entry>> inverses; // one or two
+  describe::Polynomial            polynomial{1, {{1}}, 1};
+  int                             repeats = 1;
+};
+
 // What a multigrid cycle does on one level. As an operator, it smooths from zero. A null guess is zero, and visitors see every row once.
 class Smoother : public Operator {
 public:
@@ -187,6 +203,10 @@ public:
   // which it may overwrite.
   virtual PetscErrorCode postSmooth(const Scalar *b, Scalar *guess, const RowVisitor &before, Scalar *x, const Continuation &then);
   virtual PetscErrorCode residual(const Scalar *b, const Scalar *x, Scalar *r, const RowVisitor &after);
+
+  // Whether this rank can write it as a LinearSmoothing; and that, for a small level on the host. The second may throw std::bad_alloc.
+  virtual bool           isLinear() const { return false; }
+  virtual PetscErrorCode linearise(bool /* up */, LinearSmoothing &) { return PETSC_ERR_SUP; }
 
   PetscErrorCode apply(const Scalar *in, Scalar *out, const Continuation &then) final;
   bool           communicates() const final { return true; }

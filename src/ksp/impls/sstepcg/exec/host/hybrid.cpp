@@ -313,6 +313,38 @@ std::vector<std::uint8_t> HybridSmoother::colourRows(const Csr &local) const
   return colour;
 }
 
+// A colour's inverse is what its relaxation makes of each unit vector, from zero.
+PetscErrorCode HybridSmoother::linearise(bool up, LinearSmoothing &result)
+{
+  const Relaxation &relaxation = up ? up_ : down_;
+  Rows              rows;
+
+  PetscFunctionBegin;
+  PetscCall(level_.A.open(Access::kWhole, rows));
+  if (!rows.complete) throw std::bad_alloc();
+  const Csr                      &local  = rows.local;
+  const std::vector<std::uint8_t> colour = colourRows(local);
+  result.repeats                         = relaxation.sweeps;
+  result.inverses.resize(colours_);
+  for (Index column = 0; column < local.rows; ++column) {
+    if (colour[column] == colours_) continue;
+    std::vector<Scalar> x(local.rows);
+    const auto          relax = [&](Index row, Real weight) {
+      if (colour[row] != colour[column]) return;
+      Scalar residual = row == column ? 1 : 0;
+      forEachEntry(local, row, [&](PetscInt other, Scalar value) { residual -= value * x[other]; });
+      x[row] += weight * residual / (relaxation.divisors ? relaxation.divisors[row] : local.value[local.start[row]]);
+    };
+    const bool symmetric = relaxation.kind == Relaxation::kSymmetric;
+    if (relaxation.kind == Relaxation::kJacobi) relax(column, relaxation.weight);
+    for (Index row = column; row < local.rows && (symmetric || relaxation.kind == Relaxation::kForward); ++row) relax(row, 1);
+    for (Index row = local.rows - 1; row >= 0 && (symmetric || relaxation.kind == Relaxation::kBackward); --row) relax(row, 1);
+    for (Index row = 0; row < local.rows; ++row)
+      if (x[row] != Scalar(0)) result.inverses[up ? colours_ - 1 - colour[column] : colour[column]].push_back({row, column, x[row]});
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 // New values come with a new hierarchy, so this is loaded once.
 PetscErrorCode HybridSmoother::load(bool *loaded)
 {

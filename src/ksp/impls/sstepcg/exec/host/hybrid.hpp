@@ -16,6 +16,9 @@ public:
   {
   }
 
+  bool           isLinear() const final { return true; }
+  PetscErrorCode linearise(bool up, LinearSmoothing &result) final;
+
 protected:
   // Copies the local block, and gives the order of the vector whose ghosts are exchanged. It may throw std::bad_alloc.
   virtual const Ordering &copy(const Csr &local, const Csr &halo) = 0;

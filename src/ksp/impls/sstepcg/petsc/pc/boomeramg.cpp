@@ -169,6 +169,7 @@ bool describeLevel(PC pc, hypre_ParAMGData &data, HYPRE_Int l, Inspection &inspe
   describe::Relaxation   down, up;
 
   level.A           = describeHypreMatrix(pc, data.A_array[l]);
+  level.isFixed     = coarsest;
   level.corrections = l ? static_cast<int>(data.cycle_type) : 1;
   inspection.addStructure(data.A_array[l], own.data, own.num_rows, own.num_nonzeros, data.relax_weight[l]);
   if (coarsest && own.i && !level.A.onDevice()) inspection.addStructure(checksum(0, own.data, own.i[own.num_rows] * sizeof(Scalar)));
@@ -202,7 +203,7 @@ PetscErrorCode read(PC pc, Inspection &inspection, describe::Preconditioner &res
   if (running != HYPRE_RELEASE_NUMBER || !name || std::strcmp(name, "boomeramg") != 0) PetscFunctionReturn(PETSC_SUCCESS);
 
   hypre_ParAMGData   &data = **static_cast<hypre_ParAMGData **>(pc->data);
-  describe::Multigrid multigrid{"BoomerAMG's cycle", {}, static_cast<int>(data.max_iter)};
+  describe::Multigrid multigrid{"BoomerAMG's cycle", {}, static_cast<int>(data.max_iter), false, PetscObjectComm(object(pc))};
   result.obstacle = "its native operator does not know its options: it serves V- and W-cycles of two levels or more, with Jacobi or "
                     "unweighted hybrid Gauss-Seidel";
   if (!hasPlainCycle(data)) PetscFunctionReturn(PETSC_SUCCESS);

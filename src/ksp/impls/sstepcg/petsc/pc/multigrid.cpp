@@ -1,4 +1,5 @@
 // PCMG and PCGAMG. PETSc builds the hierarchy; this describes each level's smoothers as polynomials, where they are such.
+#include "petsc/system.hpp"
 #include "smoother_model.hpp"
 
 #include <petsc/private/matimpl.h>
@@ -44,6 +45,35 @@ PetscErrorCode readTransfer(Mat matrix, PetscInt fineSize, Inspection &inspectio
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+// A collapse keeps what a small direct solve does, and nothing but its results shows all that this depends on. So one result is signed,
+// rounded to floats, since a parallel solver may not repeat its last digits.
+PetscErrorCode signDirectSolve(Inspection &inspection, describe::Level &level)
+{
+  const KSP     solver = level.solvers[0];
+  NullSpaces    spaces;
+  PetscMPIInt   ranks;
+  const Scalar *values;
+
+  PetscFunctionBegin;
+  PetscCallMPI(MPI_Comm_size(PetscObjectComm(object(solver)), &ranks));
+  level.isFixed = ranks > 1 && level.A.format == Format::kAij && level.A.handle->rmap->N <= describe::Level::kMostProbed &&
+                  hasType(solver, KSPPREONLY) && hasType(solver->pc, PCLU, PCCHOLESKY, PCSVD, PCREDUNDANT, PCBJACOBI);
+  inspection.addValues(level.isFixed);
+  if (!level.isFixed) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(spaces.read(solver));
+  for (MatNullSpace space : {spaces.right, spaces.left}) inspection.addValues(space ? object(space)->id : 0);
+  PetscCall(fillWithNoise(level.b, 1));
+  PetscCall(PCApply(solver->pc, level.b, level.x));
+  PetscCall(VecGetArrayRead(level.x, &values));
+  for (Index row = 0; row < level.A.rows; ++row) {
+    int        exponent = 0;
+    const auto digits   = static_cast<float>(std::frexp(PetscAbsScalar(values[row]), &exponent));
+    inspection.addValues(digits, exponent);
+  }
+  PetscCall(VecRestoreArrayRead(level.x, &values));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 // A direct solve stays PETSc's. Another multigrid cycle, as below a p-multigrid, is worth a description.
 PetscErrorCode readCoarseSolver(Inspection &inspection, describe::Level &level)
 {
@@ -54,7 +84,7 @@ PetscErrorCode readCoarseSolver(Inspection &inspection, describe::Level &level)
   PetscCall(isMultilevel(level.solvers[0]->pc, &cycles));
   cycles = cycles && hasType(level.solvers[0], KSPPREONLY);
   inspection.addStructure(cycles);
-  if (!cycles) PetscFunctionReturn(PETSC_SUCCESS);
+  if (!cycles) PetscFunctionReturn(signDirectSolve(inspection, level));
   PetscCall(readInnerSolver(level.solvers[0], inspection, schwarz));
   schwarz.parts[0].whole = true;
   level.coarse           = {level.solvers[0]->pc, nullptr, kCycleCosts, std::move(schwarz)};
@@ -75,7 +105,7 @@ PetscErrorCode read(PC pc, Inspection &inspection, describe::Preconditioner &res
       PetscFunctionReturn(PETSC_SUCCESS);
 
   describe::Multigrid multigrid{"the multigrid cycle", std::vector<describe::Level>(data.nlevels), static_cast<int>(data.cyclesperpcapply),
-                                data.am == PC_MG_ADDITIVE};
+                                data.am == PC_MG_ADDITIVE, PetscObjectComm(object(pc))};
   inspection.addStructure(data.am, data.cyclesperpcapply, data.nlevels);
   for (PetscInt l = 0; l < data.nlevels; ++l) {
     const PC_MG_Levels &source = *data.levels[l];
