@@ -56,7 +56,6 @@ namespace {
 
 using namespace harness;
 using namespace sstepcg;
-using Names = std::vector<std::string>;
 
 struct Plan : Series {
   std::vector<PetscInt> solveCounts{1};
@@ -66,19 +65,6 @@ struct Plan : Series {
   PetscBool unordered = PETSC_FALSE, samePC = PETSC_FALSE;
   PetscBool varying = PETSC_FALSE, shuffle = PETSC_FALSE, bandwidth = PETSC_FALSE, warmUp = PETSC_FALSE, explain = PETSC_FALSE;
 };
-
-PetscErrorCode readNames(const char *key, Names &names)
-{
-  char     *values[256];
-  PetscInt  count = 256;
-  PetscBool given;
-
-  PetscFunctionBeginUser;
-  PetscCall(PetscOptionsGetStringArray(nullptr, nullptr, key, values, &count, &given));
-  if (given && count) names.assign(values, values + count);
-  for (PetscInt i = 0; given && i < count; ++i) PetscCall(PetscFree(values[i]));
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
 
 PetscErrorCode readPlan(Plan &plan)
 {

@@ -3,65 +3,12 @@
 #include "problems.hpp"
 #include "reductions.hpp"
 
-#include <petscdm.h>
 #include <sstepcg.h>
 
 namespace harness {
 namespace {
 
 using namespace sstepcg;
-
-// The options that a solver's name stands for
-std::string optionsOf(const std::string &solver, const std::string &pc)
-{
-  const std::string type = solver.substr(0, solver.find_first_of(":_")), variant = solver.substr(std::min(type.size() + 1, solver.size()));
-  std::string       options = "-ksp_type " + type;
-  if (pc == PCICC) options += " -pc_type bjacobi";
-  else if (pc != "default") options += " -pc_type " + pc;
-  if (pc == PCMG) options += " -pc_mg_galerkin";
-  if (variant == "single") options += " -ksp_cg_single_reduction";
-  else if (variant == "replaced") options += " -sstepcg_replace_cg";
-  else if (variant == "single_storage") options += " -ksp_sstepcg_pc_storage single";
-  else if (variant == "auto") options += " -ksp_sstepcg_auto_s";
-  else if (variant == "fused") options += " -ksp_sstepcg_fused on";
-  else if (variant == "cublas") options += " -ksp_sstepcg_backend cublas";
-  else if (type == KSPSSTEPCG && !variant.empty()) options += " -ksp_sstepcg_s " + variant;
-  else if (type == KSPPIPELCG && !variant.empty())
-    options += " -ksp_pipelcg_lmax 2 -ksp_pipelcg_pipel " + variant; // Jacobi's bound for Poisson
-  return options;
-}
-
-// Sets the solver's own options, then the command line's, then its own again: pipelcg forgets what it is not told
-PetscErrorCode configure(KSP ksp, const std::string &text, Owned<PetscOptions, PetscOptionsDestroy> &own)
-{
-  PC pc;
-
-  PetscFunctionBeginUser;
-  PetscCall(PetscOptionsCreate(own.put()));
-  PetscCall(PetscOptionsInsertString(own, text.c_str()));
-  PetscCall(KSPGetPC(ksp, &pc));
-  PetscCall(KSPSetTolerances(ksp, 1e-8, PETSC_DEFAULT, PETSC_DEFAULT, PETSC_DEFAULT));
-  for (PetscOptions options : {static_cast<PetscOptions>(own), static_cast<PetscOptions>(nullptr), static_cast<PetscOptions>(own)}) {
-    PetscCall(PetscObjectSetOptions(object(ksp), options));
-    PetscCall(PetscObjectSetOptions(object(pc), options));
-    PetscCall(KSPSetFromOptions(ksp));
-  }
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-// Once the KSP has its options
-PetscErrorCode sharePreconditioner(KSP ksp, Mat A, OwnedPC &kept)
-{
-  PC own;
-
-  PetscFunctionBeginUser;
-  PetscCall(KSPGetPC(ksp, &own));
-  if (!kept) kept.share(own);
-  PetscCall(PetscObjectSetOptions(object(static_cast<PC>(kept)), nullptr)); // it outlives those of the run
-  PetscCall(KSPSetPC(ksp, kept));
-  PetscCall(KSPSetOperators(ksp, A, A));
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
 
 // Once block Jacobi is set up. Its blocks would not see an option among the solver's own.
 PetscErrorCode useOnBlocks(KSP ksp, PCType type)
@@ -131,23 +78,6 @@ PetscErrorCode hideJacobi(KSP ksp, Mat A, OwnedVec &inverse)
     PetscCall(PCShellGetContext(self, &scaling));
     return VecPointwiseMult(out, scaling, in);
   }));
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-// Two levels if the matrix has an interpolation, and else four of its grid
-PetscErrorCode giveLevels(KSP ksp, Mat A)
-{
-  Mat interpolation;
-  DM  grid;
-  PC  pc;
-
-  PetscFunctionBeginUser;
-  PetscCall(PetscObjectQuery(object(A), kInterpolation, reinterpret_cast<PetscObject *>(&interpolation)));
-  PetscCall(MatGetDM(A, &grid));
-  PetscCall(KSPGetPC(ksp, &pc));
-  PetscCall(PCSetType(pc, PCMG));
-  PetscCall(PCMGSetLevels(pc, interpolation ? 2 : 4, nullptr));
-  PetscCall(interpolation ? PCMGSetInterpolation(pc, 1, interpolation) : PCSetDM(pc, grid));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -246,11 +176,11 @@ PetscErrorCode timeSolves(const Series &series, KSP ksp, Mat A, Vec b, Vec x, Ru
 
 PetscErrorCode timeRun(const Series &series, const std::string &solver, const std::string &pc, Mat A, Vec given, OwnedPC *kept, Run &run)
 {
-  Owned<PetscOptions, PetscOptionsDestroy> options;
-  Owned<KSP, KSPDestroy>                   ksp;
-  OwnedVec                                 x, b, inverse;
-  OwnedMat                                 sell, changing;
-  PetscLogDouble                           before, after;
+  OwnedOptions   options;
+  OwnedKSP       ksp;
+  OwnedVec       x, b, inverse;
+  OwnedMat       sell, changing;
+  PetscLogDouble before, after;
 
   PetscFunctionBeginUser;
   PetscCall(VecDuplicate(given, x.put()));
@@ -262,11 +192,7 @@ PetscErrorCode timeRun(const Series &series, const std::string &solver, const st
     PetscCall(MatDuplicate(A, MAT_COPY_VALUES, changing.put()));
     PetscCall(MatSetNearNullSpace(A = changing, modes));
   }
-  PetscCall(KSPCreate(PETSC_COMM_WORLD, ksp.put()));
-  PetscCall(KSPSetOperators(ksp, A, A));
-  if (pc == PCMG) PetscCall(giveLevels(ksp, A));
-  PetscCall(configure(ksp, optionsOf(solver, pc), options));
-  if (kept) PetscCall(sharePreconditioner(ksp, A, *kept));
+  PetscCall(createSolver(solver, pc, A, kept, options, ksp));
   if (series.hidden || series.matrixFree) PetscCall(hideMatrix(ksp, A, !series.hidden));
   if (series.hidden) PetscCall(hideJacobi(ksp, A, inverse));
   PetscCall(PetscMemoryGetCurrentUsage(&before));

@@ -1,9 +1,7 @@
 // One timed run of the benchmark: a new KSP, its set-up, and its solves.
 #pragma once
 
-#include "core/support.hpp"
-
-#include <string>
+#include "solvers.hpp"
 
 namespace harness {
 
@@ -25,9 +23,7 @@ struct Run {
   double seconds() const { return setUp + solve; }
 };
 
-using OwnedPC = sstepcg::Owned<PC, PCDestroy>;
-
-// Unless `kept` is null, the run takes the preconditioner that it finds there, or leaves its own there.
+// `kept` is as for createSolver().
 PetscErrorCode timeRun(const Series &series, const std::string &solver, const std::string &pc, Mat A, Vec b, OwnedPC *kept, Run &run);
 
 } // namespace harness
