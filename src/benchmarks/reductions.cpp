@@ -3,11 +3,13 @@
 #include <mpi.h>
 
 #include <algorithm>
+#include <utility>
 #include <vector>
 
 namespace {
 
-long   count   = 0;
+long   count = 0, rounds = 0;
+bool   inRound = false;
 double latency = 0, messageLatency = 0;
 
 struct Pending {
@@ -47,6 +49,11 @@ bool counts(MPI_Comm comm)
   return size > 1 || all == 1;
 }
 
+void noteRequests()
+{
+  rounds += !std::exchange(inRound, true);
+}
+
 void spinUntil(double time)
 {
   while (time > 0 && PMPI_Wtime() < time) {
@@ -73,6 +80,11 @@ int started(MPI_Comm comm, const MPI_Request *request, int status)
 long harness::reductionCount()
 {
   return count;
+}
+
+long harness::roundCount()
+{
+  return rounds;
 }
 
 void harness::emulateLatency(double seconds)
@@ -109,9 +121,25 @@ void harness::emulateMessageLatency(double seconds)
   pending.clear();
 }
 
+int MPI_Allgatherv(const void *sendbuf, int sendcount, MPI_Datatype sendtype, void *recvbuf, const int recvcounts[], const int displs[],
+                   MPI_Datatype recvtype, MPI_Comm comm)
+{
+  const int status = PMPI_Allgatherv(sendbuf, sendcount, sendtype, recvbuf, recvcounts, displs, recvtype, comm);
+  ++rounds;
+  if (delay(comm) > 0) spinUntil(PMPI_Wtime() + latency);
+  return status;
+}
+
+int MPI_Isend(const void *buf, int length, MPI_Datatype datatype, int dest, int tag, MPI_Comm comm, MPI_Request *request)
+{
+  noteRequests();
+  return PMPI_Isend(buf, length, datatype, dest, tag, comm, request);
+}
+
 int MPI_Irecv(void *buf, int length, MPI_Datatype datatype, int source, int tag, MPI_Comm comm, MPI_Request *request)
 {
   const int status = PMPI_Irecv(buf, length, datatype, source, tag, comm, request);
+  noteRequests();
   hold(1, request, messageLatency);
   return status;
 }
@@ -120,6 +148,7 @@ int MPI_Irecv(void *buf, int length, MPI_Datatype datatype, int source, int tag,
 int MPI_Startall(int length, MPI_Request requests[])
 {
   const int status = PMPI_Startall(length, requests);
+  noteRequests();
   hold(length, requests, messageLatency);
   return status;
 }
@@ -128,6 +157,7 @@ int MPI_Wait(MPI_Request *request, MPI_Status *status)
 {
   const double due    = dueTime(1, request, true);
   const int    result = PMPI_Wait(request, status);
+  inRound             = false;
   spinUntil(due);
   return result;
 }
@@ -136,6 +166,7 @@ int MPI_Waitall(int length, MPI_Request requests[], MPI_Status *statuses)
 {
   const double due    = dueTime(length, requests, true);
   const int    result = PMPI_Waitall(length, requests, statuses);
+  inRound             = false;
   spinUntil(due);
   return result;
 }
@@ -146,5 +177,7 @@ int MPI_Testall(int length, MPI_Request requests[], int *flag, MPI_Status *statu
   *flag            = 0;
   if (due > 0 && PMPI_Wtime() < due) return MPI_SUCCESS;
   dueTime(length, requests, true);
-  return PMPI_Testall(length, requests, flag, statuses);
+  const int result = PMPI_Testall(length, requests, flag, statuses);
+  inRound          = inRound && !*flag;
+  return result;
 }

@@ -388,8 +388,13 @@ bool expectEqual(LoadedOperators &loaded, const Problem &problem, Mat A, Mat P, 
   return true;
 }
 
-// Once, and then for new values. Gives the number of comparisons, and counts those of factors by rows.
-int draw(unsigned seed, unsigned *byRows)
+// The loads that took the rarer paths
+struct Shown {
+  unsigned byRows = 0, collapsed = 0, corrected = 0;
+};
+
+// Once, and then for new values. Gives the number of comparisons.
+int draw(unsigned seed, Shown *shown)
 {
   Dice            dice(seed);
   const Problem   problem(dice);
@@ -428,26 +433,36 @@ int draw(unsigned seed, unsigned *byRows)
     }
     SCOPED_TRACE(round ? "with new values" : "at first");
     if (!loaded.load()) break;
-    *byRows += loaded.forms.preconditioner().describe().find("by the rows") != std::string::npos;
-    compared += expectEqual(loaded, problem, A, P, !recipe.cancels || (problem.hasWallOfOnes() && unit == 1 && !apart), seed);
+    shown->byRows += loaded.says("by the rows");
+    const bool keepsZeros = !recipe.cancels || (problem.hasWallOfOnes() && unit == 1 && !apart);
+    compared += expectEqual(loaded, problem, A, P, keepsZeros, seed);
+    OK(loaded.forms.expect(1e9));
+    SCOPED_TRACE("with shortcuts");
+    shown->collapsed += loaded.says("collapsed");
+    shown->corrected += loaded.says("corrects ghosts");
+    if (ranks() > 1 && loaded.says("cycle")) expectEqual(loaded, problem, A, P, keepsZeros, seed);
   }
   return compared;
 }
 
 TEST(DrawnForms, EqualPETScsOperatorsThreeTimesInARow)
 {
-  unsigned    first = 1000 * ranks(), count = PetscDefined(USE_DEBUG) ? 20 : 300 / ranks(), compared = 0, byRows = 0;
+  unsigned    first = 1000 * ranks(), count = PetscDefined(USE_DEBUG) ? 20 : 300 / ranks(), compared = 0;
+  Shown       shown;
   const char *chosen = std::getenv("SSTEPCG_DRAWS");
   char        comma;
   if (chosen) std::istringstream(chosen) >> first >> comma >> count;
 
   for (unsigned seed = first; seed < first + count; ++seed) {
     if (chosen && !rank()) std::cout << "draw " << seed << '\n' << std::flush;
-    compared += draw(seed, &byRows) > 0;
+    compared += draw(seed, &shown) > 0;
   }
-  if (!rank()) std::cout << count << " draws, " << compared << " with a native operator to compare, " << byRows << " by rows\n";
+  if (!rank())
+    std::cout << count << " draws, " << compared << " with a native operator to compare, " << shown.byRows << " by rows, "
+              << shown.collapsed << " collapsed, " << shown.corrected << " with corrected ghosts\n";
   EXPECT_TRUE(count < 20 || compared > 0.75 * count); // giving way is no way to pass
-  EXPECT_TRUE(count < 100 || PetscDefined(USE_COMPLEX) || rank() || byRows > 0);
+  EXPECT_TRUE(count < 100 || PetscDefined(USE_COMPLEX) || shown.byRows > 0);
+  EXPECT_TRUE(count < 100 || ranks() == 1 || std::min(shown.collapsed, shown.corrected) > count / 20);
 }
 
 } // namespace

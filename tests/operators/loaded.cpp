@@ -56,6 +56,13 @@ void LoadedOperators::apply(Vec in, Vec z, Vec image)
   OK(forms.ordering().write(product.data(), image));
 }
 
+bool LoadedOperators::says(const char *word) const
+{
+  int any = forms.preconditioner().describe().find(word) != std::string::npos;
+  MPI_Allreduce(MPI_IN_PLACE, &any, 1, MPI_INT, MPI_MAX, PETSC_COMM_WORLD);
+  return any;
+}
+
 bool LoadedOperators::passesComparison()
 {
   Votes         votes;

@@ -27,6 +27,9 @@ public:
   // z = inv(M) in, and image = A z
   void apply(Vec in, Vec z, Vec image);
 
+  // Whether the preconditioner's description has that word, on any rank: one that is made of parts describes only one of them
+  bool says(const char *word) const;
+
   // The verdict of all ranks in the comparison that a solve would make
   bool passesComparison();
 

@@ -12,10 +12,15 @@ namespace {
 
 using namespace test;
 
+bool viewSays(KSP ksp, const char *word)
+{
+  return captured([&](PetscViewer viewer) { OK(ksp->ops->view(ksp, viewer)); }).find(word) != std::string::npos;
+}
+
 // Whether the comparison with PETSc's preconditioner has refused a native operator, which only the solver's view tells
 bool refusedAForm(KSP ksp)
 {
-  return captured([&](PetscViewer viewer) { OK(ksp->ops->view(ksp, viewer)); }).find("disagreed") != std::string::npos;
+  return viewSays(ksp, "disagreed");
 }
 
 class Life {
@@ -101,6 +106,7 @@ public:
   }
 
   bool refused() const { return refusedAForm(solvers_[1]); }
+  bool collapsed() const { return viewSays(solvers_[1], "collapsed"); }
 
   const std::string &options() const { return options_; }
   std::string        story;
@@ -362,7 +368,7 @@ TEST(Lives, EndAsCGsDo)
   constexpr int kSolves = 8;
   unsigned      first = 100 * ranks(), count = PetscDefined(USE_DEBUG) ? 4 : 34;
   const char   *chosen = std::getenv("SSTEPCG_LIVES");
-  int           solves = 0, slow = 0, withForms = 0;
+  int           solves = 0, slow = 0, withForms = 0, collapsed = 0;
   char          comma;
   if (chosen) std::istringstream(chosen) >> first >> comma >> count;
 
@@ -381,6 +387,7 @@ TEST(Lives, EndAsCGsDo)
       if (cg.reason < 0) continue;
       ++solves;
       slow += ours.steps > 1.25 * cg.steps + 4;
+      collapsed += life.collapsed();
       const bool refused = life.refused();
       if (rank()) continue;
       EXPECT_FALSE(refused) << "refused: " << text.str();
@@ -391,9 +398,10 @@ TEST(Lives, EndAsCGsDo)
     withForms += used;
   }
   if (!rank())
-    std::cout << count << " lives, " << withForms << " with native operators; " << solves << " solves that cg finishes, " << slow
-              << " slow\n";
+    std::cout << count << " lives, " << withForms << " with native operators; " << solves << " solves that cg finishes, " << collapsed
+              << " with collapsed levels, " << slow << " slow\n";
   EXPECT_GT(solves, count * kSolves / 2);
+  EXPECT_TRUE(PetscDefined(USE_COMPLEX) || count < 20 || ranks() == 1 || collapsed > 0);
   EXPECT_LE(slow, 0.01 * solves + 2);
   EXPECT_TRUE(PetscDefined(USE_COMPLEX) || count < 20 || 2 * withForms > static_cast<int>(count));
 }

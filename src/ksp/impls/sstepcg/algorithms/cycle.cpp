@@ -1,6 +1,6 @@
 // The multigrid cycle of PCMG, GAMG and BoomerAMG, over any smoothers and transfers.
 #include "algorithms.hpp"
-#include "collapse.hpp"
+#include "shortcuts.hpp"
 
 #include <deque>
 
@@ -76,13 +76,12 @@ public:
     const auto native = std::count_if(levels_.begin() + 1, levels_.end(), [](const Level &level) { return !level.smoother->obstacle(); });
     return std::string(source_.name) + ", with native smoothers on " + std::to_string(native) + " of " +
            std::to_string(levels_.size() - 1) + " smoothed levels; the finest has " + finest().describe() +
-           (source_.levels[0].coarse ? "; the coarsest has " + levels_[0].smoother->describe() : "") +
-           (collapse_.levels() ? "; the smallest " + std::to_string(collapse_.levels()) + " of its levels are collapsed" : "");
+           (source_.levels[0].coarse ? "; the coarsest has " + levels_[0].smoother->describe() : "") + shortcuts_.describe();
   }
 
   std::size_t bytes() const override
   {
-    std::size_t sum = collapse_.levels() ? collapse_.transfer()->bytes() : 0;
+    std::size_t sum = shortcuts_.bytes();
     for (const Level &level : levels_)
       sum +=
           level.smoother->bytes() + (level.transfer ? level.transfer->bytes() : 0) + 2 * level.b.size + level.smoothed.size + level.r.size;
@@ -119,13 +118,13 @@ public:
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
-  // Floats make another operator than the dense rows would be. A device would wait for the host in each of their collectives.
+  // Floats make another operator than the shortcuts would. A device would wait for the host in each collective.
   PetscErrorCode expect(Real applications) override
   {
     PetscFunctionBegin;
     PetscCall(levels_[0].smoother->expect(applications));
-    if (applications == 0) collapse_ = {};
-    else if (!space_.single && !executor_.onDevice()) PetscCall(collapse_.expect(executor_, *this, applications * source_.repeats));
+    if (applications == 0) shortcuts_ = {};
+    else if (!space_.single && !executor_.onDevice()) PetscCall(shortcuts_.expect(executor_, *this, applications * source_.repeats));
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
@@ -133,8 +132,12 @@ private:
   const describe::Multigrid &description() const override { return source_; }
   Smoother                  &smoother(std::size_t l) const override { return *levels_[l].smoother; }
 
-  bool      collapsesBelow(std::size_t l) const { return l == collapse_.levels(); }
-  Transfer &transferBelow(std::size_t l) const { return collapsesBelow(l) ? *collapse_.transfer() : *levels_[l].transfer; }
+  bool      collapsesBelow(std::size_t l) const { return l == shortcuts_.collapsed(); }
+  Transfer &transferBelow(std::size_t l) const
+  {
+    Transfer *const shortcut = shortcuts_.transferBelow(l);
+    return shortcut ? *shortcut : *levels_[l].transfer;
+  }
 
   Smoother &finest() const { return *levels_.back().smoother; }
   Index     lengthOf(std::size_t l) const { return executor_.lengthOf(source_.levels[l].A.rows); }
@@ -156,7 +159,7 @@ private:
   PetscErrorCode load(bool *loaded) override
   {
     PetscFunctionBegin;
-    collapse_ = {};
+    shortcuts_ = {};
     for (std::size_t l = levels_.size(); l--;) {
       const describe::Level &given = source_.levels[l];
       Level                 &level = levels_[l];
@@ -270,7 +273,7 @@ private:
 
   const describe::Multigrid &source_;
   std::deque<Level>          levels_;
-  Collapse                   collapse_;
+  Shortcuts                  shortcuts_;
   bool                       ordered_ = false;
 };
 

@@ -102,7 +102,8 @@ public:
     return matrix_->residual(b, x, r, after);
   }
 
-  bool isLinear() const override { return !downInverse().communicates() && !upInverse().communicates(); }
+  Halo *residualHalo() const override { return inSeries() ? matrix_->halo() : nullptr; }
+  bool  isLinear() const override { return !downInverse().communicates() && !upInverse().communicates(); }
 
   // The inverse is read from its results for unit vectors, of which each block of a pointwise one takes its own at the same time.
   PetscErrorCode linearise(bool up, LinearSmoothing &result) override

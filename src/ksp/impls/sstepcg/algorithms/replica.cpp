@@ -3,11 +3,6 @@
 namespace sstepcg {
 namespace {
 
-void add(Scalar factor, const Bundle &term, Bundle &sum)
-{
-  for (int k = 0; k < kBundled; ++k) sum[k] += factor * term[k];
-}
-
 // Calls use(row, that row of the matrix times `in`) for each row
 template <class Use>
 void multiply(const OwnedCsr &matrix, const Bundle *in, const Use &use)
@@ -15,7 +10,7 @@ void multiply(const OwnedCsr &matrix, const Bundle *in, const Use &use)
   const Csr rows = matrix.view();
   for (Index row = 0; row < rows.rows; ++row) {
     Bundle sum{};
-    forEachEntry(rows, row, [&](PetscInt column, Scalar value) { add(value, in[column], sum); });
+    forEachEntry(rows, row, [&](PetscInt column, Scalar value) { addMultiple(value, in[column], sum); });
     use(row, sum);
   }
 }
@@ -23,7 +18,7 @@ void multiply(const OwnedCsr &matrix, const Bundle *in, const Use &use)
 // r = b - Ax
 void formResidual(const OwnedCsr &A, const Bundle *b, const Bundle *x, Bundle *r)
 {
-  multiply(A, x, [=](Index row, const Bundle &image) { add(-1, image, r[row] = b[row]); });
+  multiply(A, x, [=](Index row, const Bundle &image) { addMultiple(-1, image, r[row] = b[row]); });
 }
 
 } // namespace
@@ -68,7 +63,8 @@ void Replica::visit(std::size_t l)
   std::fill_n(level.x.data(), level.rows, Bundle{});
   if (!l) {
     for (Index row = 0; row < level.rows; ++row)
-      for (Index column = 0; column < level.rows; ++column) add(coarsest_[row * level.rows + column], level.b[row], level.x[column]);
+      for (Index column = 0; column < level.rows; ++column)
+        addMultiple(coarsest_[row * level.rows + column], level.b[row], level.x[column]);
   } else if (multigrid_.additive) {
     smooth(l, false, &zero);
     correct(l, level.b.data());
@@ -90,7 +86,7 @@ void Replica::correct(std::size_t l, const Bundle *residual)
 
   multiply(level.matrices[kInterpolation], residual, [&](Index row, const Bundle &sum) { coarser.b[row] = sum; });
   visit(l - 1);
-  multiply(level.matrices[kRestriction], coarser.x.data(), [&](Index row, const Bundle &sum) { add(1, sum, level.x[row]); });
+  multiply(level.matrices[kRestriction], coarser.x.data(), [&](Index row, const Bundle &sum) { addMultiple(1, sum, level.x[row]); });
 }
 
 // Horner's rule for each inverse. `zero` says whether x is still zero.
@@ -105,16 +101,16 @@ void Replica::smooth(std::size_t l, bool up, bool *zero)
     const OwnedCsr &A = level.matrices[kMatrix], &inverse = level.matrices[(up ? kUp : kDown) + step % count];
     if (!*zero) formResidual(A, level.b.data(), level.x.data(), level.r.data());
     multiply(inverse, std::exchange(*zero, false) ? level.b.data() : level.r.data(),
-             [&](Index row, const Bundle &w) { add(polynomial.c[polynomial.terms - 1], level.w[row] = w, level.sum[row] = {}); });
+             [&](Index row, const Bundle &w) { addMultiple(polynomial.c[polynomial.terms - 1], level.w[row] = w, level.sum[row] = {}); });
     for (int k = polynomial.terms - 2; k >= 0; --k) {
       multiply(A, level.sum.data(), [&](Index row, const Bundle &image) { level.r[row] = image; });
       multiply(inverse, level.r.data(), [&](Index row, Bundle next) {
-        add(-polynomial.centre, level.sum[row], next);
-        add(polynomial.c[k], level.w[row], next);
+        addMultiple(-polynomial.centre, level.sum[row], next);
+        addMultiple(polynomial.c[k], level.w[row], next);
         level.sum[row] = next;
       });
     }
-    for (Index row = 0; row < level.rows; ++row) add(1, level.sum[row], level.x[row]);
+    for (Index row = 0; row < level.rows; ++row) addMultiple(1, level.sum[row], level.x[row]);
   }
 }
 

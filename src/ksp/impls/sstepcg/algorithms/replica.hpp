@@ -12,6 +12,11 @@ namespace sstepcg {
 constexpr int kBundled = 8;
 using Bundle           = std::array<Scalar, kBundled>;
 
+inline void addMultiple(Scalar factor, const Bundle &term, Bundle &sum)
+{
+  for (int k = 0; k < kBundled; ++k) sum[k] += factor * term[k];
+}
+
 class Replica {
 public:
   // The matrices of a level. A smoothing has up to two inverses, which follow each other.

@@ -64,6 +64,7 @@ PetscErrorCode HostOperators::begin(const System &system, const Settings &settin
   PetscFunctionBegin;
   system_         = &system;
   executor_.traps = &system.traps;
+  executor_.ksp   = system.ksp;
   executor_.cacheBytes =
       static_cast<Index>(kCacheUse * (settings.cacheSize > 0 ? settings.cacheSize * (1 << 20) : static_cast<Real>(cacheShare())));
   capacity_  = settings.capacity();

@@ -54,11 +54,15 @@ public:
   virtual PetscErrorCode end()                       = 0;
   virtual PetscErrorCode flush() { return PETSC_SUCCESS; }
 
+  // The caller has brought the ghosts up to date by itself, so the next begin() sends nothing. It is for a smoother's residualHalo().
+  void skipExchange() { skips_ = true; }
+
   // The other way: adds the ghosts to their owners' entries of a vector, once `meanwhile` has completed that
   virtual PetscErrorCode addToOwners(Scalar *vector, const std::function<void()> &meanwhile) = 0;
 
 protected:
   Ordering ghostOrder_;
+  bool     skips_ = false;
 };
 
 class Executor {
@@ -110,7 +114,9 @@ public:
   virtual std::unique_ptr<Operator>       createSweeps(const describe::Sweeps &sweeps)                    = 0;
   virtual std::unique_ptr<Smoother>       createRelaxation(const describe::Level &level)                  = 0;
 
-  const HeldTraps *traps = nullptr; // of the present solve
+  // Of the present solve
+  const HeldTraps *traps = nullptr;
+  KSP              ksp   = nullptr;
 };
 
 } // namespace sstepcg

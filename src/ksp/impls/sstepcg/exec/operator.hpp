@@ -86,6 +86,9 @@ public:
     return multiply({x, nullptr, r, -1, {{1, b}}}, after);
   }
 
+  // If not null, each product exchanges its input through this, and leaves those ghosts there.
+  virtual Halo *halo() { return nullptr; }
+
   Mat source() const { return source_.handle; }
 
   // The solver's matrix if that is the same, so that one copy serves both; or else this one, loaded
@@ -203,6 +206,9 @@ public:
   // which it may overwrite.
   virtual PetscErrorCode postSmooth(const Scalar *b, Scalar *guess, const RowVisitor &before, Scalar *x, const Continuation &then);
   virtual PetscErrorCode residual(const Scalar *b, const Scalar *x, Scalar *r, const RowVisitor &after);
+
+  // If not null, a residual leaves the ghosts of its x in this, and postSmooth() begins with an exchange of its guess through it.
+  virtual Halo *residualHalo() const { return nullptr; }
 
   // Whether this rank can write it as a LinearSmoothing; and that, for a small level on the host. The second may throw std::bad_alloc.
   virtual bool           isLinear() const { return false; }

@@ -85,6 +85,7 @@ PetscErrorCode HostHalo::post(Messages &from, const std::vector<Neighbour> &targ
 PetscErrorCode HostHalo::begin(const Scalar *vector)
 {
   PetscFunctionBegin;
+  if (std::exchange(skips_, false)) PetscFunctionReturn(PETSC_SUCCESS);
   std::swap(outgoing_[0], outgoing_[1]);
   PetscCall(outgoing_[0].wait());
   gatherEntries(plan_.sent, vector, outgoing_[0].values.data());

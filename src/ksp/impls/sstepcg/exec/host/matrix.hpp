@@ -18,6 +18,7 @@ public:
 
   PetscErrorCode multiply(const FusedSpmv &product, const RowVisitor &after) override { return multiply(product, after, false); }
   PetscErrorCode run(const Series &series) override;
+  Halo          *halo() override { return &halo_; }
 
   // If the product is `begun`, its image already holds the share of the local block.
   PetscErrorCode     multiply(const FusedSpmv &product, const RowVisitor &after, bool begun);
