@@ -1,6 +1,8 @@
 find_package(GTest CONFIG REQUIRED)
 
 add_executable(test-dense dense/control.cpp dense/dense.cpp dense/policy.cpp dense/safeguards.cpp)
+target_sources(test-dense PRIVATE dense/network.cpp ${PROJECT_SOURCE_DIR}/src/benchmarks/simulation/network.cpp)
+target_include_directories(test-dense PRIVATE ${PROJECT_SOURCE_DIR}/src/benchmarks)
 target_link_libraries(test-dense PRIVATE sstepcg_dense GTest::gtest_main)
 
 add_library(test-support OBJECT support/main.cpp support/clock.cpp support/fixture.cpp)
@@ -13,7 +15,7 @@ add_executable(
   backends/backends.cpp interface/options.cpp interface/reports.cpp operators/changes.cpp operators/forms.cpp operators/memory.cpp operators/nested.cpp
   solver/bits.cpp solver/conjugacy.cpp solver/contract.cpp solver/counts.cpp solver/differential.cpp solver/gap.cpp solver/hard_cases.cpp solver/lessons.cpp solver/life_cycle.cpp
   solver/matrices.cpp solver/media.cpp solver/presumptions.cpp solver/series.cpp solver/steps.cpp support/allocations.cpp)
-target_sources(test-solver PRIVATE solver/fragile.cpp solver/lone.cpp)
+target_sources(test-solver PRIVATE solver/fragile.cpp solver/lone.cpp solver/reductions.cpp)
 target_compile_definitions(test-solver PRIVATE SSTEPCG_SOURCE_DIR="${PROJECT_SOURCE_DIR}")
 target_link_libraries(test-solver PRIVATE test-support harness sstepcg_dense sstepcg_operators sstepcg_boomeramg sstepcg_baseline)
 
@@ -21,7 +23,7 @@ add_executable(test-surroundings operators/free_memory.cpp) # on folders that it
 target_sources(test-surroundings PRIVATE ${PROJECT_SOURCE_DIR}/src/ksp/impls/sstepcg/core/free_memory.cpp)
 target_link_libraries(test-surroundings PRIVATE sstepcg_dense GTest::gtest_main)
 
-add_executable(test-operators operators/drawn.cpp operators/loaded.cpp operators/safeguards.cpp operators/single.cpp)
+add_executable(test-operators operators/collapse.cpp operators/drawn.cpp operators/loaded.cpp operators/safeguards.cpp operators/single.cpp)
 target_link_libraries(test-operators PRIVATE test-support harness sstepcg_dense sstepcg_operators sstepcg_boomeramg sstepcg_baseline)
 if(TARGET sstepcg_avx2)
   target_link_libraries(test-operators PRIVATE sstepcg_avx2 sstepcg_avx512)
@@ -87,6 +89,7 @@ solver_test(solver-5 5 core *NoRows*:*TinyKrylov*:Multigrid*)
 solver_test(solver-8 8 core Multigrid*:ManyRanks*)
 foreach(ranks 27 64)
   solver_test(solver-${ranks} ${ranks} many ManyRanks*)
+  launch(operators-${ranks} ${ranks} many ${SSTEPCG_MPIEXEC} -n ${ranks} $<TARGET_FILE:test-operators> --gtest_brief=1 --gtest_filter=ManyRanks*)
 endforeach()
 solver_test(traps 1 core Steps*:Series*:Counts*:*/Counts*:Differential*:Changes*:*Negative*:*Nothing*:*NearlyExact*:*Tiny* -fp_trap)
 foreach(ranks 1 2 3)
@@ -111,6 +114,8 @@ launch(python 1 python ${pytest} ${CMAKE_CURRENT_SOURCE_DIR}/test_files.py ${CMA
        ${CMAKE_CURRENT_SOURCE_DIR}/test_python.py)
 launch(programs 2 programs ${pytest} -s ${CMAKE_CURRENT_SOURCE_DIR}/test_programs.py ${CMAKE_CURRENT_SOURCE_DIR}/test_released.py
        ${CMAKE_CURRENT_SOURCE_DIR}/test_server.py ${CMAKE_CURRENT_SOURCE_DIR}/test_summary.py ${CMAKE_CURRENT_SOURCE_DIR}/test_switch.py)
+launch(hosts 2 programs ${pytest} -rs ${CMAKE_CURRENT_SOURCE_DIR}/test_hosts.py)
+set_tests_properties(hosts PROPERTIES SKIP_REGULAR_EXPRESSION "[0-9]+ skipped")
 
 if(TARGET sstepcg_device)
   get_directory_property(programs BUILDSYSTEM_TARGETS)

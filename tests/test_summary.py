@@ -118,6 +118,23 @@ def test_no_advice_where_the_set_ups_cost_little(say):
     assert "advice" not in text
 
 
+@pytest.mark.parametrize(("given", "advised"), [(1, 4), (4, 8), (8, None)])
+def test_it_advises_a_larger_s_where_reductions_take_the_time(say, given, advised):
+    options = "-ksp_sstepcg_summary -ksp_type sstepcg -pc_type none -ksp_rtol 1e-12 -solves 2 -latency -ksp_sstepcg_s"
+    text = say(f"{options} {given}", ranks=2)
+    assert seconds(text, "of that in its reductions") == number(r"(\d+) reductions", text)
+    assert re.findall(r"advice: .*-ksp_sstepcg_s (\d+)", text) == ([str(advised)] if advised else [])
+    assert not advised or number(rf"(\S+) s {SOLVER}", say(f"{options} {advised}", ranks=2)) < 0.8 * number(rf"(\S+) s {SOLVER}", text)
+
+
+@pytest.mark.parametrize(
+    ("how", "advised"), [("-ksp_type sstepcg", True), ("-ksp_type sstepcg -shell", False), ("-sstepcg_replace_cg", False)]
+)
+def test_it_advises_lean_steps_for_a_native_matrix_on_one_node(say, how, advised):
+    text = say(f"-ksp_sstepcg_summary {how} -ksp_sstepcg_fused on -pc_type slow -ksp_rtol 1e-12")
+    assert ("-ksp_sstepcg_s 1, with less vector work" in text) == advised
+
+
 def test_an_inner_solver_alone_may_have_one(say):
     """Its KSP is made in the middle of PETSc's events."""
     text = say("-sstepcg_replace_cg -ksp_type fgmres -pc_type bjacobi -sub_ksp_type cg -sub_pc_type slow -sub_ksp_sstepcg_summary")

@@ -1,4 +1,5 @@
 // The rules that control a solve, each with given signs.
+#include "control/choice.hpp"
 #include "control/interval.hpp"
 #include "control/planner.hpp"
 #include "control/state.hpp"
@@ -189,6 +190,26 @@ TEST(Control, AFastFirstStepDoesNotHideALongSolve)
   planner.record(0, first);
   planner.record(1, second);
   EXPECT_NEAR(planner.work(goal, {2, false, 3, 4}, 3).steps, 12, 1e-6);
+}
+
+TEST(Control, SGrowsWithTheNodesAndFallsWithTheRows)
+{
+  EXPECT_EQ(chooseS(1, 0, false), 1);
+  EXPECT_EQ(chooseS(64, 2e3, false), 8);
+  EXPECT_EQ(chooseS(64, 2e3, true), 4);
+  EXPECT_EQ(chooseS(64, 5e4, false), 4);
+  EXPECT_EQ(chooseS(2, 5e4, false), 1);
+}
+
+TEST(Control, AFirstSolveKeepsToThePaceOfItsPreconditionerUntilItHasItsOwn)
+{
+  const SolveHistory history;
+  Progress           progress;
+  Planner            planner(history, progress, true);
+
+  progress.observe(0, 1);
+  planner.record(0, {1, 0.7});
+  EXPECT_NEAR(planner.work({std::exp(-12.0), 0, false, false, 0, 100, 3}, {1, false, 1, 4}, 1).steps, 3, 1e-6);
 }
 
 // A block's kernels take s (20 + 4 s) seconds. The least of a step's 20 + 4 s + reduction / s is at sqrt(reduction) / 2.

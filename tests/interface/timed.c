@@ -9,17 +9,18 @@
    -indefinite  makes the matrix indefinite
    -fields      gives it two fields
    -only_rank R asks for the summary on that rank alone
+   -latency     makes each reduction take 1 s
    -log_late    begins to log once there is a KSP */
 #include <petscksp.h>
 
 long reductionCount(void); /* from libsstepcg_pmpi */
 
-static double now      = 0;
+static double now = 0, latency = 0;
 static int    products = 0, applications = 0;
 
 double MPI_Wtime(void)
 {
-  return now += 1e-6;
+  return (now += 1e-6) + latency * (double)reductionCount();
 }
 
 static PetscErrorCode setUpSlowly(PC pc)
@@ -80,7 +81,7 @@ static PetscErrorCode assemble(Mat A, PetscInt side)
   PetscCall(MatGetOwnershipRange(A, &first, &last));
   for (PetscInt row = first; row < last; ++row) {
     const PetscInt    columns[] = {row - side, row % side ? row - 1 : -1, row, (row + 1) % side ? row + 1 : -1,
-                                   row + side < side * side ? row + side : -1};
+                                row + side < side * side ? row + side : -1};
     const PetscScalar values[]  = {-1, -1, 4.5, -1, -1};
     PetscCall(MatSetValues(A, 1, &row, 5, columns, values, INSERT_VALUES));
   }
@@ -121,6 +122,8 @@ int main(int argc, char **argv)
   PetscCall(PetscOptionsGetInt(NULL, NULL, "-solves", &solves, NULL));
   PetscCall(PetscOptionsGetInt(NULL, NULL, "-only_rank", &onlyRank, NULL));
   if (rank == onlyRank) PetscCall(PetscOptionsSetValue(NULL, "-ksp_sstepcg_summary", NULL));
+
+  latency = has("-latency");
 
   PetscCall(MatCreateAIJ(PETSC_COMM_WORLD, PETSC_DECIDE, PETSC_DECIDE, side * side, side * side, 5, NULL, 5, NULL, &A));
   PetscCall(assemble(A, side));

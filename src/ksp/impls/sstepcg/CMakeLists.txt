@@ -7,7 +7,7 @@ include_directories(.)
 add_library(
   sstepcg_dense OBJECT
   dense/block.cpp dense/fit.cpp dense/gram.cpp dense/lanczos.cpp dense/recurrence.cpp dense/symmetry.cpp
-  control/forecast.cpp control/gap.cpp control/history.cpp control/images.cpp control/interval.cpp control/limit.cpp
+  control/choice.cpp control/forecast.cpp control/gap.cpp control/history.cpp control/images.cpp control/interval.cpp control/limit.cpp
   control/planner.cpp control/policy.cpp control/safeguards.cpp control/state.cpp control/tuner.cpp)
 target_include_directories(sstepcg_dense PUBLIC ${PROJECT_SOURCE_DIR}/include INTERFACE .)
 target_link_libraries(sstepcg_dense PUBLIC PETSc::PETSc ${PETSc_LAPACK_LIBRARIES})

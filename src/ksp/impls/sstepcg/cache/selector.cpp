@@ -89,14 +89,6 @@ PetscErrorCode Selector::begin(const System &system, const Settings &settings, b
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// On average, so that all ranks know it
-Real Selector::rowsOfARank() const
-{
-  PetscMPIInt ranks = 1;
-  (void)MPI_Comm_size(system_->comm(), &ranks);
-  return static_cast<Real>(system_->order) / ranks;
-}
-
 const char *Selector::reasonToUse() const
 {
   return insists_ ? kForced : wantsFloats_ ? "single storage asks for it" : kRepaid;
@@ -114,7 +106,7 @@ PetscErrorCode Selector::prepare(const Agreed<RemainingWork> &work, const Sample
   Costs          least     = natives_->costs(true);
 
   PetscFunctionBegin;
-  if (hasType(system_->x(), VECSEQ, VECMPI)) least.build *= 1 + kFixedEntries / (kUsualRow * std::max<Real>(1, rowsOfARank()));
+  if (hasType(system_->x(), VECSEQ, VECMPI)) least.build *= 1 + kFixedEntries / (kUsualRow * std::max<Real>(1, system_->rowsOfARank()));
   if (state_ == State::kIdle && policy_.worthLook(*work, least, held_)) PetscCall(look(work));
   if (state_ == State::kIdle && wantsFloats_) PetscCall(look(work)); // the first has only dropped what was out of date
   if (state_ == State::kStale) PetscCall(loadIfWorthwhile(work, natives_->single ? Sampler{} : sampler));
@@ -191,8 +183,8 @@ PetscErrorCode Selector::look(const Agreed<RemainingWork> &work)
   PetscCall(enter(State::kInspected, reason_));
   // The votes ride on the solver's next reduction, unless the wait would cost more than one of their own: as a block of cycles does, or one
   // on many rows.
-  const bool dear = system_->multilevel || rowsOfARank() >= kManyRows;
-  if (!held_ && !wantsFloats_ && !(work->trusted && (!work->width || dear))) PetscFunctionReturn(PETSC_SUCCESS);
+  const bool dear = system_->multilevel || system_->rowsOfARank() >= kManyRows;
+  if (!wantsFloats_ && (held_ ? work->thrifty : !(work->trusted && (!work->width || dear)))) PetscFunctionReturn(PETSC_SUCCESS);
   if (!shelved_) PetscCall(system_->reducer.agree(std::exchange(votes_, {}), found));
   PetscCall(review(found));
   PetscFunctionReturn(PETSC_SUCCESS);

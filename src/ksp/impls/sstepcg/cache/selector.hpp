@@ -167,7 +167,6 @@ private:
   bool           matchesOrigin(const Votes &found) const;
   PetscErrorCode prepare(const Agreed<RemainingWork> &work, const Sampler &sampler);
   const char    *reasonToUse() const;
-  Real           rowsOfARank() const;
   PetscErrorCode checkShelf();
   PetscErrorCode look(const Agreed<RemainingWork> &work);
   PetscErrorCode review(const Agreed<Votes> &found);

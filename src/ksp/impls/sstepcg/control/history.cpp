@@ -14,7 +14,9 @@ void Progress::observe(PetscInt step, Real norm)
 {
   norm_ = norm;
   if (!step) firstNorm_ = norm;
-  else if (step <= kShort) pace_ = std::max(pace_, distance() / static_cast<Real>(step));
+  if (!step || step > kShort) return;
+  pace_  = std::max(pace_, distance() / static_cast<Real>(step));
+  reach_ = std::max(reach_, distance());
 }
 
 Real Progress::distance() const
@@ -24,7 +26,7 @@ Real Progress::distance() const
 
 void SolveHistory::learn(PetscInt steps, const Progress &progress)
 {
-  solves_[count_++ % kMemory] = {steps, progress.distance(), steps ? std::max(progress.pace(), kTiny) : 0};
+  solves_[count_++ % kMemory] = {steps, progress.distance(), steps ? std::max(progress.pace(), kTiny) : 0, progress.reach()};
 }
 
 void SolveHistory::exhaustedAt(PetscInt steps)
@@ -48,6 +50,12 @@ Real SolveHistory::likeLatest(Real distance) const
   return solve.distance > 0 ? static_cast<Real>(solve.steps) * distance / solve.distance : 0;
 }
 
+bool SolveHistory::outlastsShort(Real distance) const
+{
+  const auto outlasts = [distance](const Solve &solve) { return solve.steps > Progress::kShort && solve.reach < distance; };
+  return count_ && std::all_of(solves_.begin(), solves_.begin() + std::min(count_, kMemory), outlasts);
+}
+
 // CG is often fastest at first. So a part of an earlier solve's distance may take a far smaller part of its steps.
 Real SolveHistory::leastSteps(Real distance, Real pace) const
 {
@@ -58,7 +66,7 @@ Real SolveHistory::leastSteps(Real distance, Real pace) const
     likeEarlier        = std::min(likeEarlier, static_cast<Real>(solve.steps) * part * part * part);
     pace               = std::max(pace, solve.pace);
   }
-  return std::max(likeEarlier, distance / (pace > 0 ? pace : kUsualPace));
+  return std::max({likeEarlier, distance / (pace > 0 ? pace : kUsualPace), outlastsShort(distance) ? Real(Progress::kShort + 1) : 0});
 }
 
 } // namespace sstepcg

@@ -18,10 +18,11 @@ public:
   Real firstNorm() const { return firstNorm_; }
   Real norm() const { return norm_; }
   Real distance() const;
-  Real pace() const { return pace_; } // the greatest distance a step, over the first few
+  Real pace() const { return pace_; }   // the greatest distance a step, over the first few
+  Real reach() const { return reach_; } // the greatest distance within the steps of a short solve
 
 private:
-  Real firstNorm_ = 0, norm_ = 0, pace_ = 0;
+  Real firstNorm_ = 0, norm_ = 0, pace_ = 0, reach_ = 0;
 };
 
 class SolveHistory {
@@ -49,11 +50,14 @@ public:
   Real leastSteps(Real distance, Real pace) const;
 
 private:
+  // Whether there are solves, and each of them has outlasted a short one without covering that distance
+  bool outlastsShort(Real distance) const;
+
   static constexpr std::size_t kMemory = 8;
 
   struct Solve {
     PetscInt steps;
-    Real     distance, pace;
+    Real     distance, pace, reach;
   };
 
   std::array<Solve, kMemory> solves_{};

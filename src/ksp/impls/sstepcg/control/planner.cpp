@@ -118,7 +118,7 @@ BlockPlan Planner::next(const Goal &goal, const SolveStatus &now)
   if (!now.tested && steps && goal.tolerance > 0) {
     const bool affordable = steps < kBriefSolve || tests_ < 2 + steps / (kOvershootShare * now.widest);
     const bool dipped     = steps < kBriefSolve && forecast_.norm(lowestRho_) < kDip * goal.tolerance;
-    if ((steps == 1 && nearlyExact()) || dipped || (affordable && (std::round(left) <= 0 || steps == end_))) {
+    if ((steps == 1 && nearlyExact() && history_.shortest() <= 1) || dipped || (affordable && (std::round(left) <= 0 || steps == end_))) {
       ++tests_;
       return {true, width};
     }

@@ -75,6 +75,13 @@ Index ranksOnNode()
 
 } // namespace
 
+bool runsOnOneNode()
+{
+  PetscMPIInt ranks = 1;
+  (void)MPI_Comm_size(MPI_COMM_WORLD, &ranks);
+  return ranksOnNode() >= ranks;
+}
+
 Index memoryShare()
 {
   rlimit limit{};

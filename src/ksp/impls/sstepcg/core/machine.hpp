@@ -11,6 +11,9 @@ Index cacheShare();
 // Whether a stream that is fetched past the outer caches still arrives at full speed
 bool bypassPays();
 
+// Whether all ranks of the program share a node, as far as their launcher says
+bool runsOnOneNode();
+
 // Its share of what the node and its control groups have free at present, within the limit on its address space
 Index memoryShare();
 

@@ -29,6 +29,7 @@ PetscErrorCode KSPReset_SStepCG(KSP ksp)
   data.backend.reset();
   data.selector = {};
   data.model.reset();
+  data.nodes = 0;
   data.forget();
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -44,9 +44,12 @@ PetscErrorCode viewLatestSolve(const Context &data, PetscViewer viewer)
                                    " reductions, final s = %" PetscInt_FMT "\n",
                                    counts[KSP_SSTEPCG_COUNT_BLOCKS], counts[KSP_SSTEPCG_COUNT_FUSED_BLOCKS],
                                    counts[KSP_SSTEPCG_COUNT_REDUCTIONS], counts[KSP_SSTEPCG_COUNT_FINAL_S]));
+  if (data.record.chosenS && data.nodes > 1)
+    PetscCall(PetscViewerASCIIPrintf(viewer, "    s = %d was chosen for the rows of a rank on %.0f nodes, as none was given\n",
+                                     data.record.chosenS, static_cast<double>(data.nodes)));
   if (data.record.lean)
     PetscCall(PetscViewerASCIIPrintf(viewer, "    %" PetscInt_FMT " lean steps of plain CG, as %s\n", counts[KSP_SSTEPCG_COUNT_PLAIN_STEPS],
-                                     data.settings.capacity() > 1 ? "all ranks share a node, and no s was given" : "s is 1"));
+                                     data.record.chosenS && data.nodes == 1 ? "all ranks share a node, and no s was given" : "s is 1"));
   if (data.record.shortenedBecause)
     PetscCall(PetscViewerASCIIPrintf(
         viewer, "    blocks shortened %" PetscInt_FMT " times, last because %s; %" PetscInt_FMT " steps of plain CG\n",

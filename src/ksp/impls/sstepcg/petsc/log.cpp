@@ -22,6 +22,7 @@ std::optional<LogEntry::Kind> kindOf(PetscLogEvent event)
   if (event == PC_SetUp) return LogEntry::kPCSetUp;
   if (event == PC_SetUpOnBlocks || event == KSP_SetUp) return LogEntry::kFurtherPCSetUp;
   if (event == events.fusedSetUp || event == events.preconditionerSetUp) return LogEntry::kNativeSetUp;
+  if (event == events.reduce) return LogEntry::kReduction;
   if (event == PC_Apply || event == KSP_Solve || event == KSP_SolveTranspose) return LogEntry::kApplication;
   if (event == MAT_Mult || event == MAT_MultAdd || event == MAT_MultTranspose) return LogEntry::kProduct;
   return std::nullopt;

@@ -11,6 +11,7 @@ struct LogEntry {
     kProduct,        // of any matrix
     kApplication,    // of any preconditioner or solver
     kNativeSetUp,    // of the native operators of a KSP
+    kReduction,      // of a KSP of ours
     kPCSetUp,        // PCSetUp(), if it has work to do
     kFurtherPCSetUp, // of a preconditioner's blocks, or of a solver inside it
   };

@@ -1,7 +1,6 @@
 #include "private.hpp"
 
 #include <petsc/private/matimpl.h>
-#include <petsc/private/pcimpl.h>
 #include <petsc/private/vecimpl.h>
 
 namespace sstepcg {
@@ -21,19 +20,20 @@ PetscErrorCode allowReplaceArray(Vec vector)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode withStandIn(KSP ksp, const std::function<PetscErrorCode(Vec, Vec)> &apply, const std::function<PetscErrorCode()> &body)
+// It is shown a b of one entry, on this rank alone, whose 2-norm it is to take.
+PetscErrorCode testAgainstLoad(KSP ksp, PetscReal norm, PetscReal loadNorm)
 {
-  using Apply      = std::function<PetscErrorCode(Vec, Vec)>;
-  const PC pc      = ksp->pc;
-  _p_PC    standIn = *pc;
+  const PetscScalar entry = loadNorm;
+  OwnedVec          standIn;
 
-  standIn.reusepreconditioner = PETSC_TRUE;
-  standIn.data                = const_cast<Apply *>(&apply);
-  standIn.ops->apply          = [](PC self, Vec in, Vec out) { return (*static_cast<Apply *>(self->data))(in, out); };
-  ksp->pc                     = &standIn;
-  const PetscErrorCode code   = body();
-  if (ksp->pc == &standIn) ksp->pc = pc;
-  return code;
+  PetscFunctionBegin;
+  PetscCall(VecCreateSeqWithArray(PETSC_COMM_SELF, 1, 1, &entry, standIn.put()));
+  const Vec            b    = std::exchange(ksp->vec_rhs, standIn);
+  const KSPNormType    type = std::exchange(ksp->normtype, KSP_NORM_UNPRECONDITIONED);
+  const PetscErrorCode code = KSPConvergedDefault(ksp, 0, norm, &ksp->reason, ksp->cnvP);
+  ksp->vec_rhs              = b;
+  ksp->normtype             = type;
+  PetscFunctionReturn(code);
 }
 
 } // namespace sstepcg

@@ -6,8 +6,6 @@
 
 #include <petsc/private/kspimpl.h>
 
-#include <functional>
-
 #if PETSC_VERSION_LT(3, 20, 0)
   #define PetscAssertPointer PetscValidPointer
 #endif
@@ -60,7 +58,14 @@ bool hasRemoveFunction(MatNullSpace space);
 // arrays, and its duplicates inherit the refusal without the reason.
 PetscErrorCode allowReplaceArray(Vec vector);
 
-// Runs `body` while the KSP has a stand-in for its preconditioner, whose application is `apply`
-PetscErrorCode withStandIn(KSP ksp, const std::function<PetscErrorCode(Vec, Vec)> &apply, const std::function<PetscErrorCode()> &body);
+// Whether the KSP's test at step 0 is PETSc's usual one, and will take the norm of b that its relative tolerance refers to
+inline bool testsAgainstLoad(KSP ksp)
+{
+  return ksp->converged == KSPConvergedDefault && !ksp->guess_zero && ksp->normtype != KSP_NORM_NONE && ksp->cnvP &&
+         !static_cast<KSPConvergedDefaultCtx *>(ksp->cnvP)->initialrtol;
+}
+
+// Asks that test, and gives it the norm of b, for which it would make a reduction of its own
+PetscErrorCode testAgainstLoad(KSP ksp, PetscReal norm, PetscReal loadNorm);
 
 } // namespace sstepcg

@@ -30,6 +30,13 @@ PetscErrorCode nestedDots(Vec x, int count, const Vec y[], Scalar *result)
 
 } // namespace
 
+Real System::rowsOfARank() const
+{
+  PetscMPIInt ranks = 1;
+  (void)MPI_Comm_size(comm(), &ranks);
+  return static_cast<Real>(order) / ranks;
+}
+
 PetscErrorCode System::multiply(Vec in, Vec out) const
 {
   ++counts[KSP_SSTEPCG_COUNT_MATMULTS];

@@ -37,6 +37,8 @@ struct System {
   // KSPCG reduces among the ranks of its vectors, which need not be the KSP's.
   MPI_Comm comm() const { return PetscObjectComm(object(x())); }
 
+  Real rowsOfARank() const; // on average, so that all ranks know it
+
   PetscErrorCode multiply(Vec in, Vec out) const;
   PetscErrorCode precondition(Vec in, Vec out) const;
 

@@ -46,7 +46,9 @@ struct SolveRecord {
   Real        objective           = 0; // or NaN, where it would have cost a reduction that nobody asked for
   const char *shortenedBecause    = nullptr;
   bool        intervalReplaced    = false;
+  int         chosenS             = 0;     // or 0, if it was not the solver's to choose
   bool        lean                = false; // every step was a plain one, by choice
+  bool        multilevel          = false;
   bool        rowsSolved          = false; // Dirichlet rows, before the others
   bool        residualCheckFailed = false; // b - Ax contradicted the test
   bool        nonFinite           = false; // the work vectors may hold NaNs
@@ -71,6 +73,7 @@ struct Context {
   Selector                 selector;            // with the native operators
   std::unique_ptr<Backend> backend;             // with the work vectors
   int                      affordableS = kMaxS; // that all ranks have the memory for
+  Real                     nodes       = 0;     // that the ranks run on, once they have been counted
   NullSpace                nullSpace;
   Findings                 findings;
   SolveHistory             history;

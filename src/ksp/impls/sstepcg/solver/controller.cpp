@@ -58,6 +58,15 @@ int Controller::safeWidth() const
   return steps < 2 && system_.multilevel && history_.empty() ? std::min(width, 1) : width;
 }
 
+// A first step alone is KSPCG's own, and as a block it takes one reduction for two. In a series that pays for the reduction by which the
+// native operators are found current. It is built before its test only if every solve of late has taken a step.
+bool Controller::opensWithBlock(const Goal &goal) const
+{
+  if (monitor_.steps() || history_.empty() || state_.measured() || !(system_.multilevel || settings_.lean)) return false;
+  if (goal.ownTest || goal.relative == 0 || findings_.unsymmetric || settings_.hasRegion()) return false;
+  return monitor_.tested() || (!goal.testFirst && history_.shortest() > 0);
+}
+
 NextAction Controller::next()
 {
   const KSPNormType norm   = system_.ksp->normtype;
@@ -78,11 +87,13 @@ NextAction Controller::next()
     if (steps >= refreshedAt_ + kBriefSolve) return {NextAction::kRefresh};
     if (!closing) allowed = 0;
   }
-  const SolveStatus   status{steps, tested, allowed, widest()};
-  const BlockPlan     plan     = planner_.next(goal, status);
-  const bool          measures = !tested && (plan.test || !plan.width);
-  const RemainingWork work     = planner_.work(goal, status, measures ? 0 : plan.width);
+  const SolveStatus status{steps, tested, allowed, widest()};
+  const BlockPlan   usual = planner_.next(goal, status),
+                  plan    = (usual.test || !usual.width) && opensWithBlock(goal) ? BlockPlan{false, 1} : usual;
+  const bool    measures  = !tested && (plan.test || !plan.width);
+  RemainingWork work      = planner_.work(goal, status, measures ? 0 : plan.width);
 
+  work.thrifty = measures && !steps && system_.ksp->guess_zero && !history_.empty() && !history_.shortest();
   if (measures) return {NextAction::kMeasure, work, needsZ || !plan.test};
   if (plan.width) return {hadRows && tested ? NextAction::kDirichlet : NextAction::kBlock, work, true, closing};
   return {state_.measured() ? NextAction::kPlainStep : NextAction::kMeasure, work, true, closing};

@@ -91,6 +91,7 @@ private:
   PetscErrorCode recordSteps(const Step *steps, int count, BasisCondition condition, bool *replaced);
   PetscErrorCode noteShortening(const char *cause);
   int            safeWidth() const;
+  bool           opensWithBlock(const Goal &goal) const;
   bool           mayBeRoundoff() const;
   bool           exceedsMatrixOrder() const;
   bool           overflowed(Shape shape, int finite, const Scalar *products) const;

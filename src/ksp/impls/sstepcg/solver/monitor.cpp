@@ -121,14 +121,10 @@ void Monitor::lookForWatchers() const
                         ownTest() || !std::all_of(ksp_->monitor, ksp_->monitor + ksp_->numbermonitors, printsOnly));
 }
 
-// At step 0 PETSc's usual test applies inv(M) to b, which would cost a short solve as much as all its other applications. Where no code of the
-// program's has run since the native operator was found current, the test sees a stand-in for the preconditioner that applies that operator.
 PetscErrorCode Monitor::askTest(Real norm)
 {
-  const auto test = [&] { return ksp_->converged(ksp_, ksp_->its, norm, &ksp_->reason, ksp_->cnvP); };
-
-  if (ksp_->its || !backend_->lendsPreconditioner() || system_.reducer.raised(Reducer::kSolutionWatched)) return test();
-  return withStandIn(ksp_, [this](Vec in, Vec out) { return backend_->applyPreconditioner(in, out); }, test);
+  if (!ksp_->its && loadNorm_ && testsAgainstLoad(ksp_)) return testAgainstLoad(ksp_, norm, *loadNorm_);
+  return ksp_->converged(ksp_, ksp_->its, norm, &ksp_->reason, ksp_->cnvP);
 }
 
 PetscErrorCode Monitor::show(int step, Real norm)
@@ -201,7 +197,7 @@ PetscErrorCode Monitor::test(const Scalar *intermediate, Scalar squaredNorm, boo
     system_.reducer.raise(Reducer::kOperatorsChanged);
   // A callback may have destroyed parts that the native preconditioner calls, so all ranks must know before the next block.
   // A lean step reduces sooner anyway.
-  if (watched && !done() && !settings_.lean && system_.reducer.raised(Reducer::kSolutionWatched) &&
+  if (watched && !done() && (ahead || !settings_.lean) && system_.reducer.raised(Reducer::kSolutionWatched) &&
       backend_->mayCallPartsOfPreconditioner())
     PetscCall(system_.reducer.sum(nullptr, 0));
   PetscFunctionReturn(PETSC_SUCCESS);

@@ -29,6 +29,9 @@ public:
   // has been built on that residual.
   PetscErrorCode test(const Scalar *intermediate, Scalar squaredNorm, bool ahead);
 
+  // Notes the square of b in the tested norm, which PETSc's usual test wants at step 0 of a solve with a guess
+  void knowLoad(Scalar square) { loadNorm_ = normOf(square); }
+
   // The natural norm is known at once, at all but the last of them. If it meets the tolerance, this spares a reduction.
   PetscErrorCode testIfConverged();
 
@@ -85,6 +88,8 @@ private:
   const Settings                 &settings_;
   const std::unique_ptr<Backend> &backend_;
   SolveRecord                    &record_;
+
+  std::optional<Real> loadNorm_;
 
   Progress    progress_;
   Small<Step> queued_{};

@@ -123,16 +123,19 @@ PetscErrorCode Solver::measure(const Agreed<NextAction> &next)
 {
   const bool    afterBlock = state_.history() && state_.directions() == CGState::Directions::kConjugate;
   const Query   query{next->precondition, afterBlock || state_.settling() ? state_.history() - 1 : -1,
-                      !monitor_.steps() && !monitor_.tested() && !system_.ksp->guess_zero};
-  const Sums   &sums    = layOutSums(Query::kAnswers, 0);
-  const Scalar *answers = sums.products;
+                    !monitor_.steps() && !monitor_.tested() && !system_.ksp->guess_zero};
+  const bool    withLoad = query.size && testsAgainstLoad(system_.ksp); // whose norm rides after the answers
+  const Sums   &sums     = layOutSums(Query::kAnswers + withLoad, 0);
+  const Scalar *answers  = sums.products;
   bool          valid;
 
   PetscFunctionBegin;
   if (query.precondition) PetscCall(backend_->chooseOperators(reducer_.derive(next->work)));
   PetscCall(backend_->measure(query, sums)); // z = inv(M) r, and this rank's r'z
+  if (withLoad) PetscCall(measureTestedLoad(sums.products + Query::kAnswers));
   PetscCall(reduce({}, query.precondition, &valid));
   if (!valid) PetscFunctionReturn(PETSC_SUCCESS);
+  if (withLoad) monitor_.knowLoad(answers[Query::kAnswers]);
   if (query.size) firstSquare_ = PetscRealPart(answers[Query::kSize]);
   PetscCall(monitor_.test(sums.intermediate, answers[Query::kNorm], false));
   if (monitor_.done() || !query.precondition) PetscFunctionReturn(PETSC_SUCCESS);

@@ -34,6 +34,7 @@ private:
   // start.cpp
   PetscErrorCode start();
   PetscErrorCode measureLoad();
+  PetscErrorCode measureTestedLoad(Scalar *square);
   PetscErrorCode startVectors(bool zeroSolution);
   PetscErrorCode restart(bool zeroSolution);
   PetscErrorCode keepGuess();
@@ -112,7 +113,8 @@ private:
   Sums                  sums_{};
   std::optional<Scalar> load_;            // this rank's share of b'b
   Real                  firstSquare_ = 0; // of the first residual's 2-norm, if that is not b
-  bool                  guessKept_   = false;
+  std::optional<Scalar> testedLoad_;      // and of its square in the tested norm
+  bool                  guessKept_ = false;
 
   // For the tuner: the previous block's size, end and times
   int            timedWidth_    = 0;

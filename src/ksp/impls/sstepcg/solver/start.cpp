@@ -1,4 +1,5 @@
 // The beginning and the end of a solve, and what starts it again.
+#include "control/choice.hpp"
 #include "dirichlet.hpp"
 #include "estimate.hpp"
 #include "region.hpp"
@@ -42,15 +43,13 @@ Real objectiveAtStart(KSP ksp)
   return ksp->guess_zero ? 0 : std::numeric_limits<Real>::quiet_NaN();
 }
 
-// Among the ranks of one node a reduction costs less than the vector work that a block adds. On a device it also stops the stream.
-PetscErrorCode preferLeanSteps(const System &system, Settings &settings)
+// Collective. Ranks that share one node all see that; any others must count.
+PetscErrorCode countNodes(const System &system, Real *nodes)
 {
-  PetscMPIInt ranks, neighbours = 1;
+  PetscMPIInt  ranks, neighbours = 1;
+  Agreed<Real> sum;
 
   PetscFunctionBegin;
-  if (!settings.adaptive || !hasType(system.x(), VECSEQ, VECMPI)) PetscFunctionReturn(PETSC_SUCCESS);
-  settings.lean = settings.capacity() == 1;
-  if (!settings.standsInForCG || settings.sGiven || settings.autoS) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCallMPI(MPI_Comm_size(system.comm(), &ranks));
 #if defined(PETSC_HAVE_MPI_PROCESS_SHARED_MEMORY)
   PetscShmComm shared; // which PETSc finds once for a communicator
@@ -59,8 +58,22 @@ PetscErrorCode preferLeanSteps(const System &system, Settings &settings)
   PetscCall(PetscShmCommGetMpiShmComm(shared, &node));
   PetscCallMPI(MPI_Comm_size(node, &neighbours));
 #endif
-  settings.lean = neighbours == ranks;
-  if (settings.lean) settings.limitS(1);
+  if (neighbours < ranks) PetscCall(system.reducer.agree(Real(1) / neighbours, sum));
+  *nodes = neighbours < ranks ? std::round(*sum) : 1;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// On a device each reduction also stops the stream, so s stays as it is there, and a step at s = 1 is a block.
+PetscErrorCode settleS(const System &system, Settings &settings, Context &context)
+{
+  PetscFunctionBegin;
+  context.record.chosenS = 0;
+  if (!settings.adaptive || !hasType(system.x(), VECSEQ, VECMPI)) PetscFunctionReturn(PETSC_SUCCESS);
+  if (settings.standsInForCG && !settings.sGiven && !settings.autoS) {
+    if (context.nodes == 0) PetscCall(countNodes(system, &context.nodes));
+    settings.s = context.record.chosenS = chooseS(context.nodes, system.rowsOfARank(), system.multilevel);
+  }
+  settings.lean = settings.capacity() == 1;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -95,12 +108,13 @@ PetscErrorCode Solver::start()
   PetscCall(monitor_.start());
   reducer_.raise(Reducer::kHasLoad); // until b has been read
   PetscCall(describeSystem(system_, settings_, context_));
-  PetscCall(preferLeanSteps(system_, settings_));
+  PetscCall(settleS(system_, settings_, context_));
   if (context_.record.nonFinite) backend_.reset();
   context_.record.start(ksp->calc_sings, ksp->max_it);
   PetscCall(startVectors(ksp->guess_zero));
-  context_.record.lean      = settings_.lean;
-  context_.record.objective = objectiveAtStart(ksp);
+  context_.record.multilevel = system_.multilevel;
+  context_.record.lean       = settings_.lean;
+  context_.record.objective  = objectiveAtStart(ksp);
   if (settings_.hasRegion() && !ksp->guess_zero) PetscCall(firstObjective(system_, *backend_, &context_.record.objective));
   PetscCall(estimateInterval(system_, settings_, context_.findings));
   PetscCall(control_.start());
@@ -114,6 +128,28 @@ PetscErrorCode Solver::measureLoad()
   PetscFunctionBegin;
   if (!load_) PetscCall(localDots(b, 1, &b, &load_.emplace()));
   reducer_.raise(Reducer::kHasLoad, load_ != Scalar(0));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// As PETSc's usual test would form it. That test's own application of inv(M) would cost a short solve as much as all its native ones.
+PetscErrorCode Solver::measureTestedLoad(Scalar *square)
+{
+  const KSP ksp = system_.ksp;
+  Vec       b = system_.b(), left = b;
+  OwnedVec  z;
+
+  PetscFunctionBegin;
+  if (!testedLoad_ && ksp->normtype != KSP_NORM_UNPRECONDITIONED) {
+    PetscCall(VecDuplicate(b, z.put()));
+    left = z;
+    if (!backend_->lendsPreconditioner()) PetscCall(system_.traps.lend([&] { return KSP_PCApply(ksp, b, z); }));
+    else {
+      PetscCall(backend_->applyPreconditioner(b, z));
+      PetscCall(KSP_RemoveNullSpace(ksp, z));
+    }
+  }
+  if (!testedLoad_) PetscCall(localDots(left, 1, ksp->normtype == KSP_NORM_NATURAL ? &b : &left, &testedLoad_.emplace()));
+  *square = testedLoad_.value_or(0);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

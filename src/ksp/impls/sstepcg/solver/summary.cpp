@@ -61,6 +61,7 @@ void addOperators(KSP ksp, Mat A, Totals &totals)
 
   ++totals.matrix[describeMatrix(A).format == Format::kUnknown ? byType(object(A)) : plainReason(data.selector.whyNoMatrix(), data)];
   ++totals.preconditioner[costsOf(ksp->pc) ? plainReason(data.selector.whyNoPreconditioner(), data) : byType(object(ksp->pc))];
+  if (!data.record.multilevel && !data.record.lean && !data.selector.whyNoMatrix()) totals.leanable += ksp->its;
   if (data.selector.served()) totals.nativeBytes = std::max(totals.nativeBytes, data.selector.bytes());
 }
 
@@ -130,6 +131,8 @@ PetscErrorCode Summary::add(KSP ksp)
   totals.itemised &= timesheet_.itemised();
   totals.onDevice |= !worksOnHost(ksp->vec_sol);
   totals.parallel |= ranks > 1;
+  totals.oneNode = ranks == 1 || runsOnOneNode();
+  totals.s       = context(ksp).record.chosenS || context(ksp).settings.autoS ? 0 : context(ksp).settings.s;
   totals.times.setUps += times.setUps;
   for (int account = 0; account < Times::kAccounts; ++account) totals.times.seconds[account] += times.seconds[account];
   addOutcome(ksp, totals);

@@ -30,7 +30,7 @@ PetscErrorCode Timesheet::watch(KSP ksp)
 Timesheet::Solve::Solve(Timesheet &sheet) : sheet_(sheet)
 {
   solving.push_back(&sheet);
-  sheet.openPCSetUps_ = sheet.openNativeSetUps_ = sheet.openOperators_ = 0; // an error leaves calls open
+  sheet.openPCSetUps_ = sheet.openNativeSetUps_ = sheet.openOperators_ = sheet.openReductions_ = 0; // an error leaves calls open
   sheet.lap();
 }
 
@@ -53,7 +53,7 @@ Times::Account Timesheet::account() const
 {
   if (openPCSetUps_) return Times::kPCSetUp;
   if (openNativeSetUps_) return Times::kNativeSetUp;
-  return openOperators_ ? outermostOperator_ : Times::kMethod;
+  return openOperators_ ? outermostOperator_ : openReductions_ ? Times::kReductions : Times::kMethod;
 }
 
 void Timesheet::noteInSolve(const LogEntry &entry)
@@ -62,6 +62,7 @@ void Timesheet::noteInSolve(const LogEntry &entry)
 
   times_.seconds[account()] += lap();
   if (entry.kind == LogEntry::kPCSetUp || entry.kind == LogEntry::kFurtherPCSetUp) count(openPCSetUps_);
+  else if (entry.kind == LogEntry::kReduction) count(openReductions_);
   else if (entry.kind != LogEntry::kNativeSetUp) {
     if (!openOperators_) outermostOperator_ = entry.kind == LogEntry::kProduct ? Times::kProducts : Times::kApplications;
     count(openOperators_);

@@ -12,6 +12,7 @@ namespace sstepcg {
 struct Times {
   enum Account {
     kMethod, // all of a solve that is in no other account
+    kReductions,
     kProducts,
     kApplications,
     kNativeSetUp,
@@ -22,7 +23,10 @@ struct Times {
   std::array<PetscLogDouble, kAccounts> seconds{};
   std::int64_t                          setUps = 0; // of the KSP's own preconditioner
 
-  PetscLogDouble inSolver() const { return seconds[kMethod] + seconds[kProducts] + seconds[kApplications] + seconds[kNativeSetUp]; }
+  PetscLogDouble inSolver() const
+  {
+    return seconds[kMethod] + seconds[kReductions] + seconds[kProducts] + seconds[kApplications] + seconds[kNativeSetUp];
+  }
 };
 
 class Timesheet {
@@ -66,7 +70,7 @@ private:
   PetscLogDouble lastLap_ = 0;
 
   // The calls that have begun in this solve and not ended. A product inside an application belongs to the application, and the reverse.
-  int            openPCSetUps_ = 0, openNativeSetUps_ = 0, openOperators_ = 0;
+  int            openPCSetUps_ = 0, openNativeSetUps_ = 0, openOperators_ = 0, openReductions_ = 0;
   Times::Account outermostOperator_ = Times::kProducts;
 };
 

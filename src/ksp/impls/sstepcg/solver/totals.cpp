@@ -1,5 +1,8 @@
 #include "totals.hpp"
 
+#include "control/constants.hpp"
+
+#include <cmath>
 #include <cstdio>
 
 namespace sstepcg {
@@ -52,6 +55,7 @@ std::string describeTimes(const Totals &totals)
   text += ", without PCSetUp\n";
   item(Times::kNativeSetUp, "sstepcg's own set-up");
   if (!totals.onDevice) {
+    if (totals.parallel) item(Times::kReductions, "its reductions, with the wait for other ranks");
     item(Times::kProducts, "PETSc's matrix products, which this solver does not speed up");
     item(Times::kApplications, "PETSc's preconditioner or parts of it, which this solver does not speed up");
   }
@@ -81,6 +85,23 @@ std::string advise(const Totals &totals)
                           : "Assemble the matrix only when it changes, or call KSPSetReusePreconditioner() while it does not.\n");
 }
 
+// Among the ranks of one node, most of the time in reductions is a wait for the slowest rank, which no s shortens. Wider blocks help only
+// solves that are long, and whose blocks were not cut short.
+std::string adviseOnS(const Totals &totals)
+{
+  constexpr double kShareOnOneNode = 0.3, kLongSolve = 20;
+  const double     share = totals.times.seconds[Times::kReductions] / totals.times.inSolver(), steps = static_cast<double>(totals.steps);
+
+  if (!totals.s || !totals.itemised || totals.onDevice || steps < kLongSolve * static_cast<double>(totals.solves)) return "";
+  if (totals.oneNode && share < kWorthAdvice && 2 * totals.leanable > totals.steps)
+    return "  advice: reductions cost little on one node, so -ksp_sstepcg_s 1, with less vector work, is likely to be faster.\n";
+  if (totals.s > kUsualWidth || !totals.parallel || 2 * sum(totals.shortenings) > totals.solves ||
+      share < (totals.oneNode ? kShareOnOneNode : 2 * kWorthAdvice))
+    return "";
+  return "  advice: reductions took " + number(std::round(100 * share)) + "% of the solver's time, and -ksp_sstepcg_s " +
+         std::to_string(totals.s < kUsualWidth ? kUsualWidth : 2 * kUsualWidth) + " would make fewer.\n";
+}
+
 } // namespace
 
 std::string Totals::describe() const
@@ -89,7 +110,7 @@ std::string Totals::describe() const
   text += describeOperator("matrix", matrix) + describeOperator("preconditioner", preconditioner);
   if (nativeBytes)
     text += "  the native operators held " + number(static_cast<double>(nativeBytes) / (1 << 20)) + " MB on the first rank\n";
-  return text + advise(*this);
+  return text + advise(*this) + adviseOnS(*this);
 }
 
 } // namespace sstepcg

@@ -26,6 +26,12 @@ struct Totals {
   bool  onDevice = false; // where a call returns before its work is done, so that PETSc's operators cannot be timed
   bool  parallel = false;
 
+  // For advice on s: the one that the latest solve had, or 0 if it was not the user's; and the steps that were taken in blocks, with a
+  // native matrix on the host, and without multigrid
+  int          s        = 0;
+  std::int64_t leanable = 0;
+  bool         oneNode  = false;
+
   // The set-ups of the preconditioner for the same matrix as the one before
   std::int64_t   repeatedSetUps  = 0;
   PetscLogDouble repeatedSeconds = 0;
