@@ -29,9 +29,9 @@ configure = $(packages) build $(1) && cmake -S . -B "$(BUILD)" --log-level=WARNI
 compile = MAKEFLAGS= MAKELEVEL= cmake --build "$(BUILD)" -j $(JOBS)
 bench   = $(abspath $(BUILD))/bin/sstepcg-bench
 demo    = $(MPIEXEC) -n $(RANKS) "$(bench)" -solvers cg,sstepcg -pcs default,gamg,hypre -warm_up -rounds 3 -solves 3 -explain
-script  = PYTHONPATH="$(abspath $(BUILD))/python" scripts/python-with matplotlib,scipy src/benchmarks/$(1).py "$(bench)" "$(BUILD)/$(1)"
+script  = PYTHONPATH="$(abspath $(BUILD))/python" scripts/python-with matplotlib,scipy src/benchmarks/$(1).py "$(or $(2),$(bench))" "$(BUILD)/$(1)"
 
-.PHONY: all programs demo test install deb plotting bench accuracy paper gpu gpu-times gpu-bundle clean
+.PHONY: all programs demo test install deb plotting bench accuracy paper simulate gpu gpu-times gpu-bundle clean
 .NOTPARALLEL:
 
 all:
@@ -73,6 +73,10 @@ accuracy: plotting programs
 
 paper: plotting programs
 	$(call script,paper) --ranks $(RANKS) $(BENCH_FLAGS)
+
+simulate: plotting programs
+	@$(compile) --target sstepcg-simulate
+	$(call script,simulate,$(abspath $(BUILD))/bin/sstepcg-simulate) $(BENCH_FLAGS)
 
 # With a CUDA build of PETSc: the CUDA tests, then cg against each form of the back end. RANKS is 1 here unless given: use one a GPU.
 gpu:

@@ -13,8 +13,9 @@ namespace {
 
 using Clock = std::chrono::steady_clock;
 
-// Noise only adds time, so each stretch of computing gets the least of so many runs.
-constexpr int kRuns = 7;
+// Noise only adds time, so each stretch of computing gets the least of several runs. A shared machine is slow for seconds at a time, and the
+// slowest rank would set the pace of all; so the ranks take several turns, with a few runs in each.
+constexpr int kTurns = 5, kRuns = 2;
 
 enum class Mode {
   kOff,
@@ -35,9 +36,11 @@ struct {
 
   std::vector<std::vector<char>>   results;
   std::size_t                      begun = 0; // collectives
-  std::map<int, int>               counts;    // of collectives, by their number of ranks
-  std::map<MPI_Request *, Pending> pending;   // by the place of the request, since a rank that is alone has no real ones
+  std::size_t                      ended = 0, endedTogether = 0;
+  std::map<int, int>               counts;  // of collectives, by their number of ranks
+  std::map<MPI_Request *, Pending> pending; // by the place of the request, since a rank that is alone has no real ones
   std::map<MPI_Request, Event>     persistent;
+  MPI_Request placeholder = MPI_REQUEST_NULL; // for such a rank's collectives, since PETSc does not wait for a null request
 
   Trace             trace;
   Clock::time_point resumed;
@@ -116,6 +119,8 @@ int wait(int count, MPI_Request *requests, const Real &real)
     const auto &[event, result, number] = node.mapped();
     call.add(event);
     if (!result) continue;
+    *request = MPI_REQUEST_NULL;
+    ++state.ended;
     std::vector<char> &kept = state.results.at(number);
     if (alone()) std::memcpy(result, kept.data(), std::min<std::size_t>(kept.size(), event.bytes));
     else kept.assign(static_cast<char *>(result), static_cast<char *>(result) + event.bytes);
@@ -138,14 +143,14 @@ int collective(Event::Kind kind, MPI_Comm comm, void *result, std::int32_t bytes
     if (!alone()) state.results.emplace_back();
     state.pending[request ? request : &own] = {{Event::kEndCollective, ranks, tag, bytes, 0, 0}, result, state.begun++};
     if (!alone()) status = real();
-    else if (request) *request = MPI_REQUEST_NULL;
+    else if (request) *request = state.placeholder;
   }
   return request || status ? status : wait(1, &own, [] { return MPI_SUCCESS; });
 }
 
 PetscErrorCode run(Mode mode, const std::function<PetscErrorCode()> &solve)
 {
-  state.begun = 0;
+  state.begun = state.ended = 0;
   state.counts.clear();
   state.pending.clear();
   state.trace.clear();
@@ -159,11 +164,11 @@ PetscErrorCode run(Mode mode, const std::function<PetscErrorCode()> &solve)
 PetscErrorCode runAlone(const std::function<PetscErrorCode()> &solve, Trace &trace)
 {
   PetscFunctionBeginUser;
-  for (int turn = 0; turn < kRuns; ++turn) {
+  for (int repeat = 0; repeat < kRuns; ++repeat) {
     PetscCall(run(Mode::kAlone, solve));
-    if (!turn) trace = state.trace;
-    PetscCheck(state.begun == state.results.size() && trace.size() == state.trace.size(), PETSC_COMM_SELF, PETSC_ERR_PLIB,
-               "The solve did not repeat itself");
+    if (trace.empty()) trace = state.trace;
+    PetscCheck(state.begun == state.results.size() && state.ended == state.endedTogether && trace.size() == state.trace.size(),
+               PETSC_COMM_SELF, PETSC_ERR_PLIB, "The solve did not repeat itself");
     for (std::size_t k = 0; k < trace.size(); ++k) trace[k].work = std::min(trace[k].work, state.trace[k].work);
   }
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -200,10 +205,12 @@ PetscErrorCode takeTurns(const std::function<PetscErrorCode()> &body)
   PetscCallMPI(MPI_Win_shared_query(window, 0, &bytes, &unit, &turns));
   if (!rank) new (turns) Turns(sizeOf(MPI_COMM_WORLD));
   PetscCallMPI(MPI_Barrier(MPI_COMM_WORLD));
-  pthread_barrier_wait(&turns->all);
-  pthread_mutex_lock(&turns->core);
-  PetscCallAbort(PETSC_COMM_WORLD, body());
-  pthread_mutex_unlock(&turns->core);
+  for (int turn = 0; turn < kTurns; ++turn) {
+    pthread_barrier_wait(&turns->all);
+    pthread_mutex_lock(&turns->core);
+    PetscCallAbort(PETSC_COMM_WORLD, body());
+    pthread_mutex_unlock(&turns->core);
+  }
   pthread_barrier_wait(&turns->all);
   PetscCallMPI(MPI_Win_free(&window));
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -221,7 +228,10 @@ PetscErrorCode record(KSP ksp, const std::function<PetscErrorCode()> &solve, std
   state.ksp = ksp;
   state.results.clear();
   PetscCall(run(Mode::kTogether, solve));
+  state.endedTogether = state.ended;
+  PetscCallMPI(PMPI_Recv_init(nullptr, 0, MPI_BYTE, 0, 0, MPI_COMM_SELF, &state.placeholder));
   PetscCall(takeTurns([&] { return runAlone(solve, own); }));
+  PetscCallMPI(MPI_Request_free(&state.placeholder));
 
   PetscCallMPI(MPI_Comm_rank(MPI_COMM_WORLD, &rank));
   const int        bytes = static_cast<int>(own.size() * sizeof(Event));

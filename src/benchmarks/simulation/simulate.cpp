@@ -64,11 +64,12 @@ PetscErrorCode report(const std::string &name, PetscInt steps, const std::vector
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// The native operators are switched on, as they would be in a long run. Two solves settle what the solver learns.
+// The native operators are switched on, as they would be in a long run. A first solve ends all set-ups, and settles what sstepcg learns.
 PetscErrorCode simulate(const std::string &solver, const std::string &pc, Mat A, OwnedPC &kept)
 {
   const bool         cycles = pc == PCGAMG || pc == PCHYPRE;
-  const PetscInt     steps  = cycles ? 20 : 48;
+  const bool         ours   = solver.find(KSPSSTEPCG) == 0 || solver == "cg_replaced";
+  const PetscInt     steps  = cycles ? (ours ? 20 : 8) : ours ? 48 : 20; // enough for a steady state
   OwnedOptions       options;
   OwnedKSP           ksp;
   OwnedVec           x, b;
@@ -82,11 +83,11 @@ PetscErrorCode simulate(const std::string &solver, const std::string &pc, Mat A,
   PetscCall(VecSet(b, 1.0));
   PetscCall(createSolver(solver, pc, A, &kept, options, ksp));
   PetscCall(KSPSetNormType(ksp, KSP_NORM_NATURAL));
-  PetscCall(KSPSetTolerances(ksp, 1e-30, 0, PETSC_DEFAULT, steps));
   PetscCall(KSPSStepCGSetFused(ksp, KSP_SSTEPCG_FUSED_ON));
-  const bool ours  = hasType<KSP>(ksp, KSPSSTEPCG) || solver == "cg_replaced";
   const auto solve = [&] { return KSPSolve(ksp, b, x); };
-  for (int turn = 0; turn < (ours ? 2 : 1); ++turn) PetscCall(solve());
+  PetscCall(KSPSetTolerances(ksp, 1e-30, 0, PETSC_DEFAULT, ours ? steps : 6));
+  PetscCall(solve());
+  PetscCall(KSPSetTolerances(ksp, 1e-30, 0, PETSC_DEFAULT, steps));
   PetscCall(record(ksp, solve, traces));
   if (ours) PetscCall(KSPSStepCGGetCount(ksp, KSP_SSTEPCG_COUNT_FINAL_S, &s));
   PetscCall(PetscSNPrintf(name, sizeof name, "%-8s %-12s %2" PetscInt_FMT, pc.c_str(), solver.c_str(), s));
