@@ -19,7 +19,7 @@ struct Event {
   std::int32_t peer;  // the other rank; for a collective, the number of ranks that take part
   std::int32_t tag;   // for a collective, its number among those of as many ranks
   std::int32_t bytes; // for a collective, those of its result
-  std::int32_t steps; // that the solver had counted
+  std::int32_t steps; // that the solver had taken, at the beginning of a sum
   float        work;  // the computing before it; negative if it continues the call of the event before
 };
 

@@ -31,8 +31,8 @@ struct Pending {
 };
 
 struct {
-  Mode mode = Mode::kOff;
-  KSP  ksp  = nullptr;
+  Mode                        mode  = Mode::kOff;
+  const std::function<int()> *steps = nullptr;
 
   std::vector<std::vector<char>>   results;
   std::size_t                      begun = 0; // collectives
@@ -56,10 +56,8 @@ public:
 
   void add(Event event)
   {
-    PetscInt steps = 0;
-    (void)KSPGetIterationNumber(state.ksp, &steps);
-    event.steps = static_cast<std::int32_t>(steps);
-    event.work  = std::exchange(opened_, true) ? -1 : std::chrono::duration<float, std::micro>(std::exchange(work_, {})).count();
+    if (event.kind == Event::kBeginSum) event.steps = (*state.steps)();
+    event.work = std::exchange(opened_, true) ? -1 : std::chrono::duration<float, std::micro>(std::exchange(work_, {})).count();
     if (state.mode == Mode::kAlone) state.trace.push_back(event);
   }
 
@@ -218,14 +216,14 @@ PetscErrorCode takeTurns(const std::function<PetscErrorCode()> &body)
 
 } // namespace
 
-PetscErrorCode record(KSP ksp, const std::function<PetscErrorCode()> &solve, std::vector<Trace> &traces)
+PetscErrorCode record(const std::function<PetscErrorCode()> &solve, const std::function<int()> &steps, std::vector<Trace> &traces)
 {
   Trace own;
   int   rank;
 
   PetscFunctionBeginUser;
   PetscCheck(MPI_VERSION < 4, PETSC_COMM_WORLD, PETSC_ERR_SUP_SYS, "The recorder does not hear the large-count calls of MPI 4");
-  state.ksp = ksp;
+  state.steps = &steps;
   state.results.clear();
   PetscCall(run(Mode::kTogether, solve));
   state.endedTogether = state.ended;

@@ -12,7 +12,7 @@
 
 namespace simulation {
 
-// Collective. `solve` must run that solver, and do the same each time. The first rank gets the traces of all.
-PetscErrorCode record(KSP ksp, const std::function<PetscErrorCode()> &solve, std::vector<Trace> &traces);
+// Collective. `solve` must do the same each time, and `steps` tells how far it has come. The first rank gets the traces of all.
+PetscErrorCode record(const std::function<PetscErrorCode()> &solve, const std::function<int()> &steps, std::vector<Trace> &traces);
 
 } // namespace simulation

@@ -19,8 +19,7 @@ using namespace harness;
 using namespace simulation;
 using namespace sstepcg;
 
-// The steady state: from the first sum after a fifth of the steps to the last before two thirds. sstepcg's count lags by a block, so this
-// ends well before its last one.
+// The steady state: from the first sum after a fifth of the steps to the last before four fifths
 struct Window {
   std::size_t first = 0, last = 0;
   int         steps = 0;
@@ -28,7 +27,7 @@ struct Window {
   Window(const Trace &trace, PetscInt all)
   {
     for (std::size_t k = 0; k < trace.size(); ++k) {
-      if (trace[k].kind != Event::kBeginSum || 5 * trace[k].steps < all || 3 * trace[k].steps > 2 * all) continue;
+      if (trace[k].kind != Event::kBeginSum || 5 * trace[k].steps < all || 5 * trace[k].steps > 4 * all) continue;
       if (!first) first = last = k;
       if (trace[k].steps > trace[last].steps) last = k;
     }
@@ -69,7 +68,7 @@ PetscErrorCode simulate(const std::string &solver, const std::string &pc, Mat A,
 {
   const bool         cycles = pc == PCGAMG || pc == PCHYPRE;
   const bool         ours   = solver.find(KSPSSTEPCG) == 0 || solver == "cg_replaced";
-  const PetscInt     steps  = cycles ? (ours ? 20 : 8) : ours ? 48 : 20; // enough for a steady state
+  const PetscInt     steps  = cycles ? (ours ? 16 : 8) : ours ? 48 : 20; // enough for a steady state
   OwnedOptions       options;
   OwnedKSP           ksp;
   OwnedVec           x, b;
@@ -85,10 +84,15 @@ PetscErrorCode simulate(const std::string &solver, const std::string &pc, Mat A,
   PetscCall(KSPSetNormType(ksp, KSP_NORM_NATURAL));
   PetscCall(KSPSStepCGSetFused(ksp, KSP_SSTEPCG_FUSED_ON));
   const auto solve = [&] { return KSPSolve(ksp, b, x); };
+  const auto taken = [&] { // sstepcg's iteration number lags behind its blocks
+    PetscInt count = 0;
+    (void)(ours ? KSPSStepCGGetCount(ksp, KSP_SSTEPCG_COUNT_PCAPPLIES, &count) : KSPGetIterationNumber(ksp, &count));
+    return static_cast<int>(count);
+  };
   PetscCall(KSPSetTolerances(ksp, 1e-30, 0, PETSC_DEFAULT, ours ? steps : 6));
   PetscCall(solve());
   PetscCall(KSPSetTolerances(ksp, 1e-30, 0, PETSC_DEFAULT, steps));
-  PetscCall(record(ksp, solve, traces));
+  PetscCall(record(solve, taken, traces));
   if (ours) PetscCall(KSPSStepCGGetCount(ksp, KSP_SSTEPCG_COUNT_FINAL_S, &s));
   PetscCall(PetscSNPrintf(name, sizeof name, "%-8s %-12s %2" PetscInt_FMT, pc.c_str(), solver.c_str(), s));
   if (!traces.empty()) PetscCall(report(name, steps, traces));
