@@ -122,6 +122,18 @@ TEST_F(Collapse, FollowsAnotherCoarseSolve)
   EXPECT_LT(distance(ours.solve(b).x, second.x), 1e-10);
 }
 
+// A cycle gives it only vectors in the range of its matrix. On any other it diverges, and PETSc never forgets that failure.
+TEST_F(Collapse, DoesNotProbeAnIterativeCoarseSolve)
+{
+  const OwnedMat A = grid(harness::Boundary::kNeumann);
+  const OwnedVec b = image(A, noise(A));
+  for (const std::string inner : {"cg", "gmres"})
+    expectLikeCG(A, b,
+                 "-ksp_sstepcg_fused on -pc_type gamg -mg_coarse_pc_type redundant -mg_coarse_redundant_pc_type jacobi "
+                 "-mg_coarse_redundant_ksp_type " +
+                     inner);
+}
+
 TEST_F(Collapse, WaitsUntilItIsRepaid)
 {
   const OwnedMat  A = grid();

@@ -45,6 +45,27 @@ PetscErrorCode readTransfer(Mat matrix, PetscInt fineSize, Inspection &inspectio
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+// Whether no solver in it iterates. One that does may diverge on a probe, which need not lie in the range of a singular matrix, and PETSc
+// would then fail every later cycle. The ranks may differ on block Jacobi, whose application is then not collective.
+PetscErrorCode isDirect(KSP solver, bool *direct)
+{
+  KSP      redundant, *inner = &redundant;
+  PetscInt count = 1;
+
+  PetscFunctionBegin;
+  *direct = hasType(solver, KSPPREONLY);
+  if (!*direct) PetscFunctionReturn(PETSC_SUCCESS);
+  if (!hasType(solver->pc, PCREDUNDANT, PCBJACOBI)) {
+    *direct = hasType(solver->pc, PCLU, PCCHOLESKY, PCSVD, PCILU, PCICC, PCSOR, PCJACOBI, PCNONE);
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+  PetscCall(KSPSetUp(solver));
+  if (hasType(solver->pc, PCREDUNDANT)) PetscCall(PCRedundantGetKSP(solver->pc, &redundant));
+  else PetscCall(PCBJacobiGetSubKSP(solver->pc, &count, nullptr, &inner));
+  for (PetscInt k = 0; k < count && *direct; ++k) PetscCall(isDirect(inner[k], direct));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 // A collapse keeps what a small direct solve does, and nothing but its results shows all that this depends on. So one result is signed,
 // rounded to floats, since a parallel solver may not repeat its last digits.
 PetscErrorCode signDirectSolve(Inspection &inspection, describe::Level &level)
@@ -57,7 +78,8 @@ PetscErrorCode signDirectSolve(Inspection &inspection, describe::Level &level)
   PetscFunctionBegin;
   PetscCallMPI(MPI_Comm_size(PetscObjectComm(object(solver)), &ranks));
   level.isFixed = ranks > 1 && level.A.format == Format::kAij && level.A.handle->rmap->N <= describe::Level::kMostProbed &&
-                  hasType(solver, KSPPREONLY) && hasType(solver->pc, PCLU, PCCHOLESKY, PCSVD, PCREDUNDANT, PCBJACOBI);
+                  hasType(solver->pc, PCLU, PCCHOLESKY, PCSVD, PCREDUNDANT, PCBJACOBI);
+  if (level.isFixed) PetscCall(isDirect(solver, &level.isFixed));
   inspection.addValues(level.isFixed);
   if (!level.isFixed) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(spaces.read(solver));
