@@ -238,6 +238,24 @@ TEST(Life, AGuessOutlivesAChangeOfTheMatrixAtStepZero)
   twins.expectSame(b, solution);
 }
 
+// The levels have been inspected and not yet loaded when the monitor destroys them.
+TEST(Life, NothingIsLoadedFromLevelsDestroyedAtStepZero)
+{
+  const OwnedMat A = laplace(30);
+  const Solver   solver(KSPSSTEPCG, A, "-pc_type gamg" + kOn);
+  const auto     rebuild = [](KSP ksp, PetscInt step, PetscReal, void *B) -> PetscErrorCode {
+    if (step) return PETSC_SUCCESS;
+    OK(MatShift(static_cast<Mat>(B), 1));
+    PC pc;
+    OK(KSPGetPC(ksp, &pc));
+    return PCSetUp(pc);
+  };
+  OK(KSPMonitorSet(solver, rebuild, static_cast<Mat>(A), nullptr));
+  const Result result = solver.solve(noise(A), noise(A, 2));
+  EXPECT_GT(result.reason, 0);
+  EXPECT_LT(result.residual, 1e-6);
+}
+
 // The native operators have already served the first test.
 TEST(Life, FormsFollowAChangeOfTheMatrixAtStepZero)
 {

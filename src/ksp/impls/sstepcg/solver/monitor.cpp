@@ -195,7 +195,7 @@ PetscErrorCode Monitor::test(const Scalar *intermediate, Scalar squaredNorm, boo
   if (watched) PetscCall(OperatorKey::of(ksp_->pc, &after));
   if (watched && (before.states != after.states || before.ids != after.ids || !hasType(ksp_->pc, type.c_str())))
     system_.reducer.raise(Reducer::kOperatorsChanged);
-  // A callback may have destroyed parts that the native preconditioner calls, so all ranks must know before the next block.
+  // A callback may have destroyed parts that the native preconditioner calls or is to copy, so all ranks must know before the next block.
   // A lean step reduces sooner anyway.
   if (watched && !done() && (ahead || !settings_.lean) && system_.reducer.raised(Reducer::kSolutionWatched) &&
       backend_->mayCallPartsOfPreconditioner())
