@@ -273,6 +273,27 @@ TEST(Life, FormsFollowAChangeOfTheMatrixAtStepZero)
   }
 }
 
+// PETSc's usual test takes the norm of b after the monitors have run.
+TEST(Life, TheToleranceFollowsAChangeOfThePreconditionerAtStepZero)
+{
+  const OwnedMat A = laplace(30), P = converted(A, MATAIJ);
+  const OwnedVec b   = noise(A);
+  const auto     run = [&](const char *type) {
+    const Solver solver(type, A, "-pc_type jacobi -ksp_rtol 1e-8 -ksp_divtol 1e10");
+    OK(KSPMonitorSet(
+        solver,
+        [](KSP ksp, PetscInt step, PetscReal, void *B) -> PetscErrorCode {
+          Mat kept;
+          OK(KSPGetOperators(ksp, &kept, nullptr));
+          return step ? PETSC_SUCCESS : KSPSetOperators(ksp, kept, static_cast<Mat>(B));
+        },
+        static_cast<Mat>(P), nullptr));
+    return solver.solve(b, noise(A, 2));
+  };
+  OK(MatScale(P, 1e4));
+  expectLike(run(KSPSSTEPCG), run(KSPCG));
+}
+
 TEST(Life, WorkVectorsHaveTheDMOfTheSetUp)
 {
   const OwnedMat A        = poisson(7, 8);

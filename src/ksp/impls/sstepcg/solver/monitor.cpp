@@ -121,9 +121,11 @@ void Monitor::lookForWatchers() const
                         ownTest() || !std::all_of(ksp_->monitor, ksp_->monitor + ksp_->numbermonitors, printsOnly));
 }
 
+// The norm of b was taken before the monitors ran, and one of the program's may have changed the preconditioner since.
 PetscErrorCode Monitor::askTest(Real norm)
 {
-  if (!ksp_->its && loadNorm_ && testsAgainstLoad(ksp_)) return testAgainstLoad(ksp_, norm, *loadNorm_);
+  if (!ksp_->its && loadNorm_ && testsAgainstLoad(ksp_) && !system_.reducer.raised(Reducer::kSolutionWatched))
+    return testAgainstLoad(ksp_, norm, *loadNorm_);
   return ksp_->converged(ksp_, ksp_->its, norm, &ksp_->reason, ksp_->cnvP);
 }
 
