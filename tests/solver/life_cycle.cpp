@@ -173,7 +173,8 @@ TEST(UnlikeRanks, OneWatches)
   const Twins    vec(A, "-ksp_sstepcg_backend vec"), gamg(A, "-pc_type gamg" + kOn);
   if (!rank())
     vec.each([](KSP ksp) {
-      return KSPMonitorSet(ksp, [](KSP, PetscInt, PetscReal, void *) -> PetscErrorCode { return PETSC_SUCCESS; }, nullptr, nullptr);
+      return KSPMonitorSet(
+          ksp, [](KSP, PetscInt, PetscReal, void *) -> PetscErrorCode { return PETSC_SUCCESS; }, nullptr, nullptr);
     });
   for (int solve = 0; solve < 3; ++solve) {
     vec.expectSame(noise(A));
@@ -256,6 +257,21 @@ TEST(Life, NothingIsLoadedFromLevelsDestroyedAtStepZero)
   EXPECT_LT(result.residual, 1e-6);
 }
 
+TEST(Life, NothingIsLoadedFromBlocksDestroyedAtStepZero)
+{
+  const OwnedMat A = laplace(30);
+  for (const std::string pc : {"bjacobi", "asm -pc_asm_type basic", "sor"})
+    for (const char *s : {"4", "1"}) {
+      const Solver solver(KSPSSTEPCG, A, "-pc_type " + pc + kOn + " -ksp_sstepcg_s " + s);
+      const auto   replace = [](KSP ksp, PetscInt step, PetscReal, void *) { return step ? PETSC_SUCCESS : PCSetType(ksp->pc, PCJACOBI); };
+      OK(KSPMonitorSet(solver, replace, nullptr, nullptr));
+      const Result result = solver.solve(noise(A), noise(A, 2));
+      EXPECT_GT(result.reason, 0) << pc << ' ' << s;
+      EXPECT_LT(result.residual, 1e-6) << pc << ' ' << s;
+      EXPECT_THAT(solver.view(), HasSubstr("its diagonal")) << pc << ' ' << s;
+    }
+}
+
 // The native operators have already served the first test.
 TEST(Life, FormsFollowAChangeOfTheMatrixAtStepZero)
 {
@@ -281,13 +297,13 @@ TEST(Life, TheToleranceFollowsAChangeOfThePreconditionerAtStepZero)
   const auto     run = [&](const char *type) {
     const Solver solver(type, A, "-pc_type jacobi -ksp_rtol 1e-8 -ksp_divtol 1e10");
     OK(KSPMonitorSet(
-        solver,
-        [](KSP ksp, PetscInt step, PetscReal, void *B) -> PetscErrorCode {
+            solver,
+            [](KSP ksp, PetscInt step, PetscReal, void *B) -> PetscErrorCode {
           Mat kept;
           OK(KSPGetOperators(ksp, &kept, nullptr));
           return step ? PETSC_SUCCESS : KSPSetOperators(ksp, kept, static_cast<Mat>(B));
         },
-        static_cast<Mat>(P), nullptr));
+            static_cast<Mat>(P), nullptr));
     return solver.solve(b, noise(A, 2));
   };
   OK(MatScale(P, 1e4));

@@ -105,7 +105,7 @@ public:
   // Collective. Lets the selector choose the operators for what comes next.
   PetscErrorCode chooseOperators(const Agreed<RemainingWork> &work);
   bool           hasLookedAtOperators() const { return selector_.hasLooked(); }
-  bool           mayCallPartsOfPreconditioner() const { return selector_.compoundInUse() || selector_.mayLoadLevels(); }
+  bool           mayCallPartsOfPreconditioner() const { return selector_.compoundInUse() || selector_.mayLoadTogether(); }
 
   // Whether others may apply the native operator of inv(M), to vectors like x, while no work is held back; and that
   virtual bool           lendsPreconditioner() const { return false; }

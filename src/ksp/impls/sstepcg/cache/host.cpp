@@ -214,7 +214,7 @@ PetscErrorCode HostOperators::buildMatrix(bool preconditioner, bool *complete)
 
   PetscCall(PCGetOperators(system_->ksp->pc, nullptr, &P));
   if (!opaque()) PetscCall(A_.open(Access::kWhole, rows));
-  *complete = rows.complete;
+  *complete = *complete && rows.complete;
   if (preconditioner)
     PetscCall(whileFitting(complete, [&] {
       return opaque() ? chooseOrder(executor_, *found_->root, describeMatrix(P), held_->ordering)
@@ -231,7 +231,8 @@ PetscErrorCode HostOperators::buildMatrix(bool preconditioner, bool *complete)
 PetscErrorCode HostOperators::load(const Agreed<Votes> &found, bool preconditioner, Votes &votes)
 {
   const Real   allowed  = allowedBytes();
-  bool         complete = true, loaded = true;
+  const bool   current  = !system_->reducer.raisedHere(Reducer::kOperatorsChanged); // or a callback may have destroyed what was inspected
+  bool         complete = current, loaded = true;
   const auto   rows = static_cast<Real>(A_.rows);
   MemoryBudget budget(static_cast<Index>(2 * allowed + kNeededVectors * sizeof(Scalar) * rows) -
                       static_cast<Index>(bytes())); // with what passes
@@ -260,7 +261,7 @@ PetscErrorCode HostOperators::load(const Agreed<Votes> &found, bool precondition
   loaded                         = complete;
   Space space                    = held_->space;
   space.single                   = single;
-  PetscCall(held_->preconditioner->root->load(space, &loaded));
+  if (current) PetscCall(held_->preconditioner->root->load(space, &loaded));
   votes.unloaded = vote(!loaded || static_cast<Real>(bytes()) > allowed);
   PetscCall(PetscLogEventEnd(events.preconditionerSetUp, system_->ksp, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);

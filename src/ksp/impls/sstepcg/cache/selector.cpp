@@ -292,6 +292,7 @@ PetscErrorCode Selector::load(const Sample &sample)
     }
   }
   natives_->verified();
+  if (system_->reducer.raised(Reducer::kOperatorsChanged)) PetscFunctionReturn(enter(State::kRefused, reason_)); // the solve starts again
   system_->counts[KSP_SSTEPCG_COUNT_ANALYSES] += outcome->analysed > 0;
   PetscCall(conclude(outcome));
   PetscFunctionReturn(PETSC_SUCCESS);

@@ -130,8 +130,9 @@ public:
   bool preconditionerInUse() const { return inUse() && preconditioner_; }
   bool compoundInUse() const { return preconditionerInUse() && !pointwise_; } // it may have work vectors, and call parts of PETSc's
 
-  // Whether a load would read levels that an inspection has already found. Any new set-up of PETSc's may destroy those.
-  bool mayLoadLevels() const { return state_ == State::kStale && system_->multilevel && found_->unknownPreconditioner == 0; }
+  // Whether all ranks together may load parts that an inspection has already found. Any new set-up of PETSc's may destroy those. A rank
+  // that loads alone leaves out what it knows to have changed.
+  bool mayLoadTogether() const { return state_ == State::kStale && found_->communicates > 0 && found_->unknownPreconditioner == 0; }
 
   // For the user: why the native operators are in use or not, and why the preconditioner's is not; and their size
   const char *reason() const { return reason_; }

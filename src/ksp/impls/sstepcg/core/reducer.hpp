@@ -49,6 +49,7 @@ public:
 
   void raise(Flag flag, bool up = true) { local_[flag] = up; }
   bool raised(Flag flag) const { return global_[flag]; }
+  bool raisedHere(Flag flag) const { return local_[flag]; }
   void lower(Flag flag) { local_[flag] = global_[flag] = false; }
 
   // Whether the flag is known to be down on every rank, with no further reduction. A rank may lower it late, but not raise it.

@@ -34,8 +34,9 @@ struct Findings {
   std::tuple<KSPSStepCGEstimator, Real, Real> source{}; // the settings that the interval came from
   Interval                                    interval;
   bool                                        unsymmetric = false; // until blocks show otherwise
-  int       inexactWait = 0; // the latest wait in solves, if the products leave a gap that rounding does not explain
-  int       plainSolves = 0; // to pass before either of those is put to the test again
+  int       inexactWait = 0;     // the latest wait in solves, if the products leave a gap that rounding does not explain
+  int       plainSolves = 0;     // to pass before either of those is put to the test again
+  bool      watched     = false; // by a callback, after which PETSc's usual test takes the norm of b itself
   Dirichlet dirichlet   = Dirichlet::kUnknown;
 };
 

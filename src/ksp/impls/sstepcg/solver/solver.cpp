@@ -124,7 +124,7 @@ PetscErrorCode Solver::measure(const Agreed<NextAction> &next)
   const bool    afterBlock = state_.history() && state_.directions() == CGState::Directions::kConjugate;
   const Query   query{next->precondition, afterBlock || state_.settling() ? state_.history() - 1 : -1,
                     !monitor_.steps() && !monitor_.tested() && !system_.ksp->guess_zero};
-  const bool    withLoad = query.size && testsAgainstLoad(system_.ksp); // whose norm rides after the answers
+  const bool    withLoad = query.size && testsAgainstLoad(system_.ksp) && !context_.findings.watched; // whose norm rides after the answers
   const Sums   &sums     = layOutSums(Query::kAnswers + withLoad, 0);
   const Scalar *answers  = sums.products;
   bool          valid;
@@ -135,6 +135,7 @@ PetscErrorCode Solver::measure(const Agreed<NextAction> &next)
   if (withLoad) PetscCall(measureTestedLoad(sums.products + Query::kAnswers));
   PetscCall(reduce({}, query.precondition, &valid));
   if (!valid) PetscFunctionReturn(PETSC_SUCCESS);
+  context_.findings.watched = reducer_.raised(Reducer::kSolutionWatched);
   if (withLoad) monitor_.knowLoad(answers[Query::kAnswers]);
   if (query.size) firstSquare_ = PetscRealPart(answers[Query::kSize]);
   PetscCall(monitor_.test(sums.intermediate, answers[Query::kNorm], false));

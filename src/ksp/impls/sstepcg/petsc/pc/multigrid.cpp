@@ -47,13 +47,15 @@ PetscErrorCode readTransfer(Mat matrix, PetscInt fineSize, Inspection &inspectio
 
 // Whether no solver in it iterates. One that does may diverge on a probe, which need not lie in the range of a singular matrix, and PETSc
 // would then fail every later cycle. The ranks may differ on block Jacobi, whose application is then not collective.
-PetscErrorCode isDirect(KSP solver, bool *direct)
+// Sets `watched` if the program, perhaps on this rank alone, would miss the calls of one.
+PetscErrorCode isDirect(KSP solver, bool *direct, bool *watched)
 {
   KSP      redundant, *inner = &redundant;
   PetscInt count = 1;
 
   PetscFunctionBegin;
-  *direct = hasType(solver, KSPPREONLY);
+  *direct  = hasType(solver, KSPPREONLY);
+  *watched = *watched || isWatched(solver);
   if (!*direct) PetscFunctionReturn(PETSC_SUCCESS);
   if (!hasType(solver->pc, PCREDUNDANT, PCBJACOBI)) {
     *direct = hasType(solver->pc, PCLU, PCCHOLESKY, PCSVD, PCILU, PCICC, PCSOR, PCJACOBI, PCNONE);
@@ -62,7 +64,7 @@ PetscErrorCode isDirect(KSP solver, bool *direct)
   PetscCall(KSPSetUp(solver));
   if (hasType(solver->pc, PCREDUNDANT)) PetscCall(PCRedundantGetKSP(solver->pc, &redundant));
   else PetscCall(PCBJacobiGetSubKSP(solver->pc, &count, nullptr, &inner));
-  for (PetscInt k = 0; k < count && *direct; ++k) PetscCall(isDirect(inner[k], direct));
+  for (PetscInt k = 0; k < count && *direct; ++k) PetscCall(isDirect(inner[k], direct, watched));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -74,14 +76,16 @@ PetscErrorCode signDirectSolve(Inspection &inspection, describe::Level &level)
   NullSpaces    spaces;
   PetscMPIInt   ranks;
   const Scalar *values;
+  bool          watched = false;
 
   PetscFunctionBegin;
   PetscCallMPI(MPI_Comm_size(PetscObjectComm(object(solver)), &ranks));
   level.isFixed = ranks > 1 && level.A.format == Format::kAij && level.A.handle->rmap->N <= describe::Level::kMostProbed &&
                   hasType(solver->pc, PCLU, PCCHOLESKY, PCSVD, PCREDUNDANT, PCBJACOBI);
-  if (level.isFixed) PetscCall(isDirect(solver, &level.isFixed));
-  inspection.addValues(level.isFixed);
+  if (level.isFixed) PetscCall(isDirect(solver, &level.isFixed, &watched));
+  inspection.addValues(level.isFixed, watched);
   if (!level.isFixed) PetscFunctionReturn(PETSC_SUCCESS);
+  level.isFixed = !watched;
   PetscCall(spaces.read(solver));
   for (MatNullSpace space : {spaces.right, spaces.left}) inspection.addValues(space ? object(space)->id : 0);
   PetscCall(fillWithNoise(level.b, 1));
@@ -89,7 +93,7 @@ PetscErrorCode signDirectSolve(Inspection &inspection, describe::Level &level)
   PetscCall(VecGetArrayRead(level.x, &values));
   for (Index row = 0; row < level.A.rows; ++row) {
     int        exponent = 0;
-    const auto digits   = static_cast<float>(std::frexp(PetscAbsScalar(values[row]), &exponent));
+    const auto digits   = static_cast<float>(std::frexp(PetscRealPart(values[row]), &exponent));
     inspection.addValues(digits, exponent);
   }
   PetscCall(VecRestoreArrayRead(level.x, &values));
