@@ -163,9 +163,9 @@ PetscErrorCode runAlone(const std::function<PetscErrorCode()> &solve, Trace &tra
 {
   PetscFunctionBeginUser;
   for (int repeat = 0; repeat < kRuns; ++repeat) {
-    PetscCall(run(Mode::kAlone, solve));
+    const PetscErrorCode code = run(Mode::kAlone, solve); // only the first rank would report an error of all
     if (trace.empty()) trace = state.trace;
-    PetscCheck(state.begun == state.results.size() && state.ended == state.endedTogether && trace.size() == state.trace.size(),
+    PetscCheck(!code && state.begun == state.results.size() && state.ended == state.endedTogether && trace.size() == state.trace.size(),
                PETSC_COMM_SELF, PETSC_ERR_PLIB, "The solve did not repeat itself");
     for (std::size_t k = 0; k < trace.size(); ++k) trace[k].work = std::min(trace[k].work, state.trace[k].work);
   }

@@ -63,7 +63,7 @@ PetscErrorCode report(const std::string &name, PetscInt steps, const std::vector
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// The native operators are switched on, as they would be in a long run. A first solve ends all set-ups, and settles what sstepcg learns.
+// The native operators are switched on, as they would be in a long run. A first solve ends all set-ups, and a second settles what sstepcg learns.
 PetscErrorCode simulate(const std::string &solver, const std::string &pc, Mat A, OwnedPC &kept)
 {
   const bool         cycles = pc == PCGAMG || pc == PCHYPRE;
@@ -90,7 +90,7 @@ PetscErrorCode simulate(const std::string &solver, const std::string &pc, Mat A,
     return static_cast<int>(count);
   };
   PetscCall(KSPSetTolerances(ksp, 1e-30, 0, PETSC_DEFAULT, ours ? steps : 6));
-  PetscCall(solve());
+  for (int turn = 0; turn < (ours ? 2 : 1); ++turn) PetscCall(solve());
   PetscCall(KSPSetTolerances(ksp, 1e-30, 0, PETSC_DEFAULT, steps));
   PetscCall(record(solve, taken, traces));
   if (ours) PetscCall(KSPSStepCGGetCount(ksp, KSP_SSTEPCG_COUNT_FINAL_S, &s));
