@@ -13,6 +13,8 @@ PCS = {"Jacobi": "-pcs jacobi", "GAMG": "-pcs gamg", "BoomerAMG": hmis()}
 LARGEST_SIDE = {"Jacobi": 8, "GAMG": 6, "BoomerAMG": 4}  # beyond which PETSc's set-up takes many minutes on a few cores
 PEERS = ["pipecg", *(f"pipelcg:{depth}" for depth in range(1, 5))]
 NETWORKS = ("fast", "slow")
+# For Open MPI with hundreds of ranks a core. Its launcher may hear too late that one has called MPI_Finalize().
+CROWDED = {"mpi_yield_when_idle": "1", "hwloc_base_binding_policy": "none", "orte_allowed_exit_without_sync": "1"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +31,7 @@ def simulate(study: Study, pc: str, side: int, size: int) -> dict[str, Step]:
     """By solver, on side³ ranks. A rank plans for the cache that it would have on a full node."""
     solvers = ",".join(["cg", *PEERS, "sstepcg:4", "cg_replaced"] if pc == "Jacobi" else ["cg", "pipecg", "sstepcg:4"])
     options = f"{PCS[pc]} -size {size} -solvers {solvers} -ksp_sstepcg_cache_size 4"
-    text = study.output(options, side**3, OMPI_MCA_mpi_yield_when_idle="1", OMPI_MCA_hwloc_base_binding_policy="none")
+    text = study.output(options, side**3, **{f"OMPI_MCA_{name}": value for name, value in CROWDED.items()})
     lines = (line.split() for line in text.splitlines()[1:])
     return {solver: Step(int(s), float(rounds), [float(time) for time in times]) for _, solver, s, rounds, _, *times in lines}
 

@@ -163,7 +163,9 @@ PetscErrorCode runAlone(const std::function<PetscErrorCode()> &solve, Trace &tra
 {
   PetscFunctionBeginUser;
   for (int repeat = 0; repeat < kRuns; ++repeat) {
-    const PetscErrorCode code = run(Mode::kAlone, solve); // only the first rank would report an error of all
+    PetscCall(PetscPushErrorHandler(PetscReturnErrorHandler, nullptr)); // the usual one would end a later rank in silence
+    const PetscErrorCode code = run(Mode::kAlone, solve);
+    PetscCall(PetscPopErrorHandler());
     if (trace.empty()) trace = state.trace;
     PetscCheck(!code && state.begun == state.results.size() && state.ended == state.endedTogether && trace.size() == state.trace.size(),
                PETSC_COMM_SELF, PETSC_ERR_PLIB, "The solve did not repeat itself");

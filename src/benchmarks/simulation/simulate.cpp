@@ -63,7 +63,8 @@ PetscErrorCode report(const std::string &name, PetscInt steps, const std::vector
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// The native operators are switched on, as they would be in a long run. A first solve ends all set-ups, and a second settles what sstepcg learns.
+// The native operators are switched on, as they would be in a long run. A first solve ends all set-ups. What sstepcg learns must not change
+// the next, so it forgets that; or with a cycle, whose shortcuts it would forget too, a second solve settles it.
 PetscErrorCode simulate(const std::string &solver, const std::string &pc, Mat A, OwnedPC &kept)
 {
   const bool         cycles = pc == PCGAMG || pc == PCHYPRE;
@@ -83,14 +84,15 @@ PetscErrorCode simulate(const std::string &solver, const std::string &pc, Mat A,
   PetscCall(createSolver(solver, pc, A, &kept, options, ksp));
   PetscCall(KSPSetNormType(ksp, KSP_NORM_NATURAL));
   PetscCall(KSPSStepCGSetFused(ksp, KSP_SSTEPCG_FUSED_ON));
+  PetscCall(KSPSStepCGSetReproducible(ksp, cycles ? PETSC_FALSE : PETSC_TRUE));
   const auto solve = [&] { return KSPSolve(ksp, b, x); };
   const auto taken = [&] { // sstepcg's iteration number lags behind its blocks
     PetscInt count = 0;
     (void)(ours ? KSPSStepCGGetCount(ksp, KSP_SSTEPCG_COUNT_PCAPPLIES, &count) : KSPGetIterationNumber(ksp, &count));
     return static_cast<int>(count);
   };
-  PetscCall(KSPSetTolerances(ksp, 1e-30, 0, PETSC_DEFAULT, ours ? steps : 6));
-  for (int turn = 0; turn < (ours ? 2 : 1); ++turn) PetscCall(solve());
+  PetscCall(KSPSetTolerances(ksp, 1e-30, 0, PETSC_DEFAULT, ours && cycles ? steps : 6));
+  for (int turn = 0; turn < (ours && cycles ? 2 : 1); ++turn) PetscCall(solve());
   PetscCall(KSPSetTolerances(ksp, 1e-30, 0, PETSC_DEFAULT, steps));
   PetscCall(record(solve, taken, traces));
   if (ours) PetscCall(KSPSStepCGGetCount(ksp, KSP_SSTEPCG_COUNT_FINAL_S, &s));
