@@ -8,6 +8,9 @@ namespace {
 // The dense rows must stay in cache. MPI libraries gather this many slots in a logarithmic number of rounds, and more in a ring.
 constexpr Index kMostDense = 1 << 18, kMostSlots = 8192;
 
+// Correcting the ghosts above a collapse about doubles its slots. From this many, gathering those takes longer than the round that it saves.
+constexpr Index kManySlots = 3000;
+
 // No clock may decide what changes a result, so these are nominal microseconds. A round of messages has a latency, and a cost for each
 // neighbour, of which a box has up to 26.
 constexpr Real kLatency = 1, kNeighbour = 0.5, kNeighbours = 26;
@@ -129,8 +132,10 @@ void Shortcuts::priceCollapses(const describe::Multigrid &multigrid, const std::
     const auto own    = static_cast<Real>(roundUp(slots.most, Slots::kGranule));
     const Real saving = (rounds + kTransfers - 1) * round - kDense * own * size - kSlot * static_cast<Real>(slots.total);
     const bool suits  = own * size <= kMostDense && slots.total <= kMostSlots && saving > least;
-    collapses_.push_back({suits ? saving : 0, (kSetUpRounds + static_cast<Real>(small_[0].total) + rounds) * round + kCopy * copied +
-                                                  kDense * own * work + corrections_[l + 1].setUp});
+    collapses_.push_back({suits ? saving : 0,
+                          (kSetUpRounds + static_cast<Real>(small_[0].total) + rounds) * round + kCopy * copied + kDense * own * work +
+                              corrections_[l + 1].setUp,
+                          corrections_[l + 1].saving > 0 && slots.total < kManySlots});
   }
 }
 
@@ -165,7 +170,7 @@ PetscErrorCode Shortcuts::collapse(Executor &executor, Hierarchy &hierarchy, std
   PetscFunctionBegin;
   PetscCall(PetscLogEventBegin(events.preconditionerSetUp, executor.ksp, 0, 0, 0));
   PetscCall(collapseLevels(executor, hierarchy, {small_.begin(), small_.begin() + static_cast<Index>(count)},
-                           corrections_[count].saving > 0 ? hierarchy.smoother(count).residualHalo() : nullptr, fresh, &obstacle_));
+                           collapses_[count].correctsGhosts ? hierarchy.smoother(count).residualHalo() : nullptr, fresh, &obstacle_));
   PetscCall(PetscLogEventEnd(events.preconditionerSetUp, executor.ksp, 0, 0, 0));
   transfers_ = std::move(former);
   collapsed_ = fresh ? count : before;
@@ -204,8 +209,7 @@ Transfer *Shortcuts::transferBelow(std::size_t l) const
 
 std::string Shortcuts::describe() const
 {
-  const auto corrected =
-      std::count_if(transfers_.begin(), transfers_.end(), [this](const auto &entry) { return corrections_[entry.first].saving > 0; });
+  const auto corrected = transfers_.size() - (collapsed_ && !collapses_[collapsed_].correctsGhosts);
   return (collapsed_ ? "; its smallest " + std::to_string(collapsed_) + " levels are collapsed" : "") +
          (corrected ? "; on " + std::to_string(corrected) + " levels it corrects ghosts without an exchange" : "") +
          (obstacle_ ? std::string("; it saves no more messages, as ") + obstacle_ : "");

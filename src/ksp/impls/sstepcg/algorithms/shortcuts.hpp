@@ -23,6 +23,7 @@ private:
   // In microseconds
   struct Offer {
     Real saving = 0, setUp = 0;
+    bool correctsGhosts = false; // of the level above a collapse
   };
 
   struct Census;
