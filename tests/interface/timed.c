@@ -81,7 +81,7 @@ static PetscErrorCode assemble(Mat A, PetscInt side)
   PetscCall(MatGetOwnershipRange(A, &first, &last));
   for (PetscInt row = first; row < last; ++row) {
     const PetscInt    columns[] = {row - side, row % side ? row - 1 : -1, row, (row + 1) % side ? row + 1 : -1,
-                                row + side < side * side ? row + side : -1};
+                                   row + side < side * side ? row + side : -1};
     const PetscScalar values[]  = {-1, -1, 4.5, -1, -1};
     PetscCall(MatSetValues(A, 1, &row, 5, columns, values, INSERT_VALUES));
   }

@@ -173,8 +173,7 @@ TEST(UnlikeRanks, OneWatches)
   const Twins    vec(A, "-ksp_sstepcg_backend vec"), gamg(A, "-pc_type gamg" + kOn);
   if (!rank())
     vec.each([](KSP ksp) {
-      return KSPMonitorSet(
-          ksp, [](KSP, PetscInt, PetscReal, void *) -> PetscErrorCode { return PETSC_SUCCESS; }, nullptr, nullptr);
+      return KSPMonitorSet(ksp, [](KSP, PetscInt, PetscReal, void *) -> PetscErrorCode { return PETSC_SUCCESS; }, nullptr, nullptr);
     });
   for (int solve = 0; solve < 3; ++solve) {
     vec.expectSame(noise(A));
@@ -297,13 +296,13 @@ TEST(Life, TheToleranceFollowsAChangeOfThePreconditionerAtStepZero)
   const auto     run = [&](const char *type) {
     const Solver solver(type, A, "-pc_type jacobi -ksp_rtol 1e-8 -ksp_divtol 1e10");
     OK(KSPMonitorSet(
-            solver,
-            [](KSP ksp, PetscInt step, PetscReal, void *B) -> PetscErrorCode {
+        solver,
+        [](KSP ksp, PetscInt step, PetscReal, void *B) -> PetscErrorCode {
           Mat kept;
           OK(KSPGetOperators(ksp, &kept, nullptr));
           return step ? PETSC_SUCCESS : KSPSetOperators(ksp, kept, static_cast<Mat>(B));
         },
-            static_cast<Mat>(P), nullptr));
+        static_cast<Mat>(P), nullptr));
     return solver.solve(b, noise(A, 2));
   };
   OK(MatScale(P, 1e4));

@@ -85,10 +85,10 @@ private:
 
   std::size_t receive(int r)
   {
-    Rank                               &rank  = ranks_[r];
-    const Event                        *first = &traces_[r][rank.next];
-    const Event                        *last  = std::find_if(first + 1, traces_[r].data() + traces_[r].size(),
-                                                             [](const Event &event) { return event.kind != Event::kReceive || event.work >= 0; });
+    Rank        &rank  = ranks_[r];
+    const Event *first = &traces_[r][rank.next];
+    const Event *last  = std::find_if(first + 1, traces_[r].data() + traces_[r].size(),
+                                      [](const Event &event) { return event.kind != Event::kReceive || event.work >= 0; });
     std::vector<std::pair<double, int>> messages;
 
     if (std::any_of(first, last, [&](const Event &event) { return rank.arrivals[{event.peer, event.tag}].empty(); })) return 0;

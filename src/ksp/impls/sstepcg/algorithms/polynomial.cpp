@@ -219,7 +219,7 @@ private:
       FusedSpmv &stage = series.stages[series.count++];
       stage            = {sum,
                           nullptr,
-               k ? work(kHorner + k - 1) : x,
+                          k ? work(kHorner + k - 1) : x,
                           scale,
                           {{polynomial.c[k] + (first ? shift : 0), u}, {shift, first ? nullptr : sum}, {1, k ? nullptr : guess}}};
       sum              = stage.next;

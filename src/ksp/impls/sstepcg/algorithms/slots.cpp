@@ -109,9 +109,8 @@ PetscErrorCode Slots::fetchGhostRows(const describe::Level &level, std::vector<E
   *fits = *fits && fitsInMemory([&] {
     for (const auto &[rank, list] : asked)
       for (const Entry &request : list)
-        forEachGlobalEntry(interpolation, first_, request.column, [&, &to = answers[rank]](PetscInt column, Scalar value) {
-          to.push_back({request.ghost, column, value});
-        });
+        forEachGlobalEntry(interpolation, first_, request.column,
+                           [&, &to = answers[rank]](PetscInt column, Scalar value) { to.push_back({request.ghost, column, value}); });
   });
   PetscCall(exchangeLists(A.comm, answers, answered, fits));
   *fits = *fits && fitsInMemory([&] {

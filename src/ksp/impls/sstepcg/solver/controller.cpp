@@ -88,10 +88,10 @@ NextAction Controller::next()
     if (!closing) allowed = 0;
   }
   const SolveStatus status{steps, tested, allowed, widest()};
-  const BlockPlan   usual = planner_.next(goal, status),
-                  plan    = (usual.test || !usual.width) && opensWithBlock(goal) ? BlockPlan{false, 1} : usual;
-  const bool    measures  = !tested && (plan.test || !plan.width);
-  RemainingWork work      = planner_.work(goal, status, measures ? 0 : plan.width);
+  const BlockPlan   usual    = planner_.next(goal, status),
+                    plan     = (usual.test || !usual.width) && opensWithBlock(goal) ? BlockPlan{false, 1} : usual;
+  const bool        measures = !tested && (plan.test || !plan.width);
+  RemainingWork     work     = planner_.work(goal, status, measures ? 0 : plan.width);
 
   work.thrifty = measures && !steps && system_.ksp->guess_zero && !history_.empty() && !history_.shortest();
   if (measures) return {NextAction::kMeasure, work, needsZ || !plan.test};

@@ -123,7 +123,7 @@ PetscErrorCode Solver::measure(const Agreed<NextAction> &next)
 {
   const bool    afterBlock = state_.history() && state_.directions() == CGState::Directions::kConjugate;
   const Query   query{next->precondition, afterBlock || state_.settling() ? state_.history() - 1 : -1,
-                    !monitor_.steps() && !monitor_.tested() && !system_.ksp->guess_zero};
+                      !monitor_.steps() && !monitor_.tested() && !system_.ksp->guess_zero};
   const bool    withLoad = query.size && testsAgainstLoad(system_.ksp) && !context_.findings.watched; // whose norm rides after the answers
   const Sums   &sums     = layOutSums(Query::kAnswers + withLoad, 0);
   const Scalar *answers  = sums.products;
