@@ -16,6 +16,7 @@ static const char help[] =
     "  -rounds N                        timed runs of each solver; one only of a peer that is far behind\n"
     "  -warm_up                         an untimed run of each first\n"
     "  -solves N[,M]                    solves in a run, all with one set-up; with several counts, a table for each\n"
+    "  -columns N                       each solve is a KSPMatSolve() of N columns: b, and then noise\n"
     "  -same_pc                         the first run sets up the preconditioner, and each later one gives it to its new KSP\n"
     "  -new_values                      the diagonal grows before each later solve, and the set-up is done again\n"
     "  -series DIGITS                   each starts from the last x, and has up to that many digits to gain\n"
@@ -87,6 +88,7 @@ PetscErrorCode readPlan(Plan &plan)
   PetscCall(PetscOptionsGetInt(nullptr, nullptr, "-unknowns", &plan.unknowns, nullptr));
   PetscCall(PetscOptionsGetBool(nullptr, nullptr, "-view", &plan.view, nullptr));
   PetscCall(PetscOptionsGetBool(nullptr, nullptr, "-matrix_free", &plan.matrixFree, nullptr));
+  PetscCall(PetscOptionsGetInt(nullptr, nullptr, "-columns", &plan.columns, nullptr));
   plan.hidden = plan.format[0] == MATSHELL;
   PetscCall(PetscOptionsGetInt(nullptr, nullptr, "-points", &plan.points, nullptr));
   PetscCall(PetscOptionsGetInt(nullptr, nullptr, "-size", &plan.size, nullptr));
@@ -101,6 +103,8 @@ PetscErrorCode readPlan(Plan &plan)
   PetscCall(PetscOptionsGetBool(nullptr, nullptr, "-bandwidth", &plan.bandwidth, nullptr));
   PetscCheck((plan.points == 7 || plan.points == 27) && plan.rounds > 0 && plan.solves > 0, PETSC_COMM_WORLD, PETSC_ERR_USER_INPUT,
              "-points must be 7 or 27, and -rounds and -solves positive");
+  PetscCheck(!plan.columns || (plan.columns > 0 && plan.digits == 0 && !plan.ownTest && !plan.newValues), PETSC_COMM_WORLD,
+             PETSC_ERR_USER_INPUT, "-columns must be positive, and goes with none of -series, -own_test and -new_values");
   PetscCheck(!plan.samePC || !(plan.newValues || plan.hidden || plan.matrixFree), PETSC_COMM_WORLD, PETSC_ERR_USER_INPUT,
              "-same_pc needs the same matrix in every run, and so goes with neither -new_values nor a shell");
   PetscFunctionReturn(PETSC_SUCCESS);

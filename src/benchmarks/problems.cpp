@@ -279,6 +279,22 @@ PetscErrorCode fillWithNoise(Vec v, unsigned seed)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+PetscErrorCode createColumns(Vec model, PetscInt count, Mat *block)
+{
+  PetscInt rows, allRows;
+
+  PetscFunctionBeginUser;
+  PetscCall(VecGetLocalSize(model, &rows));
+  PetscCall(VecGetSize(model, &allRows));
+  PetscCall(MatCreate(PetscObjectComm(sstepcg::object(model)), block));
+  PetscCall(MatSetSizes(*block, rows, PETSC_DECIDE, allRows, count));
+  PetscCall(MatSetType(*block, sstepcg::hasType(model, VECSEQCUDA, VECMPICUDA) ? MATDENSECUDA : MATDENSE));
+  PetscCall(MatSetUp(*block));
+  PetscCall(MatAssemblyBegin(*block, MAT_FINAL_ASSEMBLY));
+  PetscCall(MatAssemblyEnd(*block, MAT_FINAL_ASSEMBLY));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 PetscErrorCode relativeResidual(Mat A, Vec b, Vec x, PetscReal *residual)
 {
   OwnedVec  r;

@@ -43,6 +43,9 @@ double noise(unsigned long long key);
 // Noise in [-0.5, 0.5) that does not depend on the number of ranks
 PetscErrorCode fillWithNoise(Vec v, unsigned seed);
 
+// A dense matrix of zeros, whose columns are vectors like the model
+PetscErrorCode createColumns(Vec model, PetscInt count, Mat *block);
+
 // |b - Ax| / |b|
 PetscErrorCode relativeResidual(Mat A, Vec b, Vec x, PetscReal *residual);
 

@@ -172,6 +172,45 @@ PetscErrorCode timeSolves(const Series &series, KSP ksp, Mat A, Vec b, Vec x, Ru
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+// The run gets the steps of the last column, and the worst residual.
+PetscErrorCode timeColumns(const Series &series, KSP ksp, Mat A, Vec b, Run &run)
+{
+  OwnedMat B, X;
+  Vec      load, x;
+
+  PetscFunctionBeginUser;
+  for (OwnedMat *block : {&B, &X}) PetscCall(createColumns(b, series.columns, block->put()));
+  for (PetscInt j = 0; j < series.columns; ++j) {
+    MatNullSpace nullSpace;
+    PetscCall(MatGetNullSpace(A, &nullSpace));
+    PetscCall(MatDenseGetColumnVecWrite(B, j, &load));
+    PetscCall(j ? fillWithNoise(load, j + 1) : VecCopy(b, load));
+    if (nullSpace) PetscCall(MatNullSpaceRemove(nullSpace, load));
+    PetscCall(MatDenseRestoreColumnVecWrite(B, j, &load));
+  }
+  PetscCallMPI(MPI_Barrier(PETSC_COMM_WORLD));
+  run.reductions -= reductionCount();
+  run.solve -= MPI_Wtime();
+  for (PetscInt solve = 0; solve < series.solves; ++solve) PetscCall(KSPMatSolve(ksp, B, X));
+  run.solve += MPI_Wtime();
+  run.reductions += reductionCount();
+
+  PetscCall(KSPGetIterationNumber(ksp, &run.steps));
+  PetscCall(KSPGetTotalIterations(ksp, &run.products));
+  run.products /= series.solves;
+  if (hasType(ksp, KSPSSTEPCG)) PetscCall(KSPSStepCGGetCount(ksp, KSP_SSTEPCG_COUNT_MATMULTS, &run.products));
+  for (PetscInt j = 0; j < series.columns; ++j) {
+    PetscReal residual;
+    PetscCall(MatDenseGetColumnVecRead(B, j, &load));
+    PetscCall(MatDenseGetColumnVecRead(X, j, &x));
+    PetscCall(relativeResidual(A, load, x, &residual));
+    PetscCall(MatDenseRestoreColumnVecRead(X, j, &x));
+    PetscCall(MatDenseRestoreColumnVecRead(B, j, &load));
+    if (!(residual <= run.residual)) run.residual = residual;
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 } // namespace
 
 PetscErrorCode timeRun(const Series &series, const std::string &solver, const std::string &pc, Mat A, Vec given, OwnedPC *kept, Run &run)
@@ -211,7 +250,7 @@ PetscErrorCode timeRun(const Series &series, const std::string &solver, const st
   PetscCallMPI(MPI_Barrier(PETSC_COMM_WORLD));
   run.setUp += MPI_Wtime();
   emulateMessageLatency(1e-6 * series.messageLatency);
-  PetscCall(timeSolves(series, ksp, A, b, x, run));
+  PetscCall(series.columns ? timeColumns(series, ksp, A, b, run) : timeSolves(series, ksp, A, b, x, run));
   emulateMessageLatency(0);
   emulateLatency(0);
 
@@ -222,7 +261,7 @@ PetscErrorCode timeRun(const Series &series, const std::string &solver, const st
   PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &run.megabytes, 1, MPI_DOUBLE, MPI_SUM, PETSC_COMM_WORLD));
   PetscCall(KSPGetConvergedReason(ksp, &run.reason));
   if (series.view) PetscCall(KSPView(ksp, PETSC_VIEWER_STDOUT_WORLD));
-  PetscCall(relativeResidual(A, b, x, &run.residual));
+  if (!series.columns) PetscCall(relativeResidual(A, b, x, &run.residual));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

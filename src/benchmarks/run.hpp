@@ -7,6 +7,7 @@ namespace harness {
 
 struct Series {
   PetscInt  solves  = 1;
+  PetscInt  columns = 0; // if positive, each solve is a KSPMatSolve() of that many: b, and then noise
   PetscReal digits  = 0; // if positive, each solve starts from the last x, after a change in b of up to that many digits over the tolerance
   PetscReal latency = 0, messageLatency = 0;
   PetscBool ownTest = PETSC_FALSE, newValues = PETSC_FALSE, view = PETSC_FALSE, matrixFree = PETSC_FALSE;

@@ -72,9 +72,9 @@ bool LoadedOperators::passesComparison()
   return outcome->wrongProduct + outcome->wrongPreconditioner == 0;
 }
 
-std::vector<std::pair<const char *, const SparseKernels *>> instructionSets()
+std::vector<std::pair<const char *, const SparseKernelSet *>> instructionSets()
 {
-  std::vector<std::pair<const char *, const SparseKernels *>> sets{{"baseline", &baselineSparseKernels}};
+  std::vector<std::pair<const char *, const SparseKernelSet *>> sets{{"baseline", &baselineSparseKernels}};
 #if defined(SSTEPCG_HAVE_X86_KERNELS)
   if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return sets;
   sets.emplace_back("avx2", &avx2SparseKernels);

@@ -40,6 +40,6 @@ private:
 };
 
 // The kernels of each instruction set that this processor has
-std::vector<std::pair<const char *, const sstepcg::SparseKernels *>> instructionSets();
+std::vector<std::pair<const char *, const sstepcg::SparseKernelSet *>> instructionSets();
 
 } // namespace test

@@ -38,8 +38,9 @@ add_library(
   sstepcg SHARED
   $<TARGET_OBJECTS:sstepcg_dense> $<TARGET_OBJECTS:sstepcg_operators> $<TARGET_OBJECTS:sstepcg_boomeramg>
   interface/functions.cpp interface/options.cpp interface/register.cpp interface/replace.cpp interface/sstepcg.cpp interface/view.cpp
-  solver/audit.cpp solver/controller.cpp solver/dirichlet.cpp solver/estimate.cpp solver/gram_monitor.cpp solver/monitor.cpp solver/nullspace.cpp
-  solver/reduce.cpp solver/region.cpp solver/solver.cpp solver/start.cpp solver/summary.cpp solver/timesheet.cpp solver/totals.cpp
+  solver/audit.cpp solver/batch.cpp solver/controller.cpp solver/dirichlet.cpp solver/estimate.cpp solver/gram_monitor.cpp solver/matsolve.cpp
+  solver/monitor.cpp solver/nullspace.cpp solver/reduce.cpp solver/region.cpp solver/solver.cpp solver/start.cpp solver/summary.cpp
+  solver/timesheet.cpp solver/totals.cpp
   backends/backend.cpp backends/select.cpp backends/vec/lean.cpp backends/vec/vec.cpp
   backends/host/host.cpp backends/host/passes.cpp backends/host/storage.cpp)
 add_library(sstepcg::sstepcg ALIAS sstepcg)

@@ -101,8 +101,8 @@ private:
                work_.allocate(std::max(coarsest, to.size));
                to.rowOf.resize(to.shares.total);
                to.dense.allocate(roundUp(to.shares.own, kBundled) / kBundled * to.size);
-               to.gathered.allocate(to.shares.total);
-               to.b.allocate(to.size);
+               executor_.allocate(to.gathered, to.shares.total);
+               executor_.allocate(to.b, to.size);
              });
     PetscFunctionReturn(PETSC_SUCCESS);
   }
@@ -131,7 +131,7 @@ private:
     std::copy(to.slots.others().begin(), to.slots.others().end(), others);
     std::copy(own_.begin(), own_.end(), entries_.data() + entryShares_.first);
     PetscCall(entryShares_.gatherItems(comm_, entries_.data(), sizeof(Entry)));
-    PetscCall(to.shares.gatherItems(comm_, to.rowOf.data(), sizeof(std::uint16_t)));
+    PetscCall(to.shares.gatherItems(comm_, to.rowOf.data(), sizeof(std::int32_t)));
     going_ = fitsInMemory([this] {
       std::vector<Index> sizes(levels_.size());
       std::transform(levels_.begin(), levels_.end(), sizes.begin(), [](const Shares &rows) { return rows.total; });

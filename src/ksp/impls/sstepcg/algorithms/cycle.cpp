@@ -45,23 +45,31 @@ public:
 
   PetscErrorCode preSmooth(const Scalar *b, const Scalar *, Scalar *x, Scalar *, const RowVisitor &) override
   {
+    const int breadth = executor_.breadth();
+
     PetscFunctionBegin;
-    PetscCall(executor_.download(b, values_.data(), values_.size() * sizeof(Scalar)));
-    PetscCall(executor_.traps->lend([this] { return level_.eliminate(values_.data(), values_.data()); }));
-    PetscCall(executor_.upload(values_.data(), x, values_.size() * sizeof(Scalar)));
+    rows_.resize(values_.size() * breadth);
+    PetscCall(executor_.download(b, rows_.data(), rows_.size() * sizeof(Scalar)));
+    PetscCall(executor_.forEachVector([&] {
+      for (std::size_t row = 0; row < values_.size(); ++row) values_[row] = rows_[row * breadth + executor_.chosen()];
+      const PetscErrorCode code = executor_.traps->lend([this] { return level_.eliminate(values_.data(), values_.data()); });
+      for (std::size_t row = 0; row < values_.size(); ++row) rows_[row * breadth + executor_.chosen()] = values_[row];
+      return code;
+    }));
+    PetscCall(executor_.upload(rows_.data(), x, rows_.size() * sizeof(Scalar)));
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
 private:
   const describe::Level &level_;
-  std::vector<Scalar>    values_;
+  std::vector<Scalar>    values_, rows_; // of one vector, and of all
 };
 
 struct Level {
   std::unique_ptr<Smoother> smoother; // on the coarsest level, its solver
   std::unique_ptr<Transfer> transfer;
   Ordering                  ordering;
-  Buffer                    b, x, smoothed, r;
+  WorkVector                b, x, smoothed, r;
 };
 
 class Cycle final : public Operator, private Hierarchy {
@@ -83,8 +91,8 @@ public:
   {
     std::size_t sum = shortcuts_.bytes();
     for (const Level &level : levels_)
-      sum +=
-          level.smoother->bytes() + (level.transfer ? level.transfer->bytes() : 0) + 2 * level.b.size + level.smoothed.size + level.r.size;
+      sum += level.smoother->bytes() + (level.transfer ? level.transfer->bytes() : 0) + 2 * level.b.bytes() + level.smoothed.bytes() +
+             level.r.bytes();
     return sum;
   }
 
@@ -168,12 +176,12 @@ private:
       PetscCall(level.smoother->load(spaceOf(l), loaded));
       if (!top) levels_[l + 1].transfer->coarser = spaceOf(l);
       if (!top) PetscCall(levels_[l + 1].transfer->load(spaceOf(l + 1), loaded));
-      bool borrowed = false;
-      if (l && given.r) PetscCall(executor_.borrow(given.r, level.r, &borrowed));
+      Scalar *borrowed = nullptr;
+      if (l && given.r) PetscCall(executor_.borrow(given.r, &borrowed));
       *loaded = *loaded && fitsInMemory([&] {
-        for (Buffer *vector : {&level.b, &level.x}) executor_.allocate(*vector, top ? 0 : lengthOf(l));
+        for (WorkVector *vector : {&level.b, &level.x}) executor_.allocate(*vector, top ? 0 : lengthOf(l));
         executor_.allocate(level.smoothed, l ? lengthOf(l) : 0);
-        if (!borrowed) executor_.allocate(level.r, l ? lengthOf(l) : 0);
+        executor_.allocate(level.r, l ? lengthOf(l) : 0, borrowed);
       });
     }
     ordered_ = true;

@@ -23,36 +23,44 @@ public:
   // Every rank adds the slots up in the same order, so those that share a slot get the same correction.
   PetscErrorCode endRestriction(const Scalar *fine, Scalar *) override
   {
+    const int breadth = executor_.breadth();
+
     PetscFunctionBegin;
     PetscCall(slots.endRestriction(fine));
-    std::copy_n(slots.values(), shares.own, gathered.data() + shares.first);
-    PetscCall(shares.gather(comm_, gathered.data()));
-    std::fill_n(b.data(), size, Scalar(0));
-    for (Index slot = 0; slot < shares.total; ++slot) b[rowOf[slot]] += gathered[slot];
+    executor_.copy(shares.own, slots.values(), executor_.rowOf(gathered.data(), shares.first));
+    PetscCall(breadth > 1 ? shares.gatherItems(comm_, gathered.data(), breadth * sizeof(Scalar)) : shares.gather(comm_, gathered.data()));
+    executor_.clear(size, b.data());
+    executor_.scatterAdd(shares.total, rowOf.data(), gathered.data(), b.data());
     multiply();
-    PetscCall(PetscLogFlops(2.0 * static_cast<PetscLogDouble>(shares.own * size)));
+    PetscCall(executor_.logFlops(2 * shares.own * size));
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
-  PetscErrorCode interpolate(const Scalar *, Scalar *fine, RowVisitor *visit) override { return slots.interpolate(fine, visit); }
+  PetscErrorCode interpolate(const Scalar *, Scalar *fine, RowVisitor *visit) override
+  {
+    return slots.interpolate(fine, visit, executor_.breadth());
+  }
 
   // The slots' values become the dense rows times b.
   void multiply() const
   {
-    const Bundle *entry = dense.data();
-    for (Index first = 0; first < shares.own; first += kBundled) {
-      Bundle sum{};
-      for (Index column = 0; column < size; ++column) addMultiple(b[column], *entry++, sum);
-      std::copy(sum.begin(), sum.end(), slots.values() + first);
-    }
+    const Index breadth = executor_.breadth();
+    for (Index first = 0; first < shares.own; first += kBundled)
+      for (Index vector = 0; vector < breadth; ++vector) {
+        const Bundle *const entries = dense.data() + first / kBundled * size;
+        const Scalar *const factors = b.data() + vector;
+        Bundle              sum{};
+        for (Index column = 0; column < size; ++column) addMultiple(factors[column * breadth], entries[column], sum);
+        for (Index k = 0; k < kBundled; ++k) slots.values()[(first + k) * breadth + vector] = sum[k];
+      }
   }
 
-  const Index                size;
-  Slots                      slots;
-  Shares                     shares; // of all ranks' slots
-  std::vector<std::uint16_t> rowOf;  // each of those
-  AlignedArray<Bundle>       dense;
-  AlignedArray<Scalar>       gathered, b;
+  const Index               size;
+  Slots                     slots;
+  Shares                    shares; // of all ranks' slots
+  std::vector<std::int32_t> rowOf;  // each of those
+  AlignedArray<Bundle>      dense;
+  WorkVector                gathered, b;
 
 private:
   MPI_Comm comm_;

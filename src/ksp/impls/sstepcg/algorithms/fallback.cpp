@@ -69,7 +69,7 @@ public:
   using ParallelMatrix::ParallelMatrix;
 
   std::string describe() const override { return "by PETSc's own product"; }
-  std::size_t bytes() const override { return image_.size; }
+  std::size_t bytes() const override { return image_.bytes(); }
 
   PetscErrorCode multiply(const FusedSpmv &operation, const RowVisitor &after) override
   {
@@ -77,9 +77,13 @@ public:
     FusedSpmv     rest  = operation;
 
     PetscFunctionBegin;
-    PetscCall(executor_.write(ordering(), operation.input, space_.in));
-    PetscCall(executor_.traps->lend([&] { return MatMult(source(), space_.in, result_); }));
-    PetscCall(executor_.read(ordering(), result_, image));
+    PetscCall(executor_.forEachVector([&]() -> PetscErrorCode {
+      PetscFunctionBegin;
+      PetscCall(executor_.write(ordering(), operation.input, space_.in));
+      PetscCall(executor_.traps->lend([&] { return MatMult(source(), space_.in, result_); }));
+      PetscCall(executor_.read(ordering(), result_, image));
+      PetscFunctionReturn(PETSC_SUCCESS);
+    }));
     rest.input = image;
     rest.image = nullptr;
     if (rest.next) combine(rest);
@@ -96,8 +100,8 @@ private:
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
-  OwnedVec result_;
-  Buffer   image_;
+  OwnedVec   result_;
+  WorkVector image_;
 };
 
 class PetscSmoother final : public Smoother {
@@ -131,10 +135,14 @@ public:
   PetscErrorCode residual(const Scalar *b, const Scalar *x, Scalar *r, const RowVisitor &after) override
   {
     PetscFunctionBegin;
-    PetscCall(executor_.write(ordering(), b, space_.in));
-    PetscCall(executor_.write(ordering(), x, space_.out));
-    PetscCall(executor_.traps->lend([&] { return level_.residual(level_.A.handle, space_.in, space_.out, level_.r); }));
-    PetscCall(executor_.read(ordering(), level_.r, r));
+    PetscCall(executor_.forEachVector([&]() -> PetscErrorCode {
+      PetscFunctionBegin;
+      PetscCall(executor_.write(ordering(), b, space_.in));
+      PetscCall(executor_.write(ordering(), x, space_.out));
+      PetscCall(executor_.traps->lend([&] { return level_.residual(level_.A.handle, space_.in, space_.out, level_.r); }));
+      PetscCall(executor_.read(ordering(), level_.r, r));
+      PetscFunctionReturn(PETSC_SUCCESS);
+    }));
     if (after) after(0, length());
     PetscFunctionReturn(PETSC_SUCCESS);
   }
@@ -152,8 +160,13 @@ private:
     PetscCall(KSPGetPC(solver, &pc));
     if (!spaces.any() && hasType(solver, KSPPREONLY))
       PetscFunctionReturn(throughPetsc(b, x, [&](Vec in, Vec out) { return applyWithin(level_.outer, pc, in, out); }));
-    PetscCall(guess ? executor_.write(ordering(), guess, space_.out) : VecSet(space_.out, 0.0));
-    PetscCall(throughPetsc(b, x, [&](Vec in, Vec out) { return solveWithin(level_.outer, solver, in, out); }));
+    const auto fromGuess = [&](Vec in, Vec out) -> PetscErrorCode {
+      PetscFunctionBegin;
+      if (!guess) PetscCall(VecSet(out, 0.0));
+      PetscCall(solveWithin(level_.outer, solver, in, out));
+      PetscFunctionReturn(PETSC_SUCCESS);
+    };
+    PetscCall(throughPetsc(b, x, fromGuess, guess));
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
@@ -166,22 +179,26 @@ public:
 
   PetscErrorCode endRestriction(const Scalar *fine, Scalar *coarse) override
   {
-    PetscFunctionBegin;
-    PetscCall(executor_.write(ordering(), fine, space_.in));
-    PetscCall(MatRestrict(level_.restriction.handle, space_.in, coarser.in));
-    PetscCall(executor_.read(*coarser.ordering, coarser.in, coarse));
-    PetscFunctionReturn(PETSC_SUCCESS);
+    return executor_.forEachVector([&]() -> PetscErrorCode {
+      PetscFunctionBegin;
+      PetscCall(executor_.write(ordering(), fine, space_.in));
+      PetscCall(MatRestrict(level_.restriction.handle, space_.in, coarser.in));
+      PetscCall(executor_.read(*coarser.ordering, coarser.in, coarse));
+      PetscFunctionReturn(PETSC_SUCCESS);
+    });
   }
 
   PetscErrorCode interpolate(const Scalar *coarse, Scalar *fine, RowVisitor *visit) override
   {
-    PetscFunctionBegin;
     *visit = {};
-    PetscCall(executor_.write(*coarser.ordering, coarse, coarser.out));
-    PetscCall(executor_.write(ordering(), fine, space_.out));
-    PetscCall(MatInterpolateAdd(level_.interpolation.handle, coarser.out, space_.out, space_.out));
-    PetscCall(executor_.read(ordering(), space_.out, fine));
-    PetscFunctionReturn(PETSC_SUCCESS);
+    return executor_.forEachVector([&]() -> PetscErrorCode {
+      PetscFunctionBegin;
+      PetscCall(executor_.write(*coarser.ordering, coarse, coarser.out));
+      PetscCall(executor_.write(ordering(), fine, space_.out));
+      PetscCall(MatInterpolateAdd(level_.interpolation.handle, coarser.out, space_.out, space_.out));
+      PetscCall(executor_.read(ordering(), space_.out, fine));
+      PetscFunctionReturn(PETSC_SUCCESS);
+    });
   }
 };
 

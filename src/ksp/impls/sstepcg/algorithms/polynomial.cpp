@@ -30,7 +30,7 @@ public:
   {
     std::size_t sum = own_->bytes();
     for (const auto &inverse : inverses_) sum += inverse->bytes();
-    for (const Buffer &vector : work_) sum += vector.size;
+    for (const WorkVector &vector : work_) sum += vector.bytes();
     return sum;
   }
 
@@ -154,7 +154,7 @@ private:
     for (const auto &inverse : inverses_) PetscCall(inverse->load(inner, loaded));
     *loaded = *loaded && fitsInMemory([&] {
       work_.resize(kHorner + (inSeries() ? std::max(terms() - 2, 0) : 1 + (terms() > 2)));
-      for (Buffer &vector : work_) executor_.allocate(vector, length());
+      for (WorkVector &vector : work_) executor_.allocate(vector, length());
     });
     PetscFunctionReturn(PETSC_SUCCESS);
   }
@@ -247,7 +247,7 @@ private:
   std::vector<std::unique_ptr<Operator>> inverses_; // one for both ways, or one for each
   std::unique_ptr<ParallelMatrix>        own_;
   ParallelMatrix                        *matrix_ = nullptr;
-  std::vector<Buffer>                    work_;
+  std::vector<WorkVector>                work_;
 };
 
 } // namespace

@@ -43,7 +43,7 @@ Replica::Replica(const describe::Multigrid &multigrid, const std::vector<Index> 
   }
 }
 
-void Replica::formRows(const Scalar *coarsest, const std::uint16_t *rows, Index count, Bundle *result)
+void Replica::formRows(const Scalar *coarsest, const std::int32_t *rows, Index count, Bundle *result)
 {
   const Level &top = levels_.back();
 

@@ -44,7 +44,7 @@ public:
   Csr transposedMatrix() const { return levels_.back().matrices[kMatrix].view(); }
 
   // Up to kBundled rows of the operator that the next larger level's visits apply, side by side. The coarsest solve is given by its rows.
-  void formRows(const Scalar *coarsest, const std::uint16_t *rows, Index count, Bundle *result);
+  void formRows(const Scalar *coarsest, const std::int32_t *rows, Index count, Bundle *result);
 
 private:
   struct Level {

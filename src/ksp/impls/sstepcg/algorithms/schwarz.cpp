@@ -59,7 +59,7 @@ public:
 
   std::size_t bytes() const override
   {
-    std::size_t sum = in_.size + out_.size + projected_.size + wide_.size + sums_.size + residual_.size;
+    std::size_t sum = in_.bytes() + out_.bytes() + projected_.bytes() + wide_.bytes() + sums_.bytes() + residual_.bytes();
     for (const Part &part : parts_) sum += part.solver->bytes() + part.places.size + part.kept.size;
     return sum + (halo_ ? halo_->bytes() : 0) + (own_ ? own_->bytes() : 0);
   }
@@ -128,11 +128,13 @@ private:
   {
     const Ordering &order = direct(part) ? ordering() : part.ordering;
 
-    PetscFunctionBegin;
-    PetscCall(executor_.write(order, in, part.in));
-    PetscCall(executor_.traps->lend([&] { return MatNullSpaceRemove(nullSpace, part.in); }));
-    PetscCall(executor_.read(order, part.in, out));
-    PetscFunctionReturn(PETSC_SUCCESS);
+    return executor_.forEachVector([&]() -> PetscErrorCode {
+      PetscFunctionBegin;
+      PetscCall(executor_.write(order, in, part.in));
+      PetscCall(executor_.traps->lend([&] { return MatNullSpaceRemove(nullSpace, part.in); }));
+      PetscCall(executor_.read(order, part.in, out));
+      PetscFunctionReturn(PETSC_SUCCESS);
+    });
   }
 
   // KSPSolve() removes the null space of the transpose from its right-hand side, and that of the matrix from its result. A part has them
@@ -162,7 +164,7 @@ private:
       PetscFunctionReturn(PETSC_SUCCESS);
     }
     executor_.gather(rows, part.places.data<std::int32_t>(), in, in_.data());
-    executor_.clear(executor_.lengthOf(rows) - rows, in_.data() + rows);
+    executor_.clear(executor_.lengthOf(rows) - rows, executor_.rowOf(in_.data(), rows));
     PetscCall(solve(part, in_.data(), out_.data()));
     executor_.scatterAdd(rows, (part.source.kept ? part.kept : part.places).data<std::int32_t>(), out_.data(), out);
     PetscFunctionReturn(PETSC_SUCCESS);
@@ -192,10 +194,10 @@ private:
     if (source_.readsGhosts) {
       PetscCall(halo_->end());
       PetscCall(halo_->flush());
-      executor_.copy(ghosts_, halo_->ghosts(), wide_.data() + length());
-    } else executor_.clear(ghosts_, wide_.data() + length());
+      executor_.copy(ghosts_, halo_->ghosts(), executor_.rowOf(wide_.data(), length()));
+    } else executor_.clear(ghosts_, executor_.rowOf(wide_.data(), length()));
     PetscCall(sum(wide_.data(), sums_.data(), length() + ghosts_));
-    executor_.copy(ghosts_, sums_.data() + length(), halo_->ghosts());
+    executor_.copy(ghosts_, executor_.rowOf(sums_.data(), length()), halo_->ghosts());
     if (source_.addsToGhosts) PetscCall(halo_->addToOwners(out, keepOwn));
     else keepOwn();
     PetscFunctionReturn(PETSC_SUCCESS);
@@ -277,8 +279,8 @@ private:
       longest = std::max(longest, single() ? 0 : executor_.lengthOf(part.source.matrix.rows));
       if (part.projects && direct(part)) projected = length();
     }
-    for (Buffer *vector : {&in_, &out_}) executor_.allocate(*vector, longest);
-    for (Buffer *vector : {&wide_, &sums_}) executor_.allocate(*vector, halo_ ? length() + ghosts_ : 0);
+    for (WorkVector *vector : {&in_, &out_}) executor_.allocate(*vector, longest);
+    for (WorkVector *vector : {&wide_, &sums_}) executor_.allocate(*vector, halo_ ? length() + ghosts_ : 0);
     executor_.allocate(projected_, projected);
     executor_.allocate(residual_, own_ ? length() : 0);
   }
@@ -310,17 +312,17 @@ private:
   std::deque<Part>         parts_;
   bool                     laidOut_ = false;
   PetscInt                 first_   = 0;          // this rank's first row
-  Buffer                   in_, out_, projected_; // of one part
+  WorkVector               in_, out_, projected_; // of one part
 
   // For parts that overlap other ranks: vectors of the space's rows and then the ghosts
   std::unique_ptr<Halo> halo_;
   Index                 ghosts_ = 0;
-  Buffer                wide_, sums_;
+  WorkVector            wide_, sums_;
 
   // For a multiplicative method
   std::unique_ptr<ParallelMatrix> own_;
   ParallelMatrix                 *matrix_ = nullptr;
-  Buffer                          residual_;
+  WorkVector                      residual_;
 };
 
 } // namespace

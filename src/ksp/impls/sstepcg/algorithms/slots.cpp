@@ -27,9 +27,9 @@ public:
   {
     PetscFunctionBegin;
     PetscCall(slots_.endRestriction(fine));
-    for (Index slot = coarser.rows; slot < slots_.count(); ++slot) ghostOf(slot) = slots_.values()[slot];
+    for (Index slot = coarser.rows; slot < slots_.count(); ++slot) copyRow(slots_.values(), slot, halo_->ghosts(), ghostOf(slot));
     PetscCall(halo_->addToOwners(coarse, [&] {
-      for (Index row = 0; row < coarser.rows; ++row) coarse[row] = slots_.values()[coarser.ordering->originalOf(row)];
+      for (Index row = 0; row < coarser.rows; ++row) copyRow(slots_.values(), coarser.ordering->originalOf(row), coarse, row);
     }));
     PetscFunctionReturn(PETSC_SUCCESS);
   }
@@ -38,16 +38,21 @@ public:
   {
     PetscFunctionBegin;
     PetscCall(halo_->begin(coarse));
-    for (Index row = 0; row < coarser.rows; ++row) slots_.values()[coarser.ordering->originalOf(row)] = coarse[row];
+    for (Index row = 0; row < coarser.rows; ++row) copyRow(coarse, row, slots_.values(), coarser.ordering->originalOf(row));
     PetscCall(halo_->end());
-    for (Index slot = coarser.rows; slot < slots_.count(); ++slot) slots_.values()[slot] = ghostOf(slot);
-    PetscCall(slots_.interpolate(fine, visit));
+    for (Index slot = coarser.rows; slot < slots_.count(); ++slot) copyRow(halo_->ghosts(), ghostOf(slot), slots_.values(), slot);
+    PetscCall(slots_.interpolate(fine, visit, executor_.breadth()));
     PetscCall(halo_->flush());
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
 private:
-  Scalar &ghostOf(Index slot) const { return halo_->ghosts()[halo_->ghostOrder().positionOf(slot - coarser.rows)]; }
+  Index ghostOf(Index slot) const { return halo_->ghostOrder().positionOf(slot - coarser.rows); }
+
+  void copyRow(const Scalar *from, Index row, Scalar *to, Index place) const
+  {
+    withBreadth(executor_.breadth(), [=](auto zero) { asRows<decltype(zero)>(to)[place] = asRows<decltype(zero)>(from)[row]; });
+  }
 
   PetscErrorCode load(bool *loaded) override
   {
@@ -146,7 +151,7 @@ PetscErrorCode Slots::copy(Executor &executor, const describe::Level &level, con
   std::sort(others_.begin(), others_.end());
   others_.erase(std::unique(others_.begin(), others_.end()), others_.end());
   others_.shrink_to_fit();
-  values_.allocateZeros(executor.lengthOf(roundUp(Slots::count(), kGranule)));
+  executor.allocate(values_, executor.lengthOf(roundUp(Slots::count(), kGranule)));
   ghostRows_ = collectEntries(ghosts, Slots::count(), [&](const auto &add) {
     for (const Entry &entry : entries) add(halo_->ghostOrder().positionOf(entry.ghost), slotOf(entry.column), entry.value);
   });
@@ -178,16 +183,19 @@ std::size_t Slots::bytes() const
   return transfer_->bytes() + values_.bytes() + ghostRows_.start.bytes() + ghostRows_.column.bytes() + ghostRows_.value.bytes();
 }
 
-PetscErrorCode Slots::interpolate(Scalar *fine, RowVisitor *visit) const
+PetscErrorCode Slots::interpolate(Scalar *fine, RowVisitor *visit, int breadth) const
 {
   if (halo_) {
-    const Csr     rows   = ghostRows_.view();
-    Scalar *const ghosts = halo_->ghosts();
-    for (Index row = 0; row < rows.rows; ++row) {
-      Scalar sum = ghosts[row];
-      forEachEntry(rows, row, [&](PetscInt slot, Scalar value) { sum += value * values_[slot]; });
-      ghosts[row] = sum;
-    }
+    const Csr rows = ghostRows_.view();
+    withBreadth(breadth, [&](auto zero) {
+      using Row         = decltype(zero);
+      Row *const ghosts = asRows<Row>(halo_->ghosts()), *const slots = asRows<Row>(values());
+      for (Index row = 0; row < rows.rows; ++row) {
+        Row sum = ghosts[row];
+        forEachEntry(rows, row, [&](PetscInt slot, Scalar value) { sum += value * slots[slot]; });
+        ghosts[row] = sum;
+      }
+    });
     halo_->skipExchange();
   }
   return transfer_->interpolate(values(), fine, visit);

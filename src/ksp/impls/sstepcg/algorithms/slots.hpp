@@ -27,7 +27,7 @@ public:
   // As a Transfer's, with the values for the coarse vector
   RowVisitor     beginRestriction(const Scalar *fine) const { return transfer_->beginRestriction(fine, values()); }
   PetscErrorCode endRestriction(const Scalar *fine) const { return transfer_->endRestriction(fine, values()); }
-  PetscErrorCode interpolate(Scalar *fine, RowVisitor *visit) const;
+  PetscErrorCode interpolate(Scalar *fine, RowVisitor *visit, int breadth) const;
 
 private:
   // Of the interpolation, in the row of a ghost; by the ghost's number on the rank that asked for it
@@ -42,7 +42,7 @@ private:
 
   Index                     first_ = 0, own_ = 0;
   std::vector<PetscInt>     others_;
-  AlignedArray<Scalar>      values_;
+  WorkVector                values_;
   describe::Level           local_; // with the slots for the columns of its transfers
   Ordering                  natural_;
   std::unique_ptr<Transfer> transfer_;

@@ -29,13 +29,14 @@ PetscErrorCode Backend::allocate(Vec model)
 PetscErrorCode Backend::begin(const System &system, const Settings &settings, bool zeroSolution)
 {
   PetscFunctionBegin;
+  ++starts_;
   system_            = &system;
   history_           = 0;
   preconditioned_    = false;
   pendingX_          = {};
   intermediate_.kind = IntermediateNorms::kNone;
   PetscCall(start(settings));
-  PetscCall(selector_.begin(system, settings, usesNativeOperators()));
+  if (!shared()) PetscCall(beginSelection(settings));
   PetscCall(zeroSolution ? VecCopy(system.b(), column(layout_.residual())) : computeResidual(system.x()));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -57,7 +58,7 @@ PetscErrorCode Backend::buildBlock(Shape shape, const Polynomials &basis, const 
   const bool       joined = joinsPreconditioner() || layout_.identityPC, whole = !preconditioned_ || updatePreconditions();
   const auto       zp = [&](int j) { return joined ? layout_.basis(std::max(j, 0)) : layout_.unpreconditioned(std::max(j, 0)); };
   Small<BasisStep> steps;
-  PetscLogDouble   start, end;
+  PetscLogDouble   start;
 
   PetscFunctionBegin;
   if (shape.width > capacity()) PetscFunctionReturn(exchangeOnly(shape.width));
@@ -71,11 +72,17 @@ PetscErrorCode Backend::buildBlock(Shape shape, const Polynomials &basis, const 
   PetscCall(PetscTime(&start));
   PetscCall(buildBasis(shape, steps));
   preconditioned_ = true;
-  PetscCall(PetscLogEventBegin(events.products, system_->ksp, 0, 0, 0));
-  PetscCall(formProducts(shape, sums));
-  PetscCall(PetscLogEventEnd(events.products, system_->ksp, 0, 0, 0));
-  PetscCall(PetscTime(&end));
-  if (whole) selector_.timed(shape.width, end - start);
+  PetscCall(then([=]() -> PetscErrorCode {
+    PetscLogDouble end;
+
+    PetscFunctionBegin;
+    PetscCall(PetscLogEventBegin(events.products, system_->ksp, 0, 0, 0));
+    PetscCall(formProducts(shape, sums));
+    PetscCall(PetscLogEventEnd(events.products, system_->ksp, 0, 0, 0));
+    PetscCall(PetscTime(&end));
+    if (whole) selector_.timed(shape.width, end - start);
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -140,12 +147,16 @@ PetscErrorCode Backend::measureGap(GapSquares *squares)
 
   PetscFunctionBegin;
   PetscCall(VecCopy(system_->x(), column(work)));
-  PetscCall(multiply(work, gap));
-  PetscCall(copyResidual(column(work)));
-  PetscCall(VecAYPX(column(gap), -1.0, system_->b()));
-  PetscCall(VecAXPY(column(gap), -1.0, column(work)));
-  PetscCall(dot(work, work, &squares->residual));
-  PetscCall(dot(gap, gap, &squares->gap));
+  PetscCall(askProduct(work, gap));
+  PetscCall(then([=]() -> PetscErrorCode {
+    PetscFunctionBegin;
+    PetscCall(copyResidual(column(work)));
+    PetscCall(VecAYPX(column(gap), -1.0, system_->b()));
+    PetscCall(VecAXPY(column(gap), -1.0, column(work)));
+    PetscCall(dot(work, work, &squares->residual));
+    PetscCall(dot(gap, gap, &squares->gap));
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -330,8 +341,8 @@ PetscErrorCode Backend::applyDirection(int from, Scalar beta, const PendingUpdat
   if (from < 0) PetscCall(VecCopy(z, p));
   else if (from == 0) PetscCall(VecAYPX(p, beta, z));
   else PetscCall(VecWAXPY(p, beta, column(layout_.direction(from)), z));
-  PetscCall(multiply(layout_.direction(), layout_.directionImage()));
-  PetscCall(dot(layout_.direction(), layout_.directionImage(), curvature));
+  PetscCall(askProduct(layout_.direction(), layout_.directionImage()));
+  PetscCall(then([=] { return dot(layout_.direction(), layout_.directionImage(), curvature); }));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

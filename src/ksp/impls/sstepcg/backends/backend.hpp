@@ -1,5 +1,8 @@
 // The n-by-s side of the method: the work vectors and the kernels on them. The calls are valid in any order that makes
 // sense for CG: a back end that holds work back, or keeps its rows in an order of its own, catches up by itself.
+//
+// In a batch, these may leave work on the system's agenda: applyPreconditioner(), buildBlock(), measure(), refreshImage(),
+// updateDirection() and measureGap().
 #pragma once
 
 #include "cache/selector.hpp"
@@ -83,9 +86,12 @@ struct BasisStep {
 
 class Backend {
 public:
-  // Chooses the back end for vectors like `model`, and keeps the given one if it is that. The selector keeps its native operators only if
-  // the given one had such vectors.
+  // Chooses the back end for vectors like `model`, and keeps the given one if it is that. The selector must be a new one, unless it has
+  // served such vectors.
   static PetscErrorCode select(const Settings &settings, Layout layout, Vec model, Selector &selector, std::unique_ptr<Backend> &backend);
+
+  // The bytes that this rank has free for such vectors
+  static PetscErrorCode freeMemory(Vec model, Index *bytes);
 
   explicit Backend(Selector &selector) : selector_(selector) {}
   virtual ~Backend() = default;
@@ -93,10 +99,16 @@ public:
   // The widest block that this rank had the memory for. It takes part in a wider one, whose sums then mean nothing.
   int capacity() const { return layout_.s; }
 
+  bool holds(Vec model) const { return sameKind(column(0), model); } // such vectors
+  bool isNew() const { return starts_ <= 1; }                        // this is its first solve
+
   virtual PetscErrorCode view(PetscViewer viewer) const = 0;
 
   // Starts from the program's x, and with r = b - Ax. The system must live until the solve ends.
   PetscErrorCode begin(const System &system, const Settings &settings, bool zeroSolution);
+
+  // Starts the selector, which begin() does unless the solve shares that with a batch
+  PetscErrorCode beginSelection(const Settings &settings) { return selector_.begin(*system_, settings, usesNativeOperators()); }
 
   // Before the system begins to defer the removal of its null space; and after it has stopped, which removes that from z(0)
   PetscErrorCode startDeferringNullSpace() { return release(); }
@@ -182,6 +194,16 @@ protected:
   virtual PetscErrorCode precondition(int in, int out) { return system_->precondition(column(in), column(out)); }
   virtual PetscErrorCode computeResidual(Vec solution) { return system_->residual(solution, column(layout_.residual())); }
 
+  // The same in a way that may wait for the rest of a batch, and what comes after such a wait
+  virtual PetscErrorCode askProduct(int in, int out) { return multiply(in, out); }
+  virtual PetscErrorCode askApplication(int in, int out) { return precondition(in, out); }
+  template <class Work>
+  PetscErrorCode then(const Work &work) const
+  {
+    return system_->agenda.then(work);
+  }
+  bool shared() const { return system_->agenda.shared; }
+
   virtual PetscErrorCode makeNoise(int out, unsigned seed) { return fillWithNoise(column(out), seed); }
 
   // These two first take x along `behind`, before they overwrite its directions.
@@ -232,8 +254,9 @@ private:
   PetscErrorCode exchangeOnly(int width);
 
   OwnedVec          guess_, rowSizes_;
-  KSPSStepCGBackend kind_  = KSP_SSTEPCG_BACKEND_AUTO;
-  bool              plain_ = false;
+  KSPSStepCGBackend kind_   = KSP_SSTEPCG_BACKEND_AUTO;
+  bool              plain_  = false;
+  Index             starts_ = 0;
 };
 
 } // namespace sstepcg

@@ -75,6 +75,15 @@ std::unique_ptr<Backend> create(KSPSStepCGBackend kind, bool plain, Selector &se
 
 } // namespace
 
+PetscErrorCode Backend::freeMemory([[maybe_unused]] Vec model, Index *bytes)
+{
+#if defined(SSTEPCG_HAVE_CUDA)
+  if (!worksOnHost(model)) return freeDeviceMemory(bytes);
+#endif
+  *bytes = memoryShare();
+  return PETSC_SUCCESS;
+}
+
 PetscErrorCode Backend::select(const Settings &settings, Layout layout, Vec model, Selector &selector, std::unique_ptr<Backend> &backend)
 {
   KSPSStepCGBackend kind  = KSP_SSTEPCG_BACKEND_VEC;
@@ -83,13 +92,12 @@ PetscErrorCode Backend::select(const Settings &settings, Layout layout, Vec mode
   PetscFunctionBegin;
   PetscCall(resolve(settings.backend, model, &kind, &bound));
   const bool plain = kind == KSP_SSTEPCG_BACKEND_VEC && settings.fused == KSP_SSTEPCG_FUSED_OFF;
-  const bool alike = backend && sameKind(backend->column(0), model);
-  if (alike && backend->kind_ == kind && backend->plain_ == plain && backend->layout_.s == layout.s &&
+  if (backend && backend->holds(model) && backend->kind_ == kind && backend->plain_ == plain && backend->layout_.s == layout.s &&
       backend->layout_.identityPC == layout.identityPC)
     PetscFunctionReturn(PETSC_SUCCESS);
 
   backend.reset();
-  if (!alike) selector = {};
+
   std::unique_ptr<Backend> fresh = create(kind, plain, selector);
   fresh->plain_                  = plain;
   fresh->kind_                   = kind;

@@ -221,7 +221,7 @@ PetscErrorCode HostOperators::buildMatrix(bool preconditioner, bool *complete)
                       : found_->root->reorder(rows, held_->ordering);
     }));
   *complete = *complete && fitsInMemory([&] {
-    held_->spares.resize(held_->ordering.natural() ? 0 : 1 + system_->nullVectors.size());
+    held_->spares.resize(held_->ordering.natural() ? 0 : system_->nullVectors.size());
     for (auto &vector : held_->spares) vector.allocate(A_.rows);
   });
   PetscCall(opaque() ? held_->matrix->load(held_->space, complete) : copy().load(held_->space, rows, complete));
@@ -308,11 +308,34 @@ void HostOperators::drop(bool matrix)
   arrays_ = {};
 }
 
-PetscErrorCode HostOperators::applyPetsc(const Scalar *in, Scalar *out) const
+bool HostOperators::makeRoom(int breadth)
+{
+  MemoryBudget budget;
+
+  interleaver_.reset();
+  return fitsInMemory([&] {
+    executor_.makeRoom(breadth);
+    if (breadth > 1) interleaver_.emplace(executor_, held_->space.rows);
+  });
+}
+
+PetscErrorCode HostOperators::serve(const Request &request) const
+{
+  const Continuation product{request.product.input ? &matrix() : nullptr, request.product, request.after};
+  return request.in ? preconditioner().apply(request.in, request.out, product) : product.run();
+}
+
+PetscErrorCode HostOperators::serve(const std::vector<Request> &requests)
+{
+  if (requests.size() == 1) return serve(requests[0]);
+  return interleaver_->serve(requests[0].in ? &preconditioner() : nullptr, matrix(), requests);
+}
+
+PetscErrorCode HostOperators::applyPetsc(const System &system, const Scalar *in, Scalar *out) const
 {
   PetscFunctionBegin;
   PetscCall(ordering().write(in, held_->in));
-  PetscCall(system_->precondition(held_->in, held_->out));
+  PetscCall(system.precondition(held_->in, held_->out));
   PetscCall(ordering().read(held_->out, out));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -1,6 +1,7 @@
 // The native operators on the host: a copy of A, the preconditioner, and the order of the rows that both keep.
 #pragma once
 
+#include "exec/host/interleaver.hpp"
 #include "exec/host/matrix.hpp"
 #include "selector.hpp"
 #include "verify.hpp"
@@ -16,7 +17,7 @@ class HostOperators final : public NativeOperators {
 public:
   explicit HostOperators(int petscThreads = petscKernelThreads()) : petscThreads_(petscThreads) {}
 
-  void useKernels(const SparseKernels &kernels) { executor_.kernels = &kernels; }
+  void useKernels(const SparseKernelSet &kernels) { executor_.kernelSet = &kernels; }
 
   PetscErrorCode begin(const System &system, const Settings &settings, const char **obstacle) override;
   Costs          costs(bool preconditioner) const override;
@@ -29,16 +30,21 @@ public:
   const char    *matrixObstacle() const override { return opaque() ? "it is not of the type aij, baij, sbaij or sell" : nullptr; }
   void           drop(bool matrix) override;
   void           verified() override { arrays_ = {}; }
+  bool           makeRoom(int breadth) override;
+  PetscErrorCode serve(const std::vector<Request> &requests) override;
+  Executor      &executor() override { return executor_; }
 
   // The rest is for native operators that are in use.
   const Ordering &ordering() const { return held_->ordering; }
   ParallelMatrix &matrix() const { return *held_->matrix; }
   Operator       &preconditioner() const { return *held_->preconditioner->root; }
 
-  // out = inv(M) in, by PETSc's own preconditioner, in that order
-  PetscErrorCode applyPetsc(const Scalar *in, Scalar *out) const;
+  PetscErrorCode serve(const Request &request) const;
 
-  // If the rows are reordered: room for x, and then for the null space's vectors
+  // out = inv(M) in, by PETSc's own preconditioner, in that order
+  PetscErrorCode applyPetsc(const System &system, const Scalar *in, Scalar *out) const;
+
+  // If the rows are reordered: room for the null space's vectors
   Scalar *spare(int index) const { return held_->spares[index].data(); }
 
   std::size_t    bytes() const override;
@@ -61,20 +67,21 @@ private:
   PetscErrorCode signMatrix(Inspection &inspection, Signature *signature) const;
   PetscErrorCode buildMatrix(bool preconditioner, bool *complete);
   std::uint64_t  purpose() const;
-  Real           allowedBytes() const { return maxMemory_ < 0 ? 0x1p60 : std::min<Real>(0x1p60, maxMemory_ * (1 << 20)); }
+  Real           allowedBytes() const { return maxMemory_ < 0 ? 0x1p60 : std::min<Real>(0x1p60, maxMemory_ * (1 << 20) - spared); }
 
   // Whether only PETSc can multiply by A; and whether its copy is made through MatGetRow(), which presumes that the product is the usual one
   bool        opaque() const { return !A_.isPetscOnHost(); }
   bool        converted() const { return !opaque() && A_.format != Format::kAij; }
   HostMatrix &copy() const { return static_cast<HostMatrix &>(*held_->matrix); }
 
-  const System         *system_ = nullptr;
-  HostExecutor          executor_;
-  describe::Matrix      A_;
-  std::unique_ptr<Held> held_;
-  int                   capacity_  = 1;
-  Real                  maxMemory_ = -1;
-  bool                  forced_    = false;
+  const System              *system_ = nullptr;
+  HostExecutor               executor_;
+  describe::Matrix           A_;
+  std::unique_ptr<Held>      held_;
+  std::optional<Interleaver> interleaver_;
+  int                        capacity_  = 1;
+  Real                       maxMemory_ = -1;
+  bool                       forced_    = false;
 
   // As petscKernelThreads() gives them; and, once the ranks have agreed, whether any has several
   int                 petscThreads_;

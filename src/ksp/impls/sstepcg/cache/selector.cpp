@@ -40,6 +40,7 @@ PetscErrorCode Selector::enter(State state, const char *reason)
 
 void Selector::drop()
 {
+  natives_->makeRoom(breadth_ = soughtBreadth_ = 1);
   natives_->drop(true);
   held_ = preconditionerHeld_ = shelved_ = false;
   stopwatch_                             = {};
@@ -68,6 +69,7 @@ PetscErrorCode Selector::begin(const System &system, const Settings &settings, b
   preconditioner_ = false;
   timedWidth_     = 0;
   usable_         = usable;
+  shared_         = system.agenda.shared;
   simd_           = settings.simd;
   reproducible_   = settings.reproducible;
   insists_        = settings.fused == KSP_SSTEPCG_FUSED_ON;
@@ -76,6 +78,7 @@ PetscErrorCode Selector::begin(const System &system, const Settings &settings, b
   spoiled_   = false;
   wantsFloats_ =
       usable && settings.storage == KSP_SSTEPCG_PC_STORAGE_SINGLE && !pointwise && costsOf(system.ksp->pc) && !PetscDefined(USE_COMPLEX);
+  if (usable) natives_->spared = shared_ ? spared_ : 0;
   if (usable) natives_->single = wantsFloats_ && !floatsFailed_;
   // Floats make another preconditioner, and CG must have the same one in all its steps. So they cannot wait until a solve has proved long.
   policy_.beginSolve(insists_ || wantsFloats_);
@@ -147,6 +150,38 @@ PetscErrorCode Selector::choose(const Agreed<RemainingWork> &work, const Sampler
   }
   if (state_ != State::kRefused && (!served() || (!preconditioner_ && found_->unknownPreconditioner == 0)))
     policy_.wentWithout(*work, natives_->costs(true));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Selector::broaden(int solves)
+{
+  const int wanted = 1 << bitsOf(solves);
+
+  PetscFunctionBegin;
+  if (!inUse() || wanted <= soughtBreadth_) PetscFunctionReturn(PETSC_SUCCESS);
+  for (breadth_ = soughtBreadth_ = wanted; breadth_ > 1; breadth_ /= 2) {
+    Agreed<Real> lacking;
+    PetscCall(system_->reducer.agree(vote(!natives_->makeRoom(breadth_)), lacking));
+    if (*lacking == 0) PetscFunctionReturn(PETSC_SUCCESS);
+  }
+  natives_->makeRoom(1);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Selector::serve(const std::vector<Request> &requests)
+{
+  Executor &executor = natives_->executor();
+
+  PetscFunctionBegin;
+  PetscCall(PetscLogEventBegin(events.basis, system_->ksp, 0, 0, 0));
+  for (auto first = requests.begin(), last = first; first != requests.end(); first = last) {
+    last += std::min<Index>(breadth_, requests.end() - first);
+    std::vector<const void *> owners(last - first);
+    std::transform(first, last, owners.begin(), [](const Request &request) { return request.owner; });
+    const Executor::Seating seating(executor, owners);
+    PetscCall(natives_->serve({first, last}));
+  }
+  PetscCall(PetscLogEventEnd(events.basis, system_->ksp, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -281,6 +316,7 @@ PetscErrorCode Selector::load(const Sample &sample)
     drop();
   }
   dropAtNextSolve_ = true; // in case an error ends the solve here
+  natives_->makeRoom(breadth_ = soughtBreadth_ = 1);
   PetscCall(natives_->load(found_, preconditioner_, votes));
   if (!alone) PetscCall(system_->reducer.agree(votes, outcome));
   if (outcome->incomplete == 0) {

@@ -78,12 +78,20 @@ public:
   // Why PETSc's product serves beside a native preconditioner, or null if the matrix is native
   virtual const char *matrixObstacle() const = 0;
 
+  // Says whether this rank could make room for that many vectors at once, which the next load takes away again
+  virtual bool makeRoom(int breadth) = 0;
+
+  // Collective, for operators in use. Several requests, for which the executor has been seated: either all apply inv(M), or none does.
+  virtual PetscErrorCode serve(const std::vector<Request> &requests) = 0;
+  virtual Executor      &executor()                                  = 0;
+
   virtual void        drop(bool matrix) = 0;
   virtual std::size_t bytes() const     = 0;
 
   // Gives up the native matrix for that reason, if the preconditioner can serve without it; and says whether it did
   virtual bool dropMatrixAlone(const char * /* reason */) { return false; }
 
+  Real spared = 0;     // bytes of the cap on memory that a batch has taken
   bool single = false; // from the next inspection on, the preconditioner's matrices are to be kept as floats
 };
 
@@ -111,10 +119,21 @@ public:
   PetscErrorCode choose(const Agreed<RemainingWork> &work, const Sampler &sampler = {});
 
   // Collective. A block has overflowed, and may have left NaNs in the preconditioner's work vectors, which the zeros that pad its rows
-  // would hand on. PETSc's serves from the next choice on, and the next solve builds afresh.
+  // would hand on. PETSc's serves from the next choice on, and the next solve builds afresh; but a batch's other solves keep it.
   void overflowed()
   {
-    if (compoundInUse()) dropAtNextSolve_ = spoiled_ = true;
+    if (shared_) clearWork();
+    else if (compoundInUse()) dropAtNextSolve_ = spoiled_ = true;
+  }
+
+  // For a batch. The first is told the bytes that its further solves take. The next two are collective: they let the operators that are in use
+  // serve up to that many solves at once, and serve some, of which either all apply inv(M) or none does. The last leaves nothing of them.
+  void           leaveRoom(Real bytes) { spared_ = bytes; }
+  PetscErrorCode broaden(int solves);
+  PetscErrorCode serve(const std::vector<Request> &requests);
+  void           clearWork()
+  {
+    if (inUse()) natives_->executor().clearWork();
   }
 
   // Notes this rank's time for a block that made all its own applications
@@ -167,7 +186,7 @@ private:
     KSPSStepCGSIMD simd;
   };
 
-  bool           keepsClock() const { return usable_ && !policy_.forced() && !reproducible_ && natives_->keepsClock(); }
+  bool           keepsClock() const { return usable_ && !policy_.forced() && !reproducible_ && !shared_ && natives_->keepsClock(); }
   bool           matchesOrigin(const Votes &found) const;
   PetscErrorCode prepare(const Agreed<RemainingWork> &work, const Sampler &sampler);
   const char    *reasonToUse() const;
@@ -188,6 +207,8 @@ private:
   bool                             floatsFailed_ = false;                                 // they changed the preconditioner too much
   const char                      *failure_ = nullptr, *preconditionerFailure_ = nullptr; // of the latest attempt
 
+  int  breadth_ = 1, soughtBreadth_ = 1; // that all ranks have room for, and that was last tried
+  Real spared_       = 0;
   Real applications_ = 0; // of the preconditioner since its load, about
 
   std::optional<Origin> origin_;          // while the native operators are as they were built, and no inspection has seen a change
@@ -196,7 +217,7 @@ private:
   // The state of a solve
   const System  *system_       = nullptr;
   KSPSStepCGSIMD simd_         = KSP_SSTEPCG_SIMD_AUTO;
-  bool           reproducible_ = false, usable_ = false, insists_ = false, wantsFloats_ = false;
+  bool           reproducible_ = false, usable_ = false, insists_ = false, wantsFloats_ = false, shared_ = false;
   bool           pointwise_ = false, spoiled_ = false; // of the preconditioner
   State          state_ = State::kRefused;
   Votes          votes_;

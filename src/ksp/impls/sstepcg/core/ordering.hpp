@@ -7,12 +7,12 @@
 
 namespace sstepcg {
 
-// to[i] = from[places[i]]
-void gatherEntries(const std::int32_t *places, std::size_t count, const Scalar *from, Scalar *to);
+// to[i] = from[places[i]], for rows of that breadth
+void gatherEntries(const std::int32_t *places, std::size_t count, const Scalar *from, Scalar *to, int breadth = 1);
 
-inline void gatherEntries(const std::vector<std::int32_t> &places, const Scalar *from, Scalar *to)
+inline void gatherEntries(const std::vector<std::int32_t> &places, const Scalar *from, Scalar *to, int breadth = 1)
 {
-  gatherEntries(places.data(), places.size(), from, to);
+  gatherEntries(places.data(), places.size(), from, to, breadth);
 }
 
 // Empty for the matrix's own order
@@ -27,9 +27,9 @@ struct Ordering {
   Index originalOf(Index row) const { return natural() ? row : original[row]; }
   Index positionOf(Index row) const { return natural() ? row : position[row]; }
 
-  // Copies a vector into this order, and out of it
-  PetscErrorCode read(Vec from, Scalar *to) const;
-  PetscErrorCode write(const Scalar *from, Vec to) const;
+  // Copies a vector into this order, and out of it. In this order its entries lie `stride` apart.
+  PetscErrorCode read(Vec from, Scalar *to, Index stride = 1) const;
+  PetscErrorCode write(const Scalar *from, Vec to, Index stride = 1) const;
 };
 
 } // namespace sstepcg

@@ -1,6 +1,7 @@
 #include "reducer.hpp"
 
 #include <algorithm>
+#include <iterator>
 
 namespace sstepcg {
 namespace {
@@ -17,25 +18,47 @@ bool Reducer::knownDown(Flag flag) const
   PetscMPIInt ranks = 0;
 
   (void)MPI_Comm_size(comm_, &ranks);
-  return ranks == 1 ? !local_[flag] : !buffer_.empty() && !global_[flag];
+  return ranks == 1 ? !local_[flag] : reduced_ && !global_[flag];
+}
+
+PetscErrorCode Reducer::reduce(const Terms *all, int count)
+{
+  constexpr Index    kParts = PetscDefined(USE_COMPLEX) ? 2 : 1;
+  Reducer           &first  = *all->reducer;
+  std::vector<Real> &buffer = first.buffer_;
+
+  PetscFunctionBegin;
+  buffer.assign(2, 0);
+  for (const Terms *terms = all; terms != all + count; ++terms) {
+    const auto *const votes = static_cast<const Real *>(terms->votes), *const reals = reinterpret_cast<const Real *>(terms->values);
+    std::transform(terms->reducer->local_.begin(), terms->reducer->local_.end(), std::back_inserter(buffer), vote);
+    buffer.insert(buffer.end(), votes, votes + terms->voteCount);
+    buffer.insert(buffer.end(), reals, reals + kParts * terms->count);
+    if (terms != all) first.note(std::exchange(terms->reducer->hash_, 0));
+  }
+  PetscCall(first.allreduce());
+  const Real *sums = buffer.data() + 2;
+  for (const Terms *terms = all; terms != all + count; ++terms) {
+    terms->reducer->reduced_ = true;
+    std::transform(sums, sums + kFlags, terms->reducer->global_.begin(), [](Real sum) { return sum > 0; });
+    std::copy_n(sums + kFlags, terms->voteCount, static_cast<Real *>(terms->votes));
+    std::copy_n(sums + kFlags + terms->voteCount, kParts * terms->count, reinterpret_cast<Real *>(terms->values));
+    sums += kFlags + terms->voteCount + kParts * terms->count;
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 // The hashes are all equal if, and only if, their mean and their mean square are this rank's own: so every rank judges alike.
-PetscErrorCode Reducer::reduce(Scalar *values, int count, void *votes, int voteCount)
+PetscErrorCode Reducer::allreduce()
 {
-  const int   reals = count * (PetscDefined(USE_COMPLEX) ? 2 : 1), length = 2 + kFlags + voteCount + reals;
-  const auto  hash = static_cast<Real>(mix(mix(std::exchange(hash_, 0), length), 0) >> (64 - kHashBits));
+  const auto  hash = static_cast<Real>(mix(mix(std::exchange(hash_, 0), buffer_.size()), 0) >> (64 - kHashBits));
   PetscMPIInt ranks;
   PetscInt    steps;
 
   PetscFunctionBegin;
-  buffer_.assign(padded_ ? (length / kPaddedLength + 1) * kPaddedLength : length, 0);
-  Real *const flags = buffer_.data() + 2, *const riders = flags + kFlags, *const sums = riders + voteCount;
+  if (padded_) buffer_.resize((buffer_.size() / kPaddedLength + 1) * kPaddedLength);
   buffer_[0] = hash;
   buffer_[1] = hash * hash;
-  std::transform(local_.begin(), local_.end(), flags, vote);
-  std::copy_n(static_cast<const Real *>(votes), voteCount, riders);
-  std::copy_n(reinterpret_cast<const Real *>(values), reals, sums);
 
   PetscCall(PetscLogEventBegin(events.reduce, ksp_, 0, 0, 0));
   PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, buffer_.data(), static_cast<int>(buffer_.size()), MPIU_REAL, MPIU_SUM, comm_));
@@ -48,9 +71,6 @@ PetscErrorCode Reducer::reduce(Scalar *values, int count, void *votes, int voteC
              "The ranks of KSPSSTEPCG took different decisions after step %" PetscInt_FMT
              ". Its options, tolerances and convergence test must be the same on all ranks",
              steps);
-  std::transform(flags, riders, global_.begin(), [](Real sum) { return sum > 0; });
-  std::copy_n(riders, voteCount, static_cast<Real *>(votes));
-  std::copy_n(sums, reals, reinterpret_cast<Real *>(values));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

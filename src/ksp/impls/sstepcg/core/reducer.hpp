@@ -67,14 +67,32 @@ public:
     return agreed;
   }
 
-  // Sums the values in place; and beside them, or alone, a structure of Reals
-  PetscErrorCode sum(Scalar *values, int count) { return reduce(values, count, nullptr, 0); }
+  // What a reducer has to sum in place: values; and beside them, or alone, a structure of Reals
+  struct Terms {
+    Reducer *reducer;
+    Scalar  *values;
+    int      count;
+    void    *votes     = nullptr;
+    int      voteCount = 0;
+  };
+
+  Terms terms(Scalar *values, int count) { return {this, values, count}; }
   template <class T>
-  PetscErrorCode sum(Scalar *values, int count, const T &local, Agreed<T> &total)
+  Terms terms(Scalar *values, int count, const T &local, Agreed<T> &total)
   {
     static_assert(std::is_trivially_copyable_v<T> && sizeof(T) % sizeof(Real) == 0);
     total.value_ = local;
-    return reduce(values, count, &total.value_, sizeof(T) / sizeof(Real)); // NOLINT(bugprone-sizeof-expression): T may be Real
+    return {this, values, count, &total.value_, sizeof(T) / sizeof(Real)}; // NOLINT(bugprone-sizeof-expression): T may be Real
+  }
+
+  // One reduction for the terms of several reducers, which the first counts
+  static PetscErrorCode reduce(const Terms *all, int count);
+
+  template <class... Arguments>
+  PetscErrorCode sum(Scalar *values, int count, Arguments &&...votes)
+  {
+    const Terms own = terms(values, count, votes...);
+    return reduce(&own, 1);
   }
   template <class T>
   PetscErrorCode agree(const T &local, Agreed<T> &total)
@@ -83,14 +101,15 @@ public:
   }
 
 private:
-  PetscErrorCode reduce(Scalar *values, int count, void *votes, int voteCount);
+  PetscErrorCode allreduce();
 
   KSP                      ksp_;
   MPI_Comm                 comm_;
   Counts                  &counts_;
   bool                     padded_;
   std::array<bool, kFlags> local_{}, global_{};
-  std::uint64_t            hash_ = 0;
+  std::uint64_t            hash_    = 0;
+  bool                     reduced_ = false; // ever
   std::vector<Real>        buffer_;
 };
 

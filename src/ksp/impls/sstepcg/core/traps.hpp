@@ -8,26 +8,33 @@
 
 namespace sstepcg {
 
-// While it lives, nothing traps and no exception is noted, except within lend().
+// While it lives, nothing traps and no exception is noted, except within lend(). One that has an outer one leaves all to that.
 class HeldTraps {
 public:
-  HeldTraps() { std::feholdexcept(&users_); }
+  explicit HeldTraps(const HeldTraps *outer = nullptr) : users_(outer ? outer->users_ : &own_)
+  {
+    if (!outer) std::feholdexcept(users_);
+  }
   HeldTraps(const HeldTraps &)            = delete;
   HeldTraps &operator=(const HeldTraps &) = delete;
-  ~HeldTraps() { std::fesetenv(&users_); }
+  ~HeldTraps()
+  {
+    if (users_ == &own_) std::fesetenv(users_);
+  }
 
   // Runs an operator or a callback in the program's own environment
   template <class Body>
   PetscErrorCode lend(const Body &body) const
   {
-    std::fesetenv(&users_);
+    std::fesetenv(users_);
     const PetscErrorCode code = body();
-    std::feholdexcept(&users_);
+    std::feholdexcept(users_);
     return code;
   }
 
 private:
-  mutable std::fenv_t users_{};
+  std::fenv_t  own_{};
+  std::fenv_t *users_;
 };
 
 } // namespace sstepcg

@@ -2,6 +2,7 @@
 // and the operators that need kernels of their own. All arrays here are in its memory, unless a comment says otherwise.
 #pragma once
 
+#include "core/interleaved.hpp"
 #include "core/traps.hpp"
 #include "describe/preconditioner.hpp"
 #include "spmv.hpp"
@@ -9,6 +10,7 @@
 namespace sstepcg {
 
 class Diagonal;
+class Executor;
 class Operator;
 class ParallelMatrix;
 class Smoother;
@@ -23,6 +25,24 @@ struct Buffer {
   {
     return static_cast<T *>(memory.get());
   }
+};
+
+// A vector that an operator works in. It always has the executor's present breadth.
+class WorkVector {
+public:
+  Scalar     *data() const;
+  std::size_t bytes() const { return store_ ? store_->alone.size : 0; } // for one vector
+
+private:
+  friend class Executor;
+
+  struct Store {
+    const Executor &executor;
+    Index           rows = 0;
+    Buffer          alone{}, together{};
+  };
+
+  std::shared_ptr<Store> store_;
 };
 
 // What a matrix is to be ready for
@@ -81,9 +101,49 @@ public:
   // These throw std::bad_alloc if there is no room. A buffer that has the size already stays where it is.
   virtual void allocateBytes(Buffer &buffer, std::size_t bytes) = 0;
   void         allocate(Buffer &buffer, Index scalars) { allocateBytes(buffer, scalars * sizeof(Scalar)); }
+  void         allocate(WorkVector &vector, Index rows, Scalar *borrowed = nullptr);
 
-  // Makes a buffer of a work vector's own array, if that spares copies to it
-  virtual PetscErrorCode borrow(Vec, Buffer &, bool * /* done */) { return PETSC_SUCCESS; }
+  // Gives the array of one of PETSc's work vectors, if working in it spares copies
+  virtual PetscErrorCode borrow(Vec, Scalar ** /* array */) { return PETSC_SUCCESS; }
+
+  // Operators act on one vector, except while a Seating lives: then all their arguments are interleaved, with one vector for each of
+  // the owners, and all counts here are of rows. There must be room for them, whose making may throw std::bad_alloc. The host reads what
+  // an earlier application has left, and multiplies it by zeros. That may be a NaN of another owner's, so new owners find it cleared.
+  void makeRoom(int breadth);
+
+  int  breadth() const { return breadth_; }
+  void clearWork();
+
+  class Seating {
+  public:
+    Seating(Executor &executor, const std::vector<const void *> &owners);
+    Seating(const Seating &)            = delete;
+    Seating &operator=(const Seating &) = delete;
+    ~Seating() { executor_.breadth_ = executor_.vectors_ = 1; }
+
+  private:
+    Executor &executor_;
+  };
+
+  template <class T>
+  T *rowOf(T *vector, Index row) const
+  {
+    return vector + row * breadth_;
+  }
+
+  // Calls body() for each of the interleaved vectors, which is then the one that read() and write() take
+  template <class Body>
+  PetscErrorCode forEachVector(const Body &body)
+  {
+    PetscErrorCode code = PETSC_SUCCESS;
+    for (; !code && chosen_ < vectors_; ++chosen_) code = body();
+    chosen_ = 0;
+    return code;
+  }
+  int chosen() const { return chosen_; }
+
+  // Logs that many for each of the vectors
+  PetscErrorCode logFlops(Index count) const { return PetscLogFlops(static_cast<PetscLogDouble>(count * vectors_)); }
 
   // Copies from the host's memory, and to it
   virtual PetscErrorCode upload(const void *from, void *to, std::size_t bytes)   = 0;
@@ -117,6 +177,23 @@ public:
   // Of the present solve
   const HeldTraps *traps = nullptr;
   KSP              ksp   = nullptr;
+
+private:
+  template <class Visit>
+  void forEachStore(const Visit &visit)
+  {
+    for (const auto &weak : stores_)
+      if (const auto store = weak.lock()) visit(*store);
+  }
+
+  std::vector<std::weak_ptr<WorkVector::Store>> stores_;
+  std::vector<const void *>                     seated_[2]; // who last used the stores alone, and together
+  int                                           room_ = 1, breadth_ = 1, vectors_ = 1, chosen_ = 0;
 };
+
+inline Scalar *WorkVector::data() const
+{
+  return !store_ ? nullptr : (store_->executor.breadth() > 1 ? store_->together : store_->alone).data();
+}
 
 } // namespace sstepcg

@@ -57,15 +57,18 @@ protected:
   Index           length() const { return executor_.lengthOf(space_.rows); }
   void            combine(const FusedSpmv &operation) const { executor_.combine(0, length(), operation); }
 
-  // Runs call(space_.in, space_.out), one of PETSc's operations, from our `in` to our `out`
+  // Runs call(space_.in, space_.out), one of PETSc's operations, from our `in` to our `out`. Its result starts as the guess, if there is one.
   template <class Call>
-  PetscErrorCode throughPetsc(const Scalar *in, Scalar *out, const Call &call) const
+  PetscErrorCode throughPetsc(const Scalar *in, Scalar *out, const Call &call, const Scalar *guess = nullptr) const
   {
-    PetscFunctionBegin;
-    PetscCall(executor_.write(ordering(), in, space_.in));
-    PetscCall(executor_.traps->lend([&] { return call(space_.in, space_.out); }));
-    PetscCall(executor_.read(ordering(), space_.out, out));
-    PetscFunctionReturn(PETSC_SUCCESS);
+    return executor_.forEachVector([&]() -> PetscErrorCode {
+      PetscFunctionBegin;
+      if (guess) PetscCall(executor_.write(ordering(), guess, space_.out));
+      PetscCall(executor_.write(ordering(), in, space_.in));
+      PetscCall(executor_.traps->lend([&] { return call(space_.in, space_.out); }));
+      PetscCall(executor_.read(ordering(), space_.out, out));
+      PetscFunctionReturn(PETSC_SUCCESS);
+    });
   }
 
   Executor &executor_;
@@ -105,6 +108,19 @@ struct Continuation {
   RowVisitor      after{};
 
   PetscErrorCode run() const { return matrix ? matrix->multiply(product, after) : PETSC_SUCCESS; }
+};
+
+// What a solve wants of the operators: out = inv(M) in, unless `in` is null; then the product, unless its input is null, which `after` visits.
+// The product must have an image, and after an application its input is `out`.
+struct Request {
+  const void   *owner = nullptr;
+  const Scalar *in    = nullptr;
+  Scalar       *out   = nullptr;
+  FusedSpmv     product{};
+  RowVisitor    after{};
+
+  // Leaves the product
+  Request takeApplication() { return {owner, std::exchange(in, nullptr), out}; }
 };
 
 // The vectors of one smoothing. A null guess is zero, and any other may be x. Unless r is null it becomes b - Ax, which `after` visits.

@@ -1,4 +1,5 @@
 // -sstepcg_replace_cg: a KSP that asks for cg gets KSPSSTEPCG. It keeps the name "cg", by which PCBDDC and programs know the method.
+#include "petsc/fields.hpp"
 #include "solver/context.hpp"
 
 #include <cstring>
@@ -44,6 +45,19 @@ PetscErrorCode KSPSolve_Replaced(KSP ksp)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+PetscErrorCode KSPMatSolve_Replaced(KSP ksp, Mat B, Mat X)
+{
+  PetscInt columns;
+
+  PetscFunctionBegin;
+  if (ksp->ops->solve == KSPSolve_Replaced && isServed(ksp)) PetscFunctionReturn(KSPMatSolve_SStepCG(ksp, B, X));
+  PetscCall(MatGetSize(B, nullptr, &columns));
+  PetscCall(solveColumns(ksp, B, X, 0, columns, {}));
+  ksp->ops->matsolve = KSPMatSolve_Replaced; // the KSP is cg now, and PETSc may have more batches for this function
+
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 PetscErrorCode KSPSetFromOptions_Replaced(KSP ksp, OptionItems PetscOptionsObject)
 {
   PetscBool single = PETSC_FALSE;
@@ -84,6 +98,7 @@ PetscErrorCode create(KSP ksp)
   PetscCall(createOurs(ksp));
   context(ksp).settings.standsInForCG = true;
   ksp->ops->solve                     = KSPSolve_Replaced;
+  ksp->ops->matsolve                  = KSPMatSolve_Replaced;
   ksp->ops->setfromoptions            = KSPSetFromOptions_Replaced;
   ksp->ops->view                      = KSPView_Replaced;
   PetscCall(readCommonOptions(ksp));

@@ -26,8 +26,8 @@ PetscErrorCode KSPReset_SStepCG(KSP ksp)
   Context &data = context(ksp);
 
   PetscFunctionBegin;
-  data.backend.reset();
-  data.selector = {};
+  data.dropVectors();
+  data.columns = {};
   data.model.reset();
   data.nodes = 0;
   data.forget();
@@ -191,6 +191,7 @@ PetscErrorCode KSPCreate_SStepCG(KSP ksp)
 
   ksp->ops->setup                        = KSPSetUp_SStepCG;
   ksp->ops->solve                        = KSPSolve_SStepCG;
+  ksp->ops->matsolve                     = KSPMatSolve_SStepCG;
   ksp->ops->reset                        = KSPReset_SStepCG;
   ksp->ops->destroy                      = KSPDestroy_SStepCG;
   ksp->ops->view                         = KSPView_SStepCG;

@@ -52,6 +52,16 @@ PetscErrorCode System::precondition(Vec in, Vec out) const
   });
 }
 
+PetscErrorCode System::askProduct(Vec in, Vec out) const
+{
+  return agenda.shared ? agenda.await(Agenda::Product{{this, in, out}}) : multiply(in, out);
+}
+
+PetscErrorCode System::askApplication(Vec in, Vec out) const
+{
+  return agenda.shared ? agenda.await(Agenda::Application{{this, in, out}}) : precondition(in, out);
+}
+
 PetscErrorCode System::residual(Vec solution, Vec r) const
 {
   const Scalar *given;
@@ -106,6 +116,16 @@ PetscErrorCode zeroEntries(Vec vector, const std::vector<PetscInt> &rows)
   PetscCall(VecGetArray(vector, &values));
   for (const PetscInt row : rows) values[row] = 0;
   PetscCall(VecRestoreArray(vector, &values));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode localOneNorm(Vec x, Scalar *result)
+{
+  Real norm;
+
+  PetscFunctionBegin;
+  PetscUseTypeMethod(x, norm_local, NORM_1, &norm);
+  *result = norm;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

@@ -1,7 +1,7 @@
 // The linear system of one solve, through PETSc's own operations.
 #pragma once
 
-#include "core/reducer.hpp"
+#include "agenda.hpp"
 #include "core/traps.hpp"
 #include "private.hpp"
 
@@ -10,7 +10,10 @@
 namespace sstepcg {
 
 struct System {
-  System(KSP solver, Reducer &itsReducer, Counts &itsCounts) : ksp(solver), reducer(itsReducer), counts(itsCounts) {}
+  System(KSP solver, Reducer &itsReducer, Counts &itsCounts, const HeldTraps *outer = nullptr)
+      : ksp(solver), reducer(itsReducer), counts(itsCounts), traps(outer)
+  {
+  }
 
   KSP      ksp;
   Reducer &reducer;
@@ -29,6 +32,7 @@ struct System {
   std::vector<PetscInt> solvedRows;         // local Dirichlet rows, whose residual is zero unless x has left them
   bool                  rowsSolved = false; // on some rank
   HeldTraps             traps;
+  mutable Agenda        agenda;
 
   Vec x() const { return ksp->vec_sol; }
   Vec b() const { return ksp->vec_rhs; }
@@ -41,6 +45,12 @@ struct System {
 
   PetscErrorCode multiply(Vec in, Vec out) const;
   PetscErrorCode precondition(Vec in, Vec out) const;
+
+  // The same, and a reduction, in a way that may wait for the rest of a batch
+  PetscErrorCode askProduct(Vec in, Vec out) const;
+  PetscErrorCode askApplication(Vec in, Vec out) const;
+  PetscErrorCode askSum(const Reducer::Terms &terms) const { return agenda.shared ? agenda.await(terms) : Reducer::reduce(&terms, 1); }
+  PetscErrorCode askSum(Scalar *values, int count) const { return askSum(reducer.terms(values, count)); }
 
   // r = b - Ax
   PetscErrorCode residual(Vec solution, Vec r) const;
@@ -55,6 +65,9 @@ bool worksOnHost(Vec vector);
 
 // This rank's share of y[i]' x, for any vector type
 PetscErrorCode localDots(Vec x, int count, const Vec y[], Scalar *result);
+
+// Its share of the 1-norm, for a column of a dense matrix
+PetscErrorCode localOneNorm(Vec x, Scalar *result);
 
 // Numbers of size 0.5 to 1.5 and of either sign, which depend on the seed and the row alone. VecSetRandom() would
 // read the program's options, and reset the generator that its own random numbers come from.

@@ -186,7 +186,7 @@ PetscErrorCode Solver::auditFailure()
   PetscCall(PetscInfo(ksp, "Step %" PetscInt_FMT ": rounding may have caused this failure; repeating the solve as KSPCG\n", ksp->its));
   PetscCall(monitor_.showSolution());
   if (monitor_.ownTest()) {
-    firstAttempt_ = Attempt{{}, ksp->reason, ksp->rnorm, context_.record.objective};
+    firstAttempt_ = Attempt{{}, ksp->reason, ksp->rnorm, memory_.record.objective};
     PetscCall(VecDuplicate(system_.x(), firstAttempt_->x.put()));
     PetscCall(VecCopy(system_.x(), firstAttempt_->x));
   }
@@ -201,8 +201,8 @@ PetscErrorCode Solver::auditSecondAttempt()
   PetscFunctionBegin;
   if (!firstAttempt_ || brokeDown() || system_.ksp->rnorm < firstAttempt_->norm) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(VecCopy(firstAttempt_->x, system_.x()));
-  system_.ksp->rnorm        = firstAttempt_->norm;
-  context_.record.objective = firstAttempt_->objective;
+  system_.ksp->rnorm       = firstAttempt_->norm;
+  memory_.record.objective = firstAttempt_->objective;
   monitor_.stop(firstAttempt_->reason);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -210,18 +210,23 @@ PetscErrorCode Solver::auditSecondAttempt()
 // The solve is no longer done after this if it must go on from b - Ax.
 PetscErrorCode Solver::auditSuccess()
 {
-  struct {
-    GapSquares squares;
-    Scalar     load;
-  } sums{};
-
   PetscFunctionBegin;
   if (!audit_.needed || !monitor_.claimsAccuracy()) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(monitor_.showSolution());
-  PetscCall(backend_->measureGap(&sums.squares));
   PetscCall(measureLoad());
-  sums.load = load_.value_or(0);
-  PetscCall(reducer_.sum(&sums.squares.residual, GapSquares::kCount + 1));
+  audit_.last.load = load_.value_or(0);
+  if (shared()) PetscCall(system_.agenda.await(Agenda::Finale{}));
+  PetscCall(then([this] { return backend_->measureGap(&audit_.last.squares); }));
+  PetscCall(system_.askSum(&audit_.last.squares.residual, GapSquares::kCount + 1));
+  PetscCall(then([this] { return judgeSuccess(); }));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Solver::judgeSuccess()
+{
+  const auto &sums = audit_.last;
+
+  PetscFunctionBegin;
   const Gap  gap         = Gap::of(sums.squares.gap, sums.squares.residual, std::max<Real>(1, monitor_.headroom()));
   const Real first       = std::max(PetscAbsScalar(sums.load), firstSquare_);
   const bool known       = first > kLeastSquare;
@@ -235,7 +240,7 @@ PetscErrorCode Solver::auditSuccess()
     if (audit_.restarts < kRestarts) PetscFunctionReturn(resumeFromTrueResidual(gap));
     control_.blameMatrix(); // these were plain steps, whose norms are never understated
   }
-  bool &contradicted = context_.record.residualCheckFailed;
+  bool &contradicted = memory_.record.residualCheckFailed;
   contradicted       = !(PetscSqr(gap.size) <= PetscSqr(kFalseShare) * first) && gap.size > gap.tolerance;
   if (contradicted && system_.ksp->normtype != KSP_NORM_UNPRECONDITIONED) PetscCall(contradictsInNaturalNorm(&contradicted));
   if (!contradicted) PetscFunctionReturn(PETSC_SUCCESS);

@@ -9,6 +9,7 @@
 #include "nullspace.hpp"
 #include "summary.hpp"
 
+#include <deque>
 #include <tuple>
 
 namespace sstepcg {
@@ -63,25 +64,59 @@ struct SolveRecord {
   }
 };
 
-struct Context {
+// What one solve leaves for the next in its place. A KSP has one, and one more for each further solve of a batch.
+struct SolveMemory {
+  std::unique_ptr<Backend> backend;             // with the work vectors
+  int                      affordableS = kMaxS; // that all ranks have the memory for
+  NullSpace                nullSpace;
+  Findings                 findings;
+  SolveHistory             history;
+  Tuner                    tuner;
+  SolveRecord              record;
+
+  void learnFrom(const SolveMemory &other)
+  {
+    affordableS = other.affordableS;
+    findings    = other.findings;
+    history     = other.history;
+    nullSpace.learnFrom(other.nullSpace);
+  }
+};
+
+// What one call of KSPMatSolve() leaves for the next
+struct ColumnMemory {
+  std::vector<OwnedVec> copies;                            // of the b and the x of each solve of a batch
+  std::uintptr_t        next    = 0;                       // the address of the column of X after the last that was solved
+  KSPConvergedReason    failure = KSP_CONVERGED_ITERATING; // the first among the columns so far
+};
+
+struct Context : SolveMemory {
+  Context()                           = default;
+  Context(const Context &)            = delete;
+  Context &operator=(const Context &) = delete;
+  ~Context() { dropVectors(); }
+
   // The setters write nothing else, and a solve works from a copy: so a callback may call them.
   Settings          settings;
   OwnedViewer       gramViewer;
   PetscViewerFormat gramFormat = PETSC_VIEWER_DEFAULT;
 
-  // What one solve leaves for the next
-  OwnedVec                 model;               // of the work vectors, if the set-up came before there was an x
-  Selector                 selector;            // with the native operators
-  std::unique_ptr<Backend> backend;             // with the work vectors
-  int                      affordableS = kMaxS; // that all ranks have the memory for
-  Real                     nodes       = 0;     // that the ranks run on, once they have been counted
-  NullSpace                nullSpace;
-  Findings                 findings;
-  SolveHistory             history;
-  Tuner                    tuner;
+  // What else one solve leaves for the next
+  OwnedVec                model;     // of the work vectors, if the set-up came before there was an x
+  Selector                selector;  // with the native operators
+  Real                    nodes = 0; // that the ranks run on, once they have been counted
+  std::deque<SolveMemory> others;
+  ColumnMemory            columns;
 
-  SolveRecord record;
-  Summary     summary;
+  Summary summary;
+
+  // With the native operators, to which the back ends refer
+  void dropVectors()
+  {
+    others.clear();
+    backend.reset();
+    selector = {};
+  }
 
   // After this, the next solve takes the decisions of a new KSP's first. Whatever a solve learns must be cleared here.
   void forget()
@@ -103,6 +138,7 @@ inline Context &context(KSP ksp)
 PetscErrorCode registerReplacement();
 PetscErrorCode KSPCreate_SStepCG(KSP ksp);
 PetscErrorCode KSPSolve_SStepCG(KSP ksp);
+PetscErrorCode KSPMatSolve_SStepCG(KSP ksp, Mat B, Mat X);
 PetscErrorCode KSPSetFromOptions_SStepCG(KSP ksp, OptionItems PetscOptionsObject);
 PetscErrorCode KSPView_SStepCG(KSP ksp, PetscViewer viewer);
 

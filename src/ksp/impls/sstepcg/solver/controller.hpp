@@ -30,9 +30,9 @@ struct NextAction {
 
 class Controller {
 public:
-  Controller(const System &system, const Settings &settings, const CGState &state, const Monitor &monitor, Context &context)
-      : system_(system), settings_(settings), state_(state), monitor_(monitor), findings_(context.findings), history_(context.history),
-        tuner_(context.tuner), record_(context.record), planner_(history_, monitor.progress(), settings.adaptive)
+  Controller(const System &system, const Settings &settings, const CGState &state, const Monitor &monitor, SolveMemory &memory)
+      : system_(system), settings_(settings), state_(state), monitor_(monitor), findings_(memory.findings), history_(memory.history),
+        tuner_(memory.tuner), record_(memory.record), planner_(history_, monitor.progress(), settings.adaptive)
   {
   }
 

@@ -11,6 +11,15 @@ public:
   // Finds the null space that KSP_PCApply() would remove, and tells the system whether it can wait
   PetscErrorCode begin(System &system);
 
+  // Takes what another has found out about the null space
+  void learnFrom(const NullSpace &other)
+  {
+    space_       = other.space_;
+    orthonormal_ = other.orthonormal_;
+    cannotWait_  = other.cannotWait_;
+    constant_.share(other.constant_);
+  }
+
   // Notes that it could not wait. It then waits in no later solve either, until one is long enough to afford another try.
   PetscErrorCode stopDeferring(System &system, Backend &backend);
 

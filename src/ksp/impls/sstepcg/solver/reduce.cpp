@@ -12,30 +12,39 @@ const Sums &Solver::layOutSums(int products, int width)
   return sums_ = {buffer_.data(), buffer_.data() + products, buffer_.data() + products + intermediate};
 }
 
-PetscErrorCode Solver::reduce(Shape shape, bool hasZ, bool *valid)
+PetscErrorCode Solver::askReduction()
 {
-  Selector      &selector = context_.selector;
-  Votes          votes    = selector.votes();
-  Agreed<Votes>  total;
-  PetscLogDouble built, reduced;
+  const Selector &selector = context_.selector;
+  const int       count    = static_cast<int>(buffer_.size());
+  Votes           votes    = selector.votes();
 
   PetscFunctionBegin;
+  carriesVotes_         = carriesVotes_ || !shared();
   votes.cycleSeconds    = times_.whole;
   votes.reducingSeconds = times_.reducing;
-  PetscCall(PetscTime(&built));
-  const int count = static_cast<int>(buffer_.size());
-  PetscCall(selector.hasVotes() || settings_.timesS() ? reducer_.sum(buffer_.data(), count, votes, total)
-                                                      : reducer_.sum(buffer_.data(), count));
-  PetscCall(selector.tally(total));
+  votes_                = {};
+  PetscCall(PetscTime(&built_));
+  PetscCall(system_.askSum(carriesVotes_ && (selector.hasVotes() || settings_.timesS())
+                               ? reducer_.terms(buffer_.data(), count, votes, votes_)
+                               : reducer_.terms(buffer_.data(), count)));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Solver::takeReduction(Shape shape, bool hasZ, bool *valid)
+{
+  PetscLogDouble reduced;
+
+  PetscFunctionBegin;
+  if (std::exchange(carriesVotes_, false)) PetscCall(context_.selector.tally(votes_));
   if (audit_.stage == Audit::kRiding) {
     audit_.squares = {buffer_.end()[-2], buffer_.back()};
     audit_.stage   = Audit::kArrived;
   }
   if (settings_.timesS() && shape.width) {
     PetscCall(PetscTime(&reduced));
-    context_.tuner.observe(timedWidth_, {total->cycleSeconds, total->reducingSeconds});
+    memory_.tuner.observe(timedWidth_, {votes_->cycleSeconds, votes_->reducingSeconds});
     timedWidth_    = lastReduction_ > 0 && shape.history == shape.width ? shape.width : 0;
-    times_         = {reduced - lastReduction_, reduced - built};
+    times_         = {reduced - lastReduction_, reduced - built_};
     lastReduction_ = reduced;
   }
 
@@ -43,7 +52,7 @@ PetscErrorCode Solver::reduce(Shape shape, bool hasZ, bool *valid)
   if (reducer_.raised(Reducer::kShortOfMemory)) PetscCall(shrink());
   if (!*valid || !hasZ || !system_.deferNullSpace) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(NullSpace::remove(system_, *backend_, shape, sums_, valid));
-  if (!*valid) PetscCall(context_.nullSpace.stopDeferring(system_, *backend_));
+  if (!*valid) PetscCall(memory_.nullSpace.stopDeferring(system_, *backend_));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

@@ -5,78 +5,107 @@
 
 namespace sstepcg {
 
-PetscErrorCode Solver::run()
+PetscErrorCode Solver::proceed()
 {
   PetscFunctionBegin;
-  PetscCall(start());
-  while (!monitor_.done()) {
-    const Agreed<NextAction> next = reducer_.derive(control_.next());
-    if (next->kind != NextAction::kMeasure) PetscCall(keepGuess());
-    switch (next->kind) {
-    case NextAction::kBlock:
-      PetscCall(context_.nullSpace.reconsider(system_, *backend_, monitor_.steps(), next->work.width));
-      PetscCall(takeBlock(next));
-      break;
-    case NextAction::kMeasure:
-      PetscCall(measure(next));
-      break;
-    case NextAction::kPlainStep:
-      PetscCall(takePlainStep(next->closing));
-      break;
-    case NextAction::kRefresh:
-      PetscCall(backend_->refreshImage());
-      state_.refreshed();
-      control_.refreshed();
-      break;
-    case NextAction::kShow:
-      PetscCall(monitor_.test(nullptr, 0, false));
-      break;
-    case NextAction::kDirichlet:
-      PetscCall(tryDirichletRows());
-      break;
-    case NextAction::kRestart:
-      PetscCall(takeNewOperators());
-      break;
-    case NextAction::kFail:
-      PetscCall(monitor_.failNonFinite());
-      break;
-    }
-    if (monitor_.done()) PetscCall(system_.ksp->reason > 0 ? auditSuccess() : auditFailure());
+  while (system_.agenda.empty() && !monitor_.done()) {
+    next_ = reducer_.derive(control_.next());
+    if (shared() && (next_->kind == NextAction::kBlock || next_->kind == NextAction::kMeasure))
+      PetscCall(system_.agenda.await(Agenda::Turn{}));
+    PetscCall(then([this] { return act(); }));
+    PetscCall(then([this] { return !monitor_.done() ? PETSC_SUCCESS : system_.ksp->reason > 0 ? auditSuccess() : auditFailure(); }));
   }
-  PetscCall(finish());
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Solver::act()
+{
+  PetscFunctionBegin;
+  if (next_->kind != NextAction::kMeasure) PetscCall(keepGuess());
+  switch (next_->kind) {
+  case NextAction::kBlock:
+    PetscCall(memory_.nullSpace.reconsider(system_, *backend_, monitor_.steps(), next_->work.width));
+    PetscCall(takeBlock());
+    break;
+  case NextAction::kMeasure:
+    PetscCall(measure());
+    break;
+  case NextAction::kPlainStep:
+    PetscCall(takePlainStep(next_->closing));
+    break;
+  case NextAction::kRefresh:
+    PetscCall(backend_->refreshImage());
+    state_.refreshed();
+    control_.refreshed();
+    break;
+  case NextAction::kShow:
+    PetscCall(monitor_.test(nullptr, 0, false));
+    break;
+  case NextAction::kDirichlet:
+    PetscCall(tryDirichletRows());
+    break;
+  case NextAction::kRestart:
+    PetscCall(takeNewOperators());
+    break;
+  case NextAction::kFail:
+    PetscCall(monitor_.failNonFinite());
+    break;
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Solver::chooseOperators()
+{
+  return shared() ? PETSC_SUCCESS : backend_->chooseOperators(reducer_.derive(next_->work));
+}
+
+PetscErrorCode Solver::chooseForAll(const NextAction &all, int solves)
+{
+  PetscFunctionBegin;
+  carriesVotes_ = true;
+  if (all.precondition) PetscCall(backend_->chooseOperators(reducer_.derive(all.work)));
+  PetscCall(context_.selector.broaden(solves));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 // One pass of the paper's loop, with one reduction
-PetscErrorCode Solver::takeBlock(const Agreed<NextAction> &next)
+PetscErrorCode Solver::takeBlock()
 {
-  const Shape        shape{state_.history(), next->work.width};
-  const int          m        = shape.history;
-  const Polynomials &basis    = context_.findings.interval.basis();
-  const Sums        &sums     = layOutSums(shape.size(), shape.width);
-  const Scalar      *products = sums.products;
-  bool               valid;
+  const Shape shape{state_.history(), next_->work.width};
+  const Sums &sums = layOutSums(shape.size(), shape.width);
 
   PetscFunctionBegin;
   const bool untestedLoad = !monitor_.steps() && !monitor_.tested() && system_.ksp->guess_zero;
   if (untestedLoad) PetscCall(measureLoad());
-  PetscCall(backend_->chooseOperators(reducer_.derive(next->work)));
-  if (untestedLoad && reducer_.knownDown(Reducer::kHasLoad))
-    PetscFunctionReturn(measure(reducer_.derive(NextAction{NextAction::kMeasure})));
-  PetscCall(backend_->buildBlock(shape, basis, sums)); // 11, 12: Z and AZ; with V = [Q Z], this rank's V'AV and V'r
-  PetscCall(reduce(shape, true, &valid));
-  if (!valid) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(chooseOperators());
+  if (untestedLoad && reducer_.knownDown(Reducer::kHasLoad)) {
+    next_ = reducer_.derive(NextAction{NextAction::kMeasure});
+    PetscFunctionReturn(measure());
+  }
+  // 11, 12: Z and AZ; with V = [Q Z], this rank's V'AV and V'r
+  PetscCall(backend_->buildBlock(shape, memory_.findings.interval.basis(), sums));
+  PetscCall(reduce(shape, true, [=] { return useBlock(shape); }));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Solver::useBlock(Shape shape)
+{
+  const int          m        = shape.history;
+  const Polynomials &basis    = memory_.findings.interval.basis();
+  const Scalar      *products = sums_.products;
+
+  PetscFunctionBegin;
   const int finite = Block::finiteColumns(shape, products);
   if (finite < shape.width) PetscCall(backend_->clearBasis(finite));
 
-  PetscCall(monitor_.test(sums.intermediate, products[shape.norm()], true)); // 9: on each step of the block before
+  PetscCall(monitor_.test(sums_.intermediate, products[shape.norm()], true)); // 9: on each step of the block before
   if (monitor_.done()) PetscFunctionReturn(PETSC_SUCCESS);
 
   PetscCall(PetscLogEventBegin(events.gram, system_.ksp, 0, 0, 0));
   if (finite) { // 13, 14: Q'AQ beta = -Q'AZ.  5: W = Y'AY, for Y = Z + Q beta
     block_.analyse(settings_.gram, shape, finite, products, state_.sign(PetscRealPart(products[Shape::gram(m, m)])), basis);
   }
-  const Diagnostics diagnostics = control_.diagnose(block_, shape, finite, products, next->closing);
+  const Diagnostics diagnostics = control_.diagnose(block_, shape, finite, products, next_->closing);
   Decision          decision    = decide(diagnostics, control_.mode());
   if (decision.action == Decision::kTakeColumns && (followsCGRecurrences(decision.mode) || state_.fresh()))
     block_.useCGRecurrences(products, shape, state_.steps(), basis);
@@ -91,7 +120,7 @@ PetscErrorCode Solver::takeBlock(const Agreed<NextAction> &next)
   else {
     PetscCall(control_.adopt(decision, block_, shape, finite, products));
     // A plain step judges a doubtful pivot as KSPCG would.
-    PetscCall(decision.columns ? applyBlock(decision.columns, next->closing) : takePlainStep(next->closing));
+    PetscCall(decision.columns ? applyBlock(decision.columns, next_->closing) : takePlainStep(next_->closing));
   }
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -114,31 +143,36 @@ PetscErrorCode Solver::applyBlock(int width, bool closing)
   if (control_.mode() == Mode::kConjugacyLost) monitor_.bearSpikes();
   ++system_.counts[KSP_SSTEPCG_COUNT_BLOCKS];
   PetscCall(auditResidual(closing));
-  PetscCall(monitor_.testIfConverged());
+  PetscCall(then([this] { return monitor_.testIfConverged(); }));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 // The test without a block; with z, also the first half of a plain step
-PetscErrorCode Solver::measure(const Agreed<NextAction> &next)
+PetscErrorCode Solver::measure()
 {
-  const bool    afterBlock = state_.history() && state_.directions() == CGState::Directions::kConjugate;
-  const Query   query{next->precondition, afterBlock || state_.settling() ? state_.history() - 1 : -1,
-                      !monitor_.steps() && !monitor_.tested() && !system_.ksp->guess_zero};
-  const bool    withLoad = query.size && testsAgainstLoad(system_.ksp) && !context_.findings.watched; // whose norm rides after the answers
-  const Sums   &sums     = layOutSums(Query::kAnswers + withLoad, 0);
-  const Scalar *answers  = sums.products;
-  bool          valid;
+  const bool  afterBlock = state_.history() && state_.directions() == CGState::Directions::kConjugate;
+  const Query query{next_->precondition, afterBlock || state_.settling() ? state_.history() - 1 : -1,
+                    !monitor_.steps() && !monitor_.tested() && !system_.ksp->guess_zero};
+  const bool  withLoad = query.size && testsAgainstLoad(system_.ksp) && !memory_.findings.watched; // whose norm rides after the answers
+  const Sums &sums     = layOutSums(Query::kAnswers + withLoad, 0);
 
   PetscFunctionBegin;
-  if (query.precondition) PetscCall(backend_->chooseOperators(reducer_.derive(next->work)));
+  if (query.precondition) PetscCall(chooseOperators());
   PetscCall(backend_->measure(query, sums)); // z = inv(M) r, and this rank's r'z
-  if (withLoad) PetscCall(measureTestedLoad(sums.products + Query::kAnswers));
-  PetscCall(reduce({}, query.precondition, &valid));
-  if (!valid) PetscFunctionReturn(PETSC_SUCCESS);
-  context_.findings.watched = reducer_.raised(Reducer::kSolutionWatched);
+  if (withLoad) PetscCall(then([this] { return measureTestedLoad(sums_.products + Query::kAnswers); }));
+  PetscCall(reduce({}, query.precondition, [=] { return useAnswers(query, withLoad); }));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Solver::useAnswers(const Query &query, bool withLoad)
+{
+  const Scalar *answers = sums_.products;
+
+  PetscFunctionBegin;
+  memory_.findings.watched = reducer_.raised(Reducer::kSolutionWatched);
   if (withLoad) monitor_.knowLoad(answers[Query::kAnswers]);
   if (query.size) firstSquare_ = PetscRealPart(answers[Query::kSize]);
-  PetscCall(monitor_.test(sums.intermediate, answers[Query::kNorm], false));
+  PetscCall(monitor_.test(sums_.intermediate, answers[Query::kNorm], false));
   if (monitor_.done() || !query.precondition) PetscFunctionReturn(PETSC_SUCCESS);
   state_.couple(answers[Query::kCoupling], answers[Query::kOverlap]);
   PetscCall(control_.residualIsRoundoff(answers) ? startAfresh() : acceptRho(answers[Query::kRho]));
@@ -148,22 +182,25 @@ PetscErrorCode Solver::measure(const Agreed<NextAction> &next)
 // The second half, as Hestenes and Stiefel gave it
 PetscErrorCode Solver::takePlainStep(bool closing)
 {
-  Scalar curvature;
-
   PetscFunctionBegin;
   if (control_.dropsDirections(closing)) state_.restart();
   const auto [from, beta] = state_.nextDirection();
-  if (from < 0) context_.record.lanczos.restart();
-  PetscCall(backend_->updateDirection(from, beta, &curvature)); // p = z + beta p, and this rank's p'Ap
+  if (from < 0) memory_.record.lanczos.restart();
+  PetscCall(backend_->updateDirection(from, beta, &curvature_)); // p = z + beta p, and this rank's p'Ap
+  if (settings_.radius == 0) PetscCall(system_.askSum(&curvature_, 1));
+  PetscCall(then([this, closing, factor = beta] { return endPlainStep(factor, closing); }));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode Solver::endPlainStep(Scalar beta, bool closing)
+{
+  PetscFunctionBegin;
   if (settings_.radius != 0)
-    PetscCall(confine(system_, settings_.radius, *backend_, state_, monitor_, &curvature, &context_.record.objective));
-  else {
-    PetscCall(reducer_.sum(&curvature, 1));
-    PetscCall(monitor_.judge(state_.acceptCurvature(PetscRealPart(curvature)), "p'Ap", PetscRealPart(curvature)));
-  }
+    PetscCall(confine(system_, settings_.radius, *backend_, state_, monitor_, &curvature_, &memory_.record.objective));
+  else PetscCall(monitor_.judge(state_.acceptCurvature(PetscRealPart(curvature_)), "p'Ap", PetscRealPart(curvature_)));
   if (monitor_.done()) PetscFunctionReturn(PETSC_SUCCESS);
 
-  const Step step{state_.rho(), state_.slope(beta) / PetscRealPart(curvature), 1};
+  const Step step{state_.rho(), state_.slope(beta) / PetscRealPart(curvature_), 1};
   if (stalls(step) && mayRepeat()) {
     monitor_.stop(KSP_DIVERGED_INDEFINITE_PC); // r'z has all but vanished, and z has not
     PetscFunctionReturn(PETSC_SUCCESS);
@@ -174,7 +211,7 @@ PetscErrorCode Solver::takePlainStep(bool closing)
   monitor_.queue(&step, 1, true);
   ++system_.counts[KSP_SSTEPCG_COUNT_PLAIN_STEPS];
   PetscCall(auditResidual(closing));
-  PetscCall(auditNullPart());
+  PetscCall(then([this] { return auditNullPart(); }));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

@@ -11,28 +11,66 @@ namespace sstepcg {
 class Solver {
 public:
   // The settings are this solve's own.
-  Solver(System &system, Settings &settings, Context &context)
-      : system_(system), reducer_(system.reducer), settings_(settings), context_(context), backend_(context.backend),
-        monitor_(system, settings, context.backend, context.record), control_(system, settings, state_, monitor_, context)
+  Solver(System &system, Settings &settings, Context &context, SolveMemory &memory)
+      : system_(system), reducer_(system.reducer), settings_(settings), context_(context), memory_(memory), backend_(memory.backend),
+        monitor_(system, settings, memory.backend, memory.record), control_(system, settings, state_, monitor_, memory)
   {
   }
 
-  PetscErrorCode run();
+  // A solve is these three in turn. In a batch, proceed() returns when the solve has to wait, and is called again after the wait.
+  PetscErrorCode start();
+  PetscErrorCode proceed();
+  PetscErrorCode finish();
+
+  // For a batch, whose solves share the selector. One starts it, once all have started. Whenever all wait for their turn, one lets it
+  // choose for their actions together, and its next reduction carries the selector's votes.
+  PetscErrorCode    beginSelection() { return backend_->beginSelection(settings_); }
+  const NextAction &next() const { return *next_; }
+  PetscErrorCode    chooseForAll(const NextAction &all, int solves);
 
 private:
+  // What comes after a call that may wait for the rest of a batch
+  template <class Work>
+  PetscErrorCode then(const Work &work)
+  {
+    return system_.agenda.then(work);
+  }
+  bool shared() const { return system_.agenda.shared; }
+
   // solver.cpp
-  PetscErrorCode takeBlock(const Agreed<NextAction> &next);
+  PetscErrorCode act();
+  PetscErrorCode chooseOperators();
+  PetscErrorCode takeBlock();
+  PetscErrorCode useBlock(Shape shape);
   PetscErrorCode applyBlock(int width, bool closing);
-  PetscErrorCode measure(const Agreed<NextAction> &next);
+  PetscErrorCode measure();
+  PetscErrorCode useAnswers(const Query &query, bool withLoad);
   PetscErrorCode takePlainStep(bool closing);
+  PetscErrorCode endPlainStep(Scalar beta, bool closing);
   PetscErrorCode acceptRho(Scalar rho);
 
-  // reduce.cpp: the back end's products, and all that rides with them. If they are not `valid`, the loop plans again.
-  const Sums    &layOutSums(int products, int width);
-  PetscErrorCode reduce(Shape shape, bool hasZ, bool *valid);
+  // reduce.cpp: the back end's products, and all that rides with them. If they are valid it calls `use`, and else the loop plans again.
+  const Sums &layOutSums(int products, int width);
+  template <class Use>
+  PetscErrorCode reduce(Shape shape, bool hasZ, const Use &use)
+  {
+    PetscFunctionBegin;
+    PetscCall(then([this] { return askReduction(); }));
+    PetscCall(then([=]() -> PetscErrorCode {
+      bool valid;
+
+      PetscFunctionBegin;
+      PetscCall(takeReduction(shape, hasZ, &valid));
+      if (valid) PetscCall(use());
+      PetscFunctionReturn(PETSC_SUCCESS);
+    }));
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+  PetscErrorCode askReduction();
+  PetscErrorCode takeReduction(Shape shape, bool hasZ, bool *valid);
 
   // start.cpp
-  PetscErrorCode start();
+  PetscErrorCode settleMemory();
   PetscErrorCode measureLoad();
   PetscErrorCode measureTestedLoad(Scalar *square);
   PetscErrorCode startVectors(bool zeroSolution);
@@ -45,13 +83,13 @@ private:
   PetscErrorCode startAfresh();
   PetscErrorCode tryDirichletRows();
   PetscErrorCode meetAsymmetry(bool dropDirections);
-  PetscErrorCode finish();
 
   // audit.cpp
   void           recordDescent();
   PetscErrorCode auditResidual(bool closing);
   PetscErrorCode auditNullPart();
   PetscErrorCode auditSuccess();
+  PetscErrorCode judgeSuccess();
   PetscErrorCode auditFailure();
   PetscErrorCode auditSecondAttempt();
   bool           brokeDown() const;
@@ -85,6 +123,11 @@ private:
     Descent     unclean;                       // since the null space was last taken from r
     Real        shortestStep = PETSC_MAX_REAL; // the least alpha seen before a breakdown would count as late
 
+    struct {
+      GapSquares squares;
+      Scalar     load;
+    } last{}; // the sums for a success
+
     std::vector<Scalar> nullProducts; // N'DN, once the back end has found D
   };
 
@@ -99,6 +142,7 @@ private:
   Reducer                  &reducer_;
   Settings                 &settings_;
   Context                  &context_;
+  SolveMemory              &memory_;
   std::unique_ptr<Backend> &backend_;
 
   CGState    state_;
@@ -109,16 +153,21 @@ private:
 
   std::optional<Attempt> firstAttempt_;
 
+  Agreed<NextAction>    next_;
+  bool                  carriesVotes_ = false;
+  Agreed<Votes>         votes_;
+  Scalar                curvature_ = 0;
   std::vector<Scalar>   buffer_;
   Sums                  sums_{};
-  std::optional<Scalar> load_;            // this rank's share of b'b
-  Real                  firstSquare_ = 0; // of the first residual's 2-norm, if that is not b
-  std::optional<Scalar> testedLoad_;      // and of its square in the tested norm
+  std::optional<Scalar> load_;               // this rank's share of b'b
+  Real                  firstSquare_ = 0;    // of the first residual's 2-norm, if that is not b
+  std::optional<Scalar> testedLoad_;         // and of its square in the tested norm
+  OwnedVec              preconditionedLoad_; // for that
   bool                  guessKept_ = false;
 
   // For the tuner: the previous block's size, end and times
   int            timedWidth_    = 0;
-  PetscLogDouble lastReduction_ = 0;
+  PetscLogDouble lastReduction_ = 0, built_ = 0;
   Tuner::Times   times_{0, 0};
 };
 

@@ -64,20 +64,20 @@ PetscErrorCode countNodes(const System &system, Real *nodes)
 }
 
 // On a device each reduction also stops the stream, so s stays as it is there, and a step at s = 1 is a block.
-PetscErrorCode settleS(const System &system, Settings &settings, Context &context)
+PetscErrorCode settleS(const System &system, Settings &settings, Context &context, SolveRecord &record)
 {
   PetscFunctionBegin;
-  context.record.chosenS = 0;
+  record.chosenS = 0;
   if (!settings.adaptive || !hasType(system.x(), VECSEQ, VECMPI)) PetscFunctionReturn(PETSC_SUCCESS);
   if (settings.standsInForCG && !settings.sGiven && !settings.autoS) {
     if (context.nodes == 0) PetscCall(countNodes(system, &context.nodes));
-    settings.s = context.record.chosenS = chooseS(context.nodes, system.rowsOfARank(), system.multilevel);
+    settings.s = record.chosenS = chooseS(context.nodes, system.rowsOfARank(), system.multilevel);
   }
   settings.lean = settings.capacity() == 1;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode describeSystem(System &system, const Settings &settings, Context &context)
+PetscErrorCode describeSystem(System &system, const Settings &settings, OwnedVec &model, NullSpace &nullSpace)
 {
   const MPI_Comm comm = PetscObjectComm(object(system.ksp));
   PetscBool      scaled;
@@ -88,12 +88,12 @@ PetscErrorCode describeSystem(System &system, const Settings &settings, Context 
   PetscCheck(!settings.complexSymmetric, comm, PETSC_ERR_SUP,
              "KSPSSTEPCG solves Hermitian systems, not complex symmetric ones; use -ksp_type cg");
   PetscCall(PCGetOperators(system.ksp->pc, &system.A, nullptr));
-  PetscCall(chooseModel(system, context.model));
+  PetscCall(chooseModel(system, model));
   PetscCall(VecGetSize(system.x(), &system.order));
   system.opaque = hasType(system.A, MATSHELL, MATPYTHON);
   PetscCall(isMultilevel(system.ksp->pc, &system.multilevel));
   if (const Costs *costs = costsOf(system.ksp->pc); costs && system.multilevel) system.pace = costs->pace;
-  PetscCall(context.nullSpace.begin(system));
+  PetscCall(nullSpace.begin(system));
   system.identityPC = hasType(system.ksp->pc, PCNONE) && !system.hasNullSpace;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -107,17 +107,36 @@ PetscErrorCode Solver::start()
   PetscFunctionBegin;
   PetscCall(monitor_.start());
   reducer_.raise(Reducer::kHasLoad); // until b has been read
-  PetscCall(describeSystem(system_, settings_, context_));
-  PetscCall(settleS(system_, settings_, context_));
-  if (context_.record.nonFinite) backend_.reset();
-  context_.record.start(ksp->calc_sings, ksp->max_it);
+  PetscCall(describeSystem(system_, settings_, context_.model, memory_.nullSpace));
+  PetscCall(settleS(system_, settings_, context_, memory_.record));
+  if (memory_.record.nonFinite) backend_.reset();
+  if (&memory_ == &context_ && !(backend_ && backend_->holds(system_.model))) context_.dropVectors();
+
+  memory_.record.start(ksp->calc_sings, ksp->max_it);
   PetscCall(startVectors(ksp->guess_zero));
-  context_.record.multilevel = system_.multilevel;
-  context_.record.lean       = settings_.lean;
-  context_.record.objective  = objectiveAtStart(ksp);
-  if (settings_.hasRegion() && !ksp->guess_zero) PetscCall(firstObjective(system_, *backend_, &context_.record.objective));
-  PetscCall(estimateInterval(system_, settings_, context_.findings));
+  memory_.record.multilevel = system_.multilevel;
+  memory_.record.lean       = settings_.lean;
+  memory_.record.objective  = objectiveAtStart(ksp);
+  if (settings_.hasRegion() && !ksp->guess_zero) PetscCall(firstObjective(system_, *backend_, &memory_.record.objective));
+  PetscCall(estimateInterval(system_, settings_, memory_.findings));
   PetscCall(control_.start());
+  if (shared()) PetscCall(settleMemory());
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// A rank that lacks the memory for a block cannot share its passes. So in a batch all learn of that before the first.
+PetscErrorCode Solver::settleMemory()
+{
+  PetscFunctionBegin;
+  if (!backend_->isNew()) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(system_.askSum(nullptr, 0));
+  PetscCall(then([this]() -> PetscErrorCode {
+    PetscFunctionBegin;
+    if (!reducer_.raised(Reducer::kShortOfMemory)) PetscFunctionReturn(PETSC_SUCCESS);
+    PetscCall(shrink());
+    PetscCall(settleMemory());
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -134,30 +153,32 @@ PetscErrorCode Solver::measureLoad()
 // As PETSc's usual test would form it. That test's own application of inv(M) would cost a short solve as much as all its native ones.
 PetscErrorCode Solver::measureTestedLoad(Scalar *square)
 {
-  const KSP ksp = system_.ksp;
-  Vec       b = system_.b(), left = b;
-  OwnedVec  z;
+  const KSP  ksp    = system_.ksp;
+  const Vec  b      = system_.b();
+  OwnedVec  &z      = preconditionedLoad_;
+  const bool needsZ = !testedLoad_ && ksp->normtype != KSP_NORM_UNPRECONDITIONED, native = backend_->lendsPreconditioner();
 
   PetscFunctionBegin;
-  if (!testedLoad_ && ksp->normtype != KSP_NORM_UNPRECONDITIONED) {
-    PetscCall(VecDuplicate(b, z.put()));
-    left = z;
-    if (!backend_->lendsPreconditioner()) PetscCall(system_.traps.lend([&] { return KSP_PCApply(ksp, b, z); }));
-    else {
-      PetscCall(backend_->applyPreconditioner(b, z));
-      PetscCall(KSP_RemoveNullSpace(ksp, z));
-    }
-  }
-  if (!testedLoad_) PetscCall(localDots(left, 1, ksp->normtype == KSP_NORM_NATURAL ? &b : &left, &testedLoad_.emplace()));
-  *square = testedLoad_.value_or(0);
+  if (needsZ) PetscCall(VecDuplicate(b, z.put()));
+  if (needsZ) PetscCall(native ? backend_->applyPreconditioner(b, z) : system_.traps.lend([&] { return KSP_PCApply(ksp, b, z); }));
+  PetscCall(then([=, &z]() -> PetscErrorCode {
+    const Vec left = needsZ ? z : b;
+
+    PetscFunctionBegin;
+    if (needsZ && native) PetscCall(KSP_RemoveNullSpace(ksp, z));
+    if (!testedLoad_) PetscCall(localDots(left, 1, ksp->normtype == KSP_NORM_NATURAL ? &b : &left, &testedLoad_.emplace()));
+    *square = testedLoad_.value_or(0);
+    z.reset();
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 PetscErrorCode Solver::startVectors(bool zeroSolution)
 {
   PetscFunctionBegin;
-  settings_.limitS(context_.affordableS);
-  context_.tuner.start(settings_.capacity());
+  settings_.limitS(memory_.affordableS);
+  memory_.tuner.start(settings_.capacity());
   guessKept_ = false;
   audit_.nullProducts.clear();
   PetscCall(Backend::select(settings_, {settings_.capacity(), system_.identityPC}, system_.model, context_.selector, backend_));
@@ -171,8 +192,9 @@ PetscErrorCode Solver::shrink()
 {
   PetscFunctionBegin;
   reducer_.lower(Reducer::kShortOfMemory);
-  context_.affordableS = settings_.capacity() / 2;
+  memory_.affordableS = settings_.capacity() / 2;
   backend_.reset();
+  if (!shared()) context_.dropVectors();
   PetscCall(startVectors(system_.ksp->guess_zero));
   PetscCall(control_.start());
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -187,7 +209,7 @@ PetscErrorCode Solver::restart(bool zeroSolution)
   audit_.stage    = Audit::kIdle;
   audit_.schedule = {};
   PetscCall(backend_->begin(system_, settings_, zeroSolution));
-  PetscCall(estimateInterval(system_, settings_, context_.findings));
+  PetscCall(estimateInterval(system_, settings_, memory_.findings));
   PetscCall(control_.start());
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -206,9 +228,9 @@ PetscErrorCode Solver::repeatAsKSPCG()
 {
   PetscFunctionBegin;
   PetscCall(guessKept_ ? backend_->restoreGuess() : VecSet(system_.x(), 0.0));
-  context_.record.objective = objectiveAtStart(system_.ksp);
-  settings_.backend         = KSP_SSTEPCG_BACKEND_VEC;
-  settings_.fused           = KSP_SSTEPCG_FUSED_OFF;
+  memory_.record.objective = objectiveAtStart(system_.ksp);
+  settings_.backend        = KSP_SSTEPCG_BACKEND_VEC;
+  settings_.fused          = KSP_SSTEPCG_FUSED_OFF;
   settings_.replace = system_.deferNullSpace = system_.rowsSolved = audit_.needed = false;
   PetscCall(Backend::select(settings_, {1, system_.identityPC}, system_.model, context_.selector, backend_));
   PetscCall(restart(!guessKept_));
@@ -222,9 +244,9 @@ PetscErrorCode Solver::takeNewOperators()
   PetscFunctionBegin;
   PetscCall(PetscInfo(system_.ksp, "A callback changed the operators at step 0; building the first block again\n"));
   reducer_.lower(Reducer::kOperatorsChanged);
-  context_.findings = {};
-  guessKept_        = false;
-  context_.record.lanczos.start(system_.ksp->calc_sings, system_.ksp->max_it);
+  memory_.findings = {};
+  guessKept_       = false;
+  memory_.record.lanczos.start(system_.ksp->calc_sings, system_.ksp->max_it);
   if (system_.ksp->guess_zero) PetscCall(VecSet(system_.x(), 0.0));
   PetscCall(restart(system_.ksp->guess_zero));
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -259,7 +281,7 @@ PetscErrorCode Solver::tryDirichletRows()
 
   PetscFunctionBegin;
   PetscCall(monitor_.showSolution());
-  PetscCall(solveDirichletRows(system_, context_.findings.dirichlet == Findings::Dirichlet::kSolved, &solved));
+  PetscCall(solveDirichletRows(system_, memory_.findings.dirichlet == Findings::Dirichlet::kSolved, &solved));
   control_.triedRows(solved);
   if (!solved) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(PetscInfo(system_.ksp, "Step %" PetscInt_FMT ": solved the Dirichlet rows, whose columns make the matrix unsymmetric\n",
@@ -290,7 +312,7 @@ PetscErrorCode Solver::finish()
   PetscCall(auditSecondAttempt());
   PetscCall(backend_->awaitSolution());
   control_.finish();
-  if (context_.record.nonFinite) context_.findings = {};
+  if (memory_.record.nonFinite) memory_.findings = {};
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -304,7 +326,16 @@ PetscErrorCode KSPSolve_SStepCG(KSP ksp)
 
     PetscFunctionBegin;
     if (settings.reproducible) data.forget();
-    PetscCall(data.summary.record(ksp, [&] { return Solver(system, settings, data).run(); }));
+    PetscCall(data.summary.time(ksp, [&]() -> PetscErrorCode {
+      Solver solver(system, settings, data, data);
+
+      PetscFunctionBegin;
+      PetscCall(solver.start());
+      PetscCall(solver.proceed());
+      PetscCall(solver.finish());
+      PetscFunctionReturn(PETSC_SUCCESS);
+    }));
+    PetscCall(data.summary.add(ksp, data.record));
     PetscFunctionReturn(PETSC_SUCCESS);
   });
 }

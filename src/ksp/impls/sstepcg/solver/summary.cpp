@@ -31,9 +31,8 @@ bool ranFixedCount(KSP ksp)
   return ksp->reason == KSP_CONVERGED_ITS || (ksp->reason == KSP_DIVERGED_ITS && (ksp->max_it <= kFewSteps || noTolerance));
 }
 
-void addOutcome(KSP ksp, Totals &totals)
+void addOutcome(KSP ksp, const SolveRecord &record, Totals &totals)
 {
-  const SolveRecord &record = context(ksp).record;
 
   ++totals.solves;
   totals.steps += ksp->its;
@@ -110,13 +109,14 @@ PetscErrorCode Summary::watch(KSP ksp)
   return wanted ? guarded([&] { return timesheet_.watch(ksp); }) : PETSC_SUCCESS;
 }
 
-PetscErrorCode Summary::add(KSP ksp)
+PetscErrorCode Summary::add(KSP ksp, const SolveRecord &record)
 {
   const Times times = timesheet_.take();
   PetscMPIInt rank, ranks;
   Mat         A, P;
 
   PetscFunctionBegin;
+  if (!wanted) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCallMPI(MPI_Comm_rank(PetscObjectComm(object(ksp)), &rank));
   PetscCallMPI(MPI_Comm_size(PetscObjectComm(object(ksp)), &ranks));
   if (rank) PetscFunctionReturn(PETSC_SUCCESS);
@@ -135,7 +135,7 @@ PetscErrorCode Summary::add(KSP ksp)
   totals.s       = context(ksp).record.chosenS || context(ksp).settings.autoS ? 0 : context(ksp).settings.s;
   totals.times.setUps += times.setUps;
   for (int account = 0; account < Times::kAccounts; ++account) totals.times.seconds[account] += times.seconds[account];
-  addOutcome(ksp, totals);
+  addOutcome(ksp, record, totals);
   if (ksp->its) addOperators(ksp, A, totals);
   if (!times.setUps) PetscFunctionReturn(PETSC_SUCCESS);
 

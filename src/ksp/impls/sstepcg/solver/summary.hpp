@@ -9,6 +9,8 @@
 
 namespace sstepcg {
 
+struct SolveRecord;
+
 class Summary {
 public:
   // When the library is loaded, since a program that makes no KSP of ours gets a summary too
@@ -17,28 +19,27 @@ public:
   // If the summary is wanted, times the set-ups of the preconditioner from now on
   PetscErrorCode watch(KSP ksp);
 
-  // Runs a solve, and counts it if the summary is wanted
+  // Runs a solve, or a batch, which it times if the summary is wanted
   template <class Solve>
-  PetscErrorCode record(KSP ksp, const Solve &solve)
+  PetscErrorCode time(KSP ksp, const Solve &solve)
   {
     anySolve = true;
     if (!wanted) return solve();
 
     PetscFunctionBegin;
     PetscCall(watch(ksp));
-    {
-      const Timesheet::Solve timed(timesheet_);
-      PetscCall(solve());
-    }
-    PetscCall(add(ksp));
+    const Timesheet::Solve timed(timesheet_);
+    PetscCall(solve());
     PetscFunctionReturn(PETSC_SUCCESS);
   }
+
+  // Then counts each solve, whose fields are in the KSP
+  PetscErrorCode add(KSP ksp, const SolveRecord &record);
 
   bool wanted = false;
 
 private:
   static PetscErrorCode printAll();
-  PetscErrorCode        add(KSP ksp);
 
   static inline bool anySolve = false;
 

@@ -5,9 +5,9 @@ namespace sstepcg {
 namespace {
 
 struct InstructionSet {
-  KSPSStepCGSIMD       name;
-  const Kernels       *kernels;
-  const SparseKernels *sparse;
+  KSPSStepCGSIMD         name;
+  const Kernels         *kernels;
+  const SparseKernelSet *sparse;
 };
 
 // With null kernels if this processor or this build lacks it
@@ -58,7 +58,7 @@ PetscErrorCode HostBackend::start(const Settings &settings)
              KSPSStepCGSIMDs[settings.simd]);
   simd_     = set.name;
   kernels_  = set.kernels;
-  sparse_   = set.sparse;
+  sparse_   = set.sparse->data();
   pending_  = Pending::kNothing;
   permuted_ = false;
   nullComponents_.clear();
@@ -69,7 +69,7 @@ PetscErrorCode HostBackend::start(const Settings &settings)
     nullArrays_[0].push_back(values);
     PetscCall(VecRestoreArrayRead(vector, &values));
   }
-  natives_.useKernels(*sparse_);
+  natives_.useKernels(*set.sparse);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -89,10 +89,12 @@ Columns HostBackend::arrays() const
           array(layout_.residual()), array(layout_.normLeft(type)), array(layout_.normRight(type)), storage_.stride()};
 }
 
+// A batch shares the product alone, which can take a plain diagonal with it.
 const Diagonal *HostBackend::pointwise() const
 {
-  return selector_.preconditionerInUse() && system_->deferNullSpace == system_->hasNullSpace ? natives_.preconditioner().pointwise()
-                                                                                             : nullptr;
+  if (!selector_.preconditionerInUse() || system_->deferNullSpace != system_->hasNullSpace) return nullptr;
+  const Diagonal *const diagonal = natives_.preconditioner().pointwise();
+  return diagonal && diagonal->size > 1 && shared() ? nullptr : diagonal;
 }
 
 // Tells PETSc that the columns were written behind its back, so that it drops their cached norms
@@ -110,7 +112,7 @@ PetscErrorCode HostBackend::lend(int first, int second, const Operation &operati
   PetscFunctionBegin;
   PetscCall(touch());
   PetscCall(operation());
-  for (const int j : {first, second}) PetscCall(storage_.reclaim(j, column(j)));
+  for (const int j : {first, second}) PetscCall(then([=] { return storage_.reclaim(j, column(j)); }));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -129,30 +131,33 @@ PetscErrorCode HostBackend::computeResidual(Vec solution)
   return lend(layout_.residual(), layout_.scratch(), [&] { return Backend::computeResidual(solution); });
 }
 
-// Column `out` = inv(M) column `in`, unless that is -1; then the product, if there is one, whose input and image
-// are columns. Each by its native operator, if it has one.
-PetscErrorCode HostBackend::applyOperators(int in, int out, const FusedSpmv *then, const RowVisitor &after)
+// Column `out` = inv(M) column `in`, unless that is -1; then the product, if it has an input. That and its image
+// are columns. Each by its native operator, if it has one. It may wait for the rest of a batch.
+PetscErrorCode HostBackend::applyOperators(int in, int out, const FusedSpmv &product, const RowVisitor &after)
 {
   const auto indexOf = [&](const Scalar *values) { return static_cast<int>((values - array(0)) / storage_.stride()); };
 
   PetscFunctionBegin;
-  const bool         inUse   = selector_.inUse();
-  const Continuation product = then && inUse ? Continuation{&natives_.matrix(), *then, after} : Continuation{};
-  if (product.matrix) ++system_->counts[KSP_SSTEPCG_COUNT_MATMULTS];
+  if (product.input && selector_.inUse()) ++system_->counts[KSP_SSTEPCG_COUNT_MATMULTS];
   if (in >= 0 && selector_.preconditionerInUse()) {
     if (!layout_.identityPC) ++system_->counts[KSP_SSTEPCG_COUNT_PCAPPLIES];
-    if (system_->deferNullSpace == system_->hasNullSpace)
-      PetscFunctionReturn(natives_.preconditioner().apply(array(in), array(out), product));
-    PetscCall(natives_.preconditioner().apply(array(in), array(out), {}));
-    PetscCall(projectOut(array(out)));
-  } else if (in >= 0) PetscCall(permuted_ ? natives_.applyPetsc(array(in), array(out)) : precondition(in, out));
-  if (!then || inUse) PetscFunctionReturn(product.run());
+    if (system_->deferNullSpace == system_->hasNullSpace) PetscFunctionReturn(ask({this, array(in), array(out), product, after}));
+    PetscCall(ask({this, array(in), array(out)}));
+    PetscCall(then([=] { return projectOut(array(out)); }));
+  } else if (in >= 0 && permuted_) PetscCall(then([=] { return natives_.applyPetsc(*system_, array(in), array(out)); }));
+  else if (in >= 0) PetscCall(then([=] { return lend(in, out, [&] { return system_->askApplication(column(in), column(out)); }); }));
+  if (!product.input) PetscFunctionReturn(PETSC_SUCCESS);
+  if (selector_.inUse()) PetscFunctionReturn(ask({this, nullptr, nullptr, product, after}));
 
-  PetscCall(multiply(indexOf(then->input), indexOf(then->image)));
-  FusedSpmv rest = *then;
+  const int input = indexOf(product.input), image = indexOf(product.image);
+  FusedSpmv rest = product;
   rest.input     = std::exchange(rest.image, nullptr);
-  if (rest.next) sparse_->combine(0, rows_, rest);
-  if (after) after(0, rows_);
+  PetscCall(then([=] { return lend(input, image, [&] { return system_->askProduct(column(input), column(image)); }); }));
+  PetscCall(then([=] {
+    if (rest.next) sparse_->combine(0, rows_, rest);
+    if (after) after(0, rows_);
+    return PETSC_SUCCESS;
+  }));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -161,23 +166,26 @@ PetscErrorCode HostBackend::applyPreconditioner(Vec in, Vec out)
   PetscFunctionBegin;
   for (const int j : {0, 1}) storage_.use(layout_.scratch(j));
   PetscCall(natives_.ordering().read(in, array(layout_.scratch())));
-  PetscCall(natives_.preconditioner().apply(array(layout_.scratch()), array(layout_.scratch(1)), {}));
-  PetscCall(natives_.ordering().write(array(layout_.scratch(1)), out));
+  PetscCall(ask({this, array(layout_.scratch()), array(layout_.scratch(1))}));
+  PetscCall(then([=] { return natives_.ordering().write(array(layout_.scratch(1)), out); }));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 // Removes a null space that cannot wait for the block's reduction
 PetscErrorCode HostBackend::projectOut(Scalar *z)
 {
-  const int           count = static_cast<int>(system_->nullVectors.size());
-  std::vector<Scalar> components(count);
+  const int count = static_cast<int>(system_->nullVectors.size());
 
   PetscFunctionBegin;
+  projection_.resize(count);
   nullSums_.clear(count);
   for (int k = 0; k < count; ++k) kernels_->dot(0, rows_, nullArrays()[k], z, nullSums_.of(k));
-  nullSums_.collect(count, components.data());
-  PetscCall(system_->reducer.sum(components.data(), count));
-  for (int k = 0; k < count; ++k) kernels_->advance(0, rows_, nullArrays()[k], 0, {0, 0, 1, {{-components[k]}}}, z, z);
+  nullSums_.collect(count, projection_.data());
+  PetscCall(system_->askSum(projection_.data(), count));
+  PetscCall(then([=] {
+    for (int k = 0; k < count; ++k) kernels_->advance(0, rows_, nullArrays()[k], 0, {0, 0, 1, {{-projection_[k]}}}, z, z);
+    return PETSC_SUCCESS;
+  }));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -203,11 +211,11 @@ PetscErrorCode HostBackend::permuteIn()
   if (permuted_ || !selector_.inUse() || natives_.ordering().natural()) PetscFunctionReturn(PETSC_SUCCESS);
   if (pending_ != Pending::kNothing) PetscCall(pass(false, {}));
   permute(natives_.ordering().original);
-  PetscCall(natives_.ordering().read(system_->x(), natives_.spare(0)));
+  PetscCall(natives_.ordering().read(system_->x(), storage_.spare()));
   nullArrays_[1].clear();
   for (int k = 0; k < static_cast<int>(system_->nullVectors.size()); ++k) {
-    PetscCall(natives_.ordering().read(system_->nullVectors[k], natives_.spare(1 + k)));
-    nullArrays_[1].push_back(natives_.spare(1 + k));
+    PetscCall(natives_.ordering().read(system_->nullVectors[k], natives_.spare(k)));
+    nullArrays_[1].push_back(natives_.spare(k));
   }
   permuted_ = true;
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -219,7 +227,7 @@ PetscErrorCode HostBackend::release()
   if (pending_ != Pending::kNothing) PetscCall(pass(false, {}));
   if (std::exchange(permuted_, false)) {
     permute(natives_.ordering().position);
-    PetscCall(natives_.ordering().write(natives_.spare(0), system_->x()));
+    PetscCall(natives_.ordering().write(storage_.spare(), system_->x()));
   }
   PetscCall(touch());
   PetscCall(PetscObjectStateIncrease(object(system_->x())));
@@ -238,7 +246,7 @@ PetscErrorCode HostBackend::showSample(Sample *sample)
 PetscErrorCode HostBackend::takeSolution()
 {
   if (!permuted_) return VecGetArray(system_->x(), &x_);
-  x_ = natives_.spare(0);
+  x_ = storage_.spare();
   return PETSC_SUCCESS;
 }
 
@@ -257,7 +265,7 @@ PetscErrorCode HostBackend::moveSolution(const PendingUpdate &pendingX)
     PetscCall(returnSolution());
     PetscCall(PetscLogFlops(2.0 * (pendingX.steps - pendingX.done) * static_cast<PetscLogDouble>(rows_)));
   }
-  if (permuted_) PetscCall(natives_.ordering().write(natives_.spare(0), system_->x()));
+  if (permuted_) PetscCall(natives_.ordering().write(storage_.spare(), system_->x()));
   PetscCall(PetscObjectStateIncrease(object(system_->x()))); // on every rank, whatever its order: or some would keep a cached norm
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -47,7 +47,8 @@ private:
   PetscErrorCode multiply(int in, int out) override;
   PetscErrorCode precondition(int in, int out) override;
   PetscErrorCode computeResidual(Vec solution) override;
-  PetscErrorCode applyOperators(int in, int out, const FusedSpmv *then, const RowVisitor &after);
+  PetscErrorCode applyOperators(int in, int out, const FusedSpmv &product, const RowVisitor &after);
+  PetscErrorCode ask(const Request &request) { return shared() ? system_->agenda.await(request) : natives_.serve(request); }
   PetscErrorCode projectOut(Scalar *z);
   PetscErrorCode moveSolution(const PendingUpdate &pendingX) override;
   PetscErrorCode touch();
@@ -71,6 +72,8 @@ private:
   PetscErrorCode buildInWavefront(Shape shape, const Small<BasisStep> &steps);
   PetscErrorCode buildInSteps(Shape shape, const Small<BasisStep> &steps);
   void           addProducts(Index begin, Index end, Shape shape, bool old) const;
+  PetscErrorCode answer(const Query &query, const Sums &sums, bool precondition);
+  PetscErrorCode sumGap(GapSquares *squares);
   void           addNullProducts(Index begin, Index end, int width) const;
   void           collect(int count, int nullColumns, const Sums &sums) const;
   PetscErrorCode takeSolution();
@@ -84,13 +87,14 @@ private:
   Storage              storage_;
   KSPSStepCGSIMD       simd_    = KSP_SSTEPCG_SIMD_BASELINE;
   const Kernels       *kernels_ = &baselineKernels;
-  const SparseKernels *sparse_  = &baselineSparseKernels;
+  const SparseKernels *sparse_  = baselineSparseKernels.data();
   HostOperators       &natives_;
   Lanes                sums_, nullSums_, intermediateLanes_;
 
   bool                        permuted_ = false; // the columns, and copies of x and the null space, are in the native operators' order
   std::vector<const Scalar *> nullArrays_[2];    // in either order
   std::vector<Scalar>         nullComponents_;   // still to be taken from Z
+  std::vector<Scalar>         projection_;       // those of one vector, while they are summed
   Scalar                     *x_ = nullptr;      // during a pass
 
   Pending       pending_ = Pending::kNothing;

@@ -151,7 +151,7 @@ PetscErrorCode HostBackend::prepareBlock(Shape shape)
 PetscErrorCode HostBackend::buildBasis(Shape shape, const Small<BasisStep> &steps)
 {
   PetscFunctionBegin;
-  PetscCall(pointwise() ? buildInWavefront(shape, steps) : buildInSteps(shape, steps));
+  PetscCall(pointwise() && !shared() ? buildInWavefront(shape, steps) : buildInSteps(shape, steps));
   PetscCall(PetscLogFlops(recurFlops({1, 1, 1}) * (shape.width - 1)));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -188,15 +188,19 @@ PetscErrorCode HostBackend::buildInWavefront(Shape shape, const Small<BasisStep>
 // The last product is followed by the block's inner products at once, while its rows are in cache if it is a fast one.
 PetscErrorCode HostBackend::buildInSteps(Shape shape, const Small<BasisStep> &steps)
 {
-  const RowVisitor products = [this, &shape](Index begin, Index end) { addProducts(begin, end, shape, false); };
+  const RowVisitor      products = [this, shape](Index begin, Index end) { addProducts(begin, end, shape, false); };
+  const Diagonal *const joined   = pointwise();
 
   PetscFunctionBegin;
-  PetscCall(pass(false, [this, &shape](Index begin, Index end) { addProducts(begin, end, shape, true); }));
+  PetscCall(pass(joined && steps[0].source >= 0, [this, shape](Index begin, Index end) { addProducts(begin, end, shape, true); }));
   PetscCall(PetscLogEventBegin(events.basis, system_->ksp, 0, 0, 0));
   for (int j = 0; j < shape.width; ++j) {
-    const FusedSpmv product = productOf(steps[j]);
-    PetscCall(applyOperators(steps[j].source, steps[j].z, &product, j + 1 == shape.width && selector_.inUse() ? products : RowVisitor{}));
+    FusedSpmv product = productOf(steps[j]);
+    product.scaling   = joined ? joined->values() : nullptr;
+    PetscCall(applyOperators(joined ? -1 : steps[j].source, steps[j].z, product,
+                             j + 1 == shape.width && selector_.inUse() ? products : RowVisitor{}));
   }
+  if (joined && !layout_.identityPC) system_->counts[KSP_SSTEPCG_COUNT_PCAPPLIES] += shape.width - 1;
   PetscCall(PetscLogEventEnd(events.basis, system_->ksp, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -210,7 +214,21 @@ PetscErrorCode HostBackend::formProducts(Shape shape, const Sums &sums)
 
 PetscErrorCode HostBackend::measure(const Query &query, const Sums &sums)
 {
-  const bool       fresh = query.precondition && !preconditioned_, apart = fresh && !pointwise();
+  const bool fresh = query.precondition && !preconditioned_, apart = fresh && !pointwise();
+
+  PetscFunctionBegin;
+  PetscCall(permuteIn());
+  if (apart) {
+    if (pending_ != Pending::kNothing) PetscCall(pass(false, {}));
+    PetscCall(applyOperators(layout_.residual(), layout_.basis(), {}, {}));
+    preconditioned_ = true;
+  }
+  PetscCall(then([=] { return answer(query, sums, fresh && !apart); }));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode HostBackend::answer(const Query &query, const Sums &sums, bool precondition)
+{
   const RowVisitor dots = [this, &query](Index begin, Index end) {
     for (int answer = 0; answer < Query::kAnswers; ++answer)
       if (const auto [left, right] = query.columns(Query::Answer(answer), layout_, system_->ksp->normtype); left >= 0)
@@ -219,15 +237,10 @@ PetscErrorCode HostBackend::measure(const Query &query, const Sums &sums)
   };
 
   PetscFunctionBegin;
-  PetscCall(permuteIn());
-  if (apart) {
-    if (pending_ != Pending::kNothing) PetscCall(pass(false, {}));
-    PetscCall(applyOperators(layout_.residual(), layout_.basis(), nullptr, {}));
-    preconditioned_ = true;
-  }
+
   sums_.clear(Query::kAnswers);
   nullSums_.clear(Layout::nullColumns(0) * system_->nullCount());
-  PetscCall(pass(fresh && !apart, dots));
+  PetscCall(pass(precondition, dots));
   PetscCall(PetscLogFlops(4.0 * static_cast<PetscLogDouble>(rows_)));
   collect(Query::kAnswers, query.precondition ? Layout::nullColumns(0) : 0, sums);
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -240,17 +253,14 @@ PetscErrorCode HostBackend::refreshImage()
   PetscFunctionBegin;
   PetscCall(permuteIn());
   if (pending_ != Pending::kNothing) PetscCall(pass(false, {}));
-  PetscCall(applyOperators(-1, -1, &product, {}));
+  PetscCall(applyOperators(-1, -1, product, {}));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 // The vectors stay in the order of the native operators, whose product is the cheaper one.
 PetscErrorCode HostBackend::measureGap(GapSquares *squares)
 {
-  const Columns   columns = arrays();
-  Scalar *const   work    = array(layout_.scratch());
-  const FusedSpmv product{work, columns.image};
-  const Scalar   *b;
+  Scalar *const work = array(layout_.scratch());
 
   PetscFunctionBegin;
   PetscCall(permuteIn());
@@ -259,8 +269,19 @@ PetscErrorCode HostBackend::measureGap(GapSquares *squares)
   PetscCall(takeSolution());
   std::copy_n(x_, rows_, work);
   PetscCall(returnSolution());
-  PetscCall(applyOperators(-1, -1, &product, {}));
+  PetscCall(applyOperators(-1, -1, {work, array(layout_.image())}, {}));
+  PetscCall(then([=] { return sumGap(squares); }));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
 
+// Once AZ has the image of x
+PetscErrorCode HostBackend::sumGap(GapSquares *squares)
+{
+  const Columns columns = arrays();
+  Scalar *const work    = array(layout_.scratch());
+  const Scalar *b;
+
+  PetscFunctionBegin;
   sums_.clear(GapSquares::kCount);
   PetscCall(VecGetArrayRead(system_->b(), &b));
   forRuns(0, rows_, kSliceRows, [&](Index begin, Index end) {
@@ -281,7 +302,6 @@ PetscErrorCode HostBackend::applyDirection(int from, Scalar beta, const PendingU
 {
   const Columns       columns = arrays();
   const PendingUpdate along{from, 0, from >= 0, {{beta}}};
-  const FusedSpmv     product{columns.direction, columns.directionImage};
 
   PetscFunctionBegin;
   PetscCall(takeSolution());
@@ -293,10 +313,13 @@ PetscErrorCode HostBackend::applyDirection(int from, Scalar beta, const PendingU
   });
   PetscCall(returnSolution());
   sums_.clear(1);
-  PetscCall(applyOperators(-1, -1, &product, [this, &product](Index begin, Index end) {
-    kernels_->dot(begin, std::min<Index>(end, rows_), product.input, product.image, sums_.of());
+  PetscCall(applyOperators(-1, -1, {columns.direction, columns.directionImage}, [this](Index begin, Index end) {
+    kernels_->dot(begin, std::min<Index>(end, rows_), array(layout_.direction()), array(layout_.directionImage()), sums_.of());
   }));
-  sums_.collect(1, curvature);
+  PetscCall(then([=] {
+    sums_.collect(1, curvature);
+    return PETSC_SUCCESS;
+  }));
   PetscCall(PetscLogFlops(6.0 * static_cast<PetscLogDouble>(rows_)));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -45,7 +45,7 @@ void Storage::reserve(Index length, int count)
 
   length_ = length;
   stride_ = roundUp(length, length > kLong ? kCacheWay : Index{2} * kSliceRows) + kStagger;
-  entries_.reserve(stride_ * count);
+  entries_.reserve(stride_ * (count + 1));
   used_.assign(count, false);
 }
 

@@ -27,6 +27,7 @@ public:
   PetscErrorCode reclaim(int index, Vec column) const;
 
   Scalar *array(int index) const { return entries_.data() + index * stride_; }
+  Scalar *spare() const { return array(static_cast<int>(used_.size())); } // one more array, which has no column
   Index   stride() const { return stride_; }
 
 private:

@@ -44,8 +44,8 @@ void BlockTriangle::solve(const SparseKernels &kernels, const Scalar *scaling, c
 {
   const auto rows = static_cast<Index>(border_.size());
 
-  kernels.solveBlocks(direction_, far_.view(), inverses_.data(), scaling, t, y);
-  std::fill(y + rows, y + roundUpToSlices(rows), Scalar(0));
+  kernels.blocks.solve(direction_, far_.view(), inverses_.data(), scaling, t, y);
+  clearRows(kernels, y, rows, roundUpToSlices(rows));
 }
 
 } // namespace sstepcg

@@ -33,29 +33,34 @@ void RowList::multiply(const SparseKernels &kernels, Index count, const FusedSpm
   kernels.multiply(0, roundUpToSlices(count), slices_.view(), product);
 }
 
-void GhostColumns::build(const Csr &halo, const Ordering &rowOrder, const Ordering &ghostOrder, int streams)
+void GhostColumns::build(Executor &executor, const Csr &halo, const Ordering &rowOrder, const Ordering &ghostOrder, int streams)
 {
   std::vector<std::int32_t> rows;
   for (std::int32_t row = 0; row < halo.rows; ++row)
     if (halo.length(rowOrder.originalOf(row))) rows.push_back(row);
   list_.build(halo, std::move(rows), rowOrder, ghostOrder);
-  shares_.allocate(streams * roundUpToSlices(list_.size()));
+  executor.allocate(shares_, streams * roundUpToSlices(list_.size()));
 }
 
 void GhostColumns::formShare(const SparseKernels &kernels, const Scalar *ghosts, int stream) const
 {
-  list_.multiply(kernels, list_.size(), {ghosts, share(stream)});
+  list_.multiply(kernels, list_.size(), {ghosts, share(kernels, stream)});
 }
 
-void GhostColumns::addShare(Index begin, Index end, const FusedSpmv &product, const HostDiagonal *scaling, int stream) const
+void GhostColumns::addShare(const SparseKernels &kernels, Index begin, Index end, const FusedSpmv &product, const HostDiagonal *scaling,
+                            int stream) const
 {
   const std::int32_t *const row = rows().data(), *const last = row + list_.size();
-  const Scalar *const values = share(stream);
-  for (Index k = std::lower_bound(row, last, begin) - row; row + k < last && row[k] < end; ++k) {
-    if (product.image) product.image[row[k]] += values[k];
-    if (product.next && scaling) scaling->addColumn(row[k], product.scale * values[k], product.next);
-    else if (product.next) product.next[row[k]] += product.scale * values[k];
-  }
+  withBreadth(kernels.breadth, [&](auto zero) {
+    using Row               = decltype(zero);
+    const Row *const values = asRows<Row>(share(kernels, stream));
+    Row *const image = asRows<Row>(product.image), *const next = asRows<Row>(product.next);
+    for (Index k = std::lower_bound(row, last, begin) - row; row + k < last && row[k] < end; ++k) {
+      if (image) image[row[k]] += values[k];
+      if (next && scaling) scaling->addColumn<Row>(row[k], product.scale * values[k], next);
+      else if (next) next[row[k]] += product.scale * values[k];
+    }
+  });
 }
 
 void BoundaryLayers::find(const Csr &local, const Ordering &order, const std::vector<std::int32_t> &sent,
@@ -81,33 +86,38 @@ void BoundaryLayers::find(const Csr &local, const Ordering &order, const std::ve
   }
 }
 
-void BoundaryLayers::copy(const Csr &local, const Ordering &order, int layers)
+void BoundaryLayers::copy(Executor &executor, const Csr &local, const Ordering &order, int layers)
 {
   rows_.resize(within(layers));
   list_.build(local, std::exchange(rows_, {}), order, order);
-  image_.allocate(roundUpToSlices(list_.size()));
+  executor.allocate(image_, roundUpToSlices(list_.size()));
 }
 
 void BoundaryLayers::multiply(const SparseKernels &kernels, int layers, const FusedSpmv &product, const HostDiagonal *scaling) const
 {
   const std::int32_t *const rows      = list_.rows().data();
   const Index               count     = within(layers);
-  const Scalar *const       vectors[] = {product.image, product.next, product.terms[0].vector, product.terms[1].vector,
-                                         scaling && scaling->size == 1 ? scaling->values() : nullptr};
+  const Scalar *const       vectors[] = {product.image, product.next, product.terms[0].vector, product.terms[1].vector};
+  const Scalar *const       diagonal  = scaling && scaling->size == 1 ? scaling->values() : nullptr;
 
   list_.multiply(kernels, count, {product.input, image_.data()});
-  for (Index k = 0, place = 0; k < count; ++k) {
-    const Index row = rows[k], later = rows[std::min(k + kAhead, count - 1)];
-    for (const Scalar *vector : vectors)
-      if (vector) __builtin_prefetch(vector + later);
-    if (product.image) product.image[row] = image_[k];
-    if (!product.next) continue;
-    Scalar sum = product.scale * (scaling ? scaling->rowTimes(row, &image_[k - place]) : image_[k]);
-    for (const Term &term : product.terms)
-      if (term.vector) sum += term.factor * term.vector[row];
-    product.next[row] = sum;
-    if (scaling && ++place == scaling->size) place = 0;
-  }
+  withBreadth(kernels.breadth, [&](auto zero) {
+    using Row              = decltype(zero);
+    const Row *const image = asRows<Row>(image_.data());
+    for (Index k = 0, place = 0; k < count; ++k) {
+      const Index row = rows[k], later = rows[std::min(k + kAhead, count - 1)];
+      for (const Scalar *vector : vectors)
+        if (vector) __builtin_prefetch(asRows<Row>(vector) + later);
+      if (diagonal) __builtin_prefetch(diagonal + later);
+      if (product.image) asRows<Row>(product.image)[row] = image[k];
+      if (!product.next) continue;
+      Row sum = product.scale * (scaling ? scaling->rowTimes(row, &image[k - place]) : image[k]);
+      for (const Term &term : product.terms)
+        if (term.vector) sum += term.factor * asRows<Row>(term.vector)[row];
+      asRows<Row>(product.next)[row] = sum;
+      if (scaling && ++place == scaling->size) place = 0;
+    }
+  });
 }
 
 } // namespace sstepcg

@@ -33,21 +33,25 @@ private:
 class GhostColumns {
 public:
   // Makes room for the shares of that many products
-  void build(const Csr &halo, const Ordering &rowOrder, const Ordering &ghostOrder, int streams);
+  void build(Executor &executor, const Csr &halo, const Ordering &rowOrder, const Ordering &ghostOrder, int streams);
   void refill(const Csr &halo) { list_.refill(halo); }
   void narrow() { list_.narrow(); }
 
   void formShare(const SparseKernels &kernels, const Scalar *ghosts, int stream) const;
-  void addShare(Index begin, Index end, const FusedSpmv &product, const HostDiagonal *scaling, int stream) const;
+  void addShare(const SparseKernels &kernels, Index begin, Index end, const FusedSpmv &product, const HostDiagonal *scaling,
+                int stream) const;
 
   const std::vector<std::int32_t> &rows() const { return list_.rows(); }
   std::size_t                      bytes() const { return list_.bytes() + shares_.bytes(); }
 
 private:
-  Scalar *share(int stream) const { return shares_.data() + stream * roundUpToSlices(list_.size()); }
+  Scalar *share(const SparseKernels &kernels, Index stream) const
+  {
+    return shares_.data() + stream * kernels.breadth * roundUpToSlices(list_.size());
+  }
 
-  RowList              list_;
-  AlignedArray<Scalar> shares_;
+  RowList    list_;
+  WorkVector shares_;
 };
 
 // The rows by their distance from the boundary. A series of products that runs on these alone gives all that the other ranks need
@@ -62,7 +66,7 @@ public:
   Index within(int layers) const { return layers > 0 ? ends_[std::min<std::size_t>(layers, ends_.size()) - 1] : 0; }
   const std::vector<std::int32_t> &rows() const { return rows_; }
 
-  void copy(const Csr &local, const Ordering &order, int layers);
+  void copy(Executor &executor, const Csr &local, const Ordering &order, int layers);
   void refill(const Csr &local) { list_.refill(local); }
   void narrow() { list_.narrow(); }
 
@@ -75,7 +79,7 @@ private:
   std::vector<std::int32_t> rows_;
   std::vector<Index>        ends_;
   RowList                   list_;
-  AlignedArray<Scalar>      image_;
+  WorkVector                image_;
 };
 
 } // namespace sstepcg

@@ -6,7 +6,7 @@ void HostDiagonal::multiply(Index begin, Index end, const Scalar *in, Scalar *ou
 {
   if (size == 1) return kernels().combine(begin, end, {in, nullptr, out, 1, {}, values()});
   kernels().scaleBlocks(begin, std::min(end, space_.rows), size, values(), in, out);
-  std::fill(out + std::clamp(space_.rows, begin, end), out + end, Scalar(0));
+  clearRows(kernels(), out, std::clamp(space_.rows, begin, end), end);
 }
 
 // Column c of every block is the preconditioner's answer to a vector that is 1 in row c of every block.

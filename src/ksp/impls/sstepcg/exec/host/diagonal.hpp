@@ -12,16 +12,18 @@ public:
   const Diagonal *pointwise() const override { return this; }
 
   // A row of the product, given the vector's entries in that row's block
-  Scalar rowTimes(Index row, const Scalar *block) const
+  template <class Row>
+  Row rowTimes(Index row, const Row *block) const
   {
     if (!values()) return *block;
-    Scalar sum = 0;
+    Row sum{};
     for (int c = 0; c < size; ++c) sum += values()[row * size + c] * block[c];
     return sum;
   }
 
   // Adds a multiple of a column to a vector
-  void addColumn(Index column, Scalar factor, Scalar *vector) const
+  template <class Row>
+  void addColumn(Index column, const Row &factor, Row *vector) const
   {
     if (size == 1) vector[column] += rowTimes(column, &factor);
     else

@@ -23,8 +23,11 @@ PetscErrorCode HostExecutor::upload(const void *from, void *to, std::size_t byte
 
 void HostExecutor::scatterAdd(Index count, const std::int32_t *places, const Scalar *from, Scalar *to)
 {
-  for (Index k = 0; k < count; ++k)
-    if (places[k] >= 0) to[places[k]] += from[k];
+  withBreadth(breadth(), [=](auto zero) {
+    using Row = decltype(zero);
+    for (Index k = 0; k < count; ++k)
+      if (places[k] >= 0) asRows<Row>(to)[places[k]] += asRows<Row>(from)[k];
+  });
 }
 
 void HostExecutor::reorder(const Rows &A, int blockSize, Ordering &ordering) const
@@ -34,7 +37,7 @@ void HostExecutor::reorder(const Rows &A, int blockSize, Ordering &ordering) con
 
 std::unique_ptr<Halo> HostExecutor::createHalo()
 {
-  return std::make_unique<HostHalo>();
+  return std::make_unique<HostHalo>(*this);
 }
 
 // Where a level has divisors, it also has a relaxation, which the host takes.

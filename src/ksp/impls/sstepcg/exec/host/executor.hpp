@@ -13,12 +13,15 @@ public:
 
   PetscErrorCode upload(const void *from, void *to, std::size_t bytes) override;
   PetscErrorCode download(const void *from, void *to, std::size_t bytes) override { return upload(from, to, bytes); }
-  PetscErrorCode read(const Ordering &order, Vec from, Scalar *to) override { return order.read(from, to); }
-  PetscErrorCode write(const Ordering &order, const Scalar *from, Vec to) override { return order.write(from, to); }
+  PetscErrorCode read(const Ordering &order, Vec from, Scalar *to) override { return order.read(from, to + chosen(), breadth()); }
+  PetscErrorCode write(const Ordering &order, const Scalar *from, Vec to) override { return order.write(from + chosen(), to, breadth()); }
 
-  void combine(Index begin, Index end, const FusedSpmv &operation) override { kernels->combine(begin, end, operation); }
-  void clear(Index count, Scalar *vector) override { std::fill_n(vector, count, Scalar(0)); }
-  void gather(Index count, const std::int32_t *places, const Scalar *from, Scalar *to) override { gatherEntries(places, count, from, to); }
+  void combine(Index begin, Index end, const FusedSpmv &operation) override { kernels().combine(begin, end, operation); }
+  void clear(Index count, Scalar *vector) override { std::fill_n(vector, count * breadth(), Scalar(0)); }
+  void gather(Index count, const std::int32_t *places, const Scalar *from, Scalar *to) override
+  {
+    gatherEntries(places, count, from, to, breadth());
+  }
   void scatterAdd(Index count, const std::int32_t *places, const Scalar *from, Scalar *to) override;
   void reorder(const Rows &A, int blockSize, Ordering &ordering) const override;
 
@@ -29,8 +32,10 @@ public:
   std::unique_ptr<Operator>       createSweeps(const describe::Sweeps &sweeps) override;
   std::unique_ptr<Smoother>       createRelaxation(const describe::Level &level) override;
 
-  const SparseKernels *kernels    = nullptr;
-  Index                cacheBytes = 0; // that a wavefront may fill
+  const SparseKernels &kernels() const { return (*kernelSet)[bitsOf(breadth())]; }
+
+  const SparseKernelSet *kernelSet  = nullptr;
+  Index                  cacheBytes = 0; // that a wavefront may fill
 };
 
 // An operator, matrix or transfer that calls the host's kernels
@@ -44,7 +49,8 @@ public:
 
 protected:
   const HostExecutor  &host() const { return static_cast<const HostExecutor &>(this->executor_); }
-  const SparseKernels &kernels() const { return *host().kernels; }
+  const SparseKernels &kernels() const { return host().kernels(); }
+  int                  breadth() const { return host().breadth(); }
 };
 
 } // namespace sstepcg

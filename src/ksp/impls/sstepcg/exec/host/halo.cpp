@@ -13,8 +13,12 @@ PetscErrorCode HostHalo::setUp(const Rows &rows, const Ordering &rowOrder, const
   *complete = *complete && fitsInMemory([&] {
     if (rows.plan) plan_ = *rows.plan;
     for (std::int32_t &entry : plan_.sent) entry = static_cast<std::int32_t>(columnOrder.positionOf(entry));
-    ghosts_ = {std::vector<Scalar>(roundUpToSlices(rows.halo.columns)), std::vector<MPI_Request>(plan_.owners.size(), MPI_REQUEST_NULL)};
-    outgoing_.fill({std::vector<Scalar>(plan_.sent.size()), std::vector<MPI_Request>(plan_.readers.size(), MPI_REQUEST_NULL)});
+    executor_.allocate(ghosts_.values, roundUpToSlices(rows.halo.columns));
+    ghosts_.requests.assign(plan_.owners.size(), MPI_REQUEST_NULL);
+    for (Messages &buffer : outgoing_) {
+      executor_.allocate(buffer.values, static_cast<Index>(plan_.sent.size()));
+      buffer.requests.assign(plan_.readers.size(), MPI_REQUEST_NULL);
+    }
   });
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -73,12 +77,15 @@ PetscErrorCode HostHalo::post(Messages &from, const std::vector<Neighbour> &targ
                               const std::vector<Neighbour> &sources) const
 {
   MPI_Request *send = from.requests.data(), *receive = to.requests.data();
+  const int    breadth = executor_.breadth();
 
   PetscFunctionBegin;
   for (const Neighbour &target : targets)
-    PetscCallMPI(MPI_Isend(&from.values[target.first], target.count, MPIU_SCALAR, target.rank, tag_, comm_, send++));
+    PetscCallMPI(MPI_Isend(executor_.rowOf(from.values.data(), target.first), target.count * breadth, MPIU_SCALAR, target.rank, tag_, comm_,
+                           send++));
   for (const Neighbour &source : sources)
-    PetscCallMPI(MPI_Irecv(&to.values[source.first], source.count, MPIU_SCALAR, source.rank, tag_, comm_, receive++));
+    PetscCallMPI(MPI_Irecv(executor_.rowOf(to.values.data(), source.first), source.count * breadth, MPIU_SCALAR, source.rank, tag_, comm_,
+                           receive++));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -88,7 +95,7 @@ PetscErrorCode HostHalo::begin(const Scalar *vector)
   if (std::exchange(skips_, false)) PetscFunctionReturn(PETSC_SUCCESS);
   std::swap(outgoing_[0], outgoing_[1]);
   PetscCall(outgoing_[0].wait());
-  gatherEntries(plan_.sent, vector, outgoing_[0].values.data());
+  gatherEntries(plan_.sent, vector, outgoing_[0].values.data(), executor_.breadth());
   PetscCall(post(outgoing_[0], plan_.readers, ghosts_, plan_.owners));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -106,7 +113,7 @@ PetscErrorCode HostHalo::addToOwners(Scalar *vector, const std::function<void()>
   PetscCall(post(ghosts_, plan_.owners, outgoing_[0], plan_.readers));
   meanwhile();
   PetscCall(outgoing_[0].wait());
-  for (std::size_t i = 0; i < plan_.sent.size(); ++i) vector[plan_.sent[i]] += outgoing_[0].values[i];
+  executor_.scatterAdd(static_cast<Index>(plan_.sent.size()), plan_.sent.data(), outgoing_[0].values.data(), vector);
   PetscCall(ghosts_.wait());
   PetscFunctionReturn(PETSC_SUCCESS);
 }

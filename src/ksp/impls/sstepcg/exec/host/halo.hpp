@@ -13,7 +13,7 @@ namespace sstepcg {
 
 class HostHalo final : public Halo {
 public:
-  HostHalo()                            = default;
+  explicit HostHalo(Executor &executor) : executor_(executor) {}
   HostHalo(const HostHalo &)            = delete;
   HostHalo &operator=(const HostHalo &) = delete;
   ~HostHalo() override
@@ -28,7 +28,7 @@ public:
   const Scalar *ghosts() const { return ghosts_.values.data(); }
   std::size_t   bytes() const override
   {
-    return (ghosts_.values.size() + 2 * sent().size()) * sizeof(Scalar) + sent().size() * sizeof(std::int32_t);
+    return ghosts_.values.bytes() + 2 * outgoing_[0].values.bytes() + sent().size() * sizeof(std::int32_t);
   }
 
   // The entries that other ranks read, in the kernel's order
@@ -44,7 +44,7 @@ private:
   using Neighbour = HaloPlan::Neighbour;
 
   struct Messages {
-    std::vector<Scalar>      values;
+    WorkVector               values;
     std::vector<MPI_Request> requests;
 
     PetscErrorCode wait();
@@ -53,6 +53,7 @@ private:
   PetscErrorCode makePlan(const Rows &rows, const Ordering &rowOrder, bool *complete);
   PetscErrorCode post(Messages &from, const std::vector<Neighbour> &targets, Messages &to, const std::vector<Neighbour> &sources) const;
 
+  Executor               &executor_;
   MPI_Comm                comm_ = MPI_COMM_NULL;
   PetscMPIInt             tag_  = 0;
   HaloPlan                plan_;

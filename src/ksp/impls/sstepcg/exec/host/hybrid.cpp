@@ -32,11 +32,11 @@ public:
     const bool   brief = r && !guess && phase.sweeps == 1 && (phase.kind == Relaxation::kSymmetric || phase.kind == Relaxation::kForward);
 
     PetscFunctionBegin;
-    if (!guess) std::fill_n(x, length(), Scalar(0));
-    else if (guess != x) std::copy_n(guess, length(), x);
+    if (!guess) executor_.clear(length(), x);
+    else if (guess != x) executor_.copy(length(), guess, x);
     for (int sweep = 0; sweep < phase.sweeps; ++sweep)
       for (int colour = 0; colour < colours_; ++colour) PetscCall(relax(phase, colour, b, x, !guess && !sweep));
-    if (r) PetscCall(brief ? briefResidual(b, x, r) : residual(b, x, r, {}));
+    if (r) PetscCall(formResidual(brief, b, x, r));
     if (after) after(0, length());
     PetscFunctionReturn(PETSC_SUCCESS);
   }
@@ -47,7 +47,7 @@ public:
     if (before) before(0, length());
     for (int sweep = 0; sweep < phases_[1].sweeps; ++sweep)
       for (int colour = colours_ - 1; colour >= 0; --colour) PetscCall(relax(phases_[1], colour, b, guess, false));
-    std::copy_n(guess, length(), x);
+    executor_.copy(length(), guess, x);
     PetscCall(then.run());
     PetscFunctionReturn(PETSC_SUCCESS);
   }
@@ -55,13 +55,7 @@ public:
   PetscErrorCode residual(const Scalar *b, const Scalar *x, Scalar *r, const RowVisitor &after) override
   {
     PetscFunctionBegin;
-    PetscCall(halo_.begin(x));
-    clearSums(0, space_.rows);
-    for (int colour = 0; colour <= colours_; ++colour) addOther(colour, x);
-    addLower(0, space_.rows, x);
-    PetscCall(addGhosts(0, space_.rows));
-    for (Index k = 0; k < space_.rows; ++k) r[place_[k]] = rowResidual(k, b, x, diagonal_[k]);
-    PetscCall(PetscLogFlops(2.0 * static_cast<PetscLogDouble>(entries_)));
+    PetscCall(formResidual(false, b, x, r));
     if (after) after(0, length());
     PetscFunctionReturn(PETSC_SUCCESS);
   }
@@ -71,109 +65,147 @@ private:
     AlignedArray<Scalar> inverse{}, excess{}; // 1 / (D + E), and E unless that is 0
   };
 
-  // A row of b - Ax, once the sums have all but U, and with `diagonal` in the place of its own entry
-  template <int Direction = 1>
-  Scalar rowResidual(Index k, const Scalar *b, const Scalar *x, Scalar diagonal) const
+  PetscErrorCode relax(const Phase &phase, int colour, const Scalar *b, Scalar *x, bool zero)
   {
-    return b[place_[k]] - sums_[place_[k]] - diagonal * x[place_[k]] - dot(upper_, k, x, Direction);
+    return withBreadth(breadth(),
+                       [&](auto row) { return relaxRows(phase, colour, asRows<decltype(row)>(b), asRows<decltype(row)>(x), zero); });
   }
 
-  void clearSums(Index begin, Index end) const
+  PetscErrorCode formResidual(bool brief, const Scalar *b, const Scalar *x, Scalar *r)
   {
-    for (Index k = begin; k < end; ++k) sums_[place_[k]] = 0;
+    return withBreadth(breadth(), [&](auto zero) {
+      using Row = decltype(zero);
+      return brief ? briefResidual(asRows<Row>(b), asRows<Row>(x), asRows<Row>(r))
+                   : wholeResidual(asRows<Row>(b), asRows<Row>(x), asRows<Row>(r));
+    });
+  }
+
+  // A row of b - Ax, once the sums have all but U, and with `diagonal` in the place of its own entry
+  template <int Direction = 1, class Row>
+  Row rowResidual(Index k, const Row *b, const Row *x, const Row *sums, Scalar diagonal) const
+  {
+    return b[place_[k]] - sums[place_[k]] - diagonal * x[place_[k]] - dot(upper_, k, x, Direction);
+  }
+
+  // Returns the sums
+  template <class Row>
+  Row *clearSums(Index begin) const
+  {
+    Row *const sums = asRows<Row>(sums_.data());
+    for (Index k = begin; k < space_.rows; ++k) sums[place_[k]] = Row{};
+    return sums;
   }
 
   // These add products with x to the sums. A halved level's O also adds to the later colours, for which clearSums() must then come first.
-  void addLower(Index begin, Index end, const Scalar *x) const
+  template <class Row>
+  void addLower(Index begin, Index end, const Row *x, Row *sums) const
   {
     for (Index k = begin; k < end; ++k)
-      if (halved_) scatter(upper_, k, x[place_[k]], sums_.data());
-      else sums_[place_[k]] += dot(lower_, k, x);
+      if (halved_) scatter(upper_, k, x[place_[k]], sums);
+      else sums[place_[k]] += dot(lower_, k, x);
   }
 
-  void addOwnOther(int colour, const Scalar *x) const
+  template <class Row>
+  void addOwnOther(int colour, const Row *x, Row *sums) const
   {
-    for (Index k = ends_[colour]; k < ends_[colour + 1]; ++k) sums_[place_[k]] += dot(other_, k, x);
+    for (Index k = ends_[colour]; k < ends_[colour + 1]; ++k) sums[place_[k]] += dot(other_, k, x);
   }
 
-  void addMirroredOther(int colour, const Scalar *x) const
+  template <class Row>
+  void addMirroredOther(int colour, const Row *x, Row *sums) const
   {
-    for (Index k = ends_[colour]; halved_ && k < ends_[colour + 1]; ++k) scatter(other_, k, x[place_[k]], sums_.data());
-  }
-
-  void addOther(int colour, const Scalar *x) const
-  {
-    addOwnOther(colour, x);
-    addMirroredOther(colour, x);
+    for (Index k = ends_[colour]; halved_ && k < ends_[colour + 1]; ++k) scatter(other_, k, x[place_[k]], sums);
   }
 
   // Ends an exchange, and keeps G x too
-  PetscErrorCode addGhosts(Index begin, Index end)
+  template <class Row>
+  PetscErrorCode addGhosts(Index begin, Index end, Row *sums)
   {
-    return visitGhostShares(begin, end, [this](Index k, Scalar share) { sums_[place_[k]] += share_[k] = share; });
+    Row *const shares = asRows<Row>(share_.data());
+    return visitGhostShares<Row>(begin, end, [&](Index k, const Row &share) { sums[place_[k]] += shares[k] = share; });
   }
 
   // With `zero`, this colour's x is zero, and so is that of the colours after it.
-  PetscErrorCode relax(const Phase &phase, int colour, const Scalar *b, Scalar *x, bool zero)
+  template <class Row>
+  PetscErrorCode relaxRows(const Phase &phase, int colour, const Row *b, Row *x, bool zero)
   {
     const Index               begin = ends_[colour], end = ends_[colour + 1];
     const bool                first = zero && !colour;
     const std::int32_t *const place = place_.data();
     const Scalar *const inverse = phase.inverse.data(), *const excess = phase.excess.data();
+    Row *const y = asRows<Row>(y_.data()), *const change = asRows<Row>(change_.data());
 
     PetscFunctionBegin;
-    if (!first) PetscCall(halo_.begin(x));
-    clearSums(begin, space_.rows);
-    if (!first) addOwnOther(colour, x);
-    if (colour) addMirroredOther(0, x);
-    if (!zero && (phase.kind == Relaxation::kJacobi || phase.kind == Relaxation::kBackward)) addLower(begin, end, x);
-    if (!first) PetscCall(addGhosts(begin, end));
+    if (!first) PetscCall(halo_.begin(asScalars(x)));
+    Row *const sums = clearSums<Row>(begin);
+    if (!first) addOwnOther(colour, x, sums);
+    if (colour) addMirroredOther(0, x, sums);
+    if (!zero && (phase.kind == Relaxation::kJacobi || phase.kind == Relaxation::kBackward)) addLower(begin, end, x, sums);
+    if (!first) PetscCall(addGhosts(begin, end, sums));
     else
-      for (const std::int32_t k : boundary_) share_[k] = 0;
+      for (const std::int32_t k : boundary_) asRows<Row>(share_.data())[k] = Row{};
 
     if (phase.kind == Relaxation::kJacobi) {
-      for (Index k = begin; k < end; ++k) y_[k] = first ? b[place[k]] : rowResidual(k, b, x, excess ? -excess[k] : Scalar(0));
-      for (Index k = begin; k < end; ++k) x[place[k]] = (1 - phase.weight) * x[place[k]] + phase.weight * inverse[k] * y_[k];
+      for (Index k = begin; k < end; ++k) y[k] = first ? b[place[k]] : rowResidual(k, b, x, sums, excess ? -excess[k] : Scalar(0));
+      for (Index k = begin; k < end; ++k) x[place[k]] = (1 - phase.weight) * x[place[k]] + phase.weight * inverse[k] * y[k];
     } else if (phase.kind == Relaxation::kBackward)
-      for (Index k = end - 1; k >= begin; --k) x[place[k]] = inverse[k] * rowResidual<-1>(k, b, x, excess ? -excess[k] : Scalar(0));
+      for (Index k = end - 1; k >= begin; --k) x[place[k]] = inverse[k] * rowResidual<-1>(k, b, x, sums, excess ? -excess[k] : Scalar(0));
     else
       for (Index k = begin; k < end; ++k) {
-        const Scalar rest = zero ? Scalar(0) : dot(upper_, k, x) - (excess ? excess[k] * x[place[k]] : Scalar(0));
-        const Scalar y    = b[place[k]] - sums_[place[k]] - (halved_ ? Scalar(0) : dot(lower_, k, x));
-        y_[k]             = y;
-        x[place[k]]       = inverse[k] * (y - rest);
-        if (halved_) scatter(upper_, k, x[place[k]], sums_.data());
+        const Row rest = zero ? Row{} : dot(upper_, k, x) - (excess ? excess[k] * x[place[k]] : Row{});
+        const Row own  = b[place[k]] - sums[place[k]] - (halved_ ? Row{} : dot(lower_, k, x));
+        y[k]           = own;
+        x[place[k]]    = inverse[k] * (own - rest);
+        if (halved_) scatter(upper_, k, x[place[k]], sums);
       }
     for (Index k = end - 1; k >= begin && phase.kind == Relaxation::kSymmetric; --k) {
-      const Scalar before = x[place[k]], after = inverse[k] * (y_[k] + (excess ? excess[k] * before : Scalar(0)) - dot(upper_, k, x, -1));
+      const Row before = x[place[k]], after = inverse[k] * (y[k] + (excess ? excess[k] * before : Row{}) - dot(upper_, k, x, -1));
       x[place[k]] = after;
-      if (zero) change_[place[k]] = after - before;
+      if (zero) change[place[k]] = after - before;
     }
-    PetscCall(PetscLogFlops(2.0 * static_cast<PetscLogDouble>(entries_) * static_cast<PetscLogDouble>(end - begin) /
-                            std::max<PetscLogDouble>(1, space_.rows)));
+    PetscCall(executor_.logFlops(2 * entries_ * (end - begin) / std::max<Index>(1, space_.rows)));
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+
+  template <class Row>
+  PetscErrorCode wholeResidual(const Row *b, const Row *x, Row *r)
+  {
+    PetscFunctionBegin;
+    PetscCall(halo_.begin(asScalars(x)));
+    Row *const sums = clearSums<Row>(0);
+    for (int colour = 0; colour <= colours_; ++colour) {
+      addOwnOther(colour, x, sums);
+      addMirroredOther(colour, x, sums);
+    }
+    addLower(0, space_.rows, x, sums);
+    PetscCall(addGhosts(0, space_.rows, sums));
+    for (Index k = 0; k < space_.rows; ++k) r[place_[k]] = rowResidual(k, b, x, sums, diagonal_[k]);
+    PetscCall(executor_.logFlops(2 * entries_));
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
   // After one forward or symmetric sweep from zero. The first colour saw none of the other, which saw all of it.
-  PetscErrorCode briefResidual(const Scalar *b, const Scalar *x, Scalar *r)
+  template <class Row>
+  PetscErrorCode briefResidual(const Row *b, const Row *x, Row *r)
   {
     const bool          forward = phases_[0].kind == Relaxation::kForward;
-    const Scalar *const excess = phases_[0].excess.data(), *const change = forward ? x : change_.data();
-    const Index left = ends_[colours_];
+    const Scalar *const excess  = phases_[0].excess.data();
+    const Row *const    change  = forward ? x : asRows<Row>(change_.data());
+    const Index         left    = ends_[colours_];
 
     PetscFunctionBegin;
-    PetscCall(halo_.begin(x));
-    clearSums(0, space_.rows);
-    addOwnOther(0, x);
-    if (!forward) addLower(0, left, change);
-    for (const std::int32_t k : boundary_) sums_[place_[k]] -= k < left ? share_[k] : Scalar(0);
-    PetscCall(addGhosts(0, space_.rows));
+    PetscCall(halo_.begin(asScalars(x)));
+    Row *const sums = clearSums<Row>(0);
+    addOwnOther(0, x, sums);
+    if (!forward) addLower(0, left, change, sums);
+    for (const std::int32_t k : boundary_) sums[place_[k]] -= k < left ? asRows<Row>(share_.data())[k] : Row{};
+    PetscCall(addGhosts(0, space_.rows, sums));
     for (Index k = 0; k < left; ++k)
-      r[place_[k]] = (excess ? excess[k] * change[place_[k]] : Scalar(0)) - sums_[place_[k]] - (forward ? dot(upper_, k, x) : Scalar(0));
-    addOwnOther(colours_, x);
-    addLower(left, space_.rows, x);
-    for (Index k = left; k < space_.rows; ++k) r[place_[k]] = rowResidual(k, b, x, diagonal_[k]);
-    PetscCall(PetscLogFlops(static_cast<PetscLogDouble>(entries_)));
+      r[place_[k]] = (excess ? excess[k] * change[place_[k]] : Row{}) - sums[place_[k]] - (forward ? dot(upper_, k, x) : Row{});
+    addOwnOther(colours_, x, sums);
+    addLower(left, space_.rows, x, sums);
+    for (Index k = left; k < space_.rows; ++k) r[place_[k]] = rowResidual(k, b, x, sums, diagonal_[k]);
+    PetscCall(executor_.logFlops(entries_));
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
@@ -227,7 +259,7 @@ private:
     Scalar *const noise = change_.data();
     for (Index k = 0; halved_ && k < local.rows; ++k)
       noise[place_[k]] = (1 + static_cast<Real>(mix(1, k) >> 40) / 0x1p24) / PetscSqrtReal(PetscAbsScalar(diagonal_[k]));
-    clearSums(0, local.rows);
+    Scalar *const sums = clearSums<Scalar>(0);
     for (auto *part : {&other_, &lower_, &upper_}) part->allocate(local.rows);
     for (std::int32_t k = 0; k < local.rows; ++k) {
       const auto         begin = static_cast<std::int32_t>(ends_[colourOf(k)]), end = static_cast<std::int32_t>(ends_[colourOf(k) + 1]);
@@ -250,10 +282,10 @@ private:
         fill(lower_, lower, lowers);
         continue;
       }
-      Scalar error = sums_[place_[k]];
+      Scalar error = sums[place_[k]];
       for (Index j = 0; j < lower; ++j) error -= local.value[lowers[j]] * noise[ordering().positionOf(local.column[lowers[j]])];
       if (!(PetscAbsScalar(error) <= kGalerkinAsymmetry * PetscAbsScalar(diagonal_[k] * noise[place_[k]]))) return false;
-      for (auto *part : {&other_, &upper_}) scatter(*part, k, noise[place_[k]], sums_.data());
+      for (auto *part : {&other_, &upper_}) scatter(*part, k, noise[place_[k]], sums);
     }
     return true;
   }
@@ -265,7 +297,8 @@ private:
 
     entries_ = Index{local.entries()} + halo.entries();
     if (entries_ >= std::numeric_limits<std::int32_t>::max()) throw std::bad_alloc();
-    for (auto *vector : {&diagonal_, &y_, &share_, &sums_, &change_}) vector->allocateZeros(length());
+    diagonal_.allocateZeros(length());
+    for (WorkVector *vector : {&y_, &share_, &sums_, &change_}) executor_.allocate(*vector, length());
     place_.allocate(local.rows);
     halved_ = mayHalve();
     while (!split(local, order, turn)) halved_ = false;
@@ -294,8 +327,9 @@ private:
   bool                       halved_ = false;
   GroupedRows                other_, lower_, upper_; // these and the next are in the sweeps' order
   AlignedArray<std::int32_t> place_;                 // in the space
-  AlignedArray<Scalar>       diagonal_, y_, share_;
-  AlignedArray<Scalar>       sums_, change_; // these two are in the space's order; the second is x" - x'
+  AlignedArray<Scalar>       diagonal_;
+  WorkVector                 y_, share_;
+  WorkVector                 sums_, change_; // these two are in the space's order; the second is x" - x'
 };
 
 } // namespace

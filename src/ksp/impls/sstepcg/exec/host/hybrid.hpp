@@ -12,7 +12,8 @@ using describe::Relaxation;
 class HybridSmoother : public OnHost<Smoother> {
 public:
   HybridSmoother(HostExecutor &executor, const describe::Level &level)
-      : OnHost(executor), level_(level), down_(level.relaxations.down), up_(level.relaxations.up), colours_(level.relaxations.colours)
+      : OnHost(executor), level_(level), down_(level.relaxations.down), up_(level.relaxations.up), colours_(level.relaxations.colours),
+        halo_(executor)
   {
   }
 
@@ -27,17 +28,21 @@ protected:
   std::vector<std::uint8_t> colourRows(const Csr &local) const;
 
   // A row times x, in a sweep in that direction; and sums += a row times a factor, by its columns
-  Scalar dot(const GroupedRows &part, Index row, const Scalar *x, int direction = 1) const
+  template <class Row>
+  Row dot(const GroupedRows &part, Index row, const Row *x, int direction = 1) const
   {
-    return kernels().rows.dot(part.view(), row, direction, x);
+    Row product;
+    kernelsFor<Row>().dot(part.view(), row, direction, asScalars(x), asScalars(&product));
+    return product;
   }
-  void scatter(const GroupedRows &part, Index row, Scalar factor, Scalar *sums) const
+  template <class Row>
+  void scatter(const GroupedRows &part, Index row, const Row &factor, Row *sums) const
   {
-    kernels().rows.addRow(part.view(), row, factor, sums);
+    kernelsFor<Row>().addRow(part.view(), row, asScalars(&factor), asScalars(sums));
   }
 
   // Ends an exchange, and calls visit(place, the product with the ghosts) for each row in that range of places that reads any
-  template <class Visit>
+  template <class Row, class Visit>
   PetscErrorCode visitGhostShares(Index begin, Index end, const Visit &visit)
   {
     const auto count = static_cast<Index>(boundary_.size());
@@ -45,7 +50,7 @@ protected:
     PetscFunctionBegin;
     PetscCall(halo_.end());
     for (Index j = std::lower_bound(boundary_.begin(), boundary_.end(), begin) - boundary_.begin(); j < count && boundary_[j] < end; ++j)
-      visit(boundary_[j], dot(ghosts_, j, halo_.ghosts()));
+      visit(boundary_[j], dot(ghosts_, j, asRows<Row>(halo_.ghosts())));
     PetscCall(halo_.flush());
     PetscFunctionReturn(PETSC_SUCCESS);
   }
@@ -59,6 +64,12 @@ protected:
   std::vector<std::int32_t> boundary_; // the places of its rows in the sweeps
 
 private:
+  template <class Row>
+  const RowKernels &kernelsFor() const
+  {
+    return (*host().kernelSet)[bitsOf(kBreadthOf<Row>)].rows;
+  }
+
   PetscErrorCode load(bool *loaded) final;
 
   bool built_ = false;

@@ -1,11 +1,22 @@
 #include "block_kernels.hpp"
+#include "interleave_kernels.hpp"
+#include "list_kernels.hpp"
 #include "pack.hpp"
 #include "row_kernels.hpp"
 
 namespace sstepcg {
 namespace {
 
-using Sums = Pack[kSlicePacks];
+// In all that follows, R is the type of a row of the vectors, and U that of a unit.
+template <class U>
+using Sums = U[kSliceUnits<U>];
+
+// "= {}" can become a slow string instruction.
+template <class U, int P>
+INLINED void clear(U (&sums)[P])
+{
+  UNROLLED (int p = 0; p < P; ++p) sums[p] = U{};
+}
 
 // A view whose entries have a known type
 template <class Value>
@@ -24,17 +35,17 @@ INLINED void withType(const SlicedView &matrix, const Body &body)
 
 // Entries at the offsets of type Offset that `bytes` holds. Plain loads match the gather instructions
 // at their best, and beat them by far on the many processors whose microcode slows those.
-template <class Offset, int... Lane>
-INLINED Pack gather(const Scalar *from, const char *bytes, std::integer_sequence<int, Lane...>)
+template <class U, class Offset, class R, int... Lane>
+INLINED U gather(const R *from, const char *bytes, std::integer_sequence<int, Lane...>)
 {
   constexpr int kInWord = std::is_same_v<Offset, std::uint16_t> ? 2 : 1; // loads are scarcer than shifts, so one serves several offsets
-  const auto    entry   = [&](int lane) {
-    std::conditional_t<(kLanes<Pack> > 1), std::uint32_t, Offset> word;
+  const auto    entry   = [&](int lane) __attribute__((always_inline)) {
+    std::conditional_t<(kUnitRows<U> > 1), std::uint32_t, Offset> word;
     __builtin_memcpy(&word, bytes + lane / kInWord * sizeof word, sizeof word);
-    const int half = __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__ || kLanes<Pack> == 1 ? lane % kInWord : kInWord - 1 - lane % kInWord;
+    const int half = __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__ || kUnitRows<U> == 1 ? lane % kInWord : kInWord - 1 - lane % kInWord;
     return from[static_cast<Offset>(word >> (16 * half))];
   };
-  return Pack{entry(Lane)...};
+  return U{entry(Lane)...};
 }
 
 // How many bytes ahead the matrix is fetched
@@ -50,20 +61,27 @@ INLINED void fetch(const void *address, Index bytesAhead, bool passing)
 }
 
 // The values are stored in the order of a pass, and the indices in that of the rows.
-template <class Offset, int Direction, class Value>
-INLINED void multiplyGathered(int slots, const Value *values, const std::int32_t *indices, const Scalar *x, bool passing, Sums &sum)
+template <class Offset, int Direction, class Value, class R, class U, int P>
+INLINED void multiplyGathered(int slots, const Value *values, const std::int32_t *indices, const R *x, bool passing, U (&sum)[P])
 {
   const char *bytes = reinterpret_cast<const char *>(indices);
   for (int slot = 0; slot < slots; ++slot) {
     fetch(values, kAhead, passing);
     fetch(bytes, Direction * kAhead, passing);
-    UNROLLED (int p = 0; p < kSlicePacks; ++p, values += kLanes<Pack>, bytes += kLanes<Pack> * sizeof(Offset))
-      sum[p] += load<Pack>(values) * gather<Offset>(x, bytes, std::make_integer_sequence<int, kLanes<Pack>>{});
+    UNROLLED (int p = 0; p < P; ++p, values += kUnitRows<U>, bytes += kUnitRows<U> * sizeof(Offset))
+      sum[p] += loadFactors<U>(values) * gather<U, Offset>(x, bytes, std::make_integer_sequence<int, kUnitRows<U>>{});
   }
 }
 
-template <int Direction = 1, class Value>
-INLINED void multiplySlice(const Sliced<Value> &matrix, Index row, const Scalar *x, Sums &sum)
+// Adds a slot whose entries lie in consecutive columns
+template <class Value, class R, class U, int P>
+INLINED void addSlot(const Value *values, const R *x, U (&sum)[P])
+{
+  UNROLLED (Index p = 0; p < P; ++p) sum[p] += loadFactors<U>(values + p * kUnitRows<U>) * loadUnit<U>(x + p * kUnitRows<U>);
+}
+
+template <int Direction = 1, class Value, class R>
+INLINED void multiplySlice(const Sliced<Value> &matrix, Index row, const R *x, Sums<UnitOf<R>> &sum)
 {
   const Slice        &slice   = matrix.slices[row / kSliceRows];
   const Value        *values  = matrix.entries + Index{slice.values} * kSliceRows;
@@ -73,151 +91,165 @@ INLINED void multiplySlice(const Sliced<Value> &matrix, Index row, const Scalar 
   else if (slice.kind == Slice::kFar)
     multiplyGathered<std::uint32_t, Direction>(slice.slots, values, indices, x + slice.base, matrix.passing, sum);
   else
-    for (int slot = 0; slot < slice.slots; ++slot) {
+    for (int slot = 0; slot < slice.slots; ++slot, values += kSliceRows) {
       fetch(values, kAhead, matrix.passing);
-      UNROLLED (Index p = 0; p < kSlicePacks; ++p, values += kLanes<Pack>)
-        sum[p] += load<Pack>(values) * load<Pack>(x + (row + indices[slot] + p * kLanes<Pack>));
+      addSlot(values, x + (row + indices[slot]), sum);
     }
 }
 
 // Slices with the same diagonals go this many at a time, which shares the indices and hides the latency of the sums.
-constexpr int kGroupSlices = kSlicePacks > 4 ? 1 : kSlicePacks > 2 ? 2 : 4;
+template <class U>
+constexpr int kGroupSlices = kSliceUnits<U> > 4   ? 1
+                             : kSliceUnits<U> > 2 ? 2
+                                                  : 4;
 
+template <int N>
 INLINED bool sameDiagonals(const Slice *slices)
 {
   bool same = slices[0].kind == Slice::kDiagonal;
-  for (int k = 1; k < kGroupSlices; ++k)
+  for (int k = 1; k < N; ++k)
     same &= (slices[k].indices == slices[0].indices) & (slices[k].slots == slices[0].slots) & (slices[k].kind == Slice::kDiagonal);
   return same;
 }
 
-template <class Value>
-INLINED void multiplyGroup(const Sliced<Value> &matrix, Index row, const Scalar *x, Sums (&sum)[kGroupSlices])
+template <class Value, class R, class U, int N, int P>
+INLINED void multiplyGroup(const Sliced<Value> &matrix, Index row, const R *x, U (&sum)[N][P])
 {
   const Slice        *slices  = matrix.slices + row / kSliceRows;
   const std::int32_t *indices = matrix.indices + slices->indices;
-  const Value        *values[kGroupSlices];
-  UNROLLED (Index k = 0; k < kGroupSlices; ++k) values[k] = matrix.entries + Index{slices[k].values} * kSliceRows;
+  const Value        *values[N];
+  UNROLLED (Index k = 0; k < N; ++k) values[k] = matrix.entries + Index{slices[k].values} * kSliceRows;
   for (Index slot = 0, slots = slices->slots; slot < slots; ++slot) {
-    const Scalar *from = x + (row + indices[slot]);
-    UNROLLED (Index k = 0; k < kGroupSlices; ++k) {
+    const R *from = x + (row + indices[slot]);
+    UNROLLED (Index k = 0; k < N; ++k) {
       fetch(values[k] + slot * kSliceRows, kAhead, matrix.passing);
-      UNROLLED (Index p = 0; p < kSlicePacks; ++p)
-        sum[k][p] += load<Pack>(values[k] + slot * kSliceRows + p * kLanes<Pack>) * load<Pack>(from + k * kSliceRows + p * kLanes<Pack>);
+      addSlot(values[k] + slot * kSliceRows, from + k * kSliceRows, sum[k]);
     }
   }
 }
 
 // For N slices with the same diagonals. One after another is faster than side by side, which asks for each stream in bursts.
-template <int N, class Value>
-INLINED void multiplyBand(const Sliced<Value> &matrix, Index row, const Scalar *x, Sums (&sum)[N])
+template <class Value, class R, class U, int N, int P>
+INLINED void multiplyBand(const Sliced<Value> &matrix, Index row, const R *x, U (&sum)[N][P])
 {
   const Slice        &slice   = matrix.slices[row / kSliceRows];
   const std::int32_t *indices = matrix.indices + slice.indices, *places = matrix.places + slice.indices;
   const Index         slots = slice.slots;
   UNROLLED (Index k = 0; k < N; ++k) {
-    const Value *const  band = matrix.banded + row + k * kSliceRows;
-    const Scalar *const from = x + row + k * kSliceRows;
-    const auto          add  = [&](Index slot, Sums &to) __attribute__((always_inline)) {
+    const Value *const band = matrix.banded + row + k * kSliceRows;
+    const R *const     from = x + row + k * kSliceRows;
+    const auto         add  = [&](Index slot, Sums<U> &to) __attribute__((always_inline)) {
       __builtin_prefetch(band + places[slot] + kBandAhead);
-      UNROLLED (Index p = 0; p < kSlicePacks; ++p)
-        to[p] += load<Pack>(band + places[slot] + p * kLanes<Pack>) * load<Pack>(from + indices[slot] + p * kLanes<Pack>);
+      addSlot(band + places[slot], from + indices[slot], to);
     };
-    Sums odd = {};
+    Sums<U> odd;
+    clear(odd);
     if (slots % 2) add(0, odd);
     for (Index slot = slots % 2; slot < slots; slot += 2) {
       add(slot, sum[k]);
       add(slot + 1, odd);
     }
-    UNROLLED (Index p = 0; p < kSlicePacks; ++p) sum[k][p] += odd[p];
+    UNROLLED (Index p = 0; p < P; ++p) sum[k][p] += odd[p];
   }
 }
 
-// Stores the outputs of a product, from N by P registers of its image
-template <class T, int N, int P>
-INLINED void finish(const FusedSpmv &product, Index row, T (&sums)[N][P])
+// Stores the outputs of a product, from N by P units of its image
+template <class U, int N, int P>
+INLINED void finish(const FusedSpmv &product, Index row, U (&sums)[N][P])
 {
+  using R         = typename UnitTraits<U>::Row;
   const auto each = [&](const auto &body) __attribute__((always_inline)) {
     UNROLLED (int k = 0; k < N; ++k)
-      UNROLLED (int p = 0; p < P; ++p) body(row + (Index{k} * P + p) * kLanes<T>, sums[k][p]);
+      UNROLLED (int p = 0; p < P; ++p) body(row + (Index{k} * P + p) * kUnitRows<U>, sums[k][p]);
   };
-  if (product.image) each([&](Index i, T &sum) { store(product.image + i, sum); });
+  if (product.image) each([&](Index i, U &sum) { storeUnit(asRows<R>(product.image) + i, sum); });
   if (!product.next) return;
-  if (product.scaling) each([&](Index i, T &sum) { sum *= load<T>(product.scaling + i); });
-  each([&](Index, T &sum) { sum *= product.scale; });
+  if (product.scaling) each([&](Index i, U &sum) { sum = loadFactors<U>(product.scaling + i) * sum; });
+  each([&](Index, U &sum) { sum = product.scale * sum; });
   UNROLLED (int t = 0; t < FusedSpmv::kTerms; ++t)
-    if (const Term &term = product.terms[t]; term.vector) each([&](Index i, T &sum) { sum += term.factor * load<T>(term.vector + i); });
-  each([&](Index i, T &sum) { store(product.next + i, sum); });
+    if (const Term &term = product.terms[t]; term.vector)
+      each([&](Index i, U &sum) { sum += term.factor * loadUnit<U>(asRows<R>(term.vector) + i); });
+  each([&](Index i, U &sum) { storeUnit(asRows<R>(product.next) + i, sum); });
 }
 
-template <class T, int P>
-INLINED void combineRows(Index begin, Index end, const FusedSpmv &product)
+// Takes whole groups of P units, and returns where they end
+template <class U, int P, class R>
+INLINED Index combineRows(Index row, Index end, const R *input, const FusedSpmv &product)
 {
-  for (Index row = begin; row < end; row += P * kLanes<T>) {
-    T values[1][P];
-    UNROLLED (Index p = 0; p < P; ++p) values[0][p] = load<T>(product.input + row + p * kLanes<T>);
+  for (; row + P * kUnitRows<U> <= end; row += P * kUnitRows<U>) {
+    U values[1][P];
+    UNROLLED (Index p = 0; p < P; ++p) values[0][p] = loadUnit<U>(input + row + p * kUnitRows<U>);
     finish(product, row, values);
   }
+  return row;
 }
 
+template <class R>
 void combine(Index begin, Index end, const FusedSpmv &arguments)
 {
-  constexpr int   kPacks  = 4;
+  constexpr int   kUnits  = 4;
   const FusedSpmv product = arguments; // a copy, which the stores cannot alias
-  combineRows<Pack, kPacks>(begin, packedEnd(begin, end, kPacks), product);
-  combineRows<Scalar, 1>(packedEnd(begin, end, kPacks), end, product);
+  const R *const  input   = asRows<R>(product.input);
+  combineRows<R, 1>(combineRows<UnitOf<R>, kUnits>(begin, end, input, product), end, input, product);
 }
 
-template <class Value>
+template <class R, class Value>
 INLINED void multiplyRows(Index begin, Index end, const Sliced<Value> &matrix, const FusedSpmv &arguments)
 {
-  constexpr Index kGroupRows = Index{kGroupSlices} * kSliceRows;
+  using U                    = UnitOf<R>;
+  constexpr int   kGroup     = kGroupSlices<U>;
+  constexpr Index kGroupRows = Index{kGroup} * kSliceRows;
   const FusedSpmv product    = arguments;
+  const R *const  x          = asRows<R>(product.input);
   for (Index row = begin; row < end;) {
-    if (row + kGroupRows <= end && sameDiagonals(matrix.slices + row / kSliceRows)) {
-      Sums sum[kGroupSlices]; // "= {}" can become a slow string instruction
-      UNROLLED (int k = 0; k < kGroupSlices * kSlicePacks; ++k) sum[k / kSlicePacks][k % kSlicePacks] = Pack{};
-      if (matrix.banded) multiplyBand(matrix, row, product.input, sum);
-      else multiplyGroup(matrix, row, product.input, sum);
+    if (kGroup > 1 && row + kGroupRows <= end && sameDiagonals<kGroup>(matrix.slices + row / kSliceRows)) {
+      Sums<U> sum[kGroup];
+      UNROLLED (int k = 0; k < kGroup; ++k) clear(sum[k]);
+      if (matrix.banded) multiplyBand(matrix, row, x, sum);
+      else multiplyGroup(matrix, row, x, sum);
       finish(product, row, sum);
       row += kGroupRows;
     } else {
-      Sums sum[1] = {};
-      if (matrix.banded && matrix.slices[row / kSliceRows].kind == Slice::kDiagonal) multiplyBand(matrix, row, product.input, sum);
-      else multiplySlice(matrix, row, product.input, sum[0]);
+      Sums<U> sum[1];
+      clear(sum[0]);
+      if (matrix.banded && matrix.slices[row / kSliceRows].kind == Slice::kDiagonal) multiplyBand(matrix, row, x, sum);
+      else multiplySlice(matrix, row, x, sum[0]);
       finish(product, row, sum);
       row += kSliceRows;
     }
   }
 }
 
+template <class R>
 void multiply(Index begin, Index end, const SlicedView &operand, const FusedSpmv &product)
 {
-  withType(operand, [&](const auto &matrix) __attribute__((always_inline)) { multiplyRows(begin, end, matrix, product); });
+  withType(operand, [&](const auto &matrix) __attribute__((always_inline)) { multiplyRows<R>(begin, end, matrix, product); });
 }
 
+template <class R>
 void multiplyDescending(Index rows, const SlicedView &operand, const FusedSpmv &arguments)
 {
   withType(operand, [rows, product = arguments](const auto &matrix) __attribute__((always_inline)) {
     for (Index row = rows - kSliceRows; row >= 0; row -= kSliceRows) {
-      Sums sum[1] = {};
-      multiplySlice<-1>(matrix, row, product.input, sum[0]);
+      Sums<UnitOf<R>> sum[1];
+      clear(sum[0]);
+      multiplySlice<-1>(matrix, row, asRows<R>(product.input), sum[0]);
       finish(product, row, sum);
     }
   });
 }
 
 // Solves for one slice, given its t. Only a chain is serial, and the next slice's sums overlap it.
-template <int Direction, class Value>
-INLINED void solveSlice(const Triangle &triangle, const Sliced<Value> &far, Index row, Sums &sum, Scalar *y, Scalar &neighbour)
+template <int Direction, class Value, class R, class U, int P>
+INLINED void solveSlice(const Triangle &triangle, const Sliced<Value> &far, Index row, U (&sum)[P], R *y, R &neighbour)
 {
-  constexpr Index kLast    = Direction > 0 ? kSliceRows - 1 : 0;
+  constexpr Index kLast = Direction > 0 ? kSliceRows - 1 : 0, kRows = kUnitRows<U>;
   const Coupling  coupling = triangle.couplings[row / kSliceRows];
   const Scalar   *values   = triangle.values + Index{coupling.values} * kSliceRows;
-  Scalar          t[kSliceRows];
+  R               t[kSliceRows];
 
   multiplySlice<Direction>(far, row, y, sum);
-  UNROLLED (Index p = 0; p < kSlicePacks; ++p) store(t + p * kLanes<Pack>, sum[p]);
+  UNROLLED (Index p = 0; p < P; ++p) storeUnit(t + p * kRows, sum[p]);
   if (coupling.kind == Coupling::kChain) {
     prefetch(values, kAhead / 2);
     UNROLLED (Index k = 0; k < kSliceRows; ++k) {
@@ -227,52 +259,63 @@ INLINED void solveSlice(const Triangle &triangle, const Sliced<Value> &far, Inde
     return;
   }
   if (coupling.kind == Coupling::kInverse)
-    UNROLLED (Index p = 0; p < kSlicePacks; ++p) {
-      Pack halves[2] = {};
+    UNROLLED (Index p = 0; p < P; ++p) {
+      U halves[2];
+      clear(halves);
       UNROLLED (Index column = 0; column < kSliceRows; ++column)
-        if (Direction > 0 ? column < (p + 1) * kLanes<Pack> : column >= p * kLanes<Pack>)
-          halves[column % 2] += load<Pack>(values + column * kSliceRows + p * kLanes<Pack>) * t[column];
+        if (Direction > 0 ? column < (p + 1) * kRows : column >= p * kRows)
+          halves[column % 2] += loadFactors<U>(values + column * kSliceRows + p * kRows) * t[column];
       sum[p] = halves[0] + halves[1];
     }
-  UNROLLED (Index p = 0; p < kSlicePacks; ++p) store(y + row + p * kLanes<Pack>, sum[p]);
+  UNROLLED (Index p = 0; p < P; ++p) storeUnit(y + row + p * kRows, sum[p]);
   neighbour = y[row + kLast];
 }
 
-void forward(Index rows, const Triangle &arguments, const Scalar *t, Scalar *y)
+template <class R>
+void forward(Index rows, const Triangle &arguments, const Scalar *in, Scalar *out)
 {
+  using U                  = UnitOf<R>;
   const Triangle lower     = arguments;
-  Scalar         neighbour = 0;
+  const R *const t         = asRows<R>(in);
+  R *const       y         = asRows<R>(out);
+  R              neighbour = {};
   withType(lower.far, [&](const auto &far) __attribute__((always_inline)) {
     for (Index row = 0; row < rows; row += kSliceRows) {
-      Sums sum;
+      Sums<U> sum;
       prefetch(t + row, kAhead / 2);
       prefetch(y + row, kAhead / 2);
-      UNROLLED (Index p = 0; p < kSlicePacks; ++p) sum[p] = load<Pack>(t + row + p * kLanes<Pack>);
+      UNROLLED (Index p = 0; p < kSliceUnits<U>; ++p) sum[p] = loadUnit<U>(t + row + p * kUnitRows<U>);
       solveSlice<1>(lower, far, row, sum, y, neighbour);
     }
   });
 }
 
-void backward(Index rows, const Triangle &arguments, const Scalar *scaling, const Scalar *t, Scalar *y)
+template <class R>
+void backward(Index rows, const Triangle &arguments, const Scalar *scaling, const Scalar *in, Scalar *out)
 {
+  using U                  = UnitOf<R>;
   const Triangle upper     = arguments;
-  Scalar         neighbour = 0;
+  const R *const t         = asRows<R>(in);
+  R              neighbour = {};
   withType(upper.far, [&](const auto &far) __attribute__((always_inline)) {
     for (Index row = rows - kSliceRows; row >= 0; row -= kSliceRows) {
-      Sums sum;
+      Sums<U> sum;
       prefetch(scaling + row, -kAhead / 2);
       prefetch(t + row, -kAhead / 2);
-      UNROLLED (Index p = 0; p < kSlicePacks; ++p)
-        sum[p] = load<Pack>(scaling + row + p * kLanes<Pack>) * load<Pack>(t + row + p * kLanes<Pack>);
-      solveSlice<-1>(upper, far, row, sum, y, neighbour);
+      UNROLLED (Index p = 0; p < kSliceUnits<U>; ++p)
+        sum[p] = loadFactors<U>(scaling + row + p * kUnitRows<U>) * loadUnit<U>(t + row + p * kUnitRows<U>);
+      solveSlice<-1>(upper, far, row, sum, asRows<R>(out), neighbour);
     }
   });
 }
 
+template <int Breadth, class R = Row<Breadth>>
+constexpr SparseKernels kKernels = {Breadth,           combine<R>,       multiply<R>,          multiplyDescending<R>, forward<R>,
+                                    backward<R>,       addList<R>,       addListTransposed<R>, scaleBlocks<R>,        interleave<Breadth>,
+                                    separate<Breadth>, kBlockKernels<R>, kRowKernels<R>};
+
 } // namespace
 
-const SparseKernels SSTEPCG_JOIN(SSTEPCG_SIMD, SparseKernels) = {combine,     multiply,      multiplyDescending, forward,
-                                                                 backward,    multiplyUpper, addBlocks,          addBlocksTransposed,
-                                                                 solveBlocks, scaleBlocks,   kRowKernels};
+const SparseKernelSet SSTEPCG_JOIN(SSTEPCG_SIMD, SparseKernels) = {kKernels<1>, kKernels<2>, kKernels<4>, kKernels<kMaxBreadth>};
 
 } // namespace sstepcg

@@ -1,8 +1,11 @@
 // The SIMD kernels on sliced matrices. kernels.cpp is compiled once for each instruction set.
 #pragma once
 
+#include "core/interleaved.hpp"
 #include "exec/spmv.hpp"
 
+#include <algorithm>
+#include <array>
 #include <type_traits>
 
 namespace sstepcg {
@@ -94,9 +97,9 @@ struct UpperView : GroupedView {
 
 // These take real scalars, and leave the padding of the vectors alone.
 struct RowKernels {
-  // A row times x, in a sweep in that direction; and sums += a row times a factor, by its columns
-  Scalar (*dot)(const GroupedView &matrix, Index row, int direction, const Scalar *x);
-  void (*addRow)(const GroupedView &matrix, Index row, Scalar factor, Scalar *sums);
+  // product = a row times x, in a sweep in that direction; and sums += a row times a factor, by its columns
+  void (*dot)(const GroupedView &matrix, Index row, int direction, const Scalar *x, Scalar *product);
+  void (*addRow)(const GroupedView &matrix, Index row, const Scalar *factor, Scalar *sums);
 
   // y += scale U'x, in ascending order: if x is y, this is a forward sweep
   void (*scatter)(const UpperView &triangle, Real scale, const Scalar *x, Scalar *y);
@@ -113,7 +116,31 @@ struct RowKernels {
                            Scalar *image);
 };
 
+// These take whole blocks of real scalars, and may read an entry beyond them. `sums` has kBlockLanes rows for each block of columns.
+struct BlockKernels {
+  // The first has the upper half of a symmetric matrix: it takes what earlier rows left in the sums, and leaves zeros.
+  void (*multiplyUpper)(Index begin, Index end, const BlockView &matrix, const Scalar *x, Scalar *sums, Scalar *image);
+  void (*add)(Index begin, Index end, const BlockView &matrix, const Scalar *x, Scalar *y);
+  void (*addTransposed)(Index begin, Index end, const BlockView &matrix, const Scalar *x, Scalar *sums);
+
+  // Sweeps in that direction: each block of y = its inverse times (scaling * t + the triangle times y). The scaling may be null.
+  void (*solve)(int direction, const BlockView &triangle, const Scalar *inverses, const Scalar *scaling, const Scalar *t, Scalar *y);
+};
+
+// Entries with no padding, slice by slice. A byte tells the rows of a run apart.
+struct ListView {
+  static constexpr Index kRunRows = 256;
+
+  const PetscInt      *start; // of each slice; null if there are no entries
+  const std::uint8_t  *row;   // its last bits
+  const std::uint32_t *column;
+  ValuesView           values;
+};
+
+// For vectors of one breadth. A diagonal, such as a scaling, has one entry a row in any.
 struct SparseKernels {
+  int breadth;
+
   // The product with A = I, on any rows
   void (*combine)(Index begin, Index end, const FusedSpmv &product);
 
@@ -123,21 +150,29 @@ struct SparseKernels {
   void (*forward)(Index rows, const Triangle &lower, const Scalar *t, Scalar *y);
   void (*backward)(Index rows, const Triangle &upper, const Scalar *scaling, const Scalar *t, Scalar *y); // for scaling * t, which may be y
 
-  // These take whole blocks of real scalars, and may read an entry beyond them. `sums` has kBlockLanes entries for each block of columns.
-  // The first has the upper half of a symmetric matrix: it takes what earlier rows left in the sums, and leaves zeros.
-  void (*multiplyUpper)(Index begin, Index end, const BlockView &matrix, const Scalar *x, Scalar *sums, Scalar *image);
-  void (*addBlocks)(Index begin, Index end, const BlockView &matrix, const Scalar *x, Scalar *y);
-  void (*addBlocksTransposed)(Index begin, Index end, const BlockView &matrix, const Scalar *x, Scalar *sums);
-
-  // Sweeps in that direction: each block of y = its inverse times (scaling * t + the triangle times y). The scaling may be null.
-  void (*solveBlocks)(int direction, const BlockView &triangle, const Scalar *inverses, const Scalar *scaling, const Scalar *t, Scalar *y);
+  // y += A x, and sums += its transpose times x, on whole slices
+  void (*addList)(Index begin, Index end, const ListView &matrix, const Scalar *x, Scalar *y);
+  void (*addListTransposed)(Index begin, Index end, const ListView &matrix, const Scalar *x, Scalar *sums);
 
   // The product with a block diagonal, on whole blocks of any scalars
   void (*scaleBlocks)(Index begin, Index end, int size, const Scalar *values, const Scalar *x, Scalar *y);
 
-  RowKernels rows;
+  // Copy whole slices of `breadth` separate vectors to interleaved rows, and back. A null vector is zero, or is left out.
+  void (*interleave)(Index begin, Index end, const Scalar *const *vectors, Scalar *rows);
+  void (*separate)(Index begin, Index end, const Scalar *rows, Scalar *const *vectors);
+
+  BlockKernels blocks;
+  RowKernels   rows;
 };
 
-extern const SparseKernels baselineSparseKernels, avx2SparseKernels, avx512SparseKernels;
+inline void clearRows(const SparseKernels &kernels, Scalar *vector, Index begin, Index end)
+{
+  std::fill(vector + begin * kernels.breadth, vector + end * kernels.breadth, Scalar(0));
+}
+
+// Those of an instruction set, by the bits of their breadth
+using SparseKernelSet = std::array<SparseKernels, kBreadthBits + 1>;
+
+extern const SparseKernelSet baselineSparseKernels, avx2SparseKernels, avx512SparseKernels;
 
 } // namespace sstepcg

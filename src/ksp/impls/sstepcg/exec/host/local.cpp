@@ -31,7 +31,7 @@ bool LocalMatrix::copyUpper(const Csr &matrix, const Ordering &order)
   return true;
 }
 
-void LocalMatrix::build(const Csr &matrix, const Ordering &order, Index cacheBytes, const SeriesPlan &plan)
+void LocalMatrix::build(Executor &executor, const Csr &matrix, const Ordering &order, Index cacheBytes, const SeriesPlan &plan)
 {
   const int size = matrix.rows == matrix.columns ? BlockMatrix::blockSizeOf(matrix) : 1;
 
@@ -39,8 +39,8 @@ void LocalMatrix::build(const Csr &matrix, const Ordering &order, Index cacheByt
   rows_      = roundUpToSlices(matrix.rows);
   asymmetry_ = plan.asymmetry;
   if (size > 1 && blocks_.layOut(matrix, size, true, order, order) && !blocks_.fillUpper(matrix, order, asymmetry_)) blocks_ = {};
-  if (blocks_.size()) mirrored_.allocateZeros(Index{matrix.rows} / size * kBlockLanes * plan.depth);
-  else if (plan.swept && copyUpper(matrix, order)) mirrored_.allocateZeros(rows_ * plan.depth);
+  if (blocks_.size()) executor.allocate(mirrored_, Index{matrix.rows} / size * kBlockLanes * plan.depth);
+  else if (plan.swept && copyUpper(matrix, order)) executor.allocate(mirrored_, rows_ * plan.depth);
   else {
     diagonal_ = {};
     slices_.buildSymmetric(matrix, order, order, cacheBytes);
@@ -74,26 +74,27 @@ void LocalMatrix::multiply(const SparseKernels &kernels, Index begin, Index end,
   if (!inOrder() && !byBlocks) return kernels.multiply(begin, end, slices_.view(soonAgain), product);
 
   const Index        unit = std::max<Index>(1, std::lcm<Index>(granule(), byBlocks ? scaling->size : 1)), length = kRunRows / unit * unit;
-  alignas(64) Scalar work[2][kRunRows];
+  const Index        breadth = kernels.breadth;
+  alignas(64) Scalar work[2][kRunRows * kMaxBreadth];
   for (Index first = begin, last; first < end; first = last) {
     last                = std::min(end, first + length);
-    Scalar *const image = product.image ? product.image : work[0] - first;
+    Scalar *const image = product.image ? product.image : work[0] - first * breadth, *const scaled = work[1] - first * breadth;
     if (!inOrder()) kernels.multiply(first, last, slices_.view(soonAgain), {product.input, image});
     else if (!upper_.empty()) {
       const UpperView view = upper_.view();
       const Index     stop = std::clamp(view.rows, first, last);
-      kernels.rows.multiply(first, stop, view, diagonal_.data(), product.input, mirrored_.data() + stream * rows_, image);
-      std::fill(image + stop, image + last, Scalar(0));
+      kernels.rows.multiply(first, stop, view, diagonal_.data(), product.input, mirrored_.data() + stream * rows_ * breadth, image);
+      clearRows(kernels, image, stop, last);
     } else {
       const BlockView view = blocks_.view();
-      kernels.multiplyUpper(first, last, view, product.input, mirrored_.data() + stream * view.nodes * kBlockLanes, image);
-      std::fill(image + std::clamp(view.nodes * view.size, first, last), image + last, Scalar(0));
+      kernels.blocks.multiplyUpper(first, last, view, product.input, mirrored_.data() + stream * view.nodes * kBlockLanes * breadth, image);
+      clearRows(kernels, image, std::clamp(view.nodes * view.size, first, last), last);
     }
     if (!product.next) continue;
     FusedSpmv rest = product;
-    rest.input     = byBlocks ? work[1] - first : image;
+    rest.input     = byBlocks ? scaled : image;
     rest.image     = nullptr;
-    if (byBlocks) scaling->multiply(first, last, image, work[1] - first);
+    if (byBlocks) scaling->multiply(first, last, image, scaled);
     kernels.combine(first, last, rest);
   }
 }

@@ -13,7 +13,7 @@ namespace sstepcg {
 class LocalMatrix {
 public:
   // As many products as the plan is deep may be under way at once.
-  void build(const Csr &matrix, const Ordering &order, Index cacheBytes, const SeriesPlan &plan);
+  void build(Executor &executor, const Csr &matrix, const Ordering &order, Index cacheBytes, const SeriesPlan &plan);
 
   // Copies in new values. It fails if they lack the symmetry that the old ones had.
   bool refill(const Csr &matrix, const Ordering &rows);
@@ -43,7 +43,7 @@ private:
   BlockMatrix          blocks_;
   UpperRows            upper_;
   AlignedArray<Scalar> diagonal_;
-  AlignedArray<Scalar> mirrored_; // for each stream, what the lower half adds to rows that are still to come
+  WorkVector           mirrored_; // for each stream, what the lower half adds to rows that are still to come
   Index                rows_      = 0;
   Real                 asymmetry_ = 0;
 };

@@ -67,8 +67,8 @@ PetscErrorCode HostMatrix::load(bool *loaded)
 
 void HostMatrix::copy(const Rows &rows)
 {
-  local_.build(rows.local, ordering(), host().cacheBytes, plan_);
-  ghosts_.build(rows.halo, ordering(), halo_.ghostOrder(), plan_.depth);
+  local_.build(executor_, rows.local, ordering(), host().cacheBytes, plan_);
+  ghosts_.build(executor_, rows.halo, ordering(), halo_.ghostOrder(), plan_.depth);
   granule_ = std::lcm<Index>(local_.granule(), plan_.blockSize);
   planWavefront(rows.local, ordering());
 }
@@ -100,7 +100,7 @@ void HostMatrix::planWavefront(const Csr &local, const Ordering &order)
   if (depth_ > 1) tasks_ = makeSchedule(local_, {depth_, granule_, rowBytes, host().cacheBytes}, &lag);
   if (!alone && lag * rowBytes * depth_ > kCacheSlack * host().cacheBytes) depth_ = 1;
   if (depth_ > 1) takeEarly(layers_.within(depth_));
-  layers_.copy(local, order, depth_ - 1);
+  layers_.copy(executor_, local, order, depth_ - 1);
 }
 
 // The boundary's stages need stage 0 on that many of the layers' rows. It is taken on whole runs, and on all if they are many.
@@ -152,7 +152,7 @@ PetscErrorCode HostMatrix::stream(const FusedSpmv &product, const HostDiagonal *
       if (!arrived) continue;
       ghosts_.formShare(kernels(), halo_.ghosts(), 0);
     }
-    ghosts_.addShare(finished, end, product, scaling, 0);
+    ghosts_.addShare(kernels(), finished, end, product, scaling, 0);
     visitRuns(std::exchange(finished, end), end, after);
   } while (end < rows);
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -173,14 +173,14 @@ PetscErrorCode HostMatrix::sweep(const Series &series, int done, int count)
     layers_.multiply(kernels(), count - 1 - j, stages[j], scaling(j));
     PetscCall(halo_.end());
     ghosts_.formShare(kernels(), halo_.ghosts(), j);
-    if (j + 1 < count) ghosts_.addShare(0, local_.rows(), stages[j], scaling(j), j);
+    if (j + 1 < count) ghosts_.addShare(kernels(), 0, local_.rows(), stages[j], scaling(j), j);
   }
   for (const Task &task : tasks_) {
     const int j = task.stage - 1;
     if (j < 0 && opens) visitRuns(task.begin, task.end, series.first);
     if (j < 0 || j >= count) continue;
     local_.multiply(kernels(), task.begin, task.end, stages[j], scaling(j), j, task.stage < count);
-    ghosts_.addShare(task.begin, task.end, stages[j], scaling(j), j);
+    ghosts_.addShare(kernels(), task.begin, task.end, stages[j], scaling(j), j);
     if (closes && task.stage == count) visitRuns(task.begin, task.end, series.last);
   }
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -191,7 +191,7 @@ PetscErrorCode HostMatrix::multiply(const FusedSpmv &product, const RowVisitor &
   PetscFunctionBegin;
   PetscCall(stream(product, nullptr, after, begun));
   PetscCall(halo_.flush());
-  PetscCall(PetscLogFlops(2.0 * static_cast<PetscLogDouble>(entries_)));
+  PetscCall(executor_.logFlops(2 * entries_));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -202,7 +202,7 @@ PetscErrorCode HostMatrix::subtractOutside(const Scalar *in, Scalar *sum, const 
   meanwhile();
   PetscCall(halo_.end());
   ghosts_.formShare(kernels(), halo_.ghosts(), 0);
-  ghosts_.addShare(0, local_.rows(), {in, nullptr, sum, -1}, nullptr, 0);
+  ghosts_.addShare(kernels(), 0, local_.rows(), {in, nullptr, sum, -1}, nullptr, 0);
   PetscCall(halo_.flush());
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -220,7 +220,7 @@ PetscErrorCode HostMatrix::run(const Series &series)
       PetscCall(stream(series.stages[j], j < series.scaled ? scalingOf(series) : nullptr, j + 1 == series.count ? series.last : nullptr));
   }
   PetscCall(halo_.flush());
-  PetscCall(PetscLogFlops(2.0 * static_cast<PetscLogDouble>(entries_) * series.count));
+  PetscCall(executor_.logFlops(2 * entries_ * series.count));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

@@ -10,7 +10,10 @@ namespace sstepcg {
 // A rank chooses for itself how it runs a series: the exchanges are the same.
 class HostMatrix final : public OnHost<ParallelMatrix> {
 public:
-  HostMatrix(HostExecutor &executor, const describe::Matrix &source, const SeriesPlan &plan) : OnHost(executor, source), plan_(plan) {}
+  HostMatrix(HostExecutor &executor, const describe::Matrix &source, const SeriesPlan &plan)
+      : OnHost(executor, source), halo_(executor), plan_(plan)
+  {
+  }
 
   // A load for one who has opened the rows already, to order them
   PetscErrorCode load(const Space &space, const Rows &rows, bool *loaded);

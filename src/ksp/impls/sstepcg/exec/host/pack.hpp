@@ -14,10 +14,6 @@
 #define SSTEPCG_JOIN_(a, b) a##b
 #define SSTEPCG_JOIN(a, b) SSTEPCG_JOIN_(a, b)
 
-// A loop of a fixed length, unrolled early enough for the arrays that it indexes to live in registers
-#define UNROLLED _Pragma("GCC unroll 16") for
-#define INLINED inline __attribute__((always_inline))
-
 namespace sstepcg {
 inline namespace SSTEPCG_SIMD {
 
@@ -40,7 +36,30 @@ using UnalignedPack = Scalar;
 template <class T>
 constexpr int kLanes = sizeof(T) == sizeof(Scalar) ? 1 : kRegisterBytes / sizeof(Scalar);
 
-constexpr int kSlicePacks = kSliceRows / kLanes<Pack>;
+template <int Breadth>
+using Row = typename RowOf<Breadth, kRegisterBytes>::Type;
+
+// The registers of a kernel on slices run along the rows of one vector, or across those of interleaved ones. Either way a *unit* is what
+// one operation takes of the vectors, and its *factors* are the entries of a matrix or a diagonal for those rows.
+template <class Unit>
+struct UnitTraits {
+  static constexpr Index kRows = kLanes<Unit>;
+  using Row                    = Scalar;
+  using Factors                = Unit;
+};
+template <class T, int N>
+struct UnitTraits<Several<T, N>> {
+  static constexpr Index kRows = 1;
+  using Row                    = Several<T, N>;
+  using Factors                = Scalar;
+};
+
+template <class R>
+using UnitOf = std::conditional_t<std::is_same_v<R, Scalar>, Pack, R>;
+template <class Unit>
+constexpr Index kUnitRows = UnitTraits<Unit>::kRows;
+template <class Unit>
+constexpr int kSliceUnits = kSliceRows / kUnitRows<Unit>;
 
 // GCC would convert half a register at a time.
 template <class Doubles, class Floats>
@@ -88,6 +107,26 @@ INLINED void store(Scalar *to, const T &value)
   else *reinterpret_cast<UnalignedPack *>(to) = value;
 }
 
+template <class Unit, class R>
+INLINED Unit loadUnit(const R *from)
+{
+  if constexpr (std::is_same_v<Unit, R>) return *from;
+  else return load<Unit>(from);
+}
+
+template <class Unit, class R>
+INLINED void storeUnit(R *to, const Unit &value)
+{
+  if constexpr (std::is_same_v<Unit, R>) *to = value;
+  else store(to, value);
+}
+
+template <class Unit, class Value>
+INLINED auto loadFactors(const Value *from)
+{
+  return load<typename UnitTraits<Unit>::Factors>(from);
+}
+
 // A load for several uses. Left alone, the compiler repeats it in each, and the loads take longer than the arithmetic.
 template <class T>
 INLINED T loadOnce(const Scalar *from)
@@ -119,6 +158,35 @@ INLINED Quad loadQuad(const float *from)
 {
   typedef float Floats __attribute__((vector_size(4 * sizeof(float)), aligned(sizeof(float))));
   return widened<Quad>(*reinterpret_cast<const Floats *>(from));
+}
+
+// Up to four rows of the vectors, and as many entries of a matrix to multiply them by. Those of one vector share a register.
+template <class R, int N>
+using Few = std::conditional_t<std::is_same_v<R, Scalar>, Quad, Several<R, N>>;
+
+template <class Value>
+struct FewFactors {
+  const Value *values;
+
+  template <class R, int N>
+  INLINED Several<R, N> operator*(const Several<R, N> &rows) const
+  {
+    return Several<R, N>::made([&](int k) __attribute__((always_inline)) { return Scalar{values[k]} * rows[k]; });
+  }
+};
+
+template <class R, class Value>
+INLINED auto loadFewFactors(const Value *from)
+{
+  if constexpr (std::is_same_v<R, Scalar>) return loadQuad(from);
+  else return FewFactors<Value>{from};
+}
+
+template <int N, class R>
+INLINED Few<R, N> repeated(const R &row)
+{
+  if constexpr (std::is_same_v<R, Scalar>) return Quad{row, row, row, row};
+  else return Several<R, N>::made([&](int) __attribute__((always_inline)) { return row; });
 }
 #endif
 

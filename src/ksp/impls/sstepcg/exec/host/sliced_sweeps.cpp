@@ -34,10 +34,10 @@ public:
     PetscFunctionBegin;
     takeIn(b, b_);
     if (guess) takeIn(guess, x_);
-    else std::fill_n(x_.data(), length_, Scalar(0));
+    else executor_.clear(length_, x_.data());
     for (int sweep = 0; sweep < down_.sweeps; ++sweep)
       for (int colour = 0; colour < colours_; ++colour) PetscCall(relax(groups_[colour], !guess && !sweep));
-    gatherEntries(own_, x_.data(), x);
+    gatherEntries(own_, x_.data(), x, breadth());
     if (r) PetscCall(wholeResidual(r, after));
     PetscFunctionReturn(PETSC_SUCCESS);
   }
@@ -49,7 +49,7 @@ public:
     takeIn(guess, x_);
     for (int sweep = 0; sweep < up_.sweeps; ++sweep)
       for (int colour = colours_ - 1; colour >= 0; --colour) PetscCall(relax(groups_[colour], false));
-    gatherEntries(own_, x_.data(), x);
+    gatherEntries(own_, x_.data(), x, breadth());
     PetscCall(then.run());
     PetscFunctionReturn(PETSC_SUCCESS);
   }
@@ -65,11 +65,15 @@ private:
     TriangularPair sweeps;
   };
 
-  void takeIn(const Scalar *from, const AlignedArray<Scalar> &to) const
+  void takeIn(const Scalar *from, const WorkVector &to) const
   {
-    for (Index row = 0; row < space_.rows; ++row) to[own_[row]] = from[row];
+    withBreadth(breadth(), [&](auto zero) {
+      auto *const rows = asRows<decltype(zero)>(to.data());
+      for (Index row = 0; row < space_.rows; ++row) rows[own_[row]] = asRows<decltype(zero)>(from)[row];
+    });
   }
 
+  Scalar *at(const Group &group, const WorkVector &vector) const { return executor_.rowOf(vector.data(), group.first); }
   Scalar *at(const Group &group, const AlignedArray<Scalar> &vector) const
   {
     return vector.bytes() ? vector.data() + group.first : nullptr;
@@ -85,7 +89,11 @@ private:
   // Ends an exchange, and takes G x from t on those rows, times the factors unless they are null
   PetscErrorCode subtractGhosts(Index begin, Index end, const Scalar *factors)
   {
-    return visitGhostShares(begin, end, [&](Index k, Scalar share) { t_[k] -= (factors ? factors[k] : Scalar(1)) * share; });
+    return withBreadth(breadth(), [&](auto zero) {
+      using Row    = decltype(zero);
+      Row *const t = asRows<Row>(t_.data());
+      return visitGhostShares<Row>(begin, end, [&](Index k, const Row &share) { t[k] -= (factors ? factors[k] : Scalar(1)) * share; });
+    });
   }
 
   // Each colour's h is that of its latest sweep; and so is q, of the colour that was relaxed last.
@@ -96,15 +104,15 @@ private:
     for (const Group &group : groups_) {
       Scalar *const x = at(group, x_), *const t = at(group, t_), *const q = at(group, q_);
       if (&group != latest_) formQ(group);
-      if (&group == &groups_.back()) std::copy_n(q, group.count, t);
+      if (&group == &groups_.back()) executor_.copy(group.count, q, t);
       if (&group == &groups_.back()) break;
       group.sweeps.multiply(kernels(), false, {x, nullptr, t, 1, {{-1, at(group, h_)}}});
       if (excess_.bytes()) combine(group, {x, nullptr, t, 1, {{1, t}}, at(group, excess_)});
       combine(group, {t, nullptr, t, 1, {{1, q}}, at(group, divisors_)});
     }
     PetscCall(subtractGhosts(0, length_, nullptr));
-    gatherEntries(own_, t_.data(), r);
-    PetscCall(PetscLogFlops(flopsPerRow_ / 2 * static_cast<PetscLogDouble>(length_)));
+    gatherEntries(own_, t_.data(), r, breadth());
+    PetscCall(executor_.logFlops(entries_));
     if (after) after(0, length());
     PetscFunctionReturn(PETSC_SUCCESS);
   }
@@ -126,7 +134,7 @@ private:
     group.sweeps.forward(kernels(), t, x);
     combine(group, {x, nullptr, h, 1, {{1, zero ? nullptr : h}, {1, excess ? x : nullptr}}, excess});
     group.sweeps.backward(kernels(), h, x);
-    PetscCall(PetscLogFlops((zero ? 1 : 1.5) * flopsPerRow_ * static_cast<PetscLogDouble>(group.count)));
+    PetscCall(executor_.logFlops((zero ? 2 : 3) * entries_ * group.count / space_.rows));
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
@@ -207,7 +215,8 @@ private:
       groups_[c].other.build(c < left ? others[c].view() : local, std::move(c < left ? orders[c].original : members[c]), {}, columns_);
     ghosts_.copy(halo, reading);
     for (const std::int32_t row : reading) boundary_.push_back(columns_.position[row]);
-    for (auto *vector : {&b_, &x_, &t_, &q_, &h_, &divisors_, &inverse_}) vector->allocateZeros(length_);
+    for (WorkVector *vector : {&b_, &x_, &t_, &q_, &h_}) executor_.allocate(*vector, length_);
+    for (auto *vector : {&divisors_, &inverse_}) vector->allocateZeros(length_);
     if (down_.divisors) excess_.allocateZeros(length_);
     for (Index row = 0; row < local.rows; ++row) {
       const Index k = columns_.position[row];
@@ -216,17 +225,18 @@ private:
       inverse_[k]  = Real(1) / divisors_[k];
       if (down_.divisors) excess_[k] = Real(1) - local.value[local.start[row]] * inverse_[k];
     }
-    flopsPerRow_ = 2.0 * static_cast<PetscLogDouble>(local.entries()) / std::max<PetscLogDouble>(1, local.rows);
+    entries_ = local.entries();
     return columns_;
   }
 
   std::vector<Group>        groups_;
-  Index                     length_ = 0;                                      // of the own vectors
-  Ordering                  columns_;                                         // in them, of the matrix's rows
-  std::vector<std::int32_t> own_;                                             // and of the space's
-  AlignedArray<Scalar>      b_, x_, t_, q_, h_, divisors_, inverse_, excess_; // the last is empty if E is 0
-  const Group              *latest_      = nullptr;                           // whose q is current
-  PetscLogDouble            flopsPerRow_ = 0;
+  Index                     length_ = 0; // of the own vectors
+  Ordering                  columns_;    // in them, of the matrix's rows
+  std::vector<std::int32_t> own_;        // and of the space's
+  WorkVector                b_, x_, t_, q_, h_;
+  AlignedArray<Scalar>      divisors_, inverse_, excess_; // the last is empty if E is 0
+  const Group              *latest_  = nullptr;           // whose q is current
+  Index                     entries_ = 0;
 };
 
 } // namespace

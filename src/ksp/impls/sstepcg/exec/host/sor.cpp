@@ -100,9 +100,8 @@ private:
     Scalar *const t = pass.work[1];
 
     PetscFunctionBegin;
-    PetscCall(subtractOutside(guess, t, [&] { std::copy_n(pass.b, length(), t); }));
-    PetscCall(ordering().write(guess, space_.out));
-    PetscCall(throughPetsc(t, pass.x, source_.sweepLocally));
+    PetscCall(subtractOutside(guess, t, [&] { executor_.copy(length(), pass.b, t); }));
+    PetscCall(throughPetsc(t, pass.x, source_.sweepLocally, guess));
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
@@ -136,14 +135,16 @@ private:
     PetscCall(Sweeps::load(loaded));
     *loaded = *loaded && fitsInMemory([this] {
       const bool serves = admitsTrick() && direct();
-      for (auto *vector : {&divisors_, &first_, &later_}) vector->allocateZeros(serves ? length() : 0);
+      divisors_.allocateZeros(serves ? length() : 0);
+      for (WorkVector *vector : {&first_, &later_}) executor_.allocate(*vector, serves ? length() : 0);
       for (Index row = 0; serves && row < space_.rows; ++row) divisors_[row] = (2 - omega_) / direct()->diagonal()[row];
     });
     PetscFunctionReturn(PETSC_SUCCESS);
   }
 
   Real                 omega_ = 1;
-  AlignedArray<Scalar> divisors_, first_, later_; // F, and y of w and of the later sums; empty without the trick
+  AlignedArray<Scalar> divisors_;      // F; this and the next are empty without the trick
+  WorkVector           first_, later_; // y of w, and of the later sums
 };
 
 } // namespace

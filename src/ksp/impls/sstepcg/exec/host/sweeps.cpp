@@ -69,7 +69,7 @@ bool Sweeps::layOut()
   if (!inBlocks && (suits_ || !order_.natural() || SlicedMatrix::mostlyDiagonal(factors.upper.entries)) && layOutIn(order_)) return true;
   order_  = inBlocks ? Ordering() : orderOf(open_->rows.local);
   detour_ = composed(ordering(), composed(open_->numbering, order_, false), true);
-  for (auto *vector : {&in_, &out_}) vector->allocateZeros(detour_.natural() ? 0 : length());
+  for (auto *vector : {&in_, &out_}) executor_.allocate(*vector, detour_.natural() ? 0 : length());
   return inBlocks || layOutIn(order_);
 }
 
@@ -99,12 +99,12 @@ PetscErrorCode Sweeps::apply(const Scalar *in, Scalar *out, const Continuation &
   PetscCall(logged([&] {
     joined = matrix && pair_.solveAndMultiply(kernels(), matrix->local(), in, out, then.product.image);
     if (joined) return;
-    if (!laidOut_) std::fill_n(out, length(), Scalar(0));
+    if (!laidOut_) executor_.clear(length(), out);
     else if (detour_.natural()) pair_.solve(kernels(), in, out);
     else {
-      gatherEntries(detour_.original, in, in_.data());
+      gatherEntries(detour_.original, in, in_.data(), breadth());
       pair_.solve(kernels(), in_.data(), out_.data());
-      gatherEntries(detour_.position, out_.data(), out);
+      gatherEntries(detour_.position, out_.data(), out, breadth());
     }
   }));
   PetscCall(joined ? matrix->multiply(then.product, then.after, true) : then.run());

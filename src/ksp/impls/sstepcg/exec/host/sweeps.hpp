@@ -36,7 +36,7 @@ protected:
     PetscFunctionBegin;
     PetscCall(PetscLogEventBegin(events.sweeps, 0, 0, 0, 0));
     body();
-    PetscCall(PetscLogFlops(2.0 * static_cast<PetscLogDouble>(entries_)));
+    PetscCall(executor_.logFlops(2 * entries_));
     PetscCall(PetscLogEventEnd(events.sweeps, 0, 0, 0, 0));
     PetscFunctionReturn(PETSC_SUCCESS);
   }
@@ -53,7 +53,7 @@ private:
   TriangularPair               pair_;
   Ordering                     order_;    // of the factors' rows in the sweeps
   Ordering                     detour_;   // of the space's rows in the sweeps, if they cannot keep its order
-  AlignedArray<Scalar>         in_, out_; // in that order
+  WorkVector                   in_, out_; // in that order
   Index                        entries_ = 0;
   bool                         byRows_  = false;                 // the open factors are symmetric, and suit that format
   bool                         laidOut_ = false, suits_ = false; // the space has the order that reorder() gave

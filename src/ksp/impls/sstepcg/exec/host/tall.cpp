@@ -3,13 +3,6 @@
 #include <limits>
 
 namespace sstepcg {
-namespace {
-
-constexpr Index kRunRows = 256; // that a byte tells apart
-// The entries that share a cache line of values, and how many ahead they are fetched
-constexpr Index kLine = 8, kAhead = 256;
-
-} // namespace
 
 // A slice's rows take turns, so that a sum need not wait for the one before it.
 void TallMatrix::List::build(const Csr &matrix, const Ordering &rows, const Ordering &columnOrder)
@@ -43,30 +36,6 @@ void TallMatrix::List::build(const Csr &matrix, const Ordering &rows, const Orde
   values[next] = 0;
 }
 
-template <class T, class Visit>
-void TallMatrix::List::forEach(Index begin, Index end, T *vector, const Visit &visit) const
-{
-  const std::uint8_t *const  rows  = row.data();
-  const std::uint32_t *const where = column.data();
-  const auto                 run   = [&](const auto *value) {
-    while (begin < end && !start.empty()) {
-      const Index base = begin - begin % kRunRows, stop = std::min(end, base + kRunRows), last = start[stop / kSliceRows];
-      T *const    own = vector + base;
-      Index       k   = start[begin / kSliceRows];
-      for (; k + kLine <= last; k += kLine) {
-        __builtin_prefetch(value + k + kAhead);
-        __builtin_prefetch(where + k + kAhead);
-#pragma GCC unroll 8
-        for (Index j = k; j < k + kLine; ++j) visit(own[rows[j]], where[j], value[j]);
-      }
-      for (; k < last; ++k) visit(own[rows[k]], where[k], value[k]);
-      begin = stop;
-    }
-  };
-  if (values.data()) run(values.data());
-  else run(values.view().floats);
-}
-
 // hypre's new values come with a new hierarchy, so its matrices are loaded once.
 PetscErrorCode TallMatrix::load(const describe::Matrix &source, const Ordering &rowOrder, const Ordering &columnOrder, bool single,
                                 bool *loaded)
@@ -95,7 +64,7 @@ void TallMatrix::copy(const Rows &rows, const Ordering &rowOrder, const Ordering
   blocks_ = {};
   if (size > 1 && blocks_.layOut(local, size, false, rowOrder, columnOrder)) {
     blocks_.fill(local, rowOrder);
-    sums_.allocate(Index{local.columns} / size * kBlockLanes);
+    executor_.allocate(sums_, Index{local.columns} / size * kBlockLanes);
   }
   local_.build(blocks_.size() ? Csr{0, local.columns} : local, rowOrder, columnOrder);
   outside_.build(rows.halo, rowOrder, halo_.ghostOrder());
@@ -107,29 +76,33 @@ PetscErrorCode TallMatrix::startProduct(const Scalar *in)
   PetscCall(halo_.begin(in));
   PetscCall(halo_.end());
   PetscCall(halo_.flush());
-  PetscCall(PetscLogFlops(2.0 * static_cast<PetscLogDouble>(entries())));
+  PetscCall(executor_.logFlops(2 * entries()));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-void TallMatrix::addProduct(const SparseKernels &kernels, Index begin, Index end, const Scalar *in, Scalar *sum) const
+void TallMatrix::addProduct(Index begin, Index end, const Scalar *in, Scalar *sum) const
 {
-  if (blocks_.size()) kernels.addBlocks(begin, end, blocks_.view(), in, sum);
-  for (const auto &[list, vector] : {std::pair(&local_, in), std::pair(&outside_, halo_.ghosts())})
-    list->forEach(begin, end, sum, [from = vector](Scalar &entry, Index column, Scalar value) { entry += value * from[column]; });
+  const SparseKernels &kernels = executor_.kernels();
+
+  if (blocks_.size()) kernels.blocks.add(begin, end, blocks_.view(), in, sum);
+  kernels.addList(begin, end, local_.view(), in, sum);
+  kernels.addList(begin, end, outside_.view(), halo_.ghosts(), sum);
 }
 
 void TallMatrix::startTransposed(Scalar *out)
 {
-  std::fill_n(out, local_.columns, Scalar(0));
-  std::fill_n(sums_.data(), sums_.bytes() / sizeof(Scalar), Scalar(0));
-  std::fill_n(halo_.ghosts(), outside_.columns, Scalar(0));
+  executor_.clear(local_.columns, out);
+  executor_.clear(static_cast<Index>(sums_.bytes() / sizeof(Scalar)), sums_.data());
+  executor_.clear(outside_.columns, halo_.ghosts());
 }
 
-void TallMatrix::addTransposed(const SparseKernels &kernels, Index begin, Index end, const Scalar *in, Scalar *out)
+void TallMatrix::addTransposed(Index begin, Index end, const Scalar *in, Scalar *out)
 {
-  if (blocks_.size()) kernels.addBlocksTransposed(begin, end, blocks_.view(), in, sums_.data());
-  for (const auto &[list, vector] : {std::pair(&local_, out), std::pair(&outside_, halo_.ghosts())})
-    list->forEach(begin, end, in, [sum = vector](Scalar entry, Index column, Scalar value) { sum[column] += value * entry; });
+  const SparseKernels &kernels = executor_.kernels();
+
+  if (blocks_.size()) kernels.blocks.addTransposed(begin, end, blocks_.view(), in, sums_.data());
+  kernels.addListTransposed(begin, end, local_.view(), in, out);
+  kernels.addListTransposed(begin, end, outside_.view(), in, halo_.ghosts());
 }
 
 PetscErrorCode TallMatrix::endTransposed(Scalar *out)
@@ -137,9 +110,9 @@ PetscErrorCode TallMatrix::endTransposed(Scalar *out)
   PetscFunctionBegin;
   PetscCall(halo_.addToOwners(out, [&] {
     for (Index node = 0, size = blocks_.size(); size && node * size < local_.columns; ++node)
-      std::copy_n(&sums_[node * kBlockLanes], size, out + node * size);
+      std::copy_n(executor_.rowOf(sums_.data(), node * kBlockLanes), size * executor_.breadth(), executor_.rowOf(out, node * size));
   }));
-  PetscCall(PetscLogFlops(2.0 * static_cast<PetscLogDouble>(entries())));
+  PetscCall(executor_.logFlops(2 * entries()));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -155,12 +128,12 @@ PetscErrorCode HostTransfer::load(bool *loaded)
 RowVisitor HostTransfer::beginRestriction(const Scalar *fine, Scalar *coarse)
 {
   restriction_->startTransposed(coarse);
-  return [this, fine, coarse](Index begin, Index end) { restriction_->addTransposed(kernels(), begin, end, fine, coarse); };
+  return [this, fine, coarse](Index begin, Index end) { restriction_->addTransposed(begin, end, fine, coarse); };
 }
 
 PetscErrorCode HostTransfer::interpolate(const Scalar *coarse, Scalar *fine, RowVisitor *visit)
 {
-  *visit = [this, fine, coarse](Index begin, Index end) { interpolation_.addProduct(kernels(), begin, end, coarse, fine); };
+  *visit = [this, fine, coarse](Index begin, Index end) { interpolation_.addProduct(begin, end, coarse, fine); };
   return interpolation_.startProduct(coarse);
 }
 

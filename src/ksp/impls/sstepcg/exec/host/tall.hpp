@@ -11,16 +11,18 @@ namespace sstepcg {
 // The long vectors have an entry for each row. Ranges of rows are whole slices, and may part a block. All else is collective.
 class TallMatrix {
 public:
+  explicit TallMatrix(HostExecutor &executor) : executor_(executor), halo_(executor) {}
+
   // Copies the matrix, or its new values. A rank that lacks the memory clears `loaded`.
   PetscErrorCode load(const describe::Matrix &source, const Ordering &rowOrder, const Ordering &columnOrder, bool single, bool *loaded);
 
   // sum += A in: first the one, and then the other on any rows
   PetscErrorCode startProduct(const Scalar *in);
-  void           addProduct(const SparseKernels &kernels, Index begin, Index end, const Scalar *in, Scalar *sum) const;
+  void           addProduct(Index begin, Index end, const Scalar *in, Scalar *sum) const;
 
   // out = the transpose times `in`, in three steps, of which the second must meet each row once
   void           startTransposed(Scalar *out);
-  void           addTransposed(const SparseKernels &kernels, Index begin, Index end, const Scalar *in, Scalar *out);
+  void           addTransposed(Index begin, Index end, const Scalar *in, Scalar *out);
   PetscErrorCode endTransposed(Scalar *out);
 
   Index       entries() const { return local_.count() + blocks_.entries() + outside_.count(); }
@@ -36,27 +38,27 @@ private:
 
     void build(const Csr &matrix, const Ordering &rows, const Ordering &columnOrder);
 
-    // Calls visit(the entry of `vector` for the row, column, value)
-    template <class T, class Visit>
-    void forEach(Index begin, Index end, T *vector, const Visit &visit) const;
-
+    ListView    view() const { return {start.empty() ? nullptr : start.data(), row.data(), column.data(), values.view()}; }
     Index       count() const { return start.empty() ? 0 : start.back(); }
     std::size_t bytes() const { return start.size() * sizeof(PetscInt) + row.bytes() + column.bytes() + values.bytes(); }
   };
 
   void copy(const Rows &rows, const Ordering &rowOrder, const Ordering &columnOrder);
 
-  bool                 built_ = false;
-  List                 local_, outside_;
-  HostHalo             halo_;
-  BlockMatrix          blocks_; // in the place of local_
-  AlignedArray<Scalar> sums_;   // of its transposed product
+  HostExecutor &executor_;
+  bool          built_ = false;
+  List          local_, outside_;
+  HostHalo      halo_;
+  BlockMatrix   blocks_; // in the place of local_
+  WorkVector    sums_;   // of its transposed product
 };
 
 // A transfer by copies of P, and of the transpose of R if that is another matrix
 class HostTransfer final : public OnHost<Transfer> {
 public:
-  using OnHost::OnHost;
+  HostTransfer(HostExecutor &executor, const describe::Level &level) : OnHost(executor, level), interpolation_(executor), other_(executor)
+  {
+  }
 
   std::size_t    bytes() const override { return interpolation_.bytes() + other_.bytes(); }
   RowVisitor     beginRestriction(const Scalar *fine, Scalar *coarse) override;

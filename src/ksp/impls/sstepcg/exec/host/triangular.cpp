@@ -149,7 +149,7 @@ void TriangularPair::fill(const Factors &factors, const Ordering &ordering, bool
 void TriangularPair::forward(const SparseKernels &kernels, const Scalar *in, Scalar *out) const
 {
   if (inRows()) {
-    if (in != out) std::copy_n(in, rows_, out);
+    if (in != out) std::copy_n(in, rows_ * kernels.breadth, out);
     kernels.rows.scatter(byRows_.view(), 1, out, out);
   } else if (blockSize()) blocks_[0].solve(kernels, nullptr, in, out);
   else kernels.forward(rows_, lower_.view(), in, out);
@@ -188,8 +188,11 @@ void TriangularPair::multiply(const SparseKernels &kernels, bool upper, const Fu
   }
   if (upper) kernels.multiplyDescending(rows_, upper_.far.view(), product);
   else kernels.multiply(0, rows_, lower_.far.view(), product);
-  for (const Entry &entry : (upper ? upper_ : lower_).coupled)
-    product.next[entry.row] += product.scale * entry.value * product.input[entry.column];
+  withBreadth(kernels.breadth, [&](auto zero) {
+    using Row = decltype(zero);
+    for (const Entry &entry : (upper ? upper_ : lower_).coupled)
+      asRows<Row>(product.next)[entry.row] += product.scale * entry.value * asRows<Row>(product.input)[entry.column];
+  });
 }
 
 } // namespace sstepcg

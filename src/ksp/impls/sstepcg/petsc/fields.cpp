@@ -1,0 +1,86 @@
+#include "fields.hpp"
+
+#include <petsc/private/pcimpl.h>
+
+namespace sstepcg {
+namespace {
+
+// Before 3.19 there is no KSPMatSolveTranspose(), and the flag is left over from an earlier solve.
+bool isTransposed(KSP ksp)
+{
+#if PETSC_VERSION_GE(3, 26, 0)
+  return ksp->transpose.solve_requested;
+#else
+  if (PETSC_VERSION_LT(3, 19, 0)) ksp->transpose_solve = PETSC_FALSE;
+  return ksp->transpose_solve;
+#endif
+}
+
+} // namespace
+
+void SolveFields::swapWith(KSP ksp)
+{
+  const SolveFields given = std::exchange(*this, of(ksp));
+
+  ksp->vec_rhs    = given.b;
+  ksp->vec_sol    = given.x;
+  ksp->guess_zero = given.guessZero;
+  ksp->its        = given.its;
+  ksp->rnorm      = given.rnorm;
+  ksp->rnorm0     = given.rnorm0;
+  ksp->ttol       = given.ttol;
+  ksp->reason     = given.reason;
+}
+
+PetscErrorCode needsKSPSolve(KSP ksp, bool *answer)
+{
+  const PC       pc = ksp->pc;
+  PCFailedReason failure;
+
+  PetscFunctionBegin;
+  PetscCall(getLocalFailure(pc, &failure));
+  const bool ownTest = ksp->converged != KSPConvergedDefault && ksp->converged != KSPConvergedSkip;
+  const bool watched = ksp->numbermonitors || ksp->numberreasonviews || ksp->res_hist || ksp->err_hist || ksp->calc_sings || ksp->viewPre ||
+                       ksp->viewRate || ksp->viewMatExp || ksp->viewEVExp || ksp->viewPOpExp;
+  const bool framed  = ksp->guess || ksp->guess_knoll || ksp->presolve || ksp->postsolve || pc->ops->presolve || pc->ops->postsolve;
+
+  *answer = isTransposed(ksp) || ownTest || watched || framed || failure != PC_NOERROR;
+#if PETSC_VERSION_LT(3, 24, 0)
+  *answer = *answer || pc->presolve;
+#endif
+#if PETSC_VERSION_LT(3, 26, 0)
+  *answer = *answer || ksp->dscale;
+#else
+  *answer = *answer || ksp->presolve_ew || ksp->postsolve_ew;
+#endif
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode solveColumns(KSP ksp, Mat B, Mat X, PetscInt first, PetscInt end, const std::function<void(PetscInt)> &after)
+{
+  const bool transposed = isTransposed(ksp);
+  Vec        b, x;
+
+  PetscFunctionBegin;
+  for (PetscInt j = first; j < end; ++j) {
+    PetscCall(MatDenseGetColumnVecRead(B, j, &b));
+    PetscCall(MatDenseGetColumnVec(X, j, &x));
+    PetscCall(transposed ? KSPSolveTranspose(ksp, b, x) : KSPSolve(ksp, b, x));
+    PetscCall(MatDenseRestoreColumnVec(X, j, &x));
+    PetscCall(MatDenseRestoreColumnVecRead(B, j, &b));
+    if (after) after(j);
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode getLoadNullSpace(KSP ksp, MatNullSpace *space)
+{
+  Mat A, P;
+
+  PetscFunctionBegin;
+  PetscCall(PCGetOperators(ksp->pc, &A, &P));
+  PetscCall(MatGetTransposeNullSpace(PETSC_VERSION_GE(3, 23, 0) ? A : P, space));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+} // namespace sstepcg

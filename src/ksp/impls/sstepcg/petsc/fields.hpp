@@ -1,0 +1,53 @@
+// What KSPSolve() keeps in a KSP and does around a solve, for solves that do not come through it.
+#pragma once
+
+#include "private.hpp"
+
+#include <functional>
+
+namespace sstepcg {
+
+// The fields of a KSP that belong to one solve
+struct SolveFields {
+  Vec                b = nullptr, x = nullptr;
+  PetscBool          guessZero = PETSC_TRUE;
+  PetscInt           its       = 0;
+  PetscReal          rnorm = 0, rnorm0 = 0, ttol = 0;
+  KSPConvergedReason reason = KSP_CONVERGED_ITERATING;
+
+  static SolveFields of(KSP ksp)
+  {
+    return {ksp->vec_rhs, ksp->vec_sol, ksp->guess_zero, ksp->its, ksp->rnorm, ksp->rnorm0, ksp->ttol, ksp->reason};
+  }
+
+  // While one lives, the KSP has these fields in the place of its own.
+  class Lent {
+  public:
+    Lent(SolveFields &fields, KSP ksp) : fields_(fields), ksp_(ksp) { fields_.swapWith(ksp_); }
+    Lent(const Lent &)            = delete;
+    Lent &operator=(const Lent &) = delete;
+    ~Lent() { fields_.swapWith(ksp_); }
+
+  private:
+    SolveFields &fields_;
+    KSP          ksp_;
+  };
+
+private:
+  void swapWith(KSP ksp);
+};
+
+// Whether KSPMatSolve() heeds KSPSetErrorIfNotConverged() for a type that has a solve of its own
+constexpr bool kMatSolveRaisesErrors = PETSC_VERSION_GE(3, 20, 0);
+
+// Whether, on this rank, the solves of KSPMatSolve() need anything of KSPSolve() but a guess and the removal of a null space from b. It
+// comes before any of them.
+PetscErrorCode needsKSPSolve(KSP ksp, bool *answer);
+
+// KSPSolve() or KSPSolveTranspose() on each column, whichever the call of the type's own solve stands for. `after` follows each.
+PetscErrorCode solveColumns(KSP ksp, Mat B, Mat X, PetscInt first, PetscInt end, const std::function<void(PetscInt)> &after);
+
+// The null space that KSPSolve() removes from b, or null
+PetscErrorCode getLoadNullSpace(KSP ksp, MatNullSpace *space);
+
+} // namespace sstepcg
