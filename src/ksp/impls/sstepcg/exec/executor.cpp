@@ -17,7 +17,6 @@ void Executor::allocate(WorkVector &vector, Index rows, Scalar *borrowed)
   else allocate(store.alone, rows);
   if (room_ > 1) allocate(store.together, rows * room_);
   store.rows = rows;
-  seated_[1].clear();
 }
 
 void Executor::makeRoom(int breadth)
@@ -33,7 +32,8 @@ Executor::Seating::Seating(Executor &executor, const std::vector<const void *> &
 {
   const int count = static_cast<int>(owners.size()), breadth = 1 << bitsOf(count);
 
-  if (std::exchange(executor.seated_[count > 1], owners) != owners && !executor.onDevice())
+  const auto before = std::exchange(executor.seated_[count > 1], owners);
+  if (!before.empty() && before != owners && !executor.onDevice())
     executor.forEachStore(
         [&](WorkVector::Store &store) { executor.clear(store.rows * breadth, (count > 1 ? store.together : store.alone).data()); });
   executor.vectors_ = count;
@@ -42,7 +42,8 @@ Executor::Seating::Seating(Executor &executor, const std::vector<const void *> &
 
 void Executor::clearWork()
 {
-  for (auto &owners : seated_) owners.clear();
+  seated_[0].clear();
+  seated_[1] = {nullptr};
   if (!onDevice()) forEachStore([&](WorkVector::Store &store) { clear(store.rows, store.alone.data()); });
 }
 

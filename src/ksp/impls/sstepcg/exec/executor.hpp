@@ -187,7 +187,7 @@ private:
   }
 
   std::vector<std::weak_ptr<WorkVector::Store>> stores_;
-  std::vector<const void *>                     seated_[2]; // who last used the stores alone, and together
+  std::vector<const void *>                     seated_[2]; // who last used the stores alone, and together; none while they are clear
   int                                           room_ = 1, breadth_ = 1, vectors_ = 1, chosen_ = 0;
 };
 

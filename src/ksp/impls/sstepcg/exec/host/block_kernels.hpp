@@ -47,13 +47,17 @@ struct BlockSums {
       Few<R, N>   across = {};
       __builtin_prefetch(reinterpret_cast<const char *>(values) + ahead);
       if (sizeof(Value) * N * N > 64) __builtin_prefetch(reinterpret_cast<const char *>(values) + ahead + 64);
-      if (Across) __builtin_prefetch(sums + Index{matrix.column[first + kBlocksAhead]} * kBlockLanes, 1);
+      if (Across && kBreadthOf<R> == 1)
+        __builtin_prefetch(sums + Index{matrix.column[first + kBlocksAhead]} * sumsApart(N, kBreadthOf<R>), 1);
+      if (Across) fetchRows<N, 3>(sums + Index{matrix.column[first + kBlocksAhead]} * N);
+      if (Along) fetchRows<N, 3>(x + Index{matrix.column[first + kBlocksAhead]} * N);
       UNROLLED (Index r = 0; r < N; ++r) {
         const auto row = loadFewFactors<R>(values + r * N);
         if (Along) along[r] += row * loadBlock<N>(x + column * N);
         if (Across) across = r ? across + row * repeated<N>(own[r]) : row * repeated<N>(own[r]);
       }
-      if (Across) storeBlock<N>(sums + column * kBlockLanes, loadBlock<N>(sums + column * kBlockLanes) + across);
+      if (Across)
+        storeBlock<N>(sums + column * sumsApart(N, kBreadthOf<R>), loadBlock<N>(sums + column * sumsApart(N, kBreadthOf<R>)) + across);
     }
   }
 
@@ -89,8 +93,8 @@ void multiplyUpper(Index begin, Index end, const BlockView &given, const Scalar 
     UNROLLED (int r = 0; r < N; ++r) row.own[r] = x[node * N + r];
     row.template add<true, false>(matrix, matrix.start[node], matrix.start[node] + 1, x, sums);
     row.template add<true, true>(matrix, matrix.start[node] + 1, matrix.start[node + 1], x, sums);
-    UNROLLED (int r = 0; r < N; ++r) image[node * N + r] = row.total(r) + sums[node * kBlockLanes + r];
-    storeBlock<N>(sums + node * kBlockLanes, Few<R, N>{});
+    UNROLLED (int r = 0; r < N; ++r) image[node * N + r] = row.total(r) + sums[node * sumsApart(N, kBreadthOf<R>) + r];
+    storeBlock<N>(sums + node * sumsApart(N, kBreadthOf<R>), Few<R, N>{});
   });
 }
 

@@ -193,6 +193,16 @@ void combine(Index begin, Index end, const FusedSpmv &arguments)
   combineRows<R, 1>(combineRows<UnitOf<R>, kUnits>(begin, end, input, product), end, input, product);
 }
 
+// In a band, a slice reads its own rows and those a *reach* before and after them. Its first column shows the reach, or falls short of it.
+template <class R>
+INLINED void fetchBand(const R *own, Index back, Index &reach)
+{
+  constexpr Index kRowsAhead = 384;
+
+  reach = back > reach ? back : reach - 1;
+  for (const Index front : {-reach, Index{0}, reach}) fetchRows<kSliceRows>(own + front + kRowsAhead);
+}
+
 template <class R, class Value>
 INLINED void multiplyRows(Index begin, Index end, const Sliced<Value> &matrix, const FusedSpmv &arguments)
 {
@@ -201,7 +211,9 @@ INLINED void multiplyRows(Index begin, Index end, const Sliced<Value> &matrix, c
   constexpr Index kGroupRows = Index{kGroup} * kSliceRows;
   const FusedSpmv product    = arguments;
   const R *const  x          = asRows<R>(product.input);
+  Index           reach      = 0;
   for (Index row = begin; row < end;) {
+    fetchBand(x + row, row - matrix.slices[row / kSliceRows].base, reach);
     if (kGroup > 1 && row + kGroupRows <= end && sameDiagonals<kGroup>(matrix.slices + row / kSliceRows)) {
       Sums<U> sum[kGroup];
       UNROLLED (int k = 0; k < kGroup; ++k) clear(sum[k]);

@@ -54,6 +54,13 @@ struct SlicedView {
 
 // Rows of dense blocks, each of which is stored by its rows. A block's row is read as one register of this many lanes.
 constexpr int kBlockLanes = 4;
+
+// The rows from one block's sums to the next. Those of one vector are added as a whole register.
+constexpr Index sumsApart(Index size, Index breadth)
+{
+  return breadth > 1 ? size : kBlockLanes;
+}
+
 struct BlockView {
   int                 size;
   Index               nodes;
@@ -116,7 +123,7 @@ struct RowKernels {
                            Scalar *image);
 };
 
-// These take whole blocks of real scalars, and may read an entry beyond them. `sums` has kBlockLanes rows for each block of columns.
+// These take whole blocks of real scalars, and may read an entry beyond them. `sums` has sumsApart() rows for each block of columns.
 struct BlockKernels {
   // The first has the upper half of a symmetric matrix: it takes what earlier rows left in the sums, and leaves zeros.
   void (*multiplyUpper)(Index begin, Index end, const BlockView &matrix, const Scalar *x, Scalar *sums, Scalar *image);

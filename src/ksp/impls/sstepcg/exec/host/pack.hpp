@@ -195,5 +195,14 @@ INLINED void prefetch(const void *address, Index bytesAhead = 0)
   __builtin_prefetch(static_cast<const char *>(address) + bytesAhead, 0, 2);
 }
 
+// Interleaved rows overflow the caches that hold the band of one vector, and a kernel meets them in no order that the processor foresees.
+template <int Count, int Level = 2, class R>
+INLINED void fetchRows(const R *rows)
+{
+  if constexpr (!std::is_same_v<R, Scalar>)
+    UNROLLED (Index offset = 0; offset < Count * Index{sizeof(R)}; offset += 64)
+      __builtin_prefetch(reinterpret_cast<const char *>(rows) + offset, 0, Level);
+}
+
 } // namespace SSTEPCG_SIMD
 } // namespace sstepcg

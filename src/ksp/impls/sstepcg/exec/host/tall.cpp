@@ -110,7 +110,8 @@ PetscErrorCode TallMatrix::endTransposed(Scalar *out)
   PetscFunctionBegin;
   PetscCall(halo_.addToOwners(out, [&] {
     for (Index node = 0, size = blocks_.size(); size && node * size < local_.columns; ++node)
-      std::copy_n(executor_.rowOf(sums_.data(), node * kBlockLanes), size * executor_.breadth(), executor_.rowOf(out, node * size));
+      std::copy_n(executor_.rowOf(sums_.data(), node * sumsApart(size, executor_.breadth())), size * executor_.breadth(),
+                  executor_.rowOf(out, node * size));
   }));
   PetscCall(executor_.logFlops(2 * entries()));
   PetscFunctionReturn(PETSC_SUCCESS);
