@@ -5,7 +5,7 @@ target_sources(test-dense PRIVATE dense/network.cpp ${PROJECT_SOURCE_DIR}/src/be
 target_include_directories(test-dense PRIVATE ${PROJECT_SOURCE_DIR}/src/benchmarks)
 target_link_libraries(test-dense PRIVATE sstepcg_dense GTest::gtest_main)
 
-add_library(test-support OBJECT support/main.cpp support/clock.cpp support/fixture.cpp)
+add_library(test-support OBJECT support/main.cpp support/clock.cpp support/columns.cpp support/fixture.cpp)
 target_include_directories(test-support PUBLIC support)
 target_compile_options(test-support PUBLIC -O0) # quick to build; the library does the work
 target_link_libraries(test-support PUBLIC harness GTest::gmock)
@@ -15,7 +15,7 @@ add_executable(
   backends/backends.cpp interface/options.cpp interface/reports.cpp operators/changes.cpp operators/forms.cpp operators/memory.cpp operators/nested.cpp
   solver/bits.cpp solver/conjugacy.cpp solver/contract.cpp solver/counts.cpp solver/differential.cpp solver/gap.cpp solver/hard_cases.cpp solver/lessons.cpp solver/life_cycle.cpp
   solver/matrices.cpp solver/media.cpp solver/presumptions.cpp solver/series.cpp solver/steps.cpp support/allocations.cpp)
-target_sources(test-solver PRIVATE solver/fragile.cpp solver/lone.cpp solver/reductions.cpp)
+target_sources(test-solver PRIVATE solver/columns.cpp solver/fragile.cpp solver/lone.cpp solver/reductions.cpp)
 target_compile_definitions(test-solver PRIVATE SSTEPCG_SOURCE_DIR="${PROJECT_SOURCE_DIR}")
 target_link_libraries(test-solver PRIVATE test-support harness sstepcg_dense sstepcg_operators sstepcg_boomeramg sstepcg_baseline)
 
@@ -83,7 +83,7 @@ launch(dense 1 core $<TARGET_FILE:test-dense> --gtest_brief=1)
 launch(surroundings 1 core $<TARGET_FILE:test-surroundings> --gtest_brief=1)
 solver_test(solver-1 1 core -*Real*:${errors} -malloc_dump)
 solver_test(solver-2 2 core -*Real*:${errors} -malloc_dump)
-solver_test(solver-3 3 core Backends*:Fused*:Contract.*/sstepcg:HardCase*/fused:Presumption.*/fused:Seeds*:UnlikeRanks.*:Equal/Bits.D*)
+solver_test(solver-3 3 core Backends*:Columns*:Fused*:Contract.*/sstepcg:HardCase*/fused:Presumption.*/fused:Seeds*:UnlikeRanks.*:Equal/Bits.D*)
 solver_test(solver-4 4 core Backends*:Fused*:Contract.*/fused:HardCase*/sstepcg:Changes*:Seeds*)
 solver_test(solver-5 5 core *NoRows*:*TinyKrylov*:Multigrid*)
 solver_test(solver-8 8 core Multigrid*:ManyRanks*)

@@ -1,5 +1,6 @@
 // The solver on CUDA vectors and matrices, against the host back end.
 #include "clock.hpp"
+#include "columns.hpp"
 #include "trace.hpp"
 
 #include <cuda_runtime_api.h>
@@ -65,6 +66,25 @@ TEST_P(Cuda, TakesTheHostsSteps)
                                                                : "cuda, with fused kernels"));
       if (form == kForms[0] && GetParam() != "none") continue; // whose solves may be too short for the native operators
       EXPECT_EQ(solver.count(KSP_SSTEPCG_COUNT_FUSED_BLOCKS) > 0, form == kForms[0] || form == kForms[1]);
+    }
+  }
+}
+
+TEST_P(Cuda, SolvesSeveralColumnsAsCGDoes)
+{
+  int turn = 0;
+  for (const std::string form : kForms) {
+    const std::string options = "-ksp_rtol 1e-4 -pc_type " + GetParam() + " -ksp_norm_type " + kNorms[turn % 3] + form;
+    SCOPED_TRACE(options);
+    const Solver cg(KSPCG, device.A, options), ours(KSPSSTEPCG, device.A, options);
+    OK(KSPSetPC(ours, cg.pc()));
+    for (const int count : {5 - turn++ % 2 * 2, 2}) {
+      const Vectors       loads = noises(device.A, count), guesses = noises(device.A, count == 2 ? count : 0);
+      const ColumnResults expected = solveColumns(cg, loads, guesses), results = solveColumns(ours, loads, guesses);
+      expectLike(device.A, loads, results, expected);
+      for (int j = 0; j < count; ++j) EXPECT_LT(distance(results.x[j], expected.x[j]), 1e-8);
+      EXPECT_TRUE(form != kForms[1] || ours.count(KSP_SSTEPCG_COUNT_FUSED_BLOCKS) >= count);
+      EXPECT_LT(ours.count(KSP_SSTEPCG_COUNT_REDUCTIONS), 12 + results.steps);
     }
   }
 }

@@ -353,6 +353,28 @@ struct Application {
   PetscReal rounding = 0;
 };
 
+// Several vectors at once get what each gets alone, at each breadth
+void expectSameTogether(LoadedOperators &loaded, const std::vector<Application> &applications, Mat A, unsigned seed)
+{
+  const OwnedVec z = constant(A, 0), product = constant(A, 0);
+
+  ASSERT_TRUE(loaded.forms.makeRoom(sstepcg::kMaxBreadth));
+  for (const std::size_t count : {5 + seed % 4, 2 + seed % 3}) {
+    std::vector<OwnedVec> results;
+    std::vector<Vec>      ins, zs, images;
+    for (std::size_t k = 0; k < count; ++k) {
+      ins.push_back(applications[k % applications.size()].in);
+      for (auto *list : {&zs, &images}) list->push_back(results.emplace_back(constant(A, 0)));
+    }
+    loaded.applyTogether(ins, zs, images);
+    for (const std::size_t k : {seed % (count - 1), count - 1}) {
+      loaded.apply(ins[k], z, product);
+      EXPECT_EQ(distance(zs[k], z), 0) << "vector " << k << " of " << count;
+      EXPECT_EQ(distance(images[k], product), 0) << "vector " << k << " of " << count;
+    }
+  }
+}
+
 // With `keepsZeros`, a result of PETSc's that is zero on the wall must be so exactly. Says whether there was anything to compare: PETSc's own result may be little but rounding.
 bool expectEqual(LoadedOperators &loaded, const Problem &problem, Mat A, Mat P, bool keepsZeros, unsigned seed)
 {
@@ -384,6 +406,8 @@ bool expectEqual(LoadedOperators &loaded, const Problem &problem, Mat A, Mat P, 
       return true;
     }
   }
+  loaded.forms.useKernels(*instructionSets()[seed % instructionSets().size()].second);
+  expectSameTogether(loaded, applications, A, seed);
   EXPECT_TRUE(loaded.passesComparison() || rank()) << "the comparison at run time refuses a native operator that is right";
   return true;
 }

@@ -76,7 +76,7 @@ std::string compareForms(const Solver &solver, const std::string &options, const
     const Continuation then{&forms.matrix(), {output.data(), product.data()}};
     OK(forms.ordering().read(in, input.data()));
     OK(selector.preconditionerInUse() ? forms.preconditioner().apply(input.data(), output.data(), then)
-                                      : forms.applyPetsc(input.data(), output.data()));
+                                      : forms.applyPetsc(system, input.data(), output.data()));
     if (!selector.preconditionerInUse()) OK(then.run());
     OK(forms.ordering().write(output.data(), out));
     const OwnedVec expected = image(system.A, out);

@@ -56,6 +56,28 @@ void LoadedOperators::apply(Vec in, Vec z, Vec image)
   OK(forms.ordering().write(product.data(), image));
 }
 
+void LoadedOperators::applyTogether(const std::vector<Vec> &ins, const std::vector<Vec> &zs, const std::vector<Vec> &images)
+{
+  std::vector<std::array<AlignedArray<Scalar>, 3>> arrays(ins.size());
+  std::vector<Request>                             requests;
+  std::vector<const void *>                        owners(ins.begin(), ins.end());
+  PetscInt                                         rows;
+  OK(VecGetLocalSize(ins[0], &rows));
+  for (std::size_t k = 0; k < ins.size(); ++k) {
+    for (auto &vector : arrays[k]) vector.allocateZeros(roundUpToSlices(rows));
+    OK(forms.ordering().read(ins[k], arrays[k][0].data()));
+    requests.push_back({ins[k], arrays[k][0].data(), arrays[k][1].data(), {arrays[k][1].data(), arrays[k][2].data()}});
+  }
+  {
+    const Executor::Seating seating(forms.executor(), owners);
+    OK(forms.serve(requests));
+  }
+  for (std::size_t k = 0; k < ins.size(); ++k) {
+    OK(forms.ordering().write(arrays[k][1].data(), zs[k]));
+    OK(forms.ordering().write(arrays[k][2].data(), images[k]));
+  }
+}
+
 bool LoadedOperators::says(const char *word) const
 {
   int any = forms.preconditioner().describe().find(word) != std::string::npos;

@@ -27,6 +27,9 @@ public:
   // z = inv(M) in, and image = A z
   void apply(Vec in, Vec z, Vec image);
 
+  // The same for several at once
+  void applyTogether(const std::vector<Vec> &ins, const std::vector<Vec> &zs, const std::vector<Vec> &images);
+
   // Whether the preconditioner's description has that word, on any rank: one that is made of parts describes only one of them
   bool says(const char *word) const;
 

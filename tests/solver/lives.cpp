@@ -1,10 +1,11 @@
 // Whole lives of a KSP, drawn at random, against cg: at the default options, and at sizes where the native operators switch themselves on.
 // SSTEPCG_LIVES=first,count chooses others.
-#include "fixture.hpp"
+#include "columns.hpp"
 
 #include <petsc/private/pcimpl.h>
 
 #include <numeric>
+#include <optional>
 #include <random>
 #include <sstream>
 
@@ -25,7 +26,7 @@ bool refusedAForm(KSP ksp)
 
 class Life {
 public:
-  explicit Life(unsigned seed) : random_(seed)
+  explicit Life(unsigned seed) : random_(seed), columnDice_(seed)
   {
     drawShape();
     A_       = assemble();
@@ -76,6 +77,42 @@ public:
     PetscReal most, least = 0;
     if (PetscDefined(USE_COMPLEX) && setUp_) OK(KSPComputeExtremeSingularValues(solvers_[0], &most, &least));
     if (least < 0) outcomes[0].reason = KSP_DIVERGED_INDEFINITE_PC;
+    return outcomes;
+  }
+
+  // Sometimes, between two solves: cg's and our outcome of KSPMatSolve(), with the steps of all columns and the worst residual
+  std::optional<std::array<Outcome, 2>> solveSeveral()
+  {
+    if (!setUp_ || columnDice_() % 4) return {};
+    const Options          on(options_);
+    const OwnedVec         scale = constant(A_, 0);
+    const bool             guess = columnDice_() % 2;
+    std::array<Outcome, 2> outcomes{};
+    Vectors                loads, guesses;
+
+    story += " columns";
+    OK(MatGetDiagonal(A_, scale));
+    OK(VecSqrtAbs(scale));
+    for (auto count = 2 + columnDice_() % 4; count; --count) {
+      OwnedVec solution = noise(A_, columnDice_() % 1000);
+      if (units_ > 1) OK(VecPointwiseDivide(solution, solution, scale));
+      if (columnDice_() % 3 == 0) clearFirstLine(solution);
+      loads.push_back(image(A_, solution));
+      OK(VecScale(solution, 1 - std::pow(10, -static_cast<int>(columnDice_() % 10))));
+      if (guess) guesses.push_back(std::move(solution));
+    }
+    const KSP           cg   = solvers_[0];
+    const ColumnResults ours = solveColumns(solvers_[1], loads, guesses);
+    outcomes                 = {Outcome{KSP_CONVERGED_RTOL, 0, 0}, {ours.reason, ours.allSteps, 0}};
+    OK(KSPSetInitialGuessNonzero(solvers_[0], guess ? PETSC_TRUE : PETSC_FALSE));
+    for (std::size_t j = 0; j < loads.size(); ++j) { // cg's own loop would hide a failure
+      const OwnedVec x = constant(A_, 0);
+      if (guess) OK(VecCopy(guesses[j], x));
+      OK(KSPSolve(solvers_[0], loads[j], x));
+      outcomes[0].reason = std::min(outcomes[0].reason, cg->reason);
+      outcomes[0].steps += cg->its;
+      for (const int k : {0, 1}) outcomes[k].residual = std::max(scaledResidual(loads[j], k ? ours.x[j] : x, scale), outcomes[k].residual);
+    }
     return outcomes;
   }
 
@@ -334,7 +371,7 @@ private:
     return worst;
   }
 
-  std::mt19937           random_;
+  std::mt19937           random_, columnDice_;
   PetscInt               side_ = 0, unknowns_ = 1, rows_ = 0;
   PetscReal              units_ = 1, penalty_ = 0;
   int                    patches_ = 0, boundary_ = 0;
@@ -374,26 +411,30 @@ TEST(Lives, EndAsCGsDo)
 
   for (unsigned seed = first; seed < first + count; ++seed) {
     if (chosen && !rank()) std::cout << "life " << seed << '\n' << std::flush;
-    Life life(seed);
-    bool used = false;
-    for (int solve = 0; solve < kSolves; ++solve) {
-      if (solve) life.change();
-      const auto [cg, ours] = life.solve();
+    Life       life(seed);
+    bool       used  = false;
+    const auto judge = [&](const std::array<Life::Outcome, 2> &outcomes) {
+      const auto [cg, ours] = outcomes;
       std::ostringstream text;
       text << "life " << seed << " after" << life.story << ": " << KSPConvergedReasons[ours.reason] << ", steps " << ours.steps << " / "
            << cg.steps << ", residual " << ours.residual << " / " << cg.residual << ", " << life.options();
       if (count == 1 && !rank()) std::cout << text.str() << '\n' << std::flush;
       used = used || life.usedForms();
-      if (cg.reason < 0) continue;
+      if (cg.reason < 0) return;
       ++solves;
       slow += ours.steps > 1.25 * cg.steps + 4;
       collapsed += life.collapsed();
       const bool refused = life.refused();
-      if (rank()) continue;
+      if (rank()) return;
       EXPECT_FALSE(refused) << "refused: " << text.str();
       // Near the limit on steps, rounding decides which of the two is within it.
       EXPECT_TRUE(ours.reason > 0 || (ours.reason == KSP_DIVERGED_ITS && cg.steps > 0.8 * ours.steps)) << "failed: " << text.str();
       EXPECT_TRUE(ours.reason < 0 || ours.residual <= 100 * std::max<PetscReal>(cg.residual, 1e-6)) << "false success: " << text.str();
+    };
+    for (int solve = 0; solve < kSolves; ++solve) {
+      if (solve) life.change();
+      judge(life.solve());
+      if (const auto outcomes = life.solveSeveral()) judge(*outcomes);
     }
     withForms += used;
   }

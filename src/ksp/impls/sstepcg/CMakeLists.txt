@@ -87,8 +87,8 @@ if(SSTEPCG_USES_CUDA)
   target_include_directories(sstepcg_device INTERFACE exec/device)
   target_compile_options(sstepcg_device PRIVATE $<$<AND:$<COMPILE_LANGUAGE:CUDA>,$<BOOL:${SSTEPCG_WERROR}>>:--Werror=all-warnings -Xptxas=--warn-on-spills,--warn-on-local-memory-usage>)
   target_link_libraries(sstepcg_device PUBLIC CUDA::cudart CUDA::cublas CUDA::cusparse)
-  add_library(sstepcg_device_operators OBJECT cache/device.cpp cache/device_verify.cpp exec/device/executor.cpp exec/device/matrix.cpp
-                                            exec/device/transfer.cpp)
+  add_library(sstepcg_device_operators OBJECT cache/device.cpp cache/device_verify.cpp exec/device/executor.cpp exec/device/halo.cpp
+                                            exec/device/matrix.cpp exec/device/transfer.cpp)
   target_compile_definitions(sstepcg_device_operators PUBLIC SSTEPCG_HAVE_CUDA)
   target_link_libraries(sstepcg_device_operators PUBLIC sstepcg_dense sstepcg_device)
   target_sources(sstepcg PRIVATE backends/cuda/common.cpp backends/cuda/cublas.cpp backends/cuda/fused.cpp $<TARGET_OBJECTS:sstepcg_device_operators>)

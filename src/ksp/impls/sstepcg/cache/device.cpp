@@ -76,7 +76,7 @@ PetscErrorCode DeviceOperators::loadPreconditioner(bool *fits)
   inner.single  = single;
   PetscCall(held_->root->load(inner, fits));
   if (hasInverse() && inverse() && !matrix_)
-    for (Vec vector : {in_, out_}) {
+    for (Vec vector : std::array<Vec, 2>{in_, out_}) {
       Scalar *values = nullptr;
       PetscCall(willWrite(vector, false, &values));
       executor_.clear(A_.rows, values);
@@ -121,7 +121,7 @@ PetscErrorCode DeviceOperators::inspect(Votes &votes)
   PetscCall(system_->traps.lend([&] { return PCSetUp(system_->ksp->pc); }));
   PetscCall(PetscLogEventBegin(events.fusedSetUp, system_->ksp, 0, 0, 0));
   PetscCall(inspectPreconditioner(votes));
-  executor_.beginLoading(mostBytes_ - static_cast<Real>(bytes()));
+  executor_.beginLoading(mostBytes_ - spared - static_cast<Real>(bytes()));
   if (current && matrix_ && !stale) PetscCall(static_cast<Loadable &>(*matrix_).load(space(), &fits));
   if (current && held_ && !unknownBecause_ && structure_ == heldStructure_ && (hasInverse() || !stale)) {
     held_->description = found_->description;
@@ -149,7 +149,7 @@ PetscErrorCode DeviceOperators::load(const Agreed<Votes> &, bool preconditioner,
   }
   if (cycle)
     for (OwnedVec &vector : ownVectors_) PetscCall(VecDuplicate(in_, vector.put()));
-  executor_.beginLoading(mostBytes_ - static_cast<Real>(bytes()));
+  executor_.beginLoading(mostBytes_ - spared - static_cast<Real>(bytes()));
   if (fresh && !cycle) PetscCall(loadPreconditioner(&fits));
   if (analysed_) {
     blockPatterns_ = blockPatternsOf(system_->A);
@@ -186,33 +186,79 @@ PetscErrorCode DeviceOperators::verify(const Agreed<Votes> &, bool preconditione
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode DeviceOperators::multiply(Vec in, Vec out, const device::Recurrence<Native> &step)
+PetscErrorCode DeviceOperators::describeProduct(Vec in, Vec out, const device::Recurrence<Native> &step, Request *request)
 {
   const auto scalars = [](const Native *array) { return reinterpret_cast<Scalar *>(const_cast<Native *>(array)); };
-  FusedSpmv  operation{nullptr,
-                       nullptr,
-                       scalars(step.next),
-                       step.scale,
-                       {{-step.shift, scalars(step.current)}, {-step.back, scalars(step.previous)}},
-                       scalars(step.inverse)};
 
   PetscFunctionBegin;
-  PetscCall(willRead(in, &operation.input));
-  PetscCall(willWrite(out, false, &operation.image));
-  PetscCall(matrix_->multiply(operation, {}));
-  PetscCall(executor_.flush());
+  request->product = {nullptr,
+                      nullptr,
+                      scalars(step.next),
+                      step.scale,
+                      {{-step.shift, scalars(step.current)}, {-step.back, scalars(step.previous)}},
+                      scalars(step.inverse)};
+
+  PetscCall(willRead(in, &request->product.input));
+  PetscCall(willWrite(out, false, &request->product.image));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode DeviceOperators::describeApplication(Vec in, Vec out, Request *request)
+{
+  PetscFunctionBegin;
+  PetscCall(willRead(in, &request->in));
+  PetscCall(willWrite(out, false, &request->out));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode DeviceOperators::multiply(Vec in, Vec out)
+{
+  Request request;
+
+  PetscFunctionBegin;
+  PetscCall(describeProduct(in, out, {}, &request));
+  PetscCall(serve({request}));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 PetscErrorCode DeviceOperators::precondition(Vec in, Vec out)
 {
-  const Scalar *input  = nullptr;
-  Scalar       *result = nullptr;
+  Request request;
 
   PetscFunctionBegin;
-  PetscCall(willRead(in, &input));
-  PetscCall(willWrite(out, false, &result));
-  PetscCall(held_->root->apply(input, result, {}));
+  PetscCall(describeApplication(in, out, &request));
+  PetscCall(serve({request}));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+bool DeviceOperators::makeRoom(int breadth)
+{
+  const bool  cycle = held_ && !hasInverse();
+  const Index size  = breadth > 1 ? A_.rows * breadth : 0;
+
+  executor_.allowance = Allowance(PETSC_MAX_REAL); // a batch has counted this against the cap
+  return fitsInMemory([&] {
+    executor_.makeRoom(breadth);
+    executor_.allocate(interleaved_[0], size);
+    executor_.allocate(interleaved_[1], cycle ? size : 0);
+  });
+}
+
+PetscErrorCode DeviceOperators::serve(const std::vector<Request> &requests)
+{
+  const Request           &first = requests[0];
+  device::Separate<Native> ins, outs;
+
+  PetscFunctionBegin;
+  if (requests.size() == 1) PetscCall(first.in ? held_->root->apply(first.in, first.out, {}) : matrix_->multiply(first.product, {}));
+  else if (!first.in) PetscCall(matrix_->multiplyEach(requests, interleaved_[0].data()));
+  else {
+    std::transform(requests.begin(), requests.end(), ins.vectors, [](const Request &request) { return native(request.in); });
+    std::transform(requests.begin(), requests.end(), outs.vectors, [](const Request &request) { return native(request.out); });
+    executor_.interleave(A_.rows, nullptr, ins, interleaved_[0].data(), false);
+    PetscCall(held_->root->apply(interleaved_[0].data(), interleaved_[1].data(), {}));
+    executor_.interleave(A_.rows, nullptr, outs, interleaved_[1].data(), true);
+  }
   PetscCall(executor_.flush());
   PetscFunctionReturn(PETSC_SUCCESS);
 }

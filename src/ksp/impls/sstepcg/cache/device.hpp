@@ -14,8 +14,8 @@ public:
   // Two work vectors that hold nothing between blocks
   void useVectors(Vec in, Vec out)
   {
-    in_  = in;
-    out_ = out;
+    in_.share(in);
+    out_.share(out);
   }
 
   PetscErrorCode begin(const System &system, const Settings &settings, const char **obstacle) override;
@@ -31,6 +31,9 @@ public:
   void           drop(bool matrix) override;
   std::size_t    bytes() const override;
   bool           dropMatrixAlone(const char *reason) override;
+  bool           makeRoom(int breadth) override;
+  PetscErrorCode serve(const std::vector<Request> &requests) override;
+  Executor      &executor() override { return executor_; }
 
   // The rest is for operators that are in use. The first two are null if PETSc's serve.
   const DeviceMatrix *matrix() const { return matrix_.get(); }
@@ -45,8 +48,13 @@ public:
   bool patternIsCurrent() const { return pattern_ == pattern(); }
   bool cycleIsCurrent() const;
 
-  // Collective. out = A in, and the recurrence if it has a `next`, whose inv(M) must be diagonal; and out = inv(M) in.
-  PetscErrorCode multiply(Vec in, Vec out, const device::Recurrence<Native> &step = {});
+  // The requests for out = A in, with the recurrence if it has a `next`, whose inv(M) must be diagonal; and for out = inv(M) in. Here a
+  // request is never for both.
+  static PetscErrorCode describeProduct(Vec in, Vec out, const device::Recurrence<Native> &step, Request *request);
+  static PetscErrorCode describeApplication(Vec in, Vec out, Request *request);
+
+  // Collective. The same at once.
+  PetscErrorCode multiply(Vec in, Vec out);
   PetscErrorCode precondition(Vec in, Vec out);
 
 private:
@@ -61,7 +69,7 @@ private:
   bool           awaitsMatrix() const { return hasInverse() && matrixWanted_ && !matrix_; }
 
   const System *system_ = nullptr;
-  Vec           in_ = nullptr, out_ = nullptr;
+  OwnedVec      in_, out_;
   int           blockSize_    = 0;
   bool          matrixWanted_ = false, cycles_ = false;
   const char   *unknownBecause_ = nullptr;
@@ -78,6 +86,8 @@ private:
   Mat              P_ = nullptr;
   const Ordering   natural_;
   OwnedVec         ownVectors_[2]; // for a cycle, whose parts may use them within a block
+
+  Buffer interleaved_[2]; // the inputs of several requests, and a cycle's results
 
   // The preconditioner and its structure, as the latest inspection found them and as they are held
   std::unique_ptr<DescribedOperator> found_, held_;

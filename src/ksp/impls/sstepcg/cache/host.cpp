@@ -319,8 +319,10 @@ bool HostOperators::makeRoom(int breadth)
   });
 }
 
+// A product that takes the pointwise preconditioner with it is a series of one.
 PetscErrorCode HostOperators::serve(const Request &request) const
 {
+  if (request.product.scaling) return matrix().run({{request.product}, 1, preconditioner().pointwise(), 1, {}, request.after});
   const Continuation product{request.product.input ? &matrix() : nullptr, request.product, request.after};
   return request.in ? preconditioner().apply(request.in, request.out, product) : product.run();
 }

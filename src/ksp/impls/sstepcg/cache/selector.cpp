@@ -153,13 +153,12 @@ PetscErrorCode Selector::choose(const Agreed<RemainingWork> &work, const Sampler
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode Selector::broaden(int solves)
+PetscErrorCode Selector::broaden()
 {
-  const int wanted = 1 << bitsOf(solves);
 
   PetscFunctionBegin;
-  if (!inUse() || wanted <= soughtBreadth_) PetscFunctionReturn(PETSC_SUCCESS);
-  for (breadth_ = soughtBreadth_ = wanted; breadth_ > 1; breadth_ /= 2) {
+  if (!inUse() || wantedBreadth_ <= soughtBreadth_) PetscFunctionReturn(PETSC_SUCCESS);
+  for (breadth_ = soughtBreadth_ = wantedBreadth_; breadth_ > 1; breadth_ /= 2) {
     Agreed<Real> lacking;
     PetscCall(system_->reducer.agree(vote(!natives_->makeRoom(breadth_)), lacking));
     if (*lacking == 0) PetscFunctionReturn(PETSC_SUCCESS);
@@ -318,6 +317,7 @@ PetscErrorCode Selector::load(const Sample &sample)
   dropAtNextSolve_ = true; // in case an error ends the solve here
   natives_->makeRoom(breadth_ = soughtBreadth_ = 1);
   PetscCall(natives_->load(found_, preconditioner_, votes));
+  votes.narrow = vote(!shared_ || !natives_->makeRoom(wantedBreadth_));
   if (!alone) PetscCall(system_->reducer.agree(votes, outcome));
   if (outcome->incomplete == 0) {
     const bool both = preconditioner_ && outcome->unloaded == 0;
@@ -328,6 +328,8 @@ PetscErrorCode Selector::load(const Sample &sample)
     }
   }
   natives_->verified();
+  if (outcome->narrow > 0) natives_->makeRoom(1);
+  else breadth_ = soughtBreadth_ = wantedBreadth_;
   if (system_->reducer.raised(Reducer::kOperatorsChanged)) PetscFunctionReturn(enter(State::kRefused, reason_)); // the solve starts again
   system_->counts[KSP_SSTEPCG_COUNT_ANALYSES] += outcome->analysed > 0;
   PetscCall(conclude(outcome));
@@ -354,6 +356,7 @@ PetscErrorCode Selector::conclude(const Agreed<Votes> &outcome)
   held_               = !failure_;
   preconditionerHeld_ = preconditioner_ = held_ && tried && !preconditionerFailure_;
   if (failure_ || tried || found_->unknownPreconditioner > 0) policy_.attempted(held_ && preconditioner_ == tried);
+  if (!held_) natives_->makeRoom(breadth_ = soughtBreadth_ = 1);
   if (!preconditioner_) natives_->drop(!held_);
   else if (reloaded) PetscCall(natives_->expect(applications_ = 0)); // one from the shelf starts as a new one would
   if (fromNothing && held_ && preconditioner_ == tried) origin_ = {found_, outcome, tried, simd_};

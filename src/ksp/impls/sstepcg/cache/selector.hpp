@@ -27,7 +27,7 @@ struct Votes {
   Real padding = 0, excessGhostEntries = 0;
 
   // From a load, and from the comparison with PETSc's operators
-  Real analysed = 0, incomplete = 0, unloaded = 0, excessBytes = 0;
+  Real analysed = 0, incomplete = 0, unloaded = 0, excessBytes = 0, narrow = 0; // the last: there is no room for a batch
   Real wrongProduct = 0, wrongPreconditioner = 0;
 
   // The time to build the latest block; and for the tuner, that of the whole block before it, and of its reduction
@@ -126,10 +126,14 @@ public:
     else if (compoundInUse()) dropAtNextSolve_ = spoiled_ = true;
   }
 
-  // For a batch. The first is told the bytes that its further solves take. The next two are collective: they let the operators that are in use
-  // serve up to that many solves at once, and serve some, of which either all apply inv(M) or none does. The last leaves nothing of them.
-  void           leaveRoom(Real bytes) { spared_ = bytes; }
-  PetscErrorCode broaden(int solves);
+  // For a batch. The first is told of its solves, and of the bytes that those after the first take. The next two are collective: they let the
+  // operators that are in use serve all at once, and serve some, of which either all apply inv(M) or none does. The last leaves nothing of them.
+  void expectBatch(int solves, Real bytes)
+  {
+    wantedBreadth_ = 1 << bitsOf(solves);
+    spared_        = bytes;
+  }
+  PetscErrorCode broaden();
   PetscErrorCode serve(const std::vector<Request> &requests);
   void           clearWork()
   {
@@ -207,7 +211,7 @@ private:
   bool                             floatsFailed_ = false;                                 // they changed the preconditioner too much
   const char                      *failure_ = nullptr, *preconditionerFailure_ = nullptr; // of the latest attempt
 
-  int  breadth_ = 1, soughtBreadth_ = 1; // that all ranks have room for, and that was last tried
+  int  breadth_ = 1, soughtBreadth_ = 1, wantedBreadth_ = 1; // that all ranks have room for, that was last tried, and of the batch
   Real spared_       = 0;
   Real applications_ = 0; // of the preconditioner since its load, about
 

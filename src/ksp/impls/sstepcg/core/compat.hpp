@@ -31,6 +31,13 @@ using OptionItems = PetscOptionItems *;
 using OptionItems = PetscOptionItems;
 #endif
 
+// The number of ranks that a star forest reports
+#if PETSC_VERSION_LT(3, 22, 0)
+using RankCount = PetscInt;
+#else
+using RankCount = PetscMPIInt;
+#endif
+
 // The function that MatSetOperation() takes
 #if PETSC_VERSION_LT(3, 24, 0)
 using Operation = void (*)();

@@ -111,7 +111,7 @@ struct Continuation {
 };
 
 // What a solve wants of the operators: out = inv(M) in, unless `in` is null; then the product, unless its input is null, which `after` visits.
-// The product must have an image, and after an application its input is `out`.
+// The product must have an image, and after an application its input is `out`. Without one, its scaling may be a pointwise inv(M).
 struct Request {
   const void   *owner = nullptr;
   const Scalar *in    = nullptr;

@@ -56,18 +56,27 @@ PetscErrorCode needsKSPSolve(KSP ksp, bool *answer)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+PetscErrorCode withColumn(Mat B, Mat X, PetscInt index, const std::function<PetscErrorCode(Vec b, Vec x)> &use)
+{
+  Vec b, x;
+
+  PetscFunctionBegin;
+  PetscCall(MatDenseGetColumnVecRead(B, index, &b));
+  PetscCall(MatDenseGetColumnVec(X, index, &x));
+  const PetscErrorCode code = use(b, x);
+  PetscCall(MatDenseRestoreColumnVec(X, index, &x));
+  PetscCall(MatDenseRestoreColumnVecRead(B, index, &b));
+  PetscCall(code);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 PetscErrorCode solveColumns(KSP ksp, Mat B, Mat X, PetscInt first, PetscInt end, const std::function<void(PetscInt)> &after)
 {
-  const bool transposed = isTransposed(ksp);
-  Vec        b, x;
+  const auto solve = isTransposed(ksp) ? KSPSolveTranspose : KSPSolve;
 
   PetscFunctionBegin;
   for (PetscInt j = first; j < end; ++j) {
-    PetscCall(MatDenseGetColumnVecRead(B, j, &b));
-    PetscCall(MatDenseGetColumnVec(X, j, &x));
-    PetscCall(transposed ? KSPSolveTranspose(ksp, b, x) : KSPSolve(ksp, b, x));
-    PetscCall(MatDenseRestoreColumnVec(X, j, &x));
-    PetscCall(MatDenseRestoreColumnVecRead(B, j, &b));
+    PetscCall(withColumn(B, X, j, [&](Vec b, Vec x) { return solve(ksp, b, x); }));
     if (after) after(j);
   }
   PetscFunctionReturn(PETSC_SUCCESS);

@@ -44,6 +44,9 @@ constexpr bool kMatSolveRaisesErrors = PETSC_VERSION_GE(3, 20, 0);
 // comes before any of them.
 PetscErrorCode needsKSPSolve(KSP ksp, bool *answer);
 
+// Lends a column of each of two dense matrices, and takes them back even after an error
+PetscErrorCode withColumn(Mat B, Mat X, PetscInt index, const std::function<PetscErrorCode(Vec b, Vec x)> &use);
+
 // KSPSolve() or KSPSolveTranspose() on each column, whichever the call of the type's own solve stands for. `after` follows each.
 PetscErrorCode solveColumns(KSP ksp, Mat B, Mat X, PetscInt first, PetscInt end, const std::function<void(PetscInt)> &after);
 

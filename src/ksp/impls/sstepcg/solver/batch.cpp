@@ -56,6 +56,7 @@ PetscErrorCode Batch::start(const std::vector<SolveFields *> &solves)
     member.system.agenda.shared = solves.size() > 1;
     PetscCall(as(member, [&] { return member.solver.start(); }));
   }
+  context_.selector.expectBatch(static_cast<int>(solves.size()), bytes_ * static_cast<Real>(solves.size() - 1));
   if (solves.size() > 1) PetscCall(as(members_[0], [&] { return members_[0].solver.beginSelection(); }));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -129,8 +130,10 @@ PetscErrorCode Batch::chooseOperators(const Members &members)
     all.work.widest        = std::max(all.work.widest, next.work.widest);
     if (next.work.trusted == trusted) all.work.steps += std::max<Real>(0, next.work.steps);
   }
+  // Guesses that are still to be tested may need no step, but each test applies inv(M) to r and to b.
+  if (!trusted && !all.work.width) all.work = {2 * static_cast<Real>(members.size()), true, 0, all.work.widest};
   all.work.steps *= kSharedGain * (1 + static_cast<Real>(later_) / static_cast<Real>(members_.size()));
-  return as(*members[0], [&] { return members[0]->solver.chooseForAll(all, static_cast<int>(members_.size())); });
+  return as(*members[0], [&] { return members[0]->solver.chooseForAll(all); });
 }
 
 } // namespace sstepcg

@@ -12,8 +12,11 @@ namespace sstepcg {
 
 class Batch {
 public:
-  // `later` counts the solves of the batches after this one, which native operators would serve too.
-  Batch(KSP ksp, PetscTogether &petsc, Index later) : ksp_(ksp), context_(context(ksp)), petsc_(petsc), later_(later) {}
+  // `later` counts the solves of the batches after this one, which native operators would serve too. Each solve takes about that many bytes.
+  Batch(KSP ksp, PetscTogether &petsc, Index later, Real bytes)
+      : ksp_(ksp), context_(context(ksp)), petsc_(petsc), later_(later), bytes_(bytes)
+  {
+  }
   Batch(const Batch &)            = delete;
   Batch &operator=(const Batch &) = delete;
   ~Batch();
@@ -51,6 +54,7 @@ private:
   Context           &context_;
   PetscTogether     &petsc_;
   const Index        later_;
+  const Real         bytes_;
   std::deque<Member> members_;
 };
 

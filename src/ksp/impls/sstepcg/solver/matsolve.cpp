@@ -9,19 +9,26 @@ namespace {
 // Beside its back end's, each solve of a batch has about so many vectors: its b, its x, and its share of the operators' work vectors.
 constexpr int kOtherVectors = 8, kCycleVectors = 16;
 
-// Lends a column of each of two dense matrices.
-template <class Use>
-PetscErrorCode withColumn(Mat B, Mat X, PetscInt index, const Use &use)
+// A pointwise preconditioner and a matrix with no more entries a row than this are less to read than the copies that interleave the
+// vectors. On that many rows of the host, messages and reductions do not make up for that.
+constexpr Real kLightRow = 10, kManyRows = 50000;
+
+PetscErrorCode gainsByBatches(KSP ksp, Vec model, bool *gains)
 {
-  Vec b, x;
+  Mat      A;
+  MatInfo  info;
+  PetscInt rows;
+  int      pointwise;
 
   PetscFunctionBegin;
-  PetscCall(MatDenseGetColumnVecRead(B, index, &b));
-  PetscCall(MatDenseGetColumnVec(X, index, &x));
-  const PetscErrorCode code = use(b, x);
-  PetscCall(MatDenseRestoreColumnVec(X, index, &x));
-  PetscCall(MatDenseRestoreColumnVecRead(B, index, &b));
-  PetscFunctionReturn(code);
+  *gains = true;
+  PetscCall(PCGetOperators(ksp->pc, &A, nullptr));
+  PetscCall(VecGetLocalSize(model, &rows));
+  PetscCall(pointwiseBlockSize(ksp->pc, &pointwise));
+  if (!pointwise || rows < kManyRows || !worksOnHost(model) || !hasType(A, MATSEQAIJ, MATMPIAIJ)) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(MatGetInfo(A, MAT_LOCAL, &info));
+  *gains = info.nz_used > kLightRow * static_cast<Real>(rows);
+  PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 class MatSolve {
@@ -38,6 +45,7 @@ private:
   struct Survey {
     Real loops                  = 0; // the columns must go through KSPSolve()
     Real lacksMatMatMult        = 0;
+    Real gains                  = 0;  // by batches
     Real isNew                  = 0;  // they do not continue those of the call before
     Real lacksRoom[kMaxBreadth] = {}; // for a batch of one more than the index
   };
@@ -75,7 +83,7 @@ PetscErrorCode MatSolve::findRoom(Vec model, Survey &found)
   const Real      cap      = settings.maxMemory < 0 ? PETSC_MAX_REAL : settings.maxMemory * (1 << 20);
   PetscInt        rows;
   Index           free;
-  bool            multilevel;
+  bool            multilevel, gains;
 
   PetscFunctionBegin;
   PetscCall(VecGetLocalSize(model, &rows));
@@ -87,6 +95,8 @@ PetscErrorCode MatSolve::findRoom(Vec model, Survey &found)
       std::min(held > 0 ? cap - held : cap / 2, static_cast<Real>(free) / 2 + each * static_cast<Real>(context_.others.size()));
   for (int others = 1; others < kMaxBreadth; ++others) found.lacksRoom[others] = vote(others * each > room);
   solveBytes_ = each;
+  PetscCall(gainsByBatches(ksp_, model, &gains));
+  found.gains = vote(gains);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -209,8 +219,7 @@ PetscErrorCode MatSolve::solveBatch(const std::vector<PetscInt> &indices, Index 
   }
   PetscCall(removeNullSpace(solves));
 
-  Batch batch(ksp_, petsc_, later);
-  context_.selector.leaveRoom(solveBytes_ * static_cast<Real>(solves.size() - 1));
+  Batch batch(ksp_, petsc_, later, solveBytes_);
   PetscCall(context_.summary.time(ksp_, [&] { return batch.solve(solves); }));
   for (std::size_t k = 0; k < solves.size(); ++k) {
     const PetscInt index  = indices.rbegin()[static_cast<Index>(k)];
@@ -230,8 +239,9 @@ PetscErrorCode MatSolve::solveBatch(const std::vector<PetscInt> &indices, Index 
 // A column that is not finite comes last, and alone: it may leave PETSc's preconditioner marked as failed.
 PetscErrorCode MatSolve::solveAll()
 {
-  const Real *const     lacksRoom = survey_->lacksRoom;
-  const Index           most      = std::find_if(lacksRoom, lacksRoom + kMaxBreadth, [](Real ranks) { return ranks > 0; }) - lacksRoom;
+  const Real *const lacksRoom = survey_->lacksRoom;
+  const Index       most =
+      survey_->gains == 0 ? 1 : std::find_if(lacksRoom, lacksRoom + kMaxBreadth, [](Real ranks) { return ranks > 0; }) - lacksRoom;
   std::vector<PetscInt> sound, unsound;
 
   PetscFunctionBegin;

@@ -59,12 +59,12 @@ PetscErrorCode Solver::chooseOperators()
   return shared() ? PETSC_SUCCESS : backend_->chooseOperators(reducer_.derive(next_->work));
 }
 
-PetscErrorCode Solver::chooseForAll(const NextAction &all, int solves)
+PetscErrorCode Solver::chooseForAll(const NextAction &all)
 {
   PetscFunctionBegin;
   carriesVotes_ = true;
   if (all.precondition) PetscCall(backend_->chooseOperators(reducer_.derive(all.work)));
-  PetscCall(context_.selector.broaden(solves));
+  PetscCall(context_.selector.broaden());
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

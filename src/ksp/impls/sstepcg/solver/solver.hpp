@@ -26,7 +26,7 @@ public:
   // choose for their actions together, and its next reduction carries the selector's votes.
   PetscErrorCode    beginSelection() { return backend_->beginSelection(settings_); }
   const NextAction &next() const { return *next_; }
-  PetscErrorCode    chooseForAll(const NextAction &all, int solves);
+  PetscErrorCode    chooseForAll(const NextAction &all);
 
 private:
   // What comes after a call that may wait for the rest of a batch

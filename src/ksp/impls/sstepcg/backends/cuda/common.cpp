@@ -1,8 +1,19 @@
 #include "common.hpp"
+#include "cuda.hpp"
 
 #include <algorithm>
 
 namespace sstepcg {
+
+PetscErrorCode freeDeviceMemory(Index *bytes)
+{
+  std::size_t free = 0;
+
+  PetscFunctionBegin;
+  PetscCall(check(device::countFreeBytes(&free)));
+  *bytes = static_cast<Index>(free);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
 
 CudaBackend::~CudaBackend()
 {
@@ -110,7 +121,7 @@ PetscErrorCode CudaBackend::launchProducts(std::size_t first, device::Parts<Nati
 
   PetscFunctionBegin;
   for (; first + list.count < requests_.size() && list.count < mostProducts_ && list.columnCount + 2 <= List::kColumns; ++list.count) {
-    const Request &next = requests_[first + list.count];
+    const Dot &next = requests_[first + list.count];
     for (const auto &[vector, index] : {std::pair(next.left, list.left + list.count), std::pair(next.right, list.right + list.count)}) {
       *index = static_cast<std::uint8_t>(std::find(vectors, vectors + list.columnCount, vector) - vectors);
       if (*index < list.columnCount) continue;
@@ -144,12 +155,14 @@ PetscErrorCode CudaBackend::answer(const Sums &sums)
 PetscErrorCode CudaBackend::measure(const Query &query, const Sums &sums)
 {
   PetscFunctionBegin;
-  if (query.precondition) PetscCall(preconditionResidual());
-  for (int k = 0; k < Query::kAnswers; ++k)
-    if (const auto [left, right] = query.columns(Query::Answer(k), layout_, system_->ksp->normtype); left >= 0)
-      request(column(left), column(right), sums.products + k);
-  if (query.precondition) requestNullProducts(0, sums.nullSpace);
-  PetscCall(answer(sums));
+  if (query.precondition && !std::exchange(preconditioned_, true)) PetscCall(askApplication(layout_.residual(), layout_.basis()));
+  PetscCall(then([=] {
+    for (int k = 0; k < Query::kAnswers; ++k)
+      if (const auto [left, right] = query.columns(Query::Answer(k), layout_, system_->ksp->normtype); left >= 0)
+        request(column(left), column(right), sums.products + k);
+    if (query.precondition) requestNullProducts(0, sums.nullSpace);
+    return answer(sums);
+  }));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

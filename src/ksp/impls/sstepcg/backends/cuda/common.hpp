@@ -21,7 +21,7 @@ protected:
   using Coefficients = device::UpdateCoefficients<Native, kMaxS>;
 
   // A product, and where its value goes
-  struct Request {
+  struct Dot {
     Vec     left, right;
     Scalar *value;
   };
@@ -59,7 +59,7 @@ protected:
 
   Mailbox             *pinned_ = nullptr;
   DeviceArray<Mailbox> mailbox_;
-  std::vector<Request> requests_;
+  std::vector<Dot>     requests_;
 
   // The sums of the latest update, which end with its intermediate norms: first on the device, then on the host
   device::Parts<Native> updateParts_;

@@ -9,4 +9,6 @@ namespace sstepcg {
 std::unique_ptr<Backend> createCudaBackend(Selector &selector);
 std::unique_ptr<Backend> createCublasBackend(Selector &selector);
 
+PetscErrorCode freeDeviceMemory(Index *bytes);
+
 } // namespace sstepcg

@@ -25,6 +25,8 @@ private:
   bool           usesNativeOperators() const override { return true; }
   PetscErrorCode multiply(int in, int out) override;
   PetscErrorCode precondition(int in, int out) override;
+  PetscErrorCode askProduct(int in, int out) override { return askProduct({-1, in, out}); }
+  PetscErrorCode askApplication(int in, int out) override;
   PetscErrorCode computeResidual(Vec solution) override;
   PetscErrorCode makeNoise(int out, unsigned seed) override { return fillWithNoiseOnDevice(column(out), seed); }
   PetscErrorCode applyUpdate(const Update &update, const PendingUpdate &behind) override;
@@ -36,12 +38,15 @@ private:
   PetscErrorCode buildBasis(Shape shape, const Small<BasisStep> &steps) override;
   PetscErrorCode formProducts(Shape shape, const Sums &sums) override;
 
+  PetscErrorCode askProduct(const BasisStep &step);
+  PetscErrorCode ask(const Request &request) { return shared() ? system_->agenda.await(request) : natives_.serve({request}); }
   PetscErrorCode describeVectors(const Update &update, device::UpdateVectors<Native, kMaxS> &vectors);
   void           countApplication() const;
 
   // Whether the matrix is native; and the size of the pointwise preconditioner's blocks, or 0 if that is not. The latter stays in use while
   // the stopwatch times PETSc's product, as it would if that won.
   bool nativeMatrix() const { return selector_.inUse() && natives_.matrix() && natives_.patternIsCurrent(); }
+  bool nativeCycle() const { return selector_.preconditionerInUse() && natives_.cycleIsCurrent(); }
   int  blockSize() const
   {
     return selector_.preconditionerServed() && system_->deferNullSpace == system_->hasNullSpace ? natives_.blockSize() : 0;
@@ -98,12 +103,47 @@ PetscErrorCode FusedBackend::multiply(int in, int out)
 
 PetscErrorCode FusedBackend::precondition(int in, int out)
 {
-  const bool cycle = selector_.preconditionerInUse() && natives_.cycleIsCurrent();
+  const bool cycle = nativeCycle();
 
   if (!blockSize() && !cycle) return Backend::precondition(in, out);
   countApplication();
   if (cycle) return natives_.precondition(column(in), column(out));
   return scaleAndRecur({1, 0, 0}, in, in, in, out, natives_.inverse(), blockSize());
+}
+
+PetscErrorCode FusedBackend::askApplication(int in, int out)
+{
+  Request request{this};
+
+  PetscFunctionBegin;
+  if (!nativeCycle()) PetscFunctionReturn(precondition(in, out));
+  countApplication();
+  PetscCall(DeviceOperators::describeApplication(column(in), column(out), &request));
+  PetscCall(ask(request));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// With the step's recurrence, which a native matrix takes in the same launch unless inv(M) has blocks
+PetscErrorCode FusedBackend::askProduct(const BasisStep &step)
+{
+  const Native *const        inverse = blockSize() ? natives_.inverse() : nullptr;
+  const bool                 recurs = step.next >= 0, joins = recurs && nativeMatrix() && blockSize() <= 1;
+  device::Recurrence<Native> arguments;
+  Request                    request{this};
+
+  PetscFunctionBegin;
+  if (joins) PetscCall(prepareStep(step.recurrence, step.current, step.previous, step.next, &arguments));
+  if (joins) arguments.inverse = inverse;
+  if (nativeMatrix()) {
+    ++system_->counts[KSP_SSTEPCG_COUNT_MATMULTS];
+    PetscCall(DeviceOperators::describeProduct(column(step.z), column(step.image), arguments, &request));
+    PetscCall(ask(request));
+  } else PetscCall(multiply(step.z, step.image));
+  if (recurs && !joins)
+    PetscCall(
+        then([=] { return scaleAndRecur(step.recurrence, step.image, step.current, step.previous, step.next, inverse, blockSize()); }));
+  if (recurs && blockSize()) countApplication();
+  PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 PetscErrorCode FusedBackend::computeResidual(Vec solution)
@@ -120,25 +160,12 @@ PetscErrorCode FusedBackend::prepareBlock(Shape)
 
 PetscErrorCode FusedBackend::buildBasis(Shape shape, const Small<BasisStep> &steps)
 {
-  const Native *const inverse = blockSize() ? natives_.inverse() : nullptr;
-
   PetscFunctionBegin;
   PetscCall(PetscLogEventBegin(events.basis, system_->ksp, 0, 0, 0));
   for (int j = 0; j < shape.width; ++j) {
-    const BasisStep &step = steps[j];
-    if (step.source >= 0) PetscCall(precondition(step.source, step.z));
-    if (step.next >= 0 && nativeMatrix() && blockSize() <= 1) { // in one launch
-      device::Recurrence<Native> arguments;
-      PetscCall(prepareStep(step.recurrence, step.current, step.previous, step.next, &arguments));
-      arguments.inverse = inverse;
-      ++system_->counts[KSP_SSTEPCG_COUNT_MATMULTS];
-      PetscCall(natives_.multiply(column(step.z), column(step.image), arguments));
-    } else {
-      PetscCall(multiply(step.z, step.image));
-      if (step.next >= 0)
-        PetscCall(scaleAndRecur(step.recurrence, step.image, step.current, step.previous, step.next, inverse, blockSize()));
-    }
-    if (step.next >= 0 && blockSize()) countApplication();
+    const BasisStep step = steps[j];
+    if (step.source >= 0) PetscCall(then([=] { return askApplication(step.source, step.z); }));
+    PetscCall(then([=] { return askProduct(step); }));
   }
   PetscCall(PetscLogEventEnd(events.basis, system_->ksp, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);

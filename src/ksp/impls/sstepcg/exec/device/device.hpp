@@ -45,6 +45,7 @@ struct Recurrence {
   double   scale = 1, shift = 0, back = 0;
   const T *inverse   = nullptr; // null for the identity; else column c of every block of inv(M) starts at c * rows
   int      blockSize = 1;
+  int      bits      = 0; // each row of the vectors has 2^bits entries
 };
 
 template <class T>
@@ -63,7 +64,20 @@ Error advance(const Queue &queue, Rows rows, const PendingUpdate<T> &pendingX, T
 
 // to[i] = from[places[i]]; or with `scatters`, to[places[i]] += from[i] for each place that is not negative
 template <class T>
-Error moveEntries(const Queue &queue, Rows count, const std::int32_t *places, bool scatters, const T *from, T *to);
+Error moveEntries(const Queue &queue, Rows count, const std::int32_t *places, bool scatters, const T *from, T *to, int bits = 0);
+
+// Separate vectors, of which any may be null, for rows of 2^bits entries
+template <class T>
+struct Separate {
+  static constexpr int kMost = 8;
+
+  T  *vectors[kMost] = {};
+  int bits           = 0;
+};
+
+// Copies the listed rows, or all if the list is null, from the separate vectors to the interleaved ones, or `back`
+template <class T>
+Error interleave(const Queue &queue, Rows count, const std::int32_t *list, const Separate<T> &separate, T *rows, bool back);
 
 // The weight over each divisor, or 0 where that is 0. The result may be the divisors.
 Error invert(const Queue &queue, Rows rows, double weight, const double *divisors, double *result);

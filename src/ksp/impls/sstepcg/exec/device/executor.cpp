@@ -2,8 +2,6 @@
 
 #include "matrix.hpp"
 
-#include <petscsf.h>
-
 namespace sstepcg {
 namespace {
 
@@ -19,7 +17,7 @@ public:
 
   void multiply(Index begin, Index end, const Scalar *in, Scalar *out) const override
   {
-    const device::Recurrence<Native> step{native(out), nullptr, nullptr, 1, 0, 0, native(values()), size};
+    const device::Recurrence<Native> step{native(out), nullptr, nullptr, 1, 0, 0, native(values()), size, bitsOf(device_.breadth())};
     if (size == 1) device_.combine(begin, end, {in, nullptr, out, 1, {}, values()});
     else device_.launch([&](const device::Queue &queue) { return device::chebyshevStep(queue, space_.rows, native(in), step); });
   }
@@ -61,72 +59,6 @@ private:
   bool            inverted_ = false;
 };
 
-// PETSc's star forest moves the ghosts, through the host unless MPI is GPU-aware.
-class DeviceHalo final : public Halo {
-public:
-  explicit DeviceHalo(DeviceExecutor &executor) : device_(executor) {}
-
-  PetscErrorCode setUp(const Rows &rows, const Ordering &, const Ordering &, bool *complete) override
-  {
-    Owned<PetscLayout, PetscLayoutDestroy> owners;
-
-    PetscFunctionBegin;
-    *complete = *complete && fitsInMemory([&] { device_.allocate(ghosts_, rows.halo.columns); });
-    PetscCall(PetscLayoutCreateFromSizes(rows.comm, rows.local.columns, PETSC_DETERMINE, 1, owners.put()));
-    PetscCall(PetscSFCreate(rows.comm, forest_.put()));
-    PetscCall(PetscSFSetGraphLayout(forest_, owners, *complete ? rows.halo.columns : 0, nullptr, PETSC_COPY_VALUES, rows.haloColumns));
-    PetscCall(PetscSFSetUp(forest_));
-    PetscFunctionReturn(PETSC_SUCCESS);
-  }
-
-  Scalar     *ghosts() override { return ghosts_.data(); }
-  std::size_t bytes() const override { return ghosts_.size; }
-
-  PetscErrorCode begin(const Scalar *vector) override
-  {
-    PetscFunctionBegin;
-    PetscCall(drain());
-    PetscCall(PetscSFBcastWithMemTypeBegin(forest_, MPIU_SCALAR, kMemory, sent_ = vector, kMemory, ghosts(), MPI_REPLACE));
-    PetscFunctionReturn(PETSC_SUCCESS);
-  }
-
-  PetscErrorCode end() override
-  {
-    PetscFunctionBegin;
-    PetscCall(device_.flush());
-    PetscCall(PetscSFBcastEnd(forest_, MPIU_SCALAR, sent_, ghosts(), MPI_REPLACE));
-    PetscFunctionReturn(PETSC_SUCCESS);
-  }
-
-  PetscErrorCode addToOwners(Scalar *vector, const std::function<void()> &meanwhile) override
-  {
-    PetscFunctionBegin;
-    PetscCall(drain());
-    PetscCall(PetscSFReduceWithMemTypeBegin(forest_, MPIU_SCALAR, kMemory, ghosts(), kMemory, vector, MPIU_SUM));
-    meanwhile(); // no ghost is this rank's own, so that nothing has been added yet
-    PetscCall(device_.flush());
-    PetscCall(PetscSFReduceEnd(forest_, MPIU_SCALAR, ghosts(), vector, MPIU_SUM));
-    PetscFunctionReturn(PETSC_SUCCESS);
-  }
-
-private:
-  static constexpr PetscMemType kMemory = PETSC_MEMTYPE_CUDA;
-
-  // Without the wait, an older PETSc might overwrite the ghosts that the product before still reads.
-  PetscErrorCode drain()
-  {
-    PetscFunctionBegin;
-    PetscCall(device_.flush());
-    if (kScatterRacesTheStream) PetscCall(waitForDevice());
-    PetscFunctionReturn(PETSC_SUCCESS);
-  }
-
-  DeviceExecutor                &device_;
-  Owned<PetscSF, PetscSFDestroy> forest_;
-  Buffer                         ghosts_;
-  const Scalar                  *sent_ = nullptr;
-};
-
 } // namespace
 
 device::Pass<Native> passOf(const FusedSpmv &operation)
@@ -150,13 +82,13 @@ void DeviceExecutor::allocateBytes(Buffer &buffer, std::size_t bytes)
   buffer = {{array, orEmpty(array->data())}, bytes};
 }
 
-PetscErrorCode DeviceExecutor::borrow(Vec vector, Buffer &buffer, bool *done)
+PetscErrorCode DeviceExecutor::borrow(Vec vector, Scalar **array)
 {
-  Scalar *array = nullptr;
+  bool there = false;
 
   PetscFunctionBegin;
-  PetscCall(willWrite(vector, false, &array, done));
-  if (*done) buffer = {{std::shared_ptr<void>(), array}, 0};
+  PetscCall(willWrite(vector, false, array, &there));
+  if (!there) *array = nullptr;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -177,6 +109,32 @@ PetscErrorCode DeviceExecutor::download(const void *from, void *to, std::size_t 
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+void DeviceExecutor::interleave(Index count, const std::int32_t *list, device::Separate<Native> vectors, const Scalar *rows, bool back)
+{
+  vectors.bits = bitsOf(breadth());
+  launch([&](const device::Queue &queue) { return device::interleave(queue, count, list, vectors, native(rows), back); });
+}
+
+// Copies an array to the chosen one of the interleaved vectors, or back. What lies on the host is small, and takes all vectors there.
+PetscErrorCode DeviceExecutor::copyChosen(Index rows, const Scalar *array, bool onDevice, const Scalar *interleaved, bool back)
+{
+  device::Separate<Native> vectors;
+  std::vector<Scalar>      all(onDevice ? 0 : rows * breadth());
+
+  PetscFunctionBegin;
+  if (onDevice) {
+    vectors.vectors[chosen()] = native(array);
+    interleave(rows, nullptr, vectors, interleaved, back);
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+  PetscCall(download(interleaved, all.data(), all.size() * sizeof(Scalar)));
+  for (Index row = 0; row < rows; ++row)
+    if (back) const_cast<Scalar *>(array)[row] = all[row * breadth() + chosen()];
+    else all[row * breadth() + chosen()] = array[row];
+  if (!back) PetscCall(upload(all.data(), native(interleaved), all.size() * sizeof(Scalar)));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 // A part of a preconditioner may have its vectors on the host.
 PetscErrorCode DeviceExecutor::read(const Ordering &, Vec from, Scalar *to)
 {
@@ -187,7 +145,8 @@ PetscErrorCode DeviceExecutor::read(const Ordering &, Vec from, Scalar *to)
   PetscFunctionBegin;
   PetscCall(VecGetLocalSize(from, &rows));
   PetscCall(willRead(from, &array, &there));
-  if (!there) PetscCall(upload(array, to, rows * sizeof(Scalar)));
+  if (breadth() > 1) PetscCall(copyChosen(rows, array, there, to, false));
+  else if (!there) PetscCall(upload(array, to, rows * sizeof(Scalar)));
   else if (array != to) copy(rows, array, to);
   PetscCall(flush());
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -202,7 +161,8 @@ PetscErrorCode DeviceExecutor::write(const Ordering &, const Scalar *from, Vec t
   PetscFunctionBegin;
   PetscCall(VecGetLocalSize(to, &rows));
   PetscCall(willWrite(to, false, &array, &there));
-  if (!there) PetscCall(download(from, array, rows * sizeof(Scalar)));
+  if (breadth() > 1) PetscCall(copyChosen(rows, array, there, from, true));
+  else if (!there) PetscCall(download(from, array, rows * sizeof(Scalar)));
   else if (array != from) copy(rows, from, array);
   PetscCall(flush());
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -217,17 +177,20 @@ void DeviceExecutor::combine(Index, Index end, const FusedSpmv &operation)
 
 void DeviceExecutor::move(Index count, const std::int32_t *places, bool scatters, const Scalar *from, Scalar *to)
 {
-  launch([&](const device::Queue &queue) { return device::moveEntries(queue, count, places, scatters, native(from), native(to)); });
+  launch([&](const device::Queue &queue) {
+    return device::moveEntries(queue, count, places, scatters, native(from), native(to), bitsOf(breadth()));
+  });
 }
 
-void DeviceExecutor::add(const device::Pass<Native> &pass, Index entries, Index turns)
+void DeviceExecutor::add(device::Pass<Native> pass, Index entries, Index turns)
 {
-  const bool small = pass.A.pattern.threads() * turns <= kSmallPass;
+  pass.bits = pass.inputBits = static_cast<std::uint8_t>(bitsOf(breadth()));
+  const bool small           = pass.threads() * turns <= kSmallPass;
 
   if (!pass.A.pattern.rows) return;
   if (!small || held_.count == held_.kRoom) keep(flush());
   held_.passes[held_.count++] = pass;
-  flops_ += 2.0 * static_cast<PetscLogDouble>(entries + (pass.out ? 2 * Index{pass.A.pattern.rows} : 0));
+  flops_ += 2.0 * breadth() * static_cast<PetscLogDouble>(entries + (pass.out ? 2 * Index{pass.A.pattern.rows} : 0));
   if (!small) keep(flush());
 }
 

@@ -7,13 +7,15 @@
 
 namespace sstepcg {
 
+static_assert(device::Separate<Native>::kMost == kMaxBreadth && device::PassList<Native>::kRoom >= kMaxBreadth);
+
 class DeviceMatrix;
 
 class DeviceExecutor final : public Executor {
 public:
   bool           onDevice() const override { return true; }
   void           allocateBytes(Buffer &buffer, std::size_t bytes) override;
-  PetscErrorCode borrow(Vec vector, Buffer &buffer, bool *done) override;
+  PetscErrorCode borrow(Vec vector, Scalar **array) override;
 
   PetscErrorCode upload(const void *from, void *to, std::size_t bytes) override;
   PetscErrorCode download(const void *from, void *to, std::size_t bytes) override;
@@ -34,7 +36,7 @@ public:
 
   // Queues a pass over that many entries, whose longest row takes that many turns. It may be held back until flush(), which must come before
   // anything else touches its vectors. flush() also reports any error of the calls that return nothing.
-  void           add(const device::Pass<Native> &pass, Index entries, Index turns);
+  void           add(device::Pass<Native> pass, Index entries, Index turns);
   PetscErrorCode flush();
 
   // Queues launch(queue) after all that is held back
@@ -45,6 +47,9 @@ public:
     keep(enqueue(0, launch));
   }
 
+  // As device::interleave() does, at the present breadth
+  void interleave(Index count, const std::int32_t *list, device::Separate<Native> vectors, const Scalar *rows, bool back);
+
   // Loads come between these two. What they cannot do without takes its memory first, and the matrices' layouts then share the rest.
   void           beginLoading(Real bytes);
   PetscErrorCode endLoading();
@@ -53,8 +58,9 @@ public:
   std::vector<DeviceMatrix *> unfilled;
 
 private:
-  void move(Index count, const std::int32_t *places, bool scatters, const Scalar *from, Scalar *to);
-  void keep(PetscErrorCode code) { error_ = error_ ? error_ : code; }
+  void           move(Index count, const std::int32_t *places, bool scatters, const Scalar *from, Scalar *to);
+  PetscErrorCode copyChosen(Index rows, const Scalar *array, bool onDevice, const Scalar *interleaved, bool back);
+  void           keep(PetscErrorCode code) { error_ = error_ ? error_ : code; }
 
   device::PassList<Native> held_;
   PetscLogDouble           flops_ = 0;

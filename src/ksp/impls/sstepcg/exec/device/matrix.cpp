@@ -118,7 +118,7 @@ PetscErrorCode DeviceMatrix::load(bool *loaded)
     PetscCall(takeBlock(rows.local, false, loaded));
     if (rows.halo.rows) PetscCall(takeBlock(rows.halo, true, loaded));
     PetscCallMPI(MPI_Comm_size(rows.comm, &ranks));
-    if (ranks > 1) halo_ = device_.createHalo();
+    if (ranks > 1) halo_ = std::make_unique<DeviceHalo>(device_);
     if (halo_) PetscCall(halo_->setUp(rows, {}, {}, loaded));
     if (*loaded && source() && own_.entries && own_.rows == own_.columns) PetscCall(findDiagonals());
   }
@@ -236,27 +236,69 @@ PetscErrorCode DeviceMatrix::recognise(const Native *inverse)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+PetscErrorCode DeviceMatrix::ownPass(const FusedSpmv &operation, device::Pass<Native> *pass)
+{
+  PetscFunctionBegin;
+  *pass = passOf(operation);
+  if (pass->inverse && !scaling_ && !floats_.data() && layout_ == Layout::kUpperDiagonals) PetscCall(recognise(pass->inverse));
+  pass->divides = pass->inverse && pass->inverse == scaling_ && divides_;
+  if (pass->divides) pass->inverse = nullptr;
+  if (!own_.entries) pass->input = nullptr;
+  PetscCall(ownBlock(&pass->A));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode DeviceMatrix::ghostPass(const FusedSpmv &operation, device::Pass<Native> *pass) const
+{
+  *pass             = passOf({halo_->ghosts(), operation.image, operation.next, operation.scale, {{1, operation.next}}, operation.scaling});
+  pass->addsToImage = true;
+  return openBlock(true, &pass->A);
+}
+
 // One pass has the rank's own block, while the ghosts are on their way. As a pass is linear in A, a second then adds their share.
 PetscErrorCode DeviceMatrix::multiply(const FusedSpmv &operation, const RowVisitor &after)
 {
-  device::Pass<Native> pass = passOf(operation);
+  device::Pass<Native> pass;
 
   PetscFunctionBegin;
-  if (pass.inverse && !scaling_ && !floats_.data() && layout_ == Layout::kUpperDiagonals) PetscCall(recognise(pass.inverse));
-  pass.divides = pass.inverse && pass.inverse == scaling_ && divides_;
-  if (pass.divides) pass.inverse = nullptr;
-  if (!own_.entries) pass.input = nullptr;
+  PetscCall(ownPass(operation, &pass));
   if (halo_) PetscCall(halo_->begin(operation.input));
-  PetscCall(ownBlock(&pass.A));
   device_.add(pass, own_.entries, layout_ == Layout::kRows ? own_.turns() : 1 + storedDiagonals() / device::kTurnEntries);
   if (halo_) PetscCall(halo_->end());
   if (outside_.entries) {
-    pass = passOf({halo_->ghosts(), operation.image, operation.next, operation.scale, {{1, operation.next}}, operation.scaling});
-    pass.addsToImage = true;
-    PetscCall(openBlock(true, &pass.A));
+    PetscCall(ghostPass(operation, &pass));
     device_.add(pass, outside_.entries, outside_.turns());
   }
   if (after) after(0, own_.rows);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// Only the ghosts are interleaved, which spares the copies of whole vectors.
+PetscErrorCode DeviceMatrix::multiplyEach(const std::vector<Request> &requests, Scalar *space)
+{
+  device::PassList<Native> list;
+  device::Separate<Native> inputs;
+  const auto               launch = [&](Index entries) {
+    return enqueue(2.0 * list.count * static_cast<PetscLogDouble>(entries),
+                   [&](const device::Queue &queue) { return device::runSideBySide(queue, list); });
+  };
+
+  PetscFunctionBegin;
+  list.count = static_cast<int>(requests.size());
+  for (int k = 0; k < list.count; ++k) {
+    inputs.vectors[k] = native(requests[k].product.input);
+    PetscCall(ownPass(requests[k].product, &list.passes[k]));
+  }
+  if (halo_) PetscCall(halo_->begin(inputs, space));
+  PetscCall(launch(own_.entries));
+  if (halo_) PetscCall(halo_->end());
+  if (!outside_.entries) PetscFunctionReturn(PETSC_SUCCESS);
+  for (int k = 0; k < list.count; ++k) {
+    PetscCall(ghostPass(requests[k].product, &list.passes[k]));
+    list.passes[k].input += k;
+    list.passes[k].inputBits = static_cast<std::uint8_t>(bitsOf(device_.breadth()));
+  }
+  PetscCall(launch(outside_.entries));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

@@ -3,7 +3,7 @@
 // a copy of its upper diagonals, a copy of all its diagonals, the values as they are with 16-bit columns, and the arrays as they are.
 #pragma once
 
-#include "executor.hpp"
+#include "halo.hpp"
 
 namespace sstepcg {
 
@@ -18,6 +18,9 @@ public:
   PetscErrorCode fill();
 
   PetscErrorCode multiply(const FusedSpmv &operation, const RowVisitor &after) override;
+
+  // The products of several requests, which the executor has seated, on their own vectors. The space has room for interleaved ones.
+  PetscErrorCode multiplyEach(const std::vector<Request> &requests, Scalar *space);
 
   // Once it is loaded: makes the transpose, of values that do not change. And collectively, out = the transpose times `in`.
   PetscErrorCode transpose(bool *loaded);
@@ -61,6 +64,8 @@ private:
   PetscErrorCode shortenColumns();
   PetscErrorCode narrow();
   PetscErrorCode recognise(const Native *inverse);
+  PetscErrorCode ownPass(const FusedSpmv &operation, device::Pass<Native> *pass);
+  PetscErrorCode ghostPass(const FusedSpmv &operation, device::Pass<Native> *pass) const;
   PetscErrorCode fetchAnswer(std::int32_t *answer) { return device_.download(&notes_.data()->answer, answer, sizeof *answer); }
   int            storedDiagonals() const { return layout_ == device::Layout::kUpperDiagonals ? diagonals_ / 2 + 1 : diagonals_; }
 
@@ -80,11 +85,11 @@ private:
   DeviceArray<std::int32_t>  bases_;
   DeviceArray<std::uint16_t> near_;
 
-  std::unique_ptr<Halo> halo_; // null on one rank
-  DeviceArray<char>     boundary_;
+  std::unique_ptr<DeviceHalo> halo_; // null on one rank
+  DeviceArray<char>           boundary_;
 
-  Block               transposed_[2]; // of own_ and of outside_
-  DeviceArray<Native> boundaryInput_;
+  Block      transposed_[2]; // of own_ and of outside_
+  WorkVector boundaryInput_;
 };
 
 } // namespace sstepcg

@@ -15,9 +15,19 @@ constexpr int kBlocksEach = 4, kListThreads = 512;
 template <class T>
 constexpr int kBlocksOf = sizeof(T) > sizeof(double) ? kBlocksEach / 2 : kBlocksEach;
 
+// One of some interleaved vectors
+template <class T>
+struct Input {
+  const T *entries;
+  int      bits;
+
+  __device__ T     operator[](Rows row) const { return entries[row << bits]; }
+  __device__ Input operator+(Rows rows) const { return {entries + (rows << bits), bits}; }
+};
+
 // The products of a row's entries from `next` to `end`, in steps of `lanes`
 template <class Value, class T, class Column>
-__device__ T addEntries(const Value *values, const T *input, int next, int end, int lanes, const Column &columnAt)
+__device__ T addEntries(const Value *values, Input<T> input, int next, int end, int lanes, const Column &columnAt)
 {
   T sum{};
 #pragma unroll 1
@@ -39,7 +49,7 @@ __device__ T addEntries(const Value *values, const T *input, int next, int end, 
 }
 
 template <class T, class Value>
-__device__ T shareOfRow(const Matrix<T> &A, const Value *values, const T *input, Rows row, int lane)
+__device__ T shareOfRow(const Matrix<T> &A, const Value *values, Input<T> input, Rows row, int lane)
 {
   const Rows         start  = startOf(A.pattern, row);
   const int          length = static_cast<int>(startOf(A.pattern, row + 1) - start), lanes = 1 << A.pattern.laneBits;
@@ -52,7 +62,7 @@ __device__ T shareOfRow(const Matrix<T> &A, const Value *values, const T *input,
 // With `Mirrored`, the row's entry on the main diagonal is given, and each diagonal above that also stands for its mirror image. The
 // threads of earlier rows have just read that part of it, so it comes from the cache.
 template <bool Mirrored, class T, class Value>
-__device__ T addDiagonals(const Matrix<T> &A, const Value *values, const T *input, unsigned row, T main)
+__device__ T addDiagonals(const Matrix<T> &A, const Value *values, Input<T> input, unsigned row, T main)
 {
   constexpr int  kBatch = Mirrored ? 4 : 8;
   const unsigned rows   = A.pattern.rows;
@@ -89,23 +99,23 @@ template <class T>
 struct Operands {
   T inverse{}, terms[Pass<T>::kTerms]{};
 
-  __device__ void load(const Pass<T> &pass, Rows row)
+  __device__ void load(const Pass<T> &pass, Rows row, Rows entry)
   {
     if (pass.inverse) inverse = pass.inverse[row];
 #pragma unroll
     for (int k = 0; k < Pass<T>::kTerms; ++k)
-      if (pass.terms[k]) terms[k] = pass.terms[k][row];
+      if (pass.terms[k]) terms[k] = pass.terms[k][entry];
   }
 
-  __device__ void store(const Pass<T> &pass, Rows row, T product) const
+  __device__ void store(const Pass<T> &pass, Rows entry, T product) const
   {
-    if (pass.image) pass.image[row] = pass.addsToImage ? pass.image[row] + product : product;
+    if (pass.image) pass.image[entry] = pass.addsToImage ? pass.image[entry] + product : product;
     if (!pass.out) return;
     T sum = pass.scale * product;
     if (pass.inverse || pass.divides) sum = multiplyAdd(inverse, sum, T{});
 #pragma unroll
     for (int k = 0; k < Pass<T>::kTerms; ++k) sum = sum + pass.factors[k] * terms[k];
-    pass.out[row] = sum;
+    pass.out[entry] = sum;
   }
 };
 
@@ -115,22 +125,24 @@ __device__ void runThreadOn(const Pass<T> &pass, const Value *values, Rows threa
 {
   const Matrix<T> &A    = pass.A;
   const int        bits = Kind == Layout::kRows ? A.pattern.laneBits : 0, lane = static_cast<int>(thread) & ((1 << bits) - 1);
-  const Rows       row    = thread >> bits;
+  const int        vector = static_cast<int>(thread >> bits) & ((1 << pass.bits) - 1);
+  const Rows       row    = thread >> (bits + pass.bits);
   const bool       inside = row < A.pattern.rows, writes = inside && !lane;
-  const Rows       target = Kind == Layout::kRows && A.list && writes ? A.list[row] : row;
+  const Rows       target = Kind == Layout::kRows && A.list && writes ? A.list[row] : row, entry = (target << pass.bits) + vector;
+  const Input<T>   input{pass.input + vector, pass.inputBits};
   Operands<T>      operands;
   T                product{};
 
-  if (writes) operands.load(pass, target);
-  if constexpr (Kind == Layout::kRows) product = sumOfLanes(inside ? shareOfRow(A, values, pass.input, row, lane) : T{}, 1 << bits);
-  else if constexpr (Kind == Layout::kNone) product = inside && pass.input ? pass.input[row] : T{};
+  if (writes) operands.load(pass, target, entry);
+  if constexpr (Kind == Layout::kRows) product = sumOfLanes(inside ? shareOfRow(A, values, input, row, lane) : T{}, 1 << bits);
+  else if constexpr (Kind == Layout::kNone) product = inside && pass.input ? input[row] : T{};
   else if (inside) {
     constexpr bool kMirrored = Kind == Layout::kUpperDiagonals;
     const T        main      = kMirrored ? T{values[row]} : T{};
-    product                  = addDiagonals<kMirrored>(A, values, pass.input, static_cast<unsigned>(row), main);
+    product                  = addDiagonals<kMirrored>(A, values, input, static_cast<unsigned>(row), main);
     if (kMirrored && pass.divides) operands.inverse = inverseOfRealPart(main);
   }
-  if (writes) operands.store(pass, target, product);
+  if (writes) operands.store(pass, entry, product);
 }
 
 template <Layout Kind, class T>
@@ -147,13 +159,29 @@ __global__ void __launch_bounds__(kThreads, kBlocksOf<T>) passKernel(const Pass<
   runThread<Kind>(pass, threadRow());
 }
 
+template <Layout Kind, class T>
+__global__ void __launch_bounds__(kThreads, kBlocksOf<T>) sideBySideKernel(const PassList<T> list)
+{
+  runThread<Kind>(list.passes[blockIdx.x % list.count], Rows{blockIdx.x / list.count} * kThreads + threadIdx.x);
+}
+
+// Returns body(the layout as a constant)
+template <class Body>
+Error withLayout(Layout layout, const Body &body)
+{
+  if (layout == Layout::kRows) return body(std::integral_constant<Layout, Layout::kRows>{});
+  if (layout == Layout::kDiagonals) return body(std::integral_constant<Layout, Layout::kDiagonals>{});
+  if (layout == Layout::kUpperDiagonals) return body(std::integral_constant<Layout, Layout::kUpperDiagonals>{});
+  return body(std::integral_constant<Layout, Layout::kNone>{});
+}
+
 // A pass reads what earlier ones wrote, so no vector may be declared __restrict__ or go through __ldg().
 template <class T>
 __global__ void __launch_bounds__(kListThreads *kBlocksOf<T> / kBlocksEach, 1) passListKernel(const PassList<T> list)
 {
   for (int k = 0; k < list.count; ++k) {
     const Pass<T> pass    = list.passes[k];
-    const Rows    threads = diagonalStride(Rows{pass.A.pattern.rows} << pass.A.pattern.laneBits); // in whole warps
+    const Rows    threads = diagonalStride(pass.threads()); // in whole warps
     for (Rows thread = threadIdx.x; thread < threads; thread += blockDim.x) {
       if (pass.A.layout == Layout::kRows) runThread<Layout::kRows>(pass, thread);
       else if (pass.A.layout == Layout::kDiagonals) runThread<Layout::kDiagonals>(pass, thread);
@@ -169,12 +197,18 @@ __global__ void __launch_bounds__(kListThreads *kBlocksOf<T> / kBlocksEach, 1) p
 template <class T>
 Error run(const Queue &queue, const Pass<T> &pass)
 {
-  const Layout layout = pass.A.layout;
-  const auto   kernel = layout == Layout::kRows             ? passKernel<Layout::kRows, Native<T>>
-                        : layout == Layout::kDiagonals      ? passKernel<Layout::kDiagonals, Native<T>>
-                        : layout == Layout::kUpperDiagonals ? passKernel<Layout::kUpperDiagonals, Native<T>>
-                                                            : passKernel<Layout::kNone, Native<T>>;
-  return launchThreads(queue, pass.A.pattern.threads(), kernel, nativeCopy(pass));
+  return withLayout(pass.A.layout, [&](auto kind) {
+    return launchThreads(queue, pass.threads(), passKernel<decltype(kind)::value, Native<T>>, nativeCopy(pass));
+  });
+}
+
+template <class T>
+Error runSideBySide(const Queue &queue, const PassList<T> &list)
+{
+  const Rows threads = Rows{blocksFor(list.passes[0].threads(), kThreads)} * kThreads * list.count;
+  return withLayout(list.passes[0].A.layout, [&](auto kind) {
+    return launchThreads(queue, threads, sideBySideKernel<decltype(kind)::value, Native<T>>, nativeCopy(list));
+  });
 }
 
 template <class T>
@@ -189,5 +223,7 @@ template Error run(const Queue &, const Pass<double> &);
 template Error run(const Queue &, const Pass<Z> &);
 template Error run(const Queue &, const PassList<double> &);
 template Error run(const Queue &, const PassList<Z> &);
+template Error runSideBySide(const Queue &, const PassList<double> &);
+template Error runSideBySide(const Queue &, const PassList<Z> &);
 
 } // namespace sstepcg::device

@@ -34,6 +34,12 @@ inline Error release(void *memory, bool pinned = false)
   return pinned ? cudaFreeHost(memory) : cudaFree(memory);
 }
 
+inline Error countFreeBytes(std::size_t *bytes)
+{
+  std::size_t total;
+  return cudaMemGetInfo(bytes, &total);
+}
+
 // These three only queue their work.
 inline Error upload(StreamHandle stream, const void *host, void *device, std::size_t bytes)
 {

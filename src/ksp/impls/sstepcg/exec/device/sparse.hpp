@@ -110,6 +110,12 @@ struct Pass {
   double    scale = 1, factors[kTerms] = {};
   bool      addsToImage = false;
   bool      divides = false; // by the real part of the main diagonal, in place of an `inverse`; for kUpperDiagonals, which read that anyway
+
+  // Each row of the input has 2^inputBits entries, of which the pass takes the first 2^bits. The other vectors have only those, and the
+  // inverse has one.
+  std::uint8_t bits = 0, inputBits = 0;
+
+  __host__ __device__ Rows threads() const { return Rows{A.pattern.rows} << (A.pattern.laneBits + bits); }
 };
 
 // As many as a launch's arguments have room for
@@ -127,6 +133,11 @@ Error run(const Queue &queue, const Pass<T> &pass);
 // One after another, in a single thread block
 template <class T>
 Error run(const Queue &queue, const PassList<T> &list);
+
+// All at once, for passes of one matrix on vectors that have nothing in common. The thread blocks that take the same rows for each are
+// neighbours, so that all but the first find the matrix in cache.
+template <class T>
+Error runSideBySide(const Queue &queue, const PassList<T> &list);
 
 // probes.cu
 

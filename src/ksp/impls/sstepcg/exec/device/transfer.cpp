@@ -15,14 +15,16 @@ public:
 
   PetscErrorCode endRestriction(const Scalar *fine, Scalar *coarse) override
   {
-    PetscFunctionBegin;
-    if (!P_.source()) PetscFunctionReturn(P_.multiplyTransposed(fine, coarse));
+    if (!P_.source()) return P_.multiplyTransposed(fine, coarse);
     const Vec residual = fine == borrowed_ ? level_.r : space_.in;
-    PetscCall(executor_.write({}, fine, residual));
-    if (kScatterRacesTheStream && !hasType(residual, VECSEQCUDA)) PetscCall(waitForDevice());
-    PetscCall(MatRestrict(level_.restriction.handle, residual, coarser.in));
-    PetscCall(executor_.read({}, coarser.in, coarse));
-    PetscFunctionReturn(PETSC_SUCCESS);
+    return executor_.forEachVector([&]() -> PetscErrorCode {
+      PetscFunctionBegin;
+      PetscCall(executor_.write({}, fine, residual));
+      if (kScatterRacesTheStream && !hasType(residual, VECSEQCUDA)) PetscCall(waitForDevice());
+      PetscCall(MatRestrict(level_.restriction.handle, residual, coarser.in));
+      PetscCall(executor_.read({}, coarser.in, coarse));
+      PetscFunctionReturn(PETSC_SUCCESS);
+    });
   }
 
   PetscErrorCode interpolate(const Scalar *coarse, Scalar *fine, RowVisitor *visit) override
@@ -90,7 +92,7 @@ PetscErrorCode DeviceMatrix::transpose(bool *loaded)
 
   PetscFunctionBegin;
   PetscCall(device_.flush());
-  *loaded = *loaded && allowance.take(boundaryInput_, outside_.rows);
+  *loaded = *loaded && fitsInMemory([this] { device_.allocate(boundaryInput_, outside_.rows); });
   for (const bool halo : {false, true}) {
     const Block &from = halo ? outside_ : own_;
     Block       &to   = transposed_[halo];
@@ -112,7 +114,7 @@ PetscErrorCode DeviceMatrix::multiplyTransposed(const Scalar *in, Scalar *out)
     pass.A                    = block.view();
     device_.add(pass, block.entries, 1 + block.entries / std::max<Index>(1, pass.A.pattern.threads() * device::kTurnEntries));
   };
-  auto *const gathered = reinterpret_cast<Scalar *>(boundaryInput_.data());
+  Scalar *const gathered = boundaryInput_.data();
 
   PetscFunctionBegin;
   if (!halo_) {
