@@ -5,9 +5,9 @@ The import does not initialise PETSc.
 """
 
 from . import _library
-from ._ksp import Settings, Statistics, configure, settings, statistics
+from ._ksp import Settings, Statistics, configure, mat_solve, settings, statistics
 from ._library import library_path
 
-__all__ = ["Settings", "Statistics", "configure", "library_path", "settings", "statistics"]
+__all__ = ["Settings", "Statistics", "configure", "library_path", "mat_solve", "settings", "statistics"]
 
 _library.register_with_petsc4py()

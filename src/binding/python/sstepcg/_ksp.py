@@ -7,10 +7,10 @@ import dataclasses
 import operator
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
-from ._library import call, petsc
+from ._library import call, call_petsc, petsc
 
 if TYPE_CHECKING:
-    from petsc4py.PETSc import KSP
+    from petsc4py.PETSc import KSP, Mat
 
 GramSolver = Literal["fgs", "cholesky"]
 Estimator = Literal["ritz", "power"]
@@ -150,6 +150,13 @@ def configure(
     if eigenvalues is not None:
         emin, emax = map(_c_type(float), eigenvalues)
         call("KSPSStepCGSetEigenvalues", _handle(ksp), emax, emin)
+
+
+def mat_solve(ksp: KSP, b: Mat, x: Mat) -> None:
+    """`ksp.matSolve(b, x)`, also where petsc4py is too old to have it, as 3.18 is. The KSP may be of any type."""
+    if not all(isinstance(given, kind) and given.handle for given, kind in ((ksp, petsc().KSP), (b, petsc().Mat), (x, petsc().Mat))):
+        raise TypeError("expected a KSP and two dense matrices")
+    call_petsc("KSPMatSolve", *(ctypes.c_void_p(given.handle) for given in (ksp, b, x)))
 
 
 def statistics(ksp: KSP) -> Statistics:

@@ -32,6 +32,13 @@ def call(function: str, *arguments: object) -> None:
         raise petsc().Error(code)
 
 
+def call_petsc(function: str, *arguments: object) -> None:
+    """Calls a function of PETSc's own that petsc4py may lack."""
+    code = getattr(ctypes.CDLL(petsc().__file__), function)(*arguments)
+    if code:
+        raise petsc().Error(code)
+
+
 def _register_once_initialised(module: Any) -> Any:
     if module.Sys.isInitialized():
         call("KSPSStepCGRegister")
