@@ -166,19 +166,46 @@ class Binary:
     def vector(self) -> NDArray[Any]:
         return next(iter(self.readings(int(self.integers(2)[1])).values()))
 
-    def contents(self, info: bytes) -> Contents:
-        """The first system, as -ksp_view_mat, -ksp_view_pmat and -ksp_view_rhs write it. Anything after that is left."""
-        found = Contents()
-        while found.matrix is None or found.rhs is None:
-            if self.classid() == VEC_CLASSID:
-                vector = self.vector()
-                found.rhs = vector if found.rhs is None else found.rhs
-            elif self.classid() == MAT_CLASSID and found.matrix is None:
+    def shape(self) -> tuple[int, int] | None:
+        """The rows and columns of the next object, if that is a matrix."""
+        width = np.dtype(self.integer).itemsize
+        return (self.classid(width), self.classid(2 * width)) if self.classid() == MAT_CLASSID else None
+
+    def at_square(self) -> bool:
+        return (shape := self.shape()) is not None and shape[0] == shape[1]
+
+    def columns(self) -> NDArray[Any] | sp.csr_matrix:
+        """A vector, or a matrix that is not square. PETSc saves a dense matrix as a sparse one, unless asked for its native format."""
+        if self.classid() == VEC_CLASSID:
+            return self.vector()
+        _, rows, columns, entries = map(int, self.integers(4))
+        check_size(rows, columns, entries, square=False)
+        if entries == -1:
+            return next(iter(self.readings(rows * columns).values())).reshape(rows, columns)
+        return next(iter(self.sparse(rows, columns, entries).values()))
+
+    def contents(self, info: bytes, square: bool) -> Contents:
+        """The first system, as -ksp_view_mat, -ksp_view_pmat and -ksp_view_rhs write it. Anything after that is left.
+
+        Beside a matrix, a second vector is often a guess or the solution. In a file of vectors alone, each is a column.
+        """
+        found, first_shape = Contents(), self.shape()
+        loads: list[Any] = []
+        while (found.matrix is None or not loads) and self.classid() in (MAT_CLASSID, VEC_CLASSID):
+            if not self.at_square():
+                loads.append(self.columns())
+            elif found.matrix is None:
                 found.matrix = self.matrix()
-                found.pmat = self.matrix() if self.classid() == MAT_CLASSID else None
+                found.pmat = self.matrix() if self.at_square() else None
                 found.block_size = max(self.block_size, saved_block_size(info, 1 + (found.pmat is not None)))
-            elif self.classid() == MAT_CLASSID:
-                self.matrix()
             else:
-                break
+                self.matrix()
+        if square and found.matrix is None and first_shape:
+            check_size(*first_shape, 0, square=True)
+        if found.matrix is None and len(loads) > 1 and not square:
+            if len(lengths := sorted({load.shape[0] for load in loads})) > 1:
+                raise InputError(f"its vectors differ in length, from {lengths[0]} to {lengths[-1]}")
+            found.rhs = np.column_stack([load.toarray() if sp.issparse(load) else load for load in loads])
+        elif loads:
+            found.rhs = loads[0]
         return found

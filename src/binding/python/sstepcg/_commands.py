@@ -51,7 +51,7 @@ def _parser() -> argparse.ArgumentParser:
     command.set_defaults(run=compare)
     command.add_argument("matrix", type=Path, help="a Matrix Market, PETSc binary, hypre IJ, .mat, .npz, .npy or SuiteSparse .tar.gz file")
     command.add_argument(
-        "rhs", type=Path, nargs="?", help="b, likewise or as a column of numbers (default: the matrix file's own, or ones)"
+        "rhs", type=Path, nargs="?", help="b, of one column or several, likewise or as a table (default: the matrix file's own, or ones)"
     )
     command.add_argument("--scalar", choices=SCALARS, help="the scalar type of a PETSc binary file, if its numbers leave that in doubt")
     modes = command.add_mutually_exclusive_group()

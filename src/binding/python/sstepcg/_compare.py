@@ -3,6 +3,7 @@
 import argparse
 import ctypes
 import dataclasses
+import functools
 import json
 import math
 import shlex
@@ -17,7 +18,8 @@ import numpy as np
 from ._files import read_system
 from ._hypre import pieces
 from ._input import InputError
-from ._library import library_path
+from ._ksp import mat_solve
+from ._library import call_petsc, library_path
 from ._structure import Structure, read_structure
 
 PROGRESS_SECONDS = 2.0
@@ -28,10 +30,26 @@ NO_SOLUTION = "NO_SOLUTION"
 WORTHWHILE = 1.1
 # Two solves that pass one test differ in b - Ax by up to this factor. Shares of b below the second number are all rounding.
 FAR_WORSE, ROUNDING = 5, 1e-15
+# The type of a dense matrix whose columns are vectors of a given type
+DENSE_TYPES = {"mpi": "mpidense", "seqcuda": "seqdensecuda", "mpicuda": "mpidensecuda"}
+# A line names at most this many of the columns that failed.
+MOST_NAMED = 10
+
+
+@dataclasses.dataclass
+class Column:
+    true_residual: float
+    reason: str
+
+    @property
+    def solved(self) -> bool:
+        return self.reason.startswith("CONVERGED")
 
 
 @dataclasses.dataclass
 class Run:
+    """With several columns, the steps are their sum, the residual is the largest, and the reason and the history are the worst column's."""
+
     solver: str
     s: int | None
     steps: int
@@ -40,6 +58,8 @@ class Run:
     true_residual: float
     reason: str
     history: list[tuple[int, float]]
+    columns: list[Column] = dataclasses.field(default_factory=list)
+    """Empty unless b has several."""
 
     @property
     def label(self) -> str:
@@ -108,6 +128,20 @@ class Comparison:
         result.array[:] = values[slice(*result.getOwnershipRange())]
         return result
 
+    def dense(self, values: Any) -> Any:
+        begin, end = self.matrix.getOwnershipRange()
+        result = self.petsc.Mat().create(self.comm)
+        result.setSizes(((end - begin, len(values)), (None, values.shape[1])))
+        result.setType(DENSE_TYPES.get(self.matrix.createVecRight().getType(), "dense"))
+        result.setUp()
+        result.getDenseArray()[:] = values[begin:end]
+        result.assemble()
+        return result
+
+    def column(self, vectors: Any, index: int) -> Any:
+        """A copy of a column of a dense matrix, or a lone vector itself."""
+        return vectors if self.columns == 1 else vectors.getColumnVector(index, self.matrix.createVecRight())
+
     def attach(self, structure: Structure) -> None:
         def space(basis: Any) -> Any:
             return self.petsc.NullSpace().create(vectors=[self.vector(column) for column in basis.T], comm=self.comm)
@@ -132,9 +166,48 @@ class Comparison:
         if structure.null is not None:  # ones would be all null space
             rhs = rhs if system.rhs_file else np.random.default_rng(0).random(len(rhs))
             rhs = rhs - structure.null @ (structure.null.conj().T @ rhs)
-        self.rhs = self.vector(rhs)
+        self.columns: int = 1 if rhs.ndim == 1 else rhs.shape[1]
+        self.rhs = self.vector(rhs) if self.columns == 1 else self.dense(rhs)
         self.entries = int(system.matrix.nnz)
         self.rhs_file: Path | None = system.rhs_file
+
+    def reason(self, ksp: Any) -> str:
+        names = {code: name for name, code in sorted(vars(self.petsc.KSP.ConvergedReason).items()) if isinstance(code, int)}
+        return str(names.get(ksp.getConvergedReason(), ksp.getConvergedReason()))
+
+    def total_steps(self, ksp: Any) -> int:
+        """KSPGetTotalIterations(), which petsc4py lacks."""
+        steps = np.ctypeslib.as_ctypes_type(self.petsc.IntType)()
+        call_petsc("KSPGetTotalIterations", ctypes.c_void_p(ksp.handle), ctypes.byref(steps))
+        return int(steps.value)
+
+    def watch(self, ksp: Any, label: str) -> tuple[list[str], list[list[tuple[int, float]]]]:
+        """Solves for each column alone, and shows progress. Returns the reason and the history of each."""
+        reasons: list[str] = []
+        histories: list[list[tuple[int, float]]] = []
+        shown = time.perf_counter()
+
+        def monitor(_: object, step: int, norm: float) -> None:
+            nonlocal shown
+            histories[-1].append((step, norm))
+            if self.comm.rank == 0 and time.perf_counter() > shown + PROGRESS_SECONDS:
+                shown = time.perf_counter()
+                column = f"column {len(histories)}, " if self.columns > 1 else ""
+                print(f"  {label}: {column}step {step}, norm {norm:.2e}", file=sys.stderr, flush=True)
+
+        ksp.setMonitor(monitor)
+        for index in range(self.columns):
+            histories.append([])
+            ksp.solve(self.column(self.rhs, index), self.matrix.createVecRight())
+            reasons.append(self.reason(ksp))
+        ksp.cancelMonitor()
+        return reasons, histories
+
+    def judge(self, b: Any, x: Any, reason: str, rtol: float) -> Column:
+        column = Column(float((b - self.matrix * x).norm() / (b.norm() or 1)), reason)
+        if column.solved and not column.true_residual <= max(NO_SOLUTION_SHARE, 2 * rtol):
+            column.reason = NO_SOLUTION
+        return column
 
     def solve(self, solver: str, s: int | None, solves: int) -> Run:
         petsc, options = self.petsc, self.petsc.Options()
@@ -148,20 +221,10 @@ class Comparison:
         ksp.setFromOptions()
         run = Run(solver, s, 0, 0, 0.0, 0.0, "", [])
         x = self.rhs.duplicate()
+        solve, clear = (ksp.solve, lambda: x.set(0)) if self.columns == 1 else (functools.partial(mat_solve, ksp), x.zeroEntries)
 
-        # One solve is watched, for its history and for progress. The watching would slow the timed one.
-        shown = time.perf_counter()
-
-        def watch(_: object, step: int, norm: float) -> None:
-            nonlocal shown
-            run.history.append((step, norm))
-            if self.comm.rank == 0 and time.perf_counter() > shown + PROGRESS_SECONDS:
-                shown = time.perf_counter()
-                print(f"  {run.label}: step {step}, norm {norm:.2e}", file=sys.stderr, flush=True)
-
-        ksp.setMonitor(watch)
-        ksp.solve(self.rhs, x)
-        ksp.cancelMonitor()
+        # The watching would slow the timed solves, and would keep sstepcg from advancing the columns together.
+        reasons, histories = self.watch(ksp, run.label)
         ksp.reset()
         ksp.setOperators(self.matrix, self.pmat)
 
@@ -171,17 +234,26 @@ class Comparison:
         ksp.setUpOnBlocks()
         run.reductions = -self.pmpi.reductionCount()
         for _ in range(solves):
-            x.set(0)
-            ksp.solve(self.rhs, x)
+            clear()
+            earlier_steps = self.total_steps(ksp) if self.columns > 1 else 0
+            solve(self.rhs, x)
         run.reductions += self.pmpi.reductionCount()
         run.seconds = self.largest(time.perf_counter() - start)
 
-        run.steps = ksp.getIterationNumber()
-        names = {code: name for name, code in sorted(vars(petsc.KSP.ConvergedReason).items()) if isinstance(code, int)}
-        run.reason = names.get(ksp.getConvergedReason(), str(ksp.getConvergedReason()))
-        run.true_residual = float((self.rhs - self.matrix * x).norm() / (self.rhs.norm() or 1))
-        if run.solved and not run.true_residual <= max(NO_SOLUTION_SHARE, 2 * ksp.getTolerances()[0]):
-            run.reason = NO_SOLUTION
+        run.steps = self.total_steps(ksp) - earlier_steps if self.columns > 1 else ksp.getIterationNumber()
+        # KSPMatSolve() leaves one reason. PETSc's solvers leave the last column's, so the watched solves tell of the others.
+        # sstepcg leaves that of any column that failed, so the watched solves are needed only to tell which.
+        failed = ksp.getConvergedReason() < 0
+        if self.columns == 1 or (failed and all(reason.startswith("CONVERGED") for reason in reasons)):
+            reasons = [self.reason(ksp)] * self.columns
+        elif s is not None and not failed:
+            reasons = [reason if reason.startswith("CONVERGED") else self.reason(ksp) for reason in reasons]
+        rtol = ksp.getTolerances()[0]
+        columns = [self.judge(self.column(self.rhs, j), self.column(x, j), reason, rtol) for j, reason in enumerate(reasons)]
+        worst = max(range(self.columns), key=lambda j: (not columns[j].solved, columns[j].true_residual))
+        run.true_residual = float(np.max([column.true_residual for column in columns]))
+        run.reason, run.history = columns[worst].reason, histories[worst]
+        run.columns = columns if self.columns > 1 else []
         ksp.destroy()
 
         return run
@@ -195,7 +267,8 @@ def _write_json(path: Path, runs: list[Run], facts: dict[str, object]) -> None:
             return [finite(entry) for entry in value]
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
-    path.write_text(json.dumps({"format": 1, **facts, "runs": [finite(dataclasses.asdict(run)) for run in runs]}, indent=1) + "\n")
+    records = [{key: value for key, value in dataclasses.asdict(run).items() if key != "columns" or value} for run in runs]
+    path.write_text(json.dumps({"format": 1, **facts, "runs": finite(records)}, indent=1) + "\n")
 
 
 def _write_plot(path: Path, runs: list[Run], title: str) -> None:
@@ -234,6 +307,10 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
 def recommend(runs: list[Run], options: list[str], default_rhs: bool) -> list[str]:
     """The lines that end the table. The first run is cg's."""
     cg, lines = runs[0], []
+    for run in runs:
+        if failed := [str(number) for number, column in enumerate(run.columns, 1) if not column.solved]:
+            named = ", ".join(failed[:MOST_NAMED]) + ", ..." * (len(failed) > MOST_NAMED)
+            lines.append(f"{run.label} failed on {len(failed)} of {len(run.columns)} columns: {named}")
     if any(run.reason == NO_SOLUTION for run in runs):
         lines.append(f"{NO_SOLUTION}: the convergence test passed, but b - Ax is not small.")
     if default_rhs and not cg.solved:
@@ -258,12 +335,14 @@ def compare(arguments: argparse.Namespace, options: list[str]) -> None:
     say = petsc.Sys.Print
     comparison.together(lambda: _check_outputs(arguments) if root else None)
     comparison.load(arguments)
-    rows, ranks = comparison.rhs.getSize(), comparison.comm.size
+    rows, ranks = comparison.matrix.getSize()[0], comparison.comm.size
     sizes = arguments.s or ([petsc.Options().getInt("ksp_sstepcg_s")] if petsc.Options().hasName("ksp_sstepcg_s") else [2, 4, 8])
 
     say(f"{rows} rows, {comparison.entries} entries, {ranks} rank{'s' * (ranks > 1)}")
     default = "noise" if arguments.null_space else "ones"
     say(f"b is from {str(comparison.rhs_file)!r}" if comparison.rhs_file else f"b is {default}, since none was given")
+    if comparison.columns > 1:
+        say(f"It has {comparison.columns} columns, for one KSPMatSolve: the steps are their sum, and the true residual is the worst")
     if arguments.null_space:
         say("Its part in the null space is removed")
     if arguments.solves > 1:
@@ -289,5 +368,7 @@ def compare(arguments: argparse.Namespace, options: list[str]) -> None:
     facts = {"matrix": str(arguments.matrix), "rows": rows, "entries": comparison.entries, "ranks": ranks, "options": options}
     if arguments.solves > 1:
         facts["solves"] = arguments.solves
+    if comparison.columns > 1:
+        facts["columns"] = comparison.columns
     comparison.together(lambda: _write_json(arguments.json, runs, facts) if root and arguments.json else None)
     comparison.together(lambda: _write_plot(arguments.plot, runs, arguments.matrix.name) if root and arguments.plot else None)

@@ -36,6 +36,7 @@ class System:
     pmat: sp.csr_matrix | None
     """The matrix that the preconditioner is built from, if that is another."""
     rhs: NDArray[Any]
+    """A vector, or a table of two columns or more."""
     rhs_file: Path | None
     """Where b is from; None for the default of ones."""
     block_size: int = 1
@@ -93,14 +94,20 @@ def _read_archive(data: bytes) -> Contents:
 
 
 def _pick(arrays: dict[str, Any]) -> Contents:
-    """The arrays called A and b; or else the one square matrix, and the one vector if there is no matrix."""
+    """The arrays called A and b; or else the one square matrix, and the one other array if there is no matrix."""
     numeric = {name: array for name, array in arrays.items() if getattr(array, "ndim", 0) in (1, 2) and array.dtype.kind in "biufc"}
     square = [array for array in numeric.values() if array.ndim == 2 and array.shape[0] == array.shape[1] > 1]
     if "A" not in numeric and len(square) > 1:
         raise InputError(f"it holds several matrices, and none is called A: {', '.join(map(repr, numeric))}")
     matrix = numeric.get("A", square[0] if square else None)
     lone = next(iter(numeric.values())) if len(numeric) == 1 and matrix is None else None
-    rhs, block_size = numeric.get("b", numeric.get("rhs", lone)), math.gcd(*getattr(matrix, "blocksize", [1]))
+    # An array called B that is square is a second matrix, and one that is wide holds constraints.
+    tall = numeric["B"] if "B" in numeric and numeric["B"].shape[0] > math.prod(numeric["B"].shape[1:]) else lone
+    if matrix is not None and tall is not None and tall.shape[0] != matrix.shape[0]:
+        tall = None
+    rhs, block_size = numeric.get("b", numeric.get("rhs", tall)), math.gcd(*getattr(matrix, "blocksize", [1]))
+    if matrix is None and rhs is None and numeric:
+        raise InputError(f"it holds several arrays, and none is called A or b: {', '.join(map(repr, numeric))}")
     return Contents(None if matrix is None else sp.csr_matrix(matrix), rhs, block_size=block_size)
 
 
@@ -123,12 +130,12 @@ def _read_numpy(data: bytes) -> Contents:
     return _pick({"": sp.load_npz(io.BytesIO(data))} if "format" in loaded and "shape" in loaded else dict(loaded))
 
 
-def _read(path: Path, square: bool, scalar: str | None) -> Contents:
+def _read(path: Path, square: bool, scalar: str | None, loads: bool = False) -> Contents:
     if (paths := pieces(path)) and is_piece(_read_bytes(paths[0])):
         return read_ij(paths, _read_bytes)
     data = _read_bytes(path)
     if binary := Binary.open(data, scalar):
-        return binary.contents(_read_info(path))
+        return binary.contents(_read_info(path), square)
     for kind, matches, reader in (
         ("tar", data[257:262] == b"ustar", _read_archive),
         ("MATLAB", data.startswith(b"MATLAB"), _read_matlab),
@@ -150,7 +157,7 @@ def _read(path: Path, square: bool, scalar: str | None) -> Contents:
             scipy.io.matlab.MatReadError,
         ) as error:
             raise InputError(f"it does not read as a {kind} file of numbers: {' '.join(str(error).split())}") from error
-    return Contents(read_text(data, True)) if square else Contents(rhs=read_text(data, False))
+    return Contents(read_text(data, True)) if square else Contents(rhs=read_text(data, False, loads))
 
 
 def _check_values(values: NDArray[Any], allow_complex: bool) -> None:
@@ -194,14 +201,22 @@ def _as_matrix(matrix: sp.csr_matrix | None, allow_complex: bool) -> sp.csr_matr
     return matrix if allow_complex else sp.csr_matrix(matrix.real, copy=True)
 
 
-def _as_vector(array: Any, rows: int, allow_complex: bool) -> NDArray[Any]:
+def _as_rhs(array: Any, rows: int, allow_complex: bool) -> NDArray[Any]:
+    """The right-hand sides may be the array's columns or its rows: the matrix's size tells which."""
     if array is None:
         raise InputError("it holds no vector")
-    if array.ndim == 2 and min(array.shape) > 1:
-        raise InputError(f"it is {array.shape[0]} by {array.shape[1]}, and the right-hand side must be one column")
-    if max(array.shape) != rows or 0 in array.shape:
-        raise InputError(f"the right-hand side has {np.prod(array.shape)} entries, the matrix {rows} rows")
-    values: NDArray[Any] = (array.toarray() if sp.issparse(array) else array).ravel()
+    size = " by ".join(map(str, array.shape))
+    if 0 in array.shape:
+        raise InputError(f"the right-hand side is empty: its size is {size}")
+    several = array.ndim == 2 and min(array.shape) > 1
+    if not several and max(array.shape) != rows:
+        raise InputError(f"the right-hand side has {max(array.shape)} entries, the matrix {rows} rows")
+    if rows not in array.shape:
+        raise InputError(f"the right-hand sides are {size}, and the matrix has {rows} rows")
+    if several and array.shape == (rows, rows):
+        raise InputError(f"it is {size} like the matrix, so its rows or its columns could be the right-hand sides: give fewer of them")
+    values: NDArray[Any] = array.toarray() if sp.issparse(array) else array
+    values = values.ravel() if not several else values if len(values) == rows else values.T
     _check_values(values, allow_complex)
     return values if allow_complex else np.array(values.real, float)
 
@@ -231,9 +246,9 @@ def read_system(matrix_path: Path, rhs_path: Path | None, allow_complex: bool, s
         block_size = contents.block_size
         if rhs_path:
             path = rhs_path
-            contents = _read(path, False, scalar)
+            contents = _read(path, False, scalar, loads=True)
         elif contents.rhs is None:
             return System(matrix, pmat, np.ones(matrix.shape[0]), None, block_size)
-        return System(matrix, pmat, _as_vector(contents.rhs, matrix.shape[0], allow_complex), path, block_size)
+        return System(matrix, pmat, _as_rhs(contents.rhs, matrix.shape[0], allow_complex), path, block_size)
     except (InputError, MemoryError) as error:
         raise InputError(f"{str(path)!r}: {str(error) or 'there is not enough memory for it'}") from error

@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 from ._input import InputError, check_size, mirror
 
 _NUMBER = rb"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
+# One number with a decimal comma, or with commas between its thousands
+_NUMBER_WITH_COMMAS = re.compile(rb"[-+]?(?:\d+(?:\.\d{3})*,\d+(?:[eE][-+]?\d+)?|\d{1,3}(?:,\d{3})+(?:\.\d*)?)")
 _BLANKS = bytes.maketrans(b"\t\f\v", b"   ")
 # These start with the sign of a comment, and are none: a spreadsheet's error, such as #N/A or #DIV/0!, and a number's percent sign.
 _NO_COMMENT = re.compile(rb'#N/A|#[A-Z/0]+[!?]|(?:(?<=[\d.])|(?<=[\d.] ))%(?= *(?:[-+.,;"\d\n]|$))')
@@ -83,7 +85,7 @@ def read_table(text: bytes) -> NDArray[Any]:
         raise InputError("its numbers have commas in them: save it with decimal points, and no separator of thousands")
     text = _tidy(re.sub(rb"(?m)[ ,;]+$", b"", re.sub(rb"\Asep=.\n", b"", text).replace(b'"', b"")))
     first, _, rest = text.partition(b"\n")
-    names = re.split(rb" *[,;] *| +", first.lower())
+    names = re.split(rb" *[,;] *" if re.search(rb"[,;]", first) else rb" +", first.lower())
     if rest and all(re.match(rb"(?!nan|inf)[a-z_]", name) for name in names):
         if set(names) <= {b"x", b"y", b"z"} and names != sorted(names):
             raise InputError("its columns must come in the order x, y, z")
@@ -102,8 +104,20 @@ def read_table(text: bytes) -> NDArray[Any]:
     return np.loadtxt(io.BytesIO(re.sub(rb"[,;]", b" ", text)), ndmin=2)
 
 
-def read_text(data: bytes, square: bool) -> sp.csr_matrix | NDArray[Any]:
-    """A square matrix, or else columns, such as a right-hand side."""
+def _check_loads(text: bytes, table: NDArray[Any]) -> None:
+    """Refuses a table that looks like more right-hand sides than it may be meant to hold."""
+    if min(table.shape) == 1:
+        return
+    if all(_NUMBER_WITH_COMMAS.fullmatch(line.rstrip(b" ,;")) for line in text.split(b"\n")[-len(table) :]):
+        raise InputError(
+            "its commas may lie inside numbers or between columns: save it with decimal points, or with spaces between the columns"
+        )
+    if len(table) > 2 and table[0, 0] in (0, 1) and (np.diff(table[:, 0]) == 1).all():
+        raise InputError("its first column counts the rows: leave it out, or if it is a right-hand side, save b as .npy or Matrix Market")
+
+
+def read_text(data: bytes, square: bool, loads: bool = False) -> sp.csr_matrix | NDArray[Any]:
+    """A square matrix, or else columns. With `loads`, those are right-hand sides, whose number nothing else tells."""
     data = _decode(data)
     header, _, rest = data.partition(b"\n")
     words = header.decode("latin-1").lower().lstrip("%").split()
@@ -120,4 +134,8 @@ def read_text(data: bytes, square: bool) -> sp.csr_matrix | NDArray[Any]:
     if square or words[:1] == ["matrixmarket"]:
         cause = "in no known format" if data else "empty"
         raise InputError(f"it is {cause}, and does not start with '%%MatrixMarket matrix FORMAT FIELD SYMMETRY'")
-    return read_table(_tidy(data))
+    text = _tidy(data)
+    table = read_table(text)
+    if loads:
+        _check_loads(text, table)
+    return table
