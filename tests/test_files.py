@@ -163,6 +163,51 @@ def test_right_hand_side(read, name):
     assert system.rhs_file.name == "Ab"[len(RIGHT_HAND_SIDES[name]) - 1]
 
 
+def vectors(*columns: Any) -> bytes:
+    return b"".join(np.array([1211214, len(column)], ">i4").tobytes() + scalars(column, ">f8") for column in columns)
+
+
+def dense(table: Any, integer: str = ">i4", scalar: str = ">f8") -> bytes:
+    return np.array([1211216, *table.shape, -1], integer).tobytes() + scalars(table, scalar)
+
+
+LOADS = np.array([[1.5, 0], [0, -2], [3, 7]])
+SEVERAL = {
+    "array": (CLEAN, written(LOADS)),
+    "coordinate": (CLEAN, written(sp.coo_matrix(LOADS))),
+    "in rows": (CLEAN, written(LOADS.T)),
+    "table": (CLEAN, saved(np.savetxt, LOADS)),
+    "table in rows": (CLEAN, saved(np.savetxt, LOADS.T, delimiter=",")),
+    "spreadsheet": (CLEAN, "case 1;case 2\r\n1.5;0\r\n0;-2\r\n3;7\r\n"),
+    "npy": (CLEAN, saved(np.save, np.asfortranarray(LOADS))),
+    "sparse npz": (CLEAN, saved(sp.save_npz, sp.csc_matrix(LOADS))),
+    "mat": (CLEAN, saved(scipy.io.savemat, {"loads": LOADS})),
+    "petsc vectors": (CLEAN, vectors(*LOADS.T)),
+    "petsc matrix": (CLEAN, binary(matrix=LOADS)),
+    "petsc native dense": (CLEAN, dense(LOADS)),
+    "petsc native dense, 64-bit and complex": (CLEAN, dense(LOADS, ">i8", ">c16")),
+    "after the matrix": (binary() + dense(LOADS),),
+    "after two matrices": (2 * binary() + binary(matrix=LOADS),),
+    "before the matrix": (dense(LOADS) + binary(),),
+    "in the archive": (archive(grid=CLEAN.encode(), grid_b=written(LOADS)),),
+    "in the mat": (saved(scipy.io.savemat, {"Problem": {"A": sp.csc_matrix(MATRIX), "b": LOADS}}),),
+    "in the npz": (saved(np.savez, A=MATRIX, B=LOADS),),
+}
+
+
+@pytest.mark.parametrize("name", SEVERAL)
+def test_several_right_hand_sides(read: Any, name: str) -> None:
+    system = read(*SEVERAL[name])
+    np.testing.assert_array_equal(system.matrix.toarray(), MATRIX)
+    assert system.rhs.tolist() == LOADS.tolist()
+
+
+def test_what_lies_beside_a_system_is_no_right_hand_side(read: Any) -> None:
+    assert read(binary(rhs=[1, 0, 3]) + vectors([9, 9, 9])).rhs.tolist() == [1, 0, 3]
+    for other in (2 * MATRIX, LOADS.T):
+        assert read(saved(np.savez, A=MATRIX, B=other)).rhs_file is None
+
+
 def test_the_preconditioners_matrix(read):
     system = read(binary() + binary(matrix=2 * MATRIX, rhs=[1, 0, 3]))
     np.testing.assert_array_equal(system.matrix.toarray(), MATRIX)
@@ -232,6 +277,7 @@ def test_hermitian(read):
         (CLEAN + "3 1 1\n", "declares 5 entries but holds 6"),
         (gzip.compress(CLEAN.encode())[:-9], "cut short"),
         (binary()[:-1], "cut short"),
+        (binary(matrix=LOADS), "3 by 2, not square"),
         (unassembled(HALVES)[:-1], "cut short"),
         (unassembled([([0, 1, 3], MATRIX)]), "MATIS is damaged"),
         (unassembled([([0, 1], MATRIX)]), "MATIS is damaged"),
@@ -266,12 +312,24 @@ def test_bad_file_gets_one_line(read, content, cause):
     ("content", "cause"),
     [
         (written(np.ones((2, 1))), "has 2 entries, the matrix 3 rows"),
-        (written(np.ones((3, 2))), "3 by 2, and the right-hand side must be one column"),
-        ("1,5\n2\n3\n", "not a column of numbers: '1,5'"),
+        (written(np.ones((4, 2))), "are 4 by 2, and the matrix has 3 rows"),
+        (CLEAN, "3 by 3 like the matrix"),
+        (saved(np.save, np.ones((3, 0))), "empty: its size is 3 by 0"),
+        (saved(np.save, LOADS * [1, np.nan]), "NaN"),
+        (saved(np.save, LOADS * [1, 1j]), "it is complex"),
+        (saved(np.savez, dead=COLUMN, wind=COLUMN), "none is called A or b: 'dead', 'wind'"),
+        (vectors([1, 2, 3], [1, 2]), "differ in length, from 2 to 3"),
+        (vectors(*LOADS.T)[:-1], "cut short"),
+        (dense(LOADS)[:-1], "cut short"),
+        ("1 2\n3\n4 5\n", "not a table of numbers"),
+        ("1,5\n-2,25\n3,0e-3\n", "commas may lie inside numbers"),
+        ("1,234.5\n2,000.0\n7,100.25\n", "commas may lie inside numbers"),
+        ("row,b\n0,1.5\n1,2.5\n2,7.0\n", "first column counts the rows"),
+        ("1,5\n2\n3\n", "not a table of numbers: '1,5'"),
         ("1\nnan\n3\n", "NaN"),
         (binary(), "holds no vector"),
     ],
-    ids=range(5),
+    ids=lambda value: value if isinstance(value, str) and "\n" not in value else "",
 )
 def test_bad_right_hand_side(read, content, cause):
     with pytest.raises(InputError, match=cause):

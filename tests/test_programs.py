@@ -1,9 +1,10 @@
 """Programs that users run: PETSc's own examples, unmodified, our tutorials, and the benchmark driver."""
 
 import re
+from pathlib import Path
 
 import pytest
-from conftest import BUILD, PLUGIN, SOURCE, number, petsc_has, python, run, solves
+from conftest import BUILD, PETSC_DIR, PLUGIN, SOURCE, ask, number, petsc_has, python, run, solves
 
 EXAMPLES = {
     "ksp/ksp/tutorials/ex1.c": (1, "-n 200"),
@@ -105,6 +106,34 @@ def test_compiled_tutorial(command):
     if ("hypre" in options and not petsc_has("HAVE_HYPRE")) or ("fortran" in name and not (BUILD / "libsstepcg_fortran.so").exists()):
         pytest.skip("this PETSc lacks hypre or Fortran")
     check_tutorial(run(BUILD / "bin" / name, options=options, ranks=2))
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_load_cases_tutorial(ranks: int) -> None:
+    """The block moves nearly as a beam does, whose length is 4 and whose section is a unit square."""
+    output = run(BUILD / "bin/load_cases", ranks=ranks).stdout
+    cases = [[float(word) for word in line] for line in re.findall(r"displacements (\S+) (\S+) (\S+), relative residual (\S+)", output)]
+    assert len(cases) == 6
+    assert all(case[3] < 2e-8 for case in cases)
+    young, shear, inertia, torsion = 1040, 400, 1 / 12, 0.1406
+    deflection, bending = 4**3 / (3 * young * inertia) + 1.2 * 4 / shear, 4**2 / (2 * young)
+    beam = [(0, 4 / young), (1, deflection), (2, deflection), (1, 0.5 * 4 / (6 * shear * torsion)), (2, bending), (1, bending)]
+    for case, (axis, expected) in zip(cases, beam, strict=True):
+        assert case[axis] == pytest.approx(expected, rel=0.1)
+    assert 4 * number(r"(\d+) reductions", output) < number(r"(\d+) steps", output)
+
+
+def test_several_columns_from_fortran(tmp_path: Path) -> None:
+    """The program itself compares each column's b - Ax with cg's."""
+    modules = list(BUILD.glob("**/sstepcg.mod"))
+    if not modules:
+        pytest.skip("this build has no Fortran")
+    flags = [f"-I{modules[0].parent}", "-ffree-line-length-none", f"-L{BUILD}", "-lsstepcg_fortran", "-lsstepcg"]
+    flags += [*ask("--cflags", "--libs"), f"-Wl,-rpath,{BUILD}:{PETSC_DIR}/lib", "-Wl,--allow-shlib-undefined"]
+    run(*ask("--variable=fcompiler"), SOURCE / "tests/interface/columns.F90", "-o", "columns", *flags, cwd=tmp_path)
+    for ranks in (1, 2):
+        output = run(tmp_path / "columns", options="-pc_type jacobi -ksp_rtol 1e-8", ranks=ranks).stdout
+        assert 0 < number(r"(\d+) reductions together", output) <= 1.5 * number(r"(\d+) alone", output)
 
 
 @pytest.mark.parametrize(("name", "module"), [("with_petsc4py.py", "petsc4py"), ("with_fenicsx.py", "dolfinx")])

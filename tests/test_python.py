@@ -47,6 +47,64 @@ print(sstepcg.settings(ksp).s)
     assert python("-c", code).stdout == "6\n"
 
 
+# Prints the reason, the relative b - Ax of each of six columns, and the reductions of KSPMatSolve() and of each column alone.
+MAT_SOLVE = """
+import ctypes, json, sys, numpy as np, petsc4py, scipy.sparse as sp, sstepcg
+petsc4py.init(sys.argv)
+from petsc4py import PETSc
+line = sp.diags([-1.0, 2, -1], [-1, 0, 1], (20, 20))
+whole, loads = sp.kronsum(line, line).tocsr(), np.random.default_rng(0).random((400, 6)) * 100.0 ** np.arange(6)
+B = PETSc.Mat().createDense(loads.shape)
+B.setUp()
+mine = slice(*B.getOwnershipRange())
+B.getDenseArray()[:] = loads[mine]
+B.assemble()
+part = whole[mine]
+A = PETSc.Mat().createAIJ(whole.shape, csr=(part.indptr.astype(PETSc.IntType), part.indices.astype(PETSc.IntType), part.data))
+ksp, X = PETSc.KSP().create(), B.duplicate()
+ksp.setOperators(A), ksp.setType(sys.argv[1]), ksp.pc.setType("jacobi"), ksp.setTolerances(rtol=1e-8), ksp.setFromOptions()
+
+def reductions():  # sstepcg.statistics() takes no KSP whose type is cg
+    count = np.ctypeslib.as_ctypes_type(PETSc.IntType)()
+    assert not ctypes.CDLL(str(sstepcg.library_path())).KSPSStepCGGetCount(ctypes.c_void_p(ksp.handle), 1, ctypes.byref(count))
+    return count.value
+
+counted = sys.argv[1] == "sstepcg" or PETSc.Options().hasName("sstepcg_replace_cg")
+ksp.matSolve(B, X) if hasattr(ksp, "matSolve") else sstepcg.mat_solve(ksp, B, X)
+result = {"reason": ksp.getConvergedReason(), "together": counted and reductions(), "alone": [], "residuals": []}
+for j in range(6):
+    b, x = B.getColumnVector(j), X.getColumnVector(j)
+    result["residuals"].append((b - A * x).norm() / b.norm())
+    ksp.solve(b, x)
+    result["alone"].append(counted and reductions())
+PETSc.Sys.Print(json.dumps(result))
+"""
+
+
+@pytest.mark.usefixtures("petsc4py")
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_mat_solve_shares_reductions(ranks: int) -> None:
+    cg = json.loads(python("-c", MAT_SOLVE, "cg", ranks=ranks).stdout)
+    for options in ("sstepcg", "cg -sstepcg_replace_cg", "cg -sstepcg_replace_cg -ksp_sstepcg_s 4"):
+        ours = json.loads(python("-c", MAT_SOLVE, options=options, ranks=ranks).stdout)
+        assert ours["reason"] == cg["reason"] > 0
+        assert (np.array(ours["residuals"]) <= np.minimum(2 * np.array(cg["residuals"]), 2e-8)).all(), options
+        assert 0 < ours["together"] <= 1.5 * max(ours["alone"]), options
+
+
+@pytest.mark.usefixtures("petsc4py")
+def test_mat_solve_raises_errors() -> None:
+    code = f"""
+import pytest, sstepcg
+{IMPORT}
+{SOLVE}
+pytest.raises(TypeError, sstepcg.mat_solve, ksp, b, x)
+pytest.raises(TypeError, sstepcg.mat_solve, ksp, PETSc.Mat(), PETSc.Mat())
+pytest.raises(PETSc.Error, sstepcg.mat_solve, ksp, A, A.copy())
+"""
+    python("-c", code)
+
+
 @pytest.fixture
 def matrix(tmp_path):
     line = sp.diags([-1.0, 2, -1], [-1, 0, 1], (30, 30))

@@ -100,7 +100,7 @@ def read_table(text: bytes) -> NDArray[Any]:
         if re.search(rb"(?i)nan|inf", fault[0]):
             raise InputError("it holds a NaN or an infinity")
         line = (fault[0] if re.search(rb"[^-+.\deE]", fault[0]) or width == 1 else text.partition(b"\n")[0])[:60].decode(errors="replace")
-        raise InputError(f"it is in no known format, and not a column of numbers: {line!r}{hint}")
+        raise InputError(f"it is in no known format, and not a table of numbers: {line!r}{hint}")
     return np.loadtxt(io.BytesIO(re.sub(rb"[,;]", b" ", text)), ndmin=2)
 
 
