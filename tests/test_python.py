@@ -50,7 +50,7 @@ print(sstepcg.settings(ksp).s)
 # Prints the reason, the relative b - Ax of each of six columns, and the reductions of KSPMatSolve() and of each column alone.
 MAT_SOLVE = """
 import ctypes, json, sys, numpy as np, petsc4py, scipy.sparse as sp, sstepcg
-petsc4py.init(sys.argv)
+petsc4py.init(sys.argv[1:])
 from petsc4py import PETSc
 line = sp.diags([-1.0, 2, -1], [-1, 0, 1], (20, 20))
 whole, loads = sp.kronsum(line, line).tocsr(), np.random.default_rng(0).random((400, 6)) * 100.0 ** np.arange(6)
