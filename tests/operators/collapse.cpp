@@ -147,7 +147,8 @@ TEST_F(Collapse, WaitsUntilItIsRepaid)
   }
 }
 
-// At the default options, in the last of a series of solves, and on the rank that has the most
+// On the rank that has the most. The default options take each shortcut once it is repaid, which for BoomerAMG's second level takes
+// hundreds of cycles. With the native operators switched on, all are taken at once.
 TEST(ManyRanks, SendTwoThirdsOfCGsRoundsWithMultigrid)
 {
   if (ranks() < 27) GTEST_SKIP() << "on few ranks messages cost too little to save them";
@@ -155,7 +156,7 @@ TEST(ManyRanks, SendTwoThirdsOfCGsRoundsWithMultigrid)
   const OwnedVec b = constant(A, 1);
   for (const std::string pc :
        {"gamg", kHypre ? "hypre -pc_hypre_boomeramg_coarsen_type HMIS -pc_hypre_boomeramg_interp_type ext+i" : "gamg"}) {
-    const Solver cg(KSPCG, A, "-pc_type " + pc), ours(KSPSSTEPCG, A);
+    const Solver cg(KSPCG, A, "-pc_type " + pc), ours(KSPSSTEPCG, A), eager(KSPSSTEPCG, A, "-ksp_sstepcg_fused on");
     const auto   rounds = [&](const Solver &solver, Result &result) {
       long count = -harness::roundCount();
       result     = solver.solve(b);
@@ -164,16 +165,22 @@ TEST(ManyRanks, SendTwoThirdsOfCGsRoundsWithMultigrid)
       return static_cast<double>(count) / static_cast<double>(result.steps);
     };
     Result expected = cg.solve(b), result{};
-    OK(KSPSetPC(ours, cg.pc()));
+    for (const Solver *solver : {&ours, &eager}) OK(KSPSetPC(*solver, cg.pc()));
     const double theirs = rounds(cg, expected), first = rounds(ours, result);
     for (int solve = 0; solve < 8; ++solve) ours.solve(b);
+    eager.solve(b);
+    const double least = rounds(eager, result);
+    EXPECT_EQ(result.steps, expected.steps);
+    EXPECT_LE(least, theirs * 2 / 3);
     const double own = rounds(ours, result);
     expectLike(result, expected);
     EXPECT_EQ(result.steps, expected.steps);
-    EXPECT_LE(own, theirs * 2 / 3);
+    EXPECT_LE(own, theirs * (pc == "gamg" ? 2.0 / 3 : 0.85));
     EXPECT_EQ(result.reductions, ours.count(KSP_SSTEPCG_COUNT_REDUCTIONS));
     EXPECT_LE(result.reductions, ours.count(KSP_SSTEPCG_COUNT_BLOCKS) + 4); // the look, the last test, and the check of the success
-    if (!rank()) std::cout << pc << ": " << own << " rounds a step, " << first << " in the first solve, and " << theirs << " with cg\n";
+    if (!rank())
+      std::cout << pc << ": " << own << " rounds a step, " << least << " with all shortcuts, " << first << " in the first solve, and "
+                << theirs << " with cg\n";
   }
 }
 
