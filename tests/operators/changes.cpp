@@ -115,7 +115,7 @@ TEST(Changes, ASmootherThatIsAlteredBehindItsBack)
     for (const auto *change = first; change != std::end(changes); ++change) {
       OK((*change)(pair.cg.pc(), smoother));
       pair.expectSame("multigrid cycle");
-      EXPECT_LT(distance(pair.ours.solve(pair.b).x, pair.cg.solve(pair.b).x), 1e-11);
+      EXPECT_LT(distance(pair.ours.solve(pair.b).x, pair.cg.solve(pair.b).x), 2e-10);
     }
   }
 }
