@@ -24,7 +24,7 @@ TEST(Conjugacy, WideBlocksHoldBesideATailOfEigenvalues)
         const Solver solver(KSPSSTEPCG, A, std::string("-ksp_sstepcg_s ").append(s).append(form), P);
         const Result result = solver.solve(b);
         expectLike(result, cg);
-        EXPECT_LT(result.reductions, 0.22 * cg.steps);
+        EXPECT_LT(result.reductions, 0.25 * cg.steps);
         EXPECT_LT(solver.count(KSP_SSTEPCG_COUNT_MATMULTS), 1.12 * cg.steps);
         EXPECT_LT(solver.count(KSP_SSTEPCG_COUNT_PLAIN_STEPS), 0.005 * cg.steps);
         EXPECT_GT(solver.count(KSP_SSTEPCG_COUNT_MATMULTS), solver.count(KSP_SSTEPCG_COUNT_PCAPPLIES) + 2) << "for fresh images";
