@@ -150,6 +150,17 @@ private:
   Owned<MatNullSpace, MatNullSpaceDestroy> constants_;
 };
 
+// What rounding x to doubles leaves in b - Ax, relative to b
+PetscReal roundingOf(Mat A, Vec b, Vec x)
+{
+  const OwnedVec errors = noise(A);
+  PetscReal      size, load;
+  OK(VecPointwiseMult(errors, errors, x));
+  OK(VecNorm(image(A, errors), NORM_2, &size));
+  OK(VecNorm(b, NORM_2, &load));
+  return 2 * PETSC_MACHINE_EPSILON * size / load; // the noise has a size of up to a half
+}
+
 void expectMediaSolved(const std::string &more)
 {
   unsigned    first = 0, count = PetscDefined(USE_DEBUG) ? 30 : 150;
@@ -177,7 +188,8 @@ void expectMediaSolved(const std::string &more)
       // Where cg's own answer has hardly a digit, or it ends near the limit on steps, rounding decides which of the two succeeds.
       EXPECT_TRUE(result.reason > 0 || expected.residual > 0.01 || expected.steps > 2000) << "seed " << seed;
       if (medium.norm == "unpreconditioned") {
-        EXPECT_LE(excess, 5) << "seed " << seed;
+        // Where b - Ax is no more than a few roundings of x, cg's own varies tenfold by chance.
+        EXPECT_LE(excess, result.residual < 5 * roundingOf(medium.A, b, result.x) ? 10 : 5) << "seed " << seed;
       } else {
         ++inOtherNorms;
         inaccurate += excess > 10;
