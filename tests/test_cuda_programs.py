@@ -88,6 +88,18 @@ def test_traffic(example, points):
         assert "fused" not in options or calls <= steps + 3
 
 
+@pytest.mark.parametrize(("pc", "size", "bound"), [("jacobi", 16, 2.5), ("gamg", 10, 2)])
+def test_traffic_of_eight_columns(pc, size, bound):
+    """At the default options, with all that KSPMatSolve() does."""
+    words = f"-pcs {pc} -size {size} -varying -dm_vec_type cuda -dm_mat_type aijcusparse -columns 8 -ksp_rtol 1e-8 -solvers"
+    ended = "cg -ksp_norm_type unpreconditioned -ksp_atol 1e300"
+    (rest, _), (cg, _), (ours, output) = (metered(BUILD / "bin/sstepcg-bench", f"{words} {solver}") for solver in (ended, "cg", "sstepcg"))
+    ratio = (cg["traffic"] - rest["traffic"]) / (ours["traffic"] - rest["traffic"])
+    print(f"27-point, {pc}, eight columns: cg's traffic over ours {ratio:.3f}")
+    assert "CONVERGED_RTOL" in output
+    assert ratio >= bound
+
+
 @pytest.mark.parametrize("points", [5, 27])
 def test_cost_of_the_cycle(example, points):
     def cost(solver, options=""):

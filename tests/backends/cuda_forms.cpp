@@ -209,7 +209,9 @@ TEST(DeviceProduct, JoinsTheJacobiOfAnyPmat)
     loaded.follow();
     step.inverse = loaded.forms.inverse();
     OK(willWrite(next, false, &step.next));
-    OK(loaded.forms.multiply(x, loaded.out, step));
+    Request request;
+    OK(DeviceOperators::describeProduct(x, loaded.out, step, &request));
+    OK(loaded.forms.serve({request}));
     OK(PCApply(solver.pc(), image(A, x), expected));
     for (Vec vector : {static_cast<Vec>(next), static_cast<Vec>(expected)}) OK(VecPointwiseMult(vector, vector, root));
     EXPECT_LT(distance(next, expected), 1e-14);

@@ -32,7 +32,7 @@ void SolveFields::swapWith(KSP ksp)
   ksp->reason     = given.reason;
 }
 
-PetscErrorCode needsKSPSolve(KSP ksp, bool *answer)
+PetscErrorCode prepareColumns(KSP ksp, bool *needsKSPSolve)
 {
   const PC       pc = ksp->pc;
   PCFailedReason failure;
@@ -44,14 +44,15 @@ PetscErrorCode needsKSPSolve(KSP ksp, bool *answer)
                        ksp->viewRate || ksp->viewMatExp || ksp->viewEVExp || ksp->viewPOpExp;
   const bool framed  = ksp->guess || ksp->guess_knoll || ksp->presolve || ksp->postsolve || pc->ops->presolve || pc->ops->postsolve;
 
-  *answer = isTransposed(ksp) || ownTest || watched || framed || failure != PC_NOERROR;
+  *needsKSPSolve = isTransposed(ksp) || ownTest || watched || framed || failure != PC_NOERROR;
 #if PETSC_VERSION_LT(3, 24, 0)
-  *answer = *answer || pc->presolve;
+  *needsKSPSolve = *needsKSPSolve || pc->presolve;
 #endif
 #if PETSC_VERSION_LT(3, 26, 0)
-  *answer = *answer || ksp->dscale;
+  *needsKSPSolve = *needsKSPSolve || ksp->dscale;
 #else
-  *answer = *answer || ksp->presolve_ew || ksp->postsolve_ew;
+  *needsKSPSolve = *needsKSPSolve || ksp->presolve_ew || ksp->postsolve_ew;
+  ksp->mat_rhs   = nullptr; // or PETSc's test would measure each column against the norm of all
 #endif
   PetscFunctionReturn(PETSC_SUCCESS);
 }

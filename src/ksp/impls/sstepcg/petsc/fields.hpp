@@ -40,9 +40,9 @@ private:
 // Whether KSPMatSolve() heeds KSPSetErrorIfNotConverged() for a type that has a solve of its own
 constexpr bool kMatSolveRaisesErrors = PETSC_VERSION_GE(3, 20, 0);
 
-// Whether, on this rank, the solves of KSPMatSolve() need anything of KSPSolve() but a guess and the removal of a null space from b. It
-// comes before any of them.
-PetscErrorCode needsKSPSolve(KSP ksp, bool *answer);
+// Makes the KSP ready to take the columns of KSPMatSolve() as solves of their own. Says whether, on this rank, they need anything of
+// KSPSolve() but a guess and the removal of a null space from b.
+PetscErrorCode prepareColumns(KSP ksp, bool *needsKSPSolve);
 
 // Lends a column of each of two dense matrices, and takes them back even after an error
 PetscErrorCode withColumn(Mat B, Mat X, PetscInt index, const std::function<PetscErrorCode(Vec b, Vec x)> &use);

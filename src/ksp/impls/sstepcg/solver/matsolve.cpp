@@ -115,7 +115,7 @@ PetscErrorCode MatSolve::survey()
   PetscCall(KSPGetMatSolveBatchSize(ksp_, &most));
   PetscCall(PCGetOperators(ksp_->pc, &A, nullptr));
   PetscCall(PetscTogether::multipliesBlocks(A, X_, &multiplies));
-  PetscCall(needsKSPSolve(ksp_, &loops));
+  PetscCall(prepareColumns(ksp_, &loops));
   found.lacksMatMatMult = vote(!multiplies);
   found.loops           = vote(loops || context_.gramViewer || context_.settings.hasRegion() || context_.settings.autoS);
   found.isNew           = vote(most < 1 || !context_.columns.failure);
