@@ -62,6 +62,16 @@ def lone(study: Study) -> None:
     compare(study, "lone", cases, ("lean steps", "sstepcg:1"))
 
 
+def columns(study: Study) -> None:
+    """One KSPMatSolve() of a new KSP."""
+    mesh, pcs = cut_mesh(study), {"default": "default", "GAMG": "gamg", "BoomerAMG": "hypre", "Jacobi": "jacobi"}
+    cases = {f"mesh, {name}, 8 columns": f"{mesh} -pcs {pc} -columns 8" for name, pc in pcs.items()}
+    cases |= {f"mesh, GAMG, {count} columns": f"{mesh} -pcs gamg -columns {count}" for count in (2, 3, 40)}
+    cases["mesh, elasticity, GAMG, 6 columns"] = f"{cut_mesh(study, True)} -pcs gamg -columns 6"
+    cases["7-point boxes 56³, default, 8 columns"] = f"{BOXES} -points 7 -size 56 -pcs default -columns 8"
+    compare(study, "columns", cases, ("lean steps", "sstepcg:1"))
+
+
 def shapes(study: Study) -> None:
     """Several solves with one hierarchy, on a partitioned mesh and on ranks with neighbours on every side."""
     cases = {

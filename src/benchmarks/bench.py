@@ -6,7 +6,7 @@ import re
 import sys
 from pathlib import Path
 
-from applications import drawn, forms, lone, multigrid, nested, series, shapes, smoothers
+from applications import columns, drawn, forms, lone, multigrid, nested, series, shapes, smoothers
 from driver import Row, Study, Table, panels
 from matplotlib.ticker import LogLocator
 
@@ -189,7 +189,7 @@ def model(study: Study) -> None:
 def main() -> None:
     parts = {
         part.__name__: part
-        for part in (lone, shapes, smoothers, nested, drawn, forms, multigrid, series, peers, latency, kernels, scaling, model)
+        for part in (lone, columns, shapes, smoothers, nested, drawn, forms, multigrid, series, peers, latency, kernels, scaling, model)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=[*parts, "auto"], default=list(parts), help="auto is in latency")

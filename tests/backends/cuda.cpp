@@ -91,6 +91,29 @@ TEST_P(Cuda, SolvesSeveralColumnsAsCGDoes)
 
 INSTANTIATE_TEST_SUITE_P(PC, Cuda, testing::Values("none", "jacobi", "sor", "gamg"));
 
+// The emulator lacks the call that PETSc's point-block Jacobi makes on a device, so that is made from a matrix on the host.
+TEST_F(Cuda, ColumnsWithBlocksPartsAndAnEmptyRank)
+{
+  const OwnedMat blocks   = withBlocks(49, laplaceEntries(7), 3),
+                 lopsided = matrix(144, laplaceEntries(12), rank() == 1 ? 0 : 144 / std::max(ranks() - 1, 1));
+  for (const auto &[matrix, pc] : {std::pair<Mat, std::string>(blocks, "pbjacobi"),
+                                   {blocks, "composite -pc_composite_type additive -pc_composite_pcs pbjacobi,gamg"},
+                                   {blocks, "fieldsplit -pc_fieldsplit_type additive -fieldsplit_pc_type gamg"},
+                                   {lopsided, "gamg"}}) {
+    const std::string options = "-ksp_sstepcg_fused on -ksp_rtol 1e-4 -pc_type " + pc;
+    const Problem     problem = onDevice(matrix);
+    const Mat         P       = pc.find("pbjacobi") == std::string::npos ? problem.A : matrix;
+    const Solver      cg(KSPCG, problem.A, options, P), ours(KSPSSTEPCG, problem.A, options, P);
+    const Vectors     loads = noises(problem.A, 3);
+    const Options     scope(options);
+    SCOPED_TRACE(options);
+    OK(KSPSetPC(ours, cg.pc()));
+    const ColumnResults expected = solveColumns(cg, loads), results = solveColumns(ours, loads);
+    expectLike(problem.A, loads, results, expected);
+    for (int j = 0; j < 3; ++j) EXPECT_LT(distance(results.x[j], expected.x[j]), 1e-8);
+  }
+}
+
 TEST_F(Cuda, BlocksAnyPatternAnEmptyRankAndNewValues)
 {
   OwnedMat shuffled = laplace(10);

@@ -151,6 +151,14 @@ protected:
     EXPECT_EQ(found->incomplete + found->unloaded + found->wrongProduct + found->wrongPreconditioner, 0);
     OK(natives.inspect(seen)); // as the next solve would
     expectHypres(solver.pc(), A, [&](Vec b, Vec x) { return natives.precondition(b, x); });
+    EXPECT_TRUE(natives.makeRoom(4));
+    expectHypres(solver.pc(), A, [&](Vec b, Vec x) { // as the last of three at once
+      const OwnedVec       other = noise(A, 9), results[] = {constant(A, 0), constant(A, 0)};
+      std::vector<Request> requests(3);
+      for (int k = 0; k < 3; ++k) OK(DeviceOperators::describeApplication(k < 2 ? other : b, k < 2 ? results[k] : x, &requests[k]));
+      const Executor::Seating seating(natives.executor(), {&requests[0], &requests[1], &requests[2]});
+      return natives.serve(requests);
+    });
     return true;
   }
 };
