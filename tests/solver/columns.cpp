@@ -131,7 +131,7 @@ TEST(Columns, EndAsCGsDoInADraw)
   }
   if (!rank())
     std::cout << 2 * count << " calls, " << native << " with native operators; " << ourSteps << " steps for cg's " << cgSteps << '\n';
-  EXPECT_TRUE(!kNative || count < 20 || native > count);
+  EXPECT_TRUE(!kNative || count < 20 || native > count / 2);
 }
 
 TEST(Columns, ShareReductionsAndMessages)
