@@ -245,11 +245,12 @@ TEST(Columns, TheReasonShowsAFailureThatALoopWouldHide)
   }
 }
 
+// After any earlier error PETSc takes each solve for an inner one, for which too many steps are no error.
 TEST(ColumnErrors, AFailureIsAnErrorOnRequest)
 {
   const OwnedMat A = poisson(7, 8), B = denseOf(noises(A, 3)), X = denseOf(noises(A, 3));
-  const Solver   solver(KSPSSTEPCG, A, "-ksp_max_it 3 -ksp_error_if_not_converged");
-  EXPECT_THAT(errorOf([&] { return KSPMatSolve(solver, B, X); }), HasSubstr("DIVERGED_ITS"));
+  const Solver   solver(KSPSSTEPCG, A, "-ksp_divtol 0.5 -ksp_error_if_not_converged");
+  EXPECT_THAT(errorOf([&] { return KSPMatSolve(solver, B, X); }), HasSubstr("DIVERGED_DTOL"));
 }
 
 // The monitor is set on one rank alone.
