@@ -90,7 +90,7 @@ TEST(Memory, ACapLeavesOutWhatDoesNotFit)
 // A program may hold thousands of small KSPs. The work vectors are the one allocation of their size.
 TEST(Memory, ShortColumnsHaveLittlePadding)
 {
-  constexpr std::size_t kColumns = 4 * 4 + 3 + 1; // with the spare
+  constexpr std::size_t kColumns = 4 * 4 + 3 + 1;    // with the spare
   constexpr std::size_t kPadding = 40, kPage = 4096; // an array starts anywhere within a page
   for (const PetscInt rows : {100, 600}) {
     const OwnedMat    A = diagonal(std::vector<PetscReal>(static_cast<std::size_t>(rows) * ranks(), 2));

@@ -245,6 +245,58 @@ TEST(Columns, TheReasonShowsAFailureThatALoopWouldHide)
   }
 }
 
+// A Krylov solver inside the preconditioner fails on it, and stays marked as failed.
+TEST(Columns, OneWhoseSquareOverflowsSparesTheOthers)
+{
+  const OwnedMat A = poisson(7, 8);
+  const Solver   solver(KSPSSTEPCG, A, "-pc_type bjacobi -sub_pc_type ksp -sub_ksp_ksp_type cg -sub_ksp_ksp_rtol 1e-14 -ksp_rtol 1e-8");
+  const Options  scope("-sub_pc_type ksp -sub_ksp_ksp_type cg -sub_ksp_ksp_rtol 1e-14");
+  const Vectors  loads = noises(A, 4);
+  OK(VecScale(loads[2], 1e200));
+  const ColumnResults results = solveColumns(solver, loads);
+  EXPECT_LT(results.reason, 0);
+  for (const int j : {0, 1, 3}) EXPECT_LT(distance(image(A, results.x[j]), loads[j]), 1e-6) << j;
+}
+
+TEST(Columns, LeaveTheLastOnesVectorsInTheKSP)
+{
+  const OwnedMat A = poisson(7, 8);
+  for (const int zeros : {0, 1, 3}) {
+    const Solver  solver(KSPSSTEPCG, A, "-pc_type jacobi");
+    const Vectors loads = noises(A, 3);
+    for (int j = 3 - zeros; j < 3; ++j) OK(VecSet(loads[j], 0));
+    const ColumnResults results = solveColumns(solver, loads);
+    Vec                 b, x;
+    PetscBool           equal[2];
+    OwnedVec            r;
+    OK(KSPGetRhs(solver, &b));
+    OK(KSPGetSolution(solver, &x));
+    OK(VecEqual(b, loads[2], &equal[0]));
+    OK(VecEqual(x, results.x[2], &equal[1]));
+    EXPECT_TRUE(equal[0] && equal[1]) << zeros;
+    OK(KSPBuildResidual(solver, nullptr, nullptr, r.put()));
+  }
+}
+
+// The second call's X begins where the first's ended.
+TEST(Columns, AFailureEndsWithItsCall)
+{
+  const OwnedMat A = poisson(7, 8), B = denseOf(noises(A, 4)), X = denseOf(noises(A, 4));
+  const Solver   solver(KSPSSTEPCG, A, "-ksp_matsolve_batch_size 3");
+  for (const PetscInt first : {0, 2}) {
+    Mat                loads, solutions;
+    KSPConvergedReason reason;
+    OK(KSPSetTolerances(solver, 1e-8, 0, 1e5, first ? 1000 : 2));
+    OK(MatDenseGetSubMatrix(B, PETSC_DECIDE, PETSC_DECIDE, first, first + 2, &loads));
+    OK(MatDenseGetSubMatrix(X, PETSC_DECIDE, PETSC_DECIDE, first, first + 2, &solutions));
+    OK(KSPMatSolve(solver, loads, solutions));
+    OK(MatDenseRestoreSubMatrix(X, &solutions));
+    OK(MatDenseRestoreSubMatrix(B, &loads));
+    OK(KSPGetConvergedReason(solver, &reason));
+    EXPECT_EQ(reason, first ? KSP_CONVERGED_RTOL : KSP_DIVERGED_ITS);
+  }
+}
+
 // After any earlier error PETSc takes each solve for an inner one, for which too many steps are no error.
 TEST(ColumnErrors, AFailureIsAnErrorOnRequest)
 {
@@ -328,6 +380,39 @@ TEST(Columns, GoThroughAShellsOwnBlockOperations)
   expectLike(A, loads, results, solveColumns(Solver(KSPCG, A, "-pc_type none"), loads));
   EXPECT_NEAR(products, results.steps, 10);
   EXPECT_NEAR(applications, results.steps, 10);
+}
+
+TEST(Columns, FailAsCGsDoWhenTheFirstStepsBreakDown)
+{
+  for (const char *pc : {"asm -pc_asm_type basic", "gamg", "gamg -mg_levels_pc_type sor"})
+    for (int trial = 1; trial < 12; ++trial) {
+      const OwnedMat A = laplace(16);
+      OK(MatShift(A, -0.29 * trial));
+      const Pair    pair(A, "-ksp_rtol 1e-11 -ksp_norm_type " + std::string(kNorms[trial % 3]) + " -pc_type " + pc);
+      const Vectors loads = noises(A, 24), guesses = noises(A, trial % 2 * 24);
+      EXPECT_LT(solveColumns(pair.cg, loads, guesses).reason, 0) << pc << ", " << trial;
+      EXPECT_LT(solveColumns(pair.ours, loads, guesses).reason, 0) << pc << ", " << trial;
+    }
+}
+
+TEST(Columns, KeepTheDMOfAnEarlierSolve)
+{
+  const OwnedMat P = poisson(7, 8);
+  DM             grid;
+  OwnedVec       b, x;
+  OK(MatGetDM(P, &grid));
+  OK(DMCreateGlobalVector(grid, b.put()));
+  OK(VecDuplicate(b, x.put()));
+  OK(VecSet(b, 1));
+  Apply multiply = [&](Vec in, Vec out) {
+    DM dm;
+    OK(VecGetDM(in, &dm));
+    EXPECT_EQ(dm, grid);
+    OK(MatMult(P, in, out));
+  };
+  const Solver solver(KSPSSTEPCG, shellMatrix(P, multiply), "-pc_type jacobi", P);
+  OK(KSPSolve(solver, b, x));
+  EXPECT_GT(solveColumns(solver, noises(P, 3)).reason, 0);
 }
 
 TEST(Columns, TakeMemoryForOneBatch)

@@ -17,6 +17,9 @@ bool runsOnOneNode();
 // Its share of what the node and its control groups have free at present, within the limit on its address space
 Index memoryShare();
 
+// So many are not worth the time that asking the machine takes.
+constexpr Index kTriflingBytes = Index{4} << 20;
+
 constexpr std::size_t kHugePage = std::size_t{2} << 20;
 
 // Takes the whole ones within that memory. They save most of a set-up's page faults, where the system has them ready.

@@ -24,10 +24,9 @@ public:
   // Says whether there is room for that many more bytes, which are negative if they are given back
   static bool charge(Index bytes)
   {
-    constexpr Index kTrifle = Index{4} << 20; // which is not worth the time that asking the machine takes
-    MemoryBudget   *self    = current();
+    MemoryBudget *self = current();
     if (!self) return true;
-    if (self->used_ + bytes > kTrifle && !std::exchange(self->asked_, true))
+    if (self->used_ + bytes > kTriflingBytes && !std::exchange(self->asked_, true))
       self->limit_ = std::min(self->limit_, self->used_ + memoryShare() / 4 * 3); // the rest is for lists, and for the program
     if (bytes > 0 && self->used_ + bytes > self->limit_) return false;
     self->used_ += bytes;

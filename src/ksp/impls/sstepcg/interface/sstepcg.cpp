@@ -1,20 +1,40 @@
 // The life of a KSPSSTEPCG object.
 #include "solver/context.hpp"
 
+#include <petscdm.h>
+
 #include <algorithm>
 
 namespace sstepcg {
 namespace {
 
-// The work vectors are made by the first solve. Like KSPCG's, they follow the DM or the matrix if there is no x yet.
+// Whether a vector has nothing that a shell may need and a later x may lack: a DM, ghosts or blocks
+PetscErrorCode isPlain(Vec vector, bool *plain)
+{
+  DM       dm;
+  Vec      local;
+  PetscInt blockSize;
+
+  PetscFunctionBegin;
+  PetscCall(VecGetDM(vector, &dm));
+  PetscCall(VecGetBlockSize(vector, &blockSize));
+  PetscCall(VecGhostGetLocalForm(vector, &local));
+  *plain = !dm && blockSize == 1 && (!local || local == vector);
+  PetscCall(VecGhostRestoreLocalForm(vector, &local));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// The work vectors are made by the first solve. Like KSPCG's, they follow the x of this moment, or else the DM or the matrix.
 PetscErrorCode KSPSetUp_SStepCG(KSP ksp)
 {
   Vec *vectors;
+  bool plain = false;
 
   PetscFunctionBegin;
   PetscCall(context(ksp).summary.watch(ksp));
   context(ksp).model.reset();
-  if (ksp->vec_sol) PetscFunctionReturn(PETSC_SUCCESS);
+  if (ksp->vec_sol) PetscCall(isPlain(ksp->vec_sol, &plain));
+  if (plain) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(KSPCreateVecs(ksp, 1, &vectors, 0, nullptr));
   context(ksp).model.share(vectors[0]);
   PetscCall(VecDestroyVecs(1, &vectors));

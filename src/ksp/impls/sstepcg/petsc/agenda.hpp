@@ -41,6 +41,19 @@ public:
     return items_.empty() ? work() : await(Deferred(work));
   }
 
+  // Does work that needs no wait, ahead of all that is waiting
+  template <class Work>
+  PetscErrorCode ahead(const Work &work)
+  {
+    auto rest = std::exchange(items_, {});
+
+    PetscFunctionBegin;
+    PetscCall(work());
+    PetscCheck(items_.empty(), PETSC_COMM_SELF, PETSC_ERR_PLIB, "Work that is done ahead must not wait");
+    items_ = std::move(rest);
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+
   // For the batch: what the solve waits for, if it is of that type, or null
   template <class Item>
   Item *awaits()

@@ -83,6 +83,17 @@ PetscErrorCode solveColumns(KSP ksp, Mat B, Mat X, PetscInt first, PetscInt end,
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+PetscErrorCode leaveVectors(KSP ksp, Vec b, Vec x)
+{
+  PetscFunctionBegin;
+  for (const auto &[vector, field] : {std::pair(b, &ksp->vec_rhs), std::pair(x, &ksp->vec_sol)}) {
+    PetscCall(PetscObjectReference(object(vector)));
+    PetscCall(VecDestroy(field));
+    *field = vector;
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 PetscErrorCode getLoadNullSpace(KSP ksp, MatNullSpace *space)
 {
   Mat A, P;

@@ -50,6 +50,9 @@ PetscErrorCode withColumn(Mat B, Mat X, PetscInt index, const std::function<Pets
 // KSPSolve() or KSPSolveTranspose() on each column, whichever the call of the type's own solve stands for. `after` follows each.
 PetscErrorCode solveColumns(KSP ksp, Mat B, Mat X, PetscInt first, PetscInt end, const std::function<void(PetscInt)> &after);
 
+// Gives the KSP the b and the x that it shows after a solve
+PetscErrorCode leaveVectors(KSP ksp, Vec b, Vec x);
+
 // The null space that KSPSolve() removes from b, or null
 PetscErrorCode getLoadNullSpace(KSP ksp, MatNullSpace *space);
 

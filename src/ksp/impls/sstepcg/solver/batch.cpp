@@ -31,6 +31,13 @@ PetscErrorCode Batch::as(Member &member, const Work &work)
   return work();
 }
 
+// What a member does for all comes before its own work.
+template <class Work>
+PetscErrorCode Batch::forAll(Member &member, const Work &work)
+{
+  return as(member, [&] { return member.system.agenda.ahead(work); });
+}
+
 template <class Item>
 Batch::Members Batch::waitingFor(std::vector<Item> *items)
 {
@@ -57,7 +64,7 @@ PetscErrorCode Batch::start(const std::vector<SolveFields *> &solves)
     PetscCall(as(member, [&] { return member.solver.start(); }));
   }
   context_.selector.expectBatch(static_cast<int>(solves.size()), bytes_ * static_cast<Real>(solves.size() - 1));
-  if (solves.size() > 1) PetscCall(as(members_[0], [&] { return members_[0].solver.beginSelection(); }));
+  if (solves.size() > 1) PetscCall(forAll(members_[0], [&] { return members_[0].solver.beginSelection(); }));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -133,7 +140,7 @@ PetscErrorCode Batch::chooseOperators(const Members &members)
   // Guesses that are still to be tested may need no step, but each test applies inv(M) to r and to b.
   if (!trusted && !all.work.width) all.work = {2 * static_cast<Real>(members.size()), true, 0, all.work.widest};
   all.work.steps *= kSharedGain * (1 + static_cast<Real>(later_) / static_cast<Real>(members_.size()));
-  return as(*members[0], [&] { return members[0]->solver.chooseForAll(all); });
+  return forAll(*members[0], [&] { return members[0]->solver.chooseForAll(all); });
 }
 
 } // namespace sstepcg

@@ -42,6 +42,8 @@ private:
 
   template <class Work>
   PetscErrorCode as(Member &member, const Work &work);
+  template <class Work>
+  PetscErrorCode forAll(Member &member, const Work &work);
   template <class Item>
   Members waitingFor(std::vector<Item> *items = nullptr);
 

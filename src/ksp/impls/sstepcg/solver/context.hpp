@@ -86,7 +86,7 @@ struct SolveMemory {
 // What one call of KSPMatSolve() leaves for the next
 struct ColumnMemory {
   std::vector<OwnedVec> copies;                            // of the b and the x of each solve of a batch
-  std::uintptr_t        next    = 0;                       // the address of the column of X after the last that was solved
+  std::uintptr_t        next    = 0;                       // the address in X where the next part would begin, if one may follow
   KSPConvergedReason    failure = KSP_CONVERGED_ITERATING; // the first among the columns so far
 };
 
@@ -102,7 +102,7 @@ struct Context : SolveMemory {
   PetscViewerFormat gramFormat = PETSC_VIEWER_DEFAULT;
 
   // What else one solve leaves for the next
-  OwnedVec                model;     // of the work vectors, if the set-up came before there was an x
+  OwnedVec                model;     // of the work vectors, unless any x will do
   Selector                selector;  // with the native operators
   Real                    nodes = 0; // that the ranks run on, once they have been counted
   std::deque<SolveMemory> others;

@@ -55,12 +55,17 @@ private:
     SolveFields fields{};
   };
 
+  // Whether a failure is an error depends on how deep this solver lies in others, which only PETSc knows. So KSPSolve() repeats the column.
+  bool raises(const Column &column) const { return ksp_->errorifnotconverged && column.fields.reason < 0 && !kMatSolveRaisesErrors; }
+
   PetscErrorCode survey();
-  PetscErrorCode findRoom(Vec model, Survey &found);
+  PetscErrorCode findRoom(Vec model, PetscInt count, Survey &found);
   PetscErrorCode loop(PetscInt first, PetscInt end);
   PetscErrorCode solveAll();
   PetscErrorCode endAtOnce(Column &column, bool *ended);
+  PetscErrorCode copyColumn(PetscInt index, std::size_t seat, bool withX);
   PetscErrorCode solveBatch(const std::vector<PetscInt> &indices, Index later);
+  PetscErrorCode showOutcomes();
   PetscErrorCode removeNullSpace(const std::vector<SolveFields *> &solves);
   PetscErrorCode report();
 
@@ -76,23 +81,24 @@ private:
 };
 
 // Native operators that are still to be built get half of the cap.
-PetscErrorCode MatSolve::findRoom(Vec model, Survey &found)
+PetscErrorCode MatSolve::findRoom(Vec model, PetscInt count, Survey &found)
 {
   const Settings &settings = context_.settings;
   const auto      held     = static_cast<Real>(context_.selector.bytes());
   const Real      cap      = settings.maxMemory < 0 ? PETSC_MAX_REAL : settings.maxMemory * (1 << 20);
   PetscInt        rows;
-  Index           free;
+  Index           free = 2 * kTriflingBytes;
   bool            multilevel, gains;
 
   PetscFunctionBegin;
   PetscCall(VecGetLocalSize(model, &rows));
   PetscCall(isMultilevel(ksp_->pc, &multilevel));
-  PetscCall(Backend::freeMemory(model, &free));
   const int  vectors = Layout{settings.s}.size() + kOtherVectors + (multilevel ? kCycleVectors : 0);
   const auto each    = static_cast<Real>(sizeof(Scalar) * rows * vectors);
-  const Real room =
-      std::min(held > 0 ? cap - held : cap / 2, static_cast<Real>(free) / 2 + each * static_cast<Real>(context_.others.size()));
+  const Real kept    = each * static_cast<Real>(context_.others.size()),
+             wanted  = each * static_cast<Real>(std::min<PetscInt>(count, kMaxBreadth) - 1);
+  if (wanted - kept > static_cast<Real>(kTriflingBytes)) PetscCall(Backend::freeMemory(model, &free));
+  const Real room = std::min(held > 0 ? cap - held : cap / 2, static_cast<Real>(free) / 2 + kept);
   for (int others = 1; others < kMaxBreadth; ++others) found.lacksRoom[others] = vote(others * each > room);
   solveBytes_ = each;
   PetscCall(gainsByBatches(ksp_, model, &gains));
@@ -128,10 +134,10 @@ PetscErrorCode MatSolve::survey()
       PetscCall(localOneNorm(b, &norms[2 * j]));
       if (!ksp_->guess_zero) PetscCall(localOneNorm(x, &norms[2 * j + 1]));
       if (j) PetscFunctionReturn(PETSC_SUCCESS);
-      PetscCall(findRoom(x, found));
+      PetscCall(findRoom(x, count, found));
       PetscCall(VecGetArrayReadAndMemType(x, &place, nullptr));
       const auto first = reinterpret_cast<std::uintptr_t>(place);
-      found.isNew += vote(std::exchange(context_.columns.next, first + sizeof(Scalar) * stride * count) != first);
+      found.isNew += vote(std::exchange(context_.columns.next, count == most ? first + sizeof(Scalar) * stride * count : 0) != first);
       PetscCall(VecRestoreArrayReadAndMemType(x, &place));
       PetscFunctionReturn(PETSC_SUCCESS);
     }));
@@ -194,27 +200,35 @@ PetscErrorCode MatSolve::removeNullSpace(const std::vector<SolveFields *> &solve
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// PETSc lends one column at a time, so the solves work on copies. The KSP remembers the last column, as it would after a loop.
+// PETSc lends one column at a time, so the solves work on copies.
+PetscErrorCode MatSolve::copyColumn(PetscInt index, std::size_t seat, bool withX)
+{
+  std::vector<OwnedVec> &copies = context_.columns.copies;
+
+  copies.resize(std::max(copies.size(), 2 * (seat + 1)));
+  return withColumn(B_, X_, index, [&](Vec b, Vec x) -> PetscErrorCode {
+    OwnedVec &ownB = copies[2 * seat], &ownX = copies[2 * seat + 1];
+
+    PetscFunctionBegin;
+    for (OwnedVec *copy : {&ownB, &ownX})
+      if (!*copy || !sameKind(*copy, x)) PetscCall(VecDuplicate(x, copy->put()));
+    PetscCall(VecCopy(b, ownB));
+    PetscCall(withX ? VecCopy(x, ownX) : VecSet(ownX, 0.0));
+    columns_[index].fields.b = ownB;
+    columns_[index].fields.x = ownX;
+    PetscFunctionReturn(PETSC_SUCCESS);
+  });
+}
+
+// The KSP remembers the last column, as it would after a loop.
 PetscErrorCode MatSolve::solveBatch(const std::vector<PetscInt> &indices, Index later)
 {
-  std::vector<OwnedVec>     &copies = context_.columns.copies;
   std::vector<SolveFields *> solves;
 
   PetscFunctionBegin;
-  copies.resize(std::max(copies.size(), 2 * indices.size()));
   for (auto index = indices.rbegin(); index != indices.rend(); ++index) {
     SolveFields &fields = columns_[*index].fields;
-    OwnedVec    &ownB = copies[2 * solves.size()], &ownX = copies[2 * solves.size() + 1];
-    PetscCall(withColumn(B_, X_, *index, [&](Vec b, Vec x) -> PetscErrorCode {
-      PetscFunctionBegin;
-      for (OwnedVec *copy : {&ownB, &ownX})
-        if (!*copy || !sameKind(*copy, x)) PetscCall(VecDuplicate(x, copy->put()));
-      PetscCall(VecCopy(b, ownB));
-      PetscCall(fields.guessZero ? VecSet(ownX, 0.0) : VecCopy(x, ownX));
-      PetscFunctionReturn(PETSC_SUCCESS);
-    }));
-    fields.b = ownB;
-    fields.x = ownX;
+    PetscCall(copyColumn(*index, solves.size(), !fields.guessZero));
     solves.push_back(&fields);
   }
   PetscCall(removeNullSpace(solves));
@@ -229,14 +243,12 @@ PetscErrorCode MatSolve::solveBatch(const std::vector<PetscInt> &indices, Index 
       const SolveFields::Lent lent(*solves[k], ksp_);
       PetscCall(context_.summary.add(ksp_, batch.record(k)));
     }
-    // Whether a failure is an error depends on how deep this solver lies in others, which only PETSc knows.
-    if (ksp_->errorifnotconverged && solves[k]->reason < 0 && !kMatSolveRaisesErrors) PetscCall(loop(index, index + 1));
-    else PetscCall(withColumn(B_, X_, index, [&](Vec, Vec x) { return VecCopy(solves[k]->x, x); }));
+    if (!raises(columns_[index])) PetscCall(withColumn(B_, X_, index, [&](Vec, Vec x) { return VecCopy(solves[k]->x, x); }));
   }
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-// A column that is not finite comes last, and alone: it may leave PETSc's preconditioner marked as failed.
+// A column whose square is not finite comes last, and alone: it may leave PETSc's preconditioner marked as failed.
 PetscErrorCode MatSolve::solveAll()
 {
   const Real *const lacksRoom = survey_->lacksRoom;
@@ -252,7 +264,7 @@ PetscErrorCode MatSolve::solveAll()
     column.fields.guessZero = column.guess == 0 ? PETSC_TRUE : PETSC_FALSE;
     bool ended              = false;
     PetscCall(endAtOnce(column, &ended));
-    if (!ended) (PetscIsInfOrNanReal(column.load + column.guess) ? unsound : sound).push_back(j);
+    if (!ended) (PetscIsInfOrNanReal(PetscSqr(column.load + column.guess)) ? unsound : sound).push_back(j);
   }
   for (auto first = sound.begin(), last = first; first != sound.end(); first = last) {
     last += std::min(most, sound.end() - first);
@@ -261,11 +273,29 @@ PetscErrorCode MatSolve::solveAll()
   for (const PetscInt j : unsound) PetscCall(solveBatch({j}, 0));
   counts_[KSP_SSTEPCG_COUNT_FINAL_S] = context_.record.counts[KSP_SSTEPCG_COUNT_FINAL_S];
   context_.record.counts             = counts_;
-  for (Column &column : columns_) {
-    ksp_->totalits += column.fields.its;
-    const SolveFields::Lent lent(column.fields, ksp_);
-    if (&column != &columns_.back()) PetscCall(KSPConvergedReasonViewFromOptions(ksp_)); // PETSc shows the last
+  PetscCall(showOutcomes());
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+// PETSc prints one more reason for the whole call. That serves as the last column's, unless an earlier one has failed.
+PetscErrorCode MatSolve::showOutcomes()
+{
+  const auto last   = static_cast<PetscInt>(columns_.size()) - 1;
+  bool       failed = survey_->isNew == 0 && context_.columns.failure;
+
+  PetscFunctionBegin;
+  for (PetscInt j = 0; j <= last; ++j) {
+    Column &column = columns_[j];
+    if (raises(column)) PetscCall(loop(j, j + 1));
+    else {
+      const SolveFields::Lent lent(column.fields, ksp_);
+      ksp_->totalits += ksp_->its;
+      if (j < last || failed) PetscCall(KSPConvergedReasonViewFromOptions(ksp_));
+    }
+    failed = failed || column.fields.reason < 0;
   }
+  PetscCall(copyColumn(last, 0, true));
+  PetscCall(leaveVectors(ksp_, context_.columns.copies[0], context_.columns.copies[1]));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -289,6 +319,7 @@ PetscErrorCode MatSolve::run()
 {
   PetscFunctionBegin;
   PetscCall(survey());
+  if (columns_.empty()) ksp_->reason = KSP_CONVERGED_ITS;
   if (columns_.empty()) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(survey_->loops > 0 ? loop(0, static_cast<PetscInt>(columns_.size())) : solveAll());
   PetscCall(report());
