@@ -97,7 +97,7 @@ TEST_F(Cuda, ColumnsWithBlocksPartsAndAnEmptyRank)
   const OwnedMat blocks   = withBlocks(49, laplaceEntries(7), 3),
                  lopsided = matrix(144, laplaceEntries(12), rank() == 1 ? 0 : 144 / std::max(ranks() - 1, 1));
   for (const auto &[matrix, pc] : {std::pair<Mat, std::string>(blocks, "pbjacobi"),
-                                   {blocks, "composite -pc_composite_type additive -pc_composite_pcs pbjacobi,gamg"},
+                                   {blocks, "composite -pc_composite_type additive -pc_composite_pcs jacobi,gamg"},
                                    {blocks, "fieldsplit -pc_fieldsplit_type additive -fieldsplit_pc_type gamg"},
                                    {lopsided, "gamg"}}) {
     const std::string options = "-ksp_sstepcg_fused on -ksp_rtol 1e-4 -pc_type " + pc;
