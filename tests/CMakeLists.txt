@@ -37,7 +37,7 @@ if(TARGET sstepcg_device)
   add_executable(test-cuda backends/cuda.cpp)
   target_link_libraries(test-cuda PRIVATE test-support harness CUDA::cudart ${CMAKE_DL_LIBS})
   set_target_properties(test-cuda PROPERTIES ENABLE_EXPORTS ON) # its cudaMalloc() stands in front of CUDA's
-  target_sources(test-cuda PRIVATE backends/completion.cpp)
+  target_sources(test-cuda PRIVATE backends/completion.cpp backends/cuda_drawn.cpp)
   add_executable(test-device backends/device.cpp)
   target_link_libraries(test-device PRIVATE sstepcg_device GTest::gtest_main)
   target_sources(test-device PRIVATE backends/sparse.cpp)

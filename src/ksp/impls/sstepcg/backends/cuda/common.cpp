@@ -109,7 +109,7 @@ PetscErrorCode CudaBackend::scaleAndRecur(const Recurrence &step, int image, int
 void CudaBackend::requestNullProducts(int width, Scalar *products)
 {
   for (int j = 0; j < Layout::nullColumns(width); ++j)
-    for (Vec vector : system_->nullVectors) request(vector, column(layout_.nullColumn(width, j)), products++);
+    for (int k = 0; k < system_->nullCount(); ++k) request(system_->nullVectors[k], column(layout_.nullColumn(width, j)), products++);
 }
 
 // Takes as many of the requests, from `first` on, as one launch can
