@@ -278,8 +278,9 @@ bool isOnDevice(Mat block)
   return hasType(block, MATSEQAIJCUSPARSE) || memory == PETSC_MEMTYPE_CUDA;
 }
 
-// If most rows are empty, the device may keep the starts of the others alone. The longest row bounds how many those are.
-PetscErrorCode openOnDevice(Mat block, DeviceBlock *result)
+// If most rows are empty, the device may keep the starts of the others alone. The longest row bounds how many those are. Where that leaves
+// doubt, cuSPARSE's type can be asked for the starts of all. Those of the ghosts' block are never needed.
+PetscErrorCode openOnDevice(Mat block, [[maybe_unused]] bool halo, DeviceBlock *result)
 {
   const PetscInt *start, *columns;
   Scalar         *values;
@@ -297,6 +298,12 @@ PetscErrorCode openOnDevice(Mat block, DeviceBlock *result)
       longest > 0 && 2 * info.nz_used > static_cast<PetscLogDouble>(longest) * static_cast<PetscLogDouble>(block->rmap->n);
   *result = {mostHaveEntries ? start : nullptr, columns, values, static_cast<Index>(info.nz_used),
              sizeof(PetscInt) == sizeof(std::int64_t)};
+#if defined(PETSC_HAVE_CUDA) && PETSC_VERSION_GE(3, 26, 0)
+  if (mostHaveEntries || halo || !hasType(block, MATSEQAIJCUSPARSE)) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(MatSeqAIJCUSPARSEGetIJ(block, PETSC_FALSE, &start, &columns));
+  result->start = start;
+  PetscCall(MatSeqAIJCUSPARSERestoreIJ(block, PETSC_FALSE, &start, &columns));
+#endif
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -317,7 +324,7 @@ describe::Matrix describeMatrix(Mat A)
 {
   const Format format = formatOf(A);
   return {A, format, A->rmap->n, [A, format](Access access, Rows &rows) { return openRows(A, format, access, rows); },
-          [A](bool halo, DeviceBlock *block) { return openOnDevice(blocksOf(A)[halo], block); }};
+          [A](bool halo, DeviceBlock *block) { return openOnDevice(blocksOf(A)[halo], halo, block); }};
 }
 
 PetscErrorCode hasUsualProduct(const describe::Matrix &A, bool *answer)

@@ -15,12 +15,6 @@ PetscErrorCode freeDeviceMemory(Index *bytes)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-CudaBackend::~CudaBackend()
-{
-  mailbox_.release(); // this waits for the device, so no copy is still reading the pinned memory
-  (void)device::release(pinned_, true);
-}
-
 PetscErrorCode CudaBackend::lacksMemory(std::size_t bytes) const
 {
   SETERRQ(PETSC_COMM_SELF, PETSC_ERR_MEM,
@@ -41,7 +35,7 @@ PetscErrorCode CudaBackend::allocate(Vec model)
                                       Shape{layout_.s, layout_.s}.size() + Layout::nullColumns(layout_.s) * device::kMaxNull);
   if (!DeviceArray<Scalar>().allocate(entries) || !mailbox_.allocate(1) || !work_.allocate(blocks * (device::kMostUpdateSums + most)))
     PetscCall(lacksMemory(entries * sizeof(Scalar)));
-  PetscCall(check(device::allocate(reinterpret_cast<void **>(&pinned_), sizeof(Mailbox), true)));
+
   updateParts_.entries  = work_.data();
   productParts_.entries = work_.data() + blocks * device::kMostUpdateSums;
   mostProducts_         = most;
@@ -141,10 +135,10 @@ PetscErrorCode CudaBackend::answer(const Sums &sums)
     PetscCall(launchProducts(first, productParts_));
     PetscCall(enqueue(
         0, [&](const device::Queue &queue) { return device::sum(queue, updateParts_, productParts_, native(mailbox_.data()->sums)); }));
-    PetscCall(copyToHost(mailbox_.data()->sums, pinned_->sums, (early + productParts_.count) * sizeof(Scalar)));
-    std::copy_n(pinned_->sums, early, updateSums_);
+    PetscCall(copyToHost(mailbox_.data()->sums, letters_.sums, (early + productParts_.count) * sizeof(Scalar)));
+    std::copy_n(letters_.sums, early, updateSums_);
     if (early) std::copy_n(updateSums_ + early - intermediateCount(), intermediateCount(), intermediateSums_.entry);
-    for (int i = 0; i < productParts_.count; ++i) *requests_[first + i].value = pinned_->sums[early + i];
+    for (int i = 0; i < productParts_.count; ++i) *requests_[first + i].value = letters_.sums[early + i];
     updateParts_.count = 0;
   }
   requests_.clear();
@@ -180,8 +174,8 @@ void CudaBackend::describe(const Update &update, Coefficients &coefficients)
 
 PetscErrorCode CudaBackend::upload(const Coefficients &coefficients)
 {
-  pinned_->coefficients = coefficients;
-  return startCopyToDevice(&pinned_->coefficients, &mailbox_.data()->coefficients, sizeof coefficients);
+  letters_.coefficients = coefficients;
+  return startCopyToDevice(&letters_.coefficients, &mailbox_.data()->coefficients, sizeof coefficients);
 }
 
 } // namespace sstepcg

@@ -13,7 +13,6 @@ public:
   using Backend::Backend;
   CudaBackend(const CudaBackend &)            = delete;
   CudaBackend &operator=(const CudaBackend &) = delete;
-  ~CudaBackend() override;
 
   PetscErrorCode measure(const Query &query, const Sums &sums) override;
 
@@ -57,7 +56,7 @@ protected:
   static void    describe(const Update &update, Coefficients &coefficients);
   PetscErrorCode upload(const Coefficients &coefficients);
 
-  Mailbox             *pinned_ = nullptr;
+  Mailbox              letters_{}; // the host's side, which outlives the device's and so any copy
   DeviceArray<Mailbox> mailbox_;
   std::vector<Dot>     requests_;
 

@@ -93,12 +93,12 @@ PetscErrorCode CublasBackend::formProducts(Shape shape, const Sums &sums)
   PetscFunctionBegin;
   PetscCall(willUse(shape, 0));
   if (rows_) {
-    const Scalar *result   = pinned_->sums;
+    const Scalar *result   = letters_.sums;
     Scalar       *products = sums.products;
     PetscCall(enqueueBlas(productFlops(shape), [&](cublasHandle_t handle) {
       return device::blasProducts(handle, block(shape), native(mailbox_.data()->sums));
     }));
-    PetscCall(copyToHost(mailbox_.data()->sums, pinned_->sums, (columns * (columns + 1) + 1) * sizeof(Scalar)));
+    PetscCall(copyToHost(mailbox_.data()->sums, letters_.sums, (columns * (columns + 1) + 1) * sizeof(Scalar)));
     for (int j = 0; j < columns + 2; ++j, result += columns)
       products = std::copy_n(result, j > columns ? 1 : std::min(j + 1, columns), products);
   }

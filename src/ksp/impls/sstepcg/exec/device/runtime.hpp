@@ -23,15 +23,15 @@ inline const char *describeError(Error error)
   return cudaGetErrorString(error);
 }
 
-// Memory on the device, or pinned memory on the host. Freeing either waits for the device.
-inline Error allocate(void **memory, std::size_t bytes, bool pinned = false)
+inline Error allocate(void **memory, std::size_t bytes)
 {
-  return pinned ? cudaMallocHost(memory, bytes) : cudaMalloc(memory, bytes);
+  return cudaMalloc(memory, bytes);
 }
 
-inline Error release(void *memory, bool pinned = false)
+// This waits for the device.
+inline Error release(void *memory)
 {
-  return pinned ? cudaFreeHost(memory) : cudaFree(memory);
+  return cudaFree(memory);
 }
 
 inline Error countFreeBytes(std::size_t *bytes)
@@ -40,7 +40,7 @@ inline Error countFreeBytes(std::size_t *bytes)
   return cudaMemGetInfo(bytes, &total);
 }
 
-// These three only queue their work.
+// These three need not wait for their work.
 inline Error upload(StreamHandle stream, const void *host, void *device, std::size_t bytes)
 {
   return bytes ? cudaMemcpyAsync(device, host, bytes, cudaMemcpyHostToDevice, stream) : kSuccess;

@@ -5,7 +5,8 @@
 // copies behind VecGetArrayAndMemType(), so stream order alone orders our work against PETSc's.
 //
 // In a block the host waits in one place, copyToHost(), beside what PETSc's scatter does on several ranks. The copy of an update's
-// coefficients does not wait: its pinned buffer is safe to fill again because every update follows the copyToHost() of its block's products.
+// coefficients does not wait: its buffer is safe to fill again because every update follows the copyToHost() of its block's products.
+// No host memory is pinned: pinning takes a millisecond, which these small copies would not win back in hundreds of blocks.
 //
 // A solve ends with one more wait, in Backend::awaitSolution(), so that a program may use x on any stream.
 #pragma once
