@@ -153,8 +153,9 @@ __device__ void runThread(const Pass<T> &pass, Rows thread)
   runThreadOn<Kind>(pass, pass.A.values, thread);
 }
 
+// A thread of a row has few loads in flight, and so needs few registers and many neighbours.
 template <Layout Kind, class T>
-__global__ void __launch_bounds__(kThreads, kBlocksOf<T>) passKernel(const Pass<T> pass)
+__global__ void __launch_bounds__(kThreads, Kind == Layout::kRows ? 3 * kBlocksOf<T> / 2 : kBlocksOf<T>) passKernel(const Pass<T> pass)
 {
   runThread<Kind>(pass, threadRow());
 }
