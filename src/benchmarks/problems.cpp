@@ -36,7 +36,10 @@ private:
   std::unique_ptr<gzFile_s, int (*)(gzFile)> file_;
 #else
   explicit Lines(const char *path) : file_(std::fopen(path, "r"), std::fclose) {}
-  bool next(char *line, int room) const { return file_ && std::fgets(line, room, file_.get()); }
+  bool next(char *line, int room) const
+  {
+    return file_ && !std::feof(file_.get()) && !std::ferror(file_.get()) && std::fgets(line, room, file_.get());
+  }
 
 private:
   std::unique_ptr<std::FILE, int (*)(std::FILE *)> file_;

@@ -70,7 +70,7 @@ TEST(CudaDraw, SeriesEndAsCGsDo)
     const auto     side  = static_cast<PetscInt>(12 + random() % (count > 3 ? 80 : 6));
     OwnedMat       host;
     if (shape < 2) host = poisson(shape ? 7 : 27, side / 3);
-    else if (shape == 2) host = withBlocks((side / 2) * (side / 2), laplaceEntries(side / 2), 2 + seed % 3);
+    else if (shape == 2) host = withBlocks((side / 2) * (side / 2), laplaceEntries(side / 2), static_cast<PetscInt>(2 + seed % 3));
     else if (shape == 3) OK(harness::createMesh(PETSC_COMM_WORLD, side / 3, 1, seed % 2, host.put()));
     else host = laplace(side, true);
     std::string options = std::string("-pc_type ") + pcs[random() % (shape == 4 ? 2 : std::size(pcs))];

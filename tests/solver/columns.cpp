@@ -104,7 +104,7 @@ TEST(Columns, EndAsCGsDoInADraw)
     const auto     side  = static_cast<PetscInt>(20 + random() % 30);
     OwnedMat       A;
     if (shape < 2) A = poisson(shape ? 7 : 27, side / 3);
-    else if (shape == 2) A = withBlocks((side / 2) * (side / 2), laplaceEntries(side / 2), 2 + seed % 3);
+    else if (shape == 2) A = withBlocks((side / 2) * (side / 2), laplaceEntries(side / 2), static_cast<PetscInt>(2 + seed % 3));
     else if (shape == 3) OK(harness::createMesh(PETSC_COMM_WORLD, side / 3, 1, seed % 2, A.put()));
     else A = laplace(side, shape == 5);
     if (shape == 5) annihilateConstants(A, seed % 2);
@@ -421,7 +421,7 @@ TEST(Columns, TakeMemoryForOneBatch)
   const auto     allocated = [&](int columns, const std::string &options) {
     const Solver      solver(KSPSSTEPCG, A, "-pc_type sor -ksp_rtol 1e-3 -ksp_sstepcg_fused on " + options);
     const Vectors     loads = noises(A, columns);
-    const Allocations watch(16 * 16 * 16 * sizeof(PetscScalar));
+    const Allocations watch(sizeof(PetscScalar) * 16 * 16 * 16);
     EXPECT_GT(solveColumns(solver, loads).reason, 0);
     auto bytes = static_cast<double>(Allocations::bytes);
     MPI_Allreduce(MPI_IN_PLACE, &bytes, 1, MPI_DOUBLE, MPI_MAX, PETSC_COMM_WORLD);

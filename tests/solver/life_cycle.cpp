@@ -261,7 +261,7 @@ TEST(Life, NothingIsLoadedFromBlocksDestroyedAtStepZero)
   const OwnedMat A = laplace(30);
   for (const std::string pc : {"bjacobi", "asm -pc_asm_type basic", "sor"})
     for (const char *s : {"4", "1"}) {
-      const Solver solver(KSPSSTEPCG, A, "-pc_type " + pc + kOn + " -ksp_sstepcg_s " + s);
+      const Solver solver(KSPSSTEPCG, A, ("-pc_type " + pc).append(kOn).append(" -ksp_sstepcg_s ").append(s));
       const auto   replace = [](KSP ksp, PetscInt step, PetscReal, void *) { return step ? PETSC_SUCCESS : PCSetType(ksp->pc, PCJACOBI); };
       OK(KSPMonitorSet(solver, replace, nullptr, nullptr));
       const Result result = solver.solve(noise(A), noise(A, 2));

@@ -56,7 +56,7 @@ void expectLike(Mat A, const Vectors &loads, const ColumnResults &results, const
   EXPECT_NEAR(results.steps, cg.steps, 0.05 * cg.steps + 1);
   EXPECT_LE(results.allSteps, 1.05 * cg.allSteps + 1);
   for (std::size_t j = 0; j < loads.size(); ++j) {
-    PetscReal size, ours, theirs;
+    PetscReal size = 0, ours = 0, theirs = 0;
     OK(VecNorm(loads[j], NORM_2, &size));
     for (const auto &[x, norm] : {std::pair<Vec, PetscReal *>(results.x[j], &ours), {cg.x[j], &theirs}}) {
       const OwnedVec r = image(A, x);

@@ -241,8 +241,10 @@ PetscErrorCode record(const std::function<PetscErrorCode()> &solve, const std::f
   Trace all(rank ? 0 : (firsts.back() + counts.back()) / sizeof(Event));
   PetscCallMPI(MPI_Gatherv(own.data(), bytes, MPI_BYTE, all.data(), counts.data(), firsts.data(), MPI_BYTE, 0, MPI_COMM_WORLD));
   traces.clear();
-  for (std::size_t r = 0; r < counts.size(); ++r)
-    traces.emplace_back(all.data() + firsts[r] / sizeof(Event), all.data() + (firsts[r] + counts[r]) / sizeof(Event));
+  for (std::size_t r = 0; r < counts.size(); ++r) {
+    const std::size_t first = firsts[r] / sizeof(Event), count = counts[r] / sizeof(Event);
+    traces.emplace_back(all.data() + first, all.data() + first + count);
+  }
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

@@ -135,7 +135,7 @@ private:
     going_ = fitsInMemory([this] {
       std::vector<Index> sizes(levels_.size());
       std::transform(levels_.begin(), levels_.end(), sizes.begin(), [](const Shares &rows) { return rows.total; });
-      replica_.emplace(hierarchy_.description(), sizes, std::move(smoothings_), entries_.data(), entryShares_.total);
+      replica_ = std::make_unique<Replica>(hierarchy_.description(), sizes, std::move(smoothings_), entries_.data(), entryShares_.total);
       coarsestScales_ = scalesOf(0);
       topScales_      = scalesOf(top_);
     });
@@ -248,7 +248,7 @@ private:
   std::vector<Entry>           own_;
   Shares                       entryShares_;
   AlignedArray<Entry>          entries_;
-  std::optional<Replica>       replica_;
+  std::unique_ptr<Replica>     replica_;
   std::vector<Real>            coarsestScales_, topScales_;
   AlignedArray<Scalar>         probes_, responses_, work_;
 };

@@ -88,7 +88,8 @@ PetscErrorCode Shortcuts::survey(const Hierarchy &hierarchy)
   for (std::size_t l = 0; l < depth; ++l) PetscCall(all[rank * depth + l].take(hierarchy, l));
   PetscCallMPI(
       MPI_Allgather(MPI_IN_PLACE, 0, MPI_DATATYPE_NULL, all.data(), static_cast<int>(depth * sizeof(Census)), MPI_BYTE, multigrid.comm));
-  for (std::size_t k = 0; k < all.size(); ++k) levels[k % depth].push_back(all[k]);
+  for (std::size_t l = 0; l < depth; ++l)
+    for (std::size_t k = l; k < all.size(); k += depth) levels[l].push_back(all[k]);
 
   const Real round = kLatency + kNeighbour * std::min<Real>(ranks - 1, kNeighbours);
   Real       least = 0;

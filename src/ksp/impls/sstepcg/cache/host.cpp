@@ -315,7 +315,7 @@ bool HostOperators::makeRoom(int breadth)
   interleaver_.reset();
   return fitsInMemory([&] {
     executor_.makeRoom(breadth);
-    if (breadth > 1) interleaver_.emplace(executor_, held_->space.rows);
+    if (breadth > 1) interleaver_ = std::make_unique<Interleaver>(executor_, held_->space.rows);
   });
 }
 

@@ -74,14 +74,14 @@ private:
   bool        converted() const { return !opaque() && A_.format != Format::kAij; }
   HostMatrix &copy() const { return static_cast<HostMatrix &>(*held_->matrix); }
 
-  const System              *system_ = nullptr;
-  HostExecutor               executor_;
-  describe::Matrix           A_;
-  std::unique_ptr<Held>      held_;
-  std::optional<Interleaver> interleaver_;
-  int                        capacity_  = 1;
-  Real                       maxMemory_ = -1;
-  bool                       forced_    = false;
+  const System                *system_ = nullptr;
+  HostExecutor                 executor_;
+  describe::Matrix             A_;
+  std::unique_ptr<Held>        held_;
+  std::unique_ptr<Interleaver> interleaver_;
+  int                          capacity_  = 1;
+  Real                         maxMemory_ = -1;
+  bool                         forced_    = false;
 
   // As petscKernelThreads() gives them; and, once the ranks have agreed, whether any has several
   int                 petscThreads_;

@@ -75,7 +75,7 @@ struct RowOf {
 };
 
 template <class Row>
-constexpr Index kBreadthOf = sizeof(Row) / sizeof(Scalar);
+constexpr Index kBreadthOf = sizeof(Row) / sizeof(Scalar); // NOLINT(bugprone-sizeof-expression)
 
 template <class Row>
 INLINED Row *asRows(Scalar *vector)

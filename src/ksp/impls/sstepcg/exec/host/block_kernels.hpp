@@ -32,7 +32,7 @@ constexpr Index kBlocksAhead = 15;
 
 // The sums of one row of blocks with x, and of its transpose with the entries that it is given
 template <class R, int N, class Value>
-struct BlockSums {
+struct BlockSums { // NOLINT(clang-analyzer-optin.performance.Padding): it lives in registers
   const Value *entries;
   Few<R, N>    along[N] = {};
   R            own[N]   = {};
