@@ -165,8 +165,9 @@ TEST(Columns, ShareReductionsAndMessages)
       if (!rank())
         std::cout << options << (guessed ? ", with guesses: " : ": ") << together.reductions << " reductions and " << together.rounds
                   << " rounds for eight, " << reductions << " and " << rounds << " for the slowest alone\n";
+      if (ranks() == 1) continue; // where a newer PETSc reduces in each coarse solve, with nobody
       EXPECT_LE(together.reductions, 1.5 * reductions);
-      EXPECT_TRUE(ranks() == 1 || together.rounds <= 1.5 * rounds);
+      EXPECT_LE(together.rounds, 1.5 * rounds);
     }
 }
 
