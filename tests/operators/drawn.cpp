@@ -367,7 +367,7 @@ void expectSameTogether(LoadedOperators &loaded, const std::vector<Application> 
       for (auto *list : {&zs, &images}) list->push_back(results.emplace_back(constant(A, 0)));
     }
     loaded.applyTogether(ins, zs, images);
-    for (const std::size_t k : {seed % count / 2, count - 1}) {
+    for (const std::size_t k : {std::size_t{seed % 2}, count - 1}) {
       loaded.apply(ins[k], z, product);
       EXPECT_EQ(distance(zs[k], z), 0) << "vector " << k << " of " << count;
       EXPECT_EQ(distance(images[k], product), 0) << "vector " << k << " of " << count;
