@@ -325,9 +325,10 @@ TEST(Columns, AMonitorSeesEachColumnInTurn)
 
 TEST(Columns, KeepWhatKSPSolveDoesAroundASolve)
 {
-  const OwnedMat A = poisson(7, 8);
+  const OwnedMat A         = poisson(7, 8);
+  const bool     eisenstat = ranks() == 1 && PETSC_VERSION_LT(3, 19, 0); // it writes to b, which a newer KSPMatSolve() locks even for cg
   for (const char *options : {"-ksp_knoll", "-ksp_guess_type fischer",
-                              ranks() > 1 ? "-ksp_diagonal_scale -ksp_diagonal_scale_fix" : "-pc_type eisenstat", "-ksp_sstepcg_auto_s"}) {
+                              !eisenstat ? "-ksp_diagonal_scale -ksp_diagonal_scale_fix" : "-pc_type eisenstat", "-ksp_sstepcg_auto_s"}) {
     SCOPED_TRACE(options);
     const Solver  cg(KSPCG, A, options), ours(KSPSSTEPCG, A, options);
     const Vectors loads = noises(A, 3);
