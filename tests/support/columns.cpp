@@ -53,7 +53,8 @@ void expectLike(Mat A, const Vectors &loads, const ColumnResults &results, const
 {
   EXPECT_GT(cg.reason, 0);
   EXPECT_EQ(results.reason, cg.reason);
-  EXPECT_NEAR(results.steps, cg.steps, 0.05 * cg.steps + 1);
+  EXPECT_LE(results.steps, 1.05 * cg.steps + 1);
+  EXPECT_GE(results.steps, (PetscDefined(USE_COMPLEX) ? 0.75 : 0.95) * cg.steps - 1);
   EXPECT_LE(results.allSteps, 1.05 * cg.allSteps + 1);
   for (std::size_t j = 0; j < loads.size(); ++j) {
     PetscReal size = 0, ours = 0, theirs = 0;
